@@ -1,4 +1,4 @@
-"""Run folders as each released format wrote them. These fixtures are never regenerated."""
+"""Folders and keys as each released format wrote them. These fixtures are never regenerated."""
 
 import json
 import shutil
@@ -11,29 +11,40 @@ from sklearn.datasets import load_digits
 import bgc_async
 from bgc_async.audit.log import LOG_FORMAT
 from bgc_async.audit.report import write_report
-from tests.support import ROOT
+from tests.support import ROOT, single_digest
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RUNS = sorted(str(run.parent.relative_to(FIXTURES)) for run in FIXTURES.rglob("finished"))
 
 
-@pytest.fixture(params=range(1, LOG_FORMAT + 1))
+@pytest.fixture(params=RUNS)
 def result(request):
-    shutil.copytree(
-        ROOT / "tests" / "fixtures" / f"format-{request.param}", ".", dirs_exist_ok=True
-    )
+    if "pytorch" in request.param:
+        pytest.importorskip("torch")
+    shutil.copytree(FIXTURES / request.param, ".", dirs_exist_ok=True)
     return json.loads(Path("finished/result.json").read_text())
+
+
+def test_every_format_has_fixtures():
+    assert {run.split("/")[0] for run in RUNS} == {f"format-{n + 1}" for n in range(LOG_FORMAT)}
 
 
 def test_it_audits_and_reports(result):
     audit = bgc_async.audit_run("finished", replay=True, expect=result["log_head"])
-    assert (audit.valid, audit.convicted) == (True, result["convicted"])
+    assert (audit.valid, audit.convicted) == (True, result["convicted"]), audit.problem
+    assert {conviction["basis"] for conviction in audit.convictions} == {"data"}
     assert "The audit passed" in write_report("finished").read_text()
     assert "Unfinished" in write_report("interrupted").read_text()
 
 
 def test_it_predicts(result):
-    digits = load_digits()
-    rows = np.load("finished/model.npz")["test_rows"]
-    labels = bgc_async.predict("finished", digits.images[rows]).astype(int)
-    assert (labels == digits.target[rows]).mean() == result["test_accuracy"]
+    if data := next(Path().glob("data.*"), None):
+        expected = json.loads(Path("predictions.json").read_text())
+        assert bgc_async.predict("finished", data).tolist() == expected
+    else:
+        digits, rows = load_digits(), np.load("finished/model.npz")["test_rows"]
+        labels = bgc_async.predict("finished", digits.images[rows]).astype(int)
+        assert (labels == digits.target[rows]).mean() == result["test_accuracy"]
 
 
 def test_it_resumes(result):
@@ -46,3 +57,14 @@ def test_a_later_format_is_refused_by_name(result):
     log = Path("finished/audit.jsonl")
     log.write_text(log.read_text().replace('"format":', '"format":9', 1))
     assert "Upgrade bgc-async" in bgc_async.audit_run("finished").problem
+
+
+@pytest.mark.parametrize(("name", "folder"), [("main", "."), ("host0", "keys")])
+def test_a_key_pair_serves_on_either_side(stage, name, folder):
+    listen = stage.make_keys(1)
+    for key in (FIXTURES / "format-1" / "keys").iterdir():
+        shutil.copyfile(key, stage.folder / folder / f"{name}{key.suffix}")
+    main = stage.bgc("train", *listen, "--tolerate", 0, "--steps", 3, "--json")
+    assert stage.worker(0).wait() == 0
+    result = main.result()
+    assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=3), 0)
