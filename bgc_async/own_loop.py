@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .errors import InputError
-from .run.history import COSTS
+from .record.history import COSTS
 from .run.main_node import MainNode
 from .run.opening import open_run
 from .samples import Array

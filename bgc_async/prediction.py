@@ -8,10 +8,10 @@ from typing import Any
 
 from .data import DataOptions, Preprocessing
 from .errors import InputError
+from .job.preparation import class_scores
+from .job.settings import OBJECT
 from .learning.definitions import build_model
-from .run.folder import MODEL, load_archive, section
-from .run.job import class_scores
-from .run.settings import OBJECT
+from .record.folder import MODEL, load_archive, section
 from .samples import Array
 from .text import describe, printable
 

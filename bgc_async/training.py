@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from .audit.log import Record
 from .blocking import blocking
 from .digests import arrays_sha256
 from .errors import DivergedError
 from .learning.model import Arrays
 from .prediction import load_state_dict
-from .run.folder import CHECKPOINT, MODEL, prefixed, section
-from .run.history import COSTS
+from .record.folder import CHECKPOINT, MODEL, prefixed, section
+from .record.history import COSTS
+from .record.log import Record
 from .run.opening import Run, open_run
 from .run.trainee import Trainee
 

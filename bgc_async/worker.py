@@ -11,6 +11,7 @@ from .adversaries.view import Adversary, Edit, Knowledge, View, consult
 from .coding.assignments import shares_of
 from .coding.code import Batch, Code, Indices
 from .errors import BgcError, InputError
+from .fleet.joining import held_units, probe_digest, software
 from .learning.definitions import build_model
 from .learning.units import Shard, unit_sizes, whole
 from .protocol.answers import Encoder, Partials
@@ -19,7 +20,6 @@ from .samples import Samples
 from .text import describe, printable
 from .transport.dealer import Dealer
 from .transport.identity import Login
-from .transport.joining import held_units, probe_digest, software
 from .transport.messages import (
     Answer,
     Ask,

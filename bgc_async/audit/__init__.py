@@ -1,1 +1,1 @@
-"""The log of a run, its verifier and its report."""
+"""Reading a run: its verifier and its report."""

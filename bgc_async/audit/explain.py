@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..coding import field
+from ..record.log import Record
 from ..text import printable
-from .log import Record
 
 REASONS = {
     "computation": "lied about a partial gradient that the main node then computed",

@@ -11,16 +11,16 @@ from ..coding.code import Batch, Indices
 from ..coding.field import MODULUS
 from ..digests import arrays_sha256, vector_digest
 from ..errors import BgcError, DivergedError, InputError
+from ..job.preparation import Job, prepare
+from ..job.settings import Settings, make_request
 from ..protocol.answers import Encoder, Partials
-from ..run.folder import RunFolder, dispute_name
-from ..run.history import recorded_code
-from ..run.job import Job, prepare
+from ..record.folder import RunFolder, dispute_name
+from ..record.history import recorded_code
+from ..record.log import Record
 from ..run.main_node import Total
-from ..run.settings import Settings, make_request
 from ..run.trainee import Trainee
 from ..samples import Array
 from .algebra import UnsoundError, require
-from .log import Record
 
 
 def rebuild_job(header: Record, data: Any, test_data: Any, model: Any) -> Job:

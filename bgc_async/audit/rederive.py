@@ -7,8 +7,8 @@ convictions that the evidence so far demands. Any other conviction fails the aud
 from dataclasses import dataclass
 
 from ..coding.field import MODULUS, inverse
+from ..record.log import Record
 from .algebra import LoggedBatch, LoggedCode, element, elements, require
-from .log import Record
 
 _TOURNAMENT = {"dispute", "match", "abandoned", "leaf", "vote", "local_computation"}
 EVENTS = _TOURNAMENT | {"round", "evidence", "correction", "conviction", "step"}

@@ -9,12 +9,12 @@ from typing import Any
 from ..coding.field import MODULUS
 from ..digests import arrays_sha256
 from ..errors import BgcError, InputError
-from ..run.folder import LOG, MODEL, RESULT, RunFolder, section
-from ..run.history import COSTS, History
+from ..record.folder import LOG, MODEL, RESULT, RunFolder, section
+from ..record.history import COSTS, History
+from ..record.log import BrokenLogError, LogReader, Record, plain
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
 from .explain import explain
-from .log import BrokenLogError, LogReader, Record, plain
 from .recompute import Recomputer, Replay, rebuild_job
 from .rederive import EVENTS, StepAudit
 

@@ -6,7 +6,7 @@ from time import monotonic
 from typing import Any
 
 from ..audit.explain import REASONS
-from ..audit.log import Record
+from ..record.log import Record
 from ..text import counted, listed, printable, some_workers
 from ..training import Result
 from .common import say

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..errors import InputError
-from ..run.settings import Operation, Request
+from ..job.settings import Operation, Request
 from ..samples import Samples
 from ..text import printable
 from ..transport.identity import Door, check_endpoint, read_authorized, read_key_pair

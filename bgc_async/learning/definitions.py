@@ -74,7 +74,7 @@ def user_model(
     try:
         built = _instantiate(definition, spec)
         if isinstance(built, TorchModel):
-            from .pytorch import PyTorchModel
+            from .pytorch.adapter import PyTorchModel
 
             return PyTorchModel(spec, built, constants, example)
         return CustomModel(spec, built)
@@ -103,7 +103,7 @@ def _instantiate(definition: Any, spec: Spec) -> TorchModel | GradientFunction:
             built = _recognise(factory(**wanted))
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
-            from .pinning import pinned
+            from .pytorch.pinning import pinned
 
             with pinned(spec["seed"]):
                 built = _recognise(factory(**wanted))

@@ -1,1 +1,1 @@
-"""One run at the main node: its settings, job, folder, journal and steps."""
+"""Writing a run: opening it, the main node's step, and the trainee."""

@@ -6,25 +6,25 @@ from time import monotonic
 
 import numpy as np
 
-from ..audit.log import Record
 from ..coding.assignments import shares_of
 from ..coding.code import Batch, Indices
 from ..coding.field import Integers
 from ..digests import vector_digest
+from ..fleet.mustering import wait_for_workers
+from ..fleet.pool import Pool
+from ..fleet.roster import Roster
+from ..job.preparation import Job
 from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Event, Round
 from ..protocol.flowchart import verified_gradient
 from ..protocol.state import Step
+from ..record.folder import RunFolder, dispute_name
+from ..record.history import COSTS, describe_code
+from ..record.journal import Journal
+from ..record.log import Record
 from ..samples import Array
 from ..text import listed
-from ..transport.pool import Pool
 from .background import Background
-from .folder import RunFolder, dispute_name
-from .history import COSTS, describe_code
-from .job import Job
-from .journal import Journal
-from .mustering import wait_for_workers
-from .roster import Roster
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,24 +9,24 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ..audit.log import LOG_FORMAT, LogWriter
 from ..cluster.placement import Placement, choose_placement, read_listed_keys
 from ..coding import decoding, field
 from ..coding.code import Code
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
+from ..fleet.joining import Briefing
+from ..fleet.mustering import wait_for_workers
+from ..fleet.pool import Pool
+from ..fleet.roster import first_code
+from ..job.preparation import Job, prepare
+from ..job.settings import Operation, make_request
+from ..record.folder import RunFolder
+from ..record.history import History, describe_code, read_history, recorded_code
+from ..record.journal import Journal
+from ..record.log import LOG_FORMAT, LogWriter
 from ..text import printable
-from ..transport.joining import Briefing
-from ..transport.pool import Pool
 from ..version import __version__
 from .background import Background
-from .folder import RunFolder
-from .history import History, describe_code, read_history, recorded_code
-from .job import Job, prepare
-from .journal import Journal
 from .main_node import MainNode, conviction_notice
-from .mustering import wait_for_workers
-from .roster import first_code
-from .settings import Operation, make_request
 
 _THREADED_FROM = 50_000
 _FINAL_REASONS: dict[type, str] = {DivergedError: "diverged", TooManyFaultsError: "too-many-faults"}

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import InputError
+from ..job.preparation import Job
 from ..learning.model import Arrays, diverged
+from ..record.folder import prefixed, section
+from ..record.history import History
 from ..samples import Array
-from .folder import prefixed, section
-from .history import History
-from .job import Job
 from .main_node import Total
 
 

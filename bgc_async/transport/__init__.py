@@ -1,1 +1,1 @@
-"""Messages, sockets, identity and deadlines."""
+"""Bytes and identity: messages, the ROUTER, the DEALER and the gate."""

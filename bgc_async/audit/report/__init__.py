@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 
 from ...errors import BgcError
-from ...run.folder import RunFolder
+from ...record.folder import RunFolder
 from ...text import counted, printable
 from ..verify import BASIS, Auditor
 from . import plots

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...coding.code import Code
 from ...coding.field import MODULUS, signed
-from ...run.history import recorded_code
-from ...run.settings import Settings
+from ...job.settings import Settings
+from ...record.history import recorded_code
+from ...record.log import Record
 from ...samples import Array
 from ..explain import name_coordinate
-from ..log import Record
 
 STATES = ("answered", "late", "stood in for", "not assigned", "convicted")
 ANSWERED, LATE, STOOD_IN, UNASSIGNED, CONVICTED = range(len(STATES))

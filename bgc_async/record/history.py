@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..audit.log import BrokenLogError, LogReader, Record
 from ..coding.code import Code
 from ..errors import InputError
 from ..text import printable
 from .folder import LOG, RunFolder
+from .log import BrokenLogError, LogReader, Record
 
 COSTS = ("local_computations", "tournament_symbols", "stand_ins")
 

@@ -13,10 +13,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..audit.log import Record
 from ..errors import InputError
 from ..samples import Array
 from ..text import printable
+from .log import Record
 
 ARCHIVE_FORMAT = 1
 RESULT_FORMAT = 1

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError, PluginError
-from ..samples import Array
-from ..text import describe
-from .definitions import TorchModel
-from .model import Arrays, Reading
-from .optimizers import MOMENTUM
+from ...errors import InputError, PluginError
+from ...samples import Array
+from ...text import describe
+from ..definitions import TorchModel
+from ..model import Arrays, Reading
+from ..optimizers import MOMENTUM
 from .pinning import pinned
 
 _NAMED: dict[str, Any] = {

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..coding.field import Integers
-from ..errors import InputError, PluginError
-from ..samples import Array, Samples
-from ..text import describe
-from .definitions import TorchModel
-from .floating import FloatingModel, UnitResult
-from .model import Arrays, Optimizer, Reading, Spec, diverged
+from ...coding.field import Integers
+from ...errors import InputError, PluginError
+from ...samples import Array, Samples
+from ...text import describe
+from ..definitions import TorchModel
+from ..floating import FloatingModel, UnitResult
+from ..model import Arrays, Optimizer, Reading, Spec, diverged
+from .optimizer import TorchOptimizer, to_array
 from .pinning import pinned
-from .torch_optimizer import TorchOptimizer, to_array
 
 _PREDICT_ROWS = 256
 

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from ..audit.log import LogWriter, Record
 from ..protocol import events
 from .history import History
+from .log import LogWriter, Record
 
 _ELEMENTS = {"symbols", "stood_in", "totals", "claims", "value", "claimed", "expected"}
 _ROUTINE = {"joined", "rebalanced", "data"}

@@ -16,10 +16,10 @@ from ..learning.units import Shard
 from ..protocol.answers import Offload
 from ..samples import Array
 from ..text import printable
+from ..transport import messages
+from ..transport.messages import Done, Failure, Message, Probe, Proof, Rows, Setup
+from ..transport.router import Link
 from ..version import __version__
-from . import messages
-from .messages import Done, Failure, Message, Probe, Proof, Rows, Setup
-from .router import Link
 
 _CHUNK_BYTES = 4 << 20
 

@@ -8,8 +8,8 @@ from ..coding.assignments import GENERATORS, check_sizes, cyclic, regular
 from ..coding.code import Code
 from ..data import read_matrix
 from ..errors import InputError
+from ..job.settings import Request, Settings
 from ..text import printable, suggest
-from .settings import Request, Settings
 
 LASTING_STEPS = 20
 """An absence of this many steps in a row is lasting."""

@@ -9,8 +9,8 @@ import pytest
 from sklearn.datasets import load_digits
 
 import bgc_async
-from bgc_async.audit.log import LOG_FORMAT
 from bgc_async.audit.report import write_report
+from bgc_async.record.log import LOG_FORMAT
 from tests.support import ROOT, single_digest
 
 FIXTURES = ROOT / "tests" / "fixtures"

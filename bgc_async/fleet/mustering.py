@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from time import monotonic
 
+from ..record.journal import Journal
 from ..text import some_workers
-from ..transport.pool import Pool
-from .journal import Journal
+from .pool import Pool
 
 _GRACE_SECONDS = 5.0
 _FIRST_REMOTE_SECONDS = 600.0

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bgc_async.transport.deadlines import Deadlines
+from bgc_async.fleet.deadlines import Deadlines
 
 STEP = 0.01
 

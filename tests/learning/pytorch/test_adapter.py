@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bgc_async
-from bgc_async.run.job import prepare
-from bgc_async.run.settings import make_request
+from bgc_async.job.preparation import prepare
+from bgc_async.job.settings import make_request
 from bgc_async.samples import random_bits
 from tests.support import ROOT, bgc, events, single_digest
 

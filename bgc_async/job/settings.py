@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..audit.log import Record, plain
 from ..coding.assignments import GENERATORS
 from ..data import DataOptions
 from ..errors import InputError
@@ -16,6 +15,7 @@ from ..learning.definitions import TASKS, TorchModel, hidden_widths
 from ..learning.optimizers import OPTIMIZERS
 from ..plugins import absolute
 from ..protocol.state import LeafRule
+from ..record.log import Record, plain
 from ..text import listed, printable, suggest
 
 OBJECT = "<object>"

@@ -13,12 +13,12 @@ from ..digests import vector_digest
 from ..protocol.workers import Malformed, Query, Reply
 from ..samples import Array
 from ..text import printable
-from . import messages
+from ..transport import messages
+from ..transport.identity import Door
+from ..transport.messages import Answer, Ask, Failure, Message, Work
+from ..transport.router import Link, Router
 from .deadlines import Deadlines
-from .identity import Door
 from .joining import Briefing, IncompatibleError
-from .messages import Answer, Ask, Failure, Message, Work
-from .router import Link, Router
 
 Notice = Callable[[str, int | None, str], None]
 """Told of a kind of incident, the worker if known, and a sentence."""

@@ -8,7 +8,6 @@ import numpy as np
 import psutil
 
 from .. import data
-from ..audit.log import Record, plain
 from ..coding.code import Indices
 from ..digests import vector_digest
 from ..errors import InputError
@@ -16,6 +15,7 @@ from ..learning.definitions import TASKS, hidden_widths, user_model
 from ..learning.model import Model, Spec
 from ..learning.network import Network, network_spec
 from ..learning.units import Shard, batch_units, whole
+from ..record.log import Record, plain
 from ..samples import Samples, permutation
 from .settings import Request, Settings
 

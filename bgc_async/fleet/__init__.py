@@ -1,0 +1,1 @@
+"""Which workers are there, and whom to wait for."""

@@ -1,0 +1,1 @@
+"""What is trained: the options, and the prepared data and model."""

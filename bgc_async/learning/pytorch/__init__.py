@@ -1,0 +1,1 @@
+"""All that imports PyTorch. Nothing loads it until a module is trained."""
