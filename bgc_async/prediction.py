@@ -8,9 +8,9 @@ from typing import Any
 
 from .data import DataOptions, Preprocessing
 from .errors import InputError
+from .job.building import build_model
 from .job.preparation import class_scores
 from .job.settings import OBJECT
-from .learning.definitions import build_model
 from .record.folder import MODEL, load_archive, section
 from .samples import Array
 from .text import describe, printable
@@ -66,7 +66,6 @@ def predict(run: str | os.PathLike[str], data: Any, *, model: Any = None) -> Arr
 
 def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
     """The tensors of a finished run's model, by name."""
-    import torch
+    from .learning.pytorch.tensors import from_arrays
 
-    arrays = section("parameters", _load_model_file(run))
-    return {name: torch.from_numpy(array) for name, array in arrays.items()}
+    return from_arrays(section("parameters", _load_model_file(run)))

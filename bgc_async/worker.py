@@ -12,7 +12,7 @@ from .coding.assignments import shares_of
 from .coding.code import Batch, Code, Indices
 from .errors import BgcError, InputError
 from .fleet.joining import held_units, probe_digest, software
-from .learning.definitions import build_model
+from .job.building import build_model
 from .learning.units import Shard, unit_sizes, whole
 from .protocol.answers import Encoder, Partials
 from .protocol.workers import Query

@@ -1,58 +1,120 @@
 import ast
+import graphlib
 import importlib.util
+from collections import defaultdict
 
 import pytest
 
 import bgc_async
 from tests.support import ROOT, python
 
-BASICS = {"errors", "samples", "text"}
+LAYERS = [
+    "__main__",
+    "cli",
+    "__init__",
+    "training own_loop",
+    "prediction simulation planning",
+    "audit",
+    "run",
+    "cluster",
+    "worker",
+    "fleet",
+    "job",
+    "record",
+    "learning",
+    "adversaries",
+    "transport",
+    "protocol",
+    "data coding",
+    "blocking digests plugins",
+    "errors samples text version",
+]
+"""From the top. Each part of the package imports only from the lines below its own."""
+DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 IO = {"asyncio", "zmq", "socket", "os", "pathlib", "time", "structlog", "torch"}
+PACKAGE = ROOT / "bgc_async"
 
 
-def imports(package):
-    for path in (ROOT / "bgc_async" / package).rglob("*.py"):
-        home = ".".join(path.relative_to(ROOT).parts[:-1])
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield importlib.util.resolve_name("." * node.level + (node.module or ""), home)
+def file_of(name):
+    path = ROOT.joinpath(*name.split("."))
+    return next((p for p in (path.with_suffix(".py"), path / "__init__.py") if p.is_file()), None)
+
+
+def imports_of(path):
+    """Every module that a file names, also inside functions and for type checking alone."""
+    home = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), home)
+            for alias in node.names:
+                yield f"{source}.{alias.name}" if file_of(f"{source}.{alias.name}") else source
+
+
+def imports(folder):
+    return {name for path in (PACKAGE / folder).rglob("*.py") for name in imports_of(path)}
+
+
+@pytest.fixture(scope="module")
+def edges():
+    return {
+        (path.relative_to(PACKAGE), file_of(name).relative_to(PACKAGE))
+        for path in PACKAGE.rglob("*.py")
+        for name in imports_of(path)
+        if name.split(".")[0] == "bgc_async"
+    }
+
+
+def test_imports_point_down(edges):
+    pairs = {tuple(path.parts[0].removesuffix(".py") for path in edge) for edge in edges}
+    assert {part for pair in pairs for part in pair} == set(DEPTH)
+    assert [(a, b) for a, b in pairs if a != b and DEPTH[a] >= DEPTH[b]] == []
+
+
+@pytest.mark.parametrize("by_folder", [False, True], ids=["files", "folders"])
+def test_there_is_no_ring(edges, by_folder):
+    graph = defaultdict(set)
+    for edge in edges:
+        source, target = (p.parent if by_folder and p.parent.name else p for p in edge)
+        graph[source] |= {target} - {source}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(LAYERS)
+
+
+def test_only_one_folder_imports_pytorch():
+    homes = {
+        path.parent
+        for path in PACKAGE.rglob("*.py")
+        if "torch" in {name.split(".")[0] for name in imports_of(path)}
+    }
+    assert [home for home in homes if not home.is_relative_to(PACKAGE / "learning/pytorch")] == []
+
+
+@pytest.mark.parametrize("folder", ["coding", "protocol"])
+def test_the_scheme_knows_no_sockets_files_or_clocks(folder):
+    assert not {name.split(".")[0] for name in imports(folder)} & IO
+    assert not [name for name in imports(folder) if name.startswith("bgc_async.data")]
 
 
 @pytest.mark.parametrize(
-    ("package", "allowed"), [("coding", {"coding"}), ("protocol", {"coding", "protocol"})]
+    "folder", ["protocol", "transport", "record", "job", "fleet", "run", "audit"]
 )
-def test_imports_point_one_way(package, allowed):
-    names = [name.split(".") for name in imports(package)]
-    assert {name[1] for name in names if name[0] == "bgc_async"} <= allowed | BASICS
-    assert not {name[0] for name in names} & IO
-
-
-@pytest.mark.parametrize("package", ["protocol", "transport", "run", "audit"])
-def test_the_main_node_cannot_know_who_attacks(package):
-    assert not [name for name in imports(package) if name.startswith("bgc_async.adversaries")]
+def test_the_main_node_cannot_know_who_attacks(folder):
+    assert not [name for name in imports(folder) if name.startswith("bgc_async.adversaries")]
 
 
 def test_nothing_is_pickled():
     assert not [name for name in imports("") if "pickle" in name or name in ("marshal", "dill")]
 
 
-@pytest.mark.parametrize("entry", ["cluster.child", "cli.worker, bgc_async.worker"])
-def test_a_worker_loads_nothing_heavy(entry):
-    loaded = python("-c", f"import sys, bgc_async.{entry}; print(*sys.modules)").stdout.split()
+@pytest.mark.parametrize(
+    "start", ["bgc_async.cluster.child", "bgc_async.worker, bgc_async.cli as c; c.build_parser()"]
+)
+def test_a_worker_loads_nothing_heavy(start):
+    loaded = python("-c", f"import sys, {start}; print(*sys.modules)").stdout.split()
     assert "zmq" in loaded
-    heavy = {
-        "numba",
-        "pyarrow",
-        "pandas",
-        "torch",
-        "matplotlib",
-        "rich",
-        "structlog",
-        "distributed",
-    }
-    assert not heavy.intersection(loaded)
+    heavy = "numba pyarrow pandas torch matplotlib rich structlog distributed"
+    assert not set(heavy.split()).intersection(loaded)
 
 
 def test_every_public_name_exists_and_is_documented():

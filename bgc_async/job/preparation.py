@@ -11,12 +11,13 @@ from .. import data
 from ..coding.code import Indices
 from ..digests import vector_digest
 from ..errors import InputError
-from ..learning.definitions import TASKS, hidden_widths, user_model
+from ..learning.definitions import TASKS, hidden_widths
 from ..learning.model import Model, Spec
 from ..learning.network import Network, network_spec
 from ..learning.units import Shard, batch_units, whole
 from ..record.log import Record, plain
 from ..samples import Samples, permutation
+from .building import user_model
 from .settings import Request, Settings
 
 MAX_DIMENSION = 500_000_000

@@ -1,21 +1,12 @@
-"""From what the user named or passed to a model, at the main node and at workers."""
+"""How a user names or passes a model."""
 
-import inspect
-import math
 import re
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import BgcError, InputError
-from ..plugins import load_object
-from ..samples import Array
-from ..text import describe, printable, suggest
-from .custom import CustomModel, GradientFunction
-from .floating import FloatingModel
-from .model import Model, Spec
-from .network import Network
+from ..errors import InputError
+from ..text import printable, suggest
 
 TASKS = {"linear": "regression", "logistic": "classification"}
 
@@ -51,65 +42,3 @@ def hidden_widths(model: Any) -> list[int] | None:
             "mlp:WIDTHS, FILE.py:FACTORY or MODULE:FACTORY."
         )
     return None
-
-
-def build_model(spec: Spec, definition: Any = None, constants: Array | None = None) -> Model:
-    """The model that a run's spec describes. User code comes only from `definition`."""
-    if spec["kind"] == "network":
-        return Network(spec)
-    if definition is None:
-        raise InputError(
-            "this run trains a model of the user's own, and code never travels with a run. "
-            "Give the same --model FILE.py:FACTORY as the main node."
-        )
-    model = user_model(spec, definition, constants)
-    if model.layout != spec["layout"]:
-        raise InputError("this --model has other parameters than the run's. Give the same model.")
-    return model
-
-
-def user_model(
-    spec: Spec, definition: Any, constants: Array | None = None, example: Array | None = None
-) -> FloatingModel:
-    try:
-        built = _instantiate(definition, spec)
-        if isinstance(built, TorchModel):
-            from .pytorch.adapter import PyTorchModel
-
-            return PyTorchModel(spec, built, constants, example)
-        return CustomModel(spec, built)
-    except BgcError:
-        raise
-    except Exception as error:
-        raise InputError(f"building the model raised {describe(error)}") from error
-
-
-def _recognise(candidate: Any) -> TorchModel | GradientFunction | None:
-    torch = sys.modules.get("torch")
-    if torch and isinstance(candidate, torch.nn.Module):
-        return TorchModel(candidate)
-    if isinstance(candidate, TorchModel | GradientFunction) and not isinstance(candidate, type):
-        return candidate
-    return None
-
-
-def _instantiate(definition: Any, spec: Spec) -> TorchModel | GradientFunction:
-    factory = load_object(definition, "model") if isinstance(definition, str) else definition
-    built = _recognise(factory)
-    if built is None and callable(factory):
-        sizes = {"inputs": math.prod(spec["feature_shape"]), "outputs": spec["outputs"]}
-        wanted = {k: v for k, v in sizes.items() if k in inspect.signature(factory).parameters}
-        if "torch" not in sys.modules:
-            built = _recognise(factory(**wanted))
-        # The factory may just have imported PyTorch, whose first weights must follow the seed.
-        if "torch" in sys.modules:
-            from .pytorch.pinning import pinned
-
-            with pinned(spec["seed"]):
-                built = _recognise(factory(**wanted))
-    if built is None:
-        raise InputError(
-            "the model must be a torch.nn.Module, a bgc_async.TorchModel, an object with the "
-            "methods initial() and gradient(), or a function that returns one of these."
-        )
-    return built

@@ -9,7 +9,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ..cluster.placement import Placement, choose_placement, read_listed_keys
+from ..cluster.choice import choose_placement
+from ..cluster.placement import Placement
+from ..cluster.remote import read_listed_keys
 from ..coding import decoding, field
 from ..coding.code import Code
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError

@@ -21,8 +21,9 @@ from ...text import describe
 from ..definitions import TorchModel
 from ..floating import FloatingModel, UnitResult
 from ..model import Arrays, Optimizer, Reading, Spec, diverged
-from .optimizer import TorchOptimizer, to_array
+from .optimizer import TorchOptimizer
 from .pinning import pinned
+from .tensors import to_array
 
 _PREDICT_ROWS = 256
 

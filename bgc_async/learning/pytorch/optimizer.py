@@ -17,18 +17,13 @@ from ..definitions import TorchModel
 from ..model import Arrays, Reading
 from ..optimizers import MOMENTUM
 from .pinning import pinned
+from .tensors import to_array
 
 _NAMED: dict[str, Any] = {
     "sgd": torch.optim.SGD,
     "momentum": partial(torch.optim.SGD, momentum=MOMENTUM),
     "adam": torch.optim.Adam,
 }
-
-
-def to_array(tensor: Tensor) -> Array:
-    """NumPy has no bfloat16, and float32 holds it exactly."""
-    tensor = tensor.detach().cpu()
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
 class TorchOptimizer:

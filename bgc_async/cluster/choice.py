@@ -1,0 +1,25 @@
+"""Which placement a run's options ask for."""
+
+from ..errors import InputError
+from ..job.settings import Request
+from ..transport.identity import check_endpoint
+from .dask import DaskCluster
+from .local import LocalProcesses
+from .orders import Crew
+from .placement import Placement
+from .remote import ListedKeys, RemoteHosts
+
+
+def choose_placement(request: Request, keys: ListedKeys | None) -> Placement:
+    operation = request.operation
+    if operation.listen:
+        check_endpoint(operation.listen, "--listen")
+    if keys and operation.listen:
+        if operation.attacks:
+            raise InputError("remote workers choose their own attack: `bgc worker --attack NAME`.")
+        return RemoteHosts(operation.listen, keys)
+    model = None if request.settings.is_built_in else request.model
+    crew = Crew(request.settings.workers, model, operation.attacks)
+    if operation.dask is not None:
+        return DaskCluster(crew, operation.dask, operation.listen)
+    return LocalProcesses(crew)
