@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .coding.assignments import check_sizes
 from .errors import InputError
+from .job.settings import OPTIONS
 
 RESPONSE_BYTES = 8
 PARAMETER_BYTES = 4
@@ -45,8 +46,7 @@ def plan(
     for option, count in {"--units": units, "--dimension": dimension}.items():
         if count is not None and not 1 <= count <= MAX_COUNT:
             raise InputError(f"{option} must be from 1 to 10^15. Leave it out if it is not known.")
-    if leaf not in ("compute", "vote"):
-        raise InputError("--leaf must be compute or vote.")
+    OPTIONS["leaf"].check(leaf)
     vote, levels = leaf == "vote", ((units or 1) - 1).bit_length()
 
     def choice(redundancy: int) -> Choice:

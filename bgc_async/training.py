@@ -5,18 +5,21 @@ import json
 import os
 import statistics
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any, Never
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .adversaries import Adversary
 from .blocking import blocking
 from .digests import arrays_sha256
 from .errors import DivergedError
+from .learning.definitions import Definition
 from .learning.model import Arrays
 from .prediction import load_state_dict
 from .record.folder import CHECKPOINT, MODEL, prefixed, section
@@ -25,7 +28,11 @@ from .record.log import Record
 from .run.opening import Run, open_run
 from .run.trainee import Trainee
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Path = str | os.PathLike[str]
+Columns = str | int | Iterable[str | int]
 
 _CHECKPOINT_SECONDS = 5.0
 _CHECKPOINT_SHARE = 0.02
@@ -58,11 +65,19 @@ class Result:
 
 
 async def train_async(
-    data: Any = None,
+    data: object = None,
     *,
-    test_data: Any = None,
-    target: str | None = None,
-    model: Any = None,
+    test_data: object = None,
+    target: str | int | None = None,
+    task: str | None = None,
+    test_fraction: float | None = None,
+    drop: Columns | None = None,
+    categorical: Columns | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    raw_features: bool | None = None,
+    model: Definition | None = None,
     loss: Callable[..., Any] | None = None,
     optimizer: str | Callable[..., Any] | None = None,
     scheduler: Callable[..., Any] | None = None,
@@ -74,8 +89,8 @@ async def train_async(
     workers: int | None = None,
     tolerate: int | None = None,
     redundancy: int | None = None,
-    assignment: Any = None,
-    attacks: Mapping[int, Any] | None = None,
+    assignment: Path | ArrayLike | None = None,
+    attacks: Mapping[int, Adversary | str] | None = None,
     leaf: str | None = None,
     timeout: float | None = None,
     rebalance: bool | None = None,
@@ -83,12 +98,12 @@ async def train_async(
     listen: str | None = None,
     key: Path | None = None,
     authorized: Path | None = None,
-    dask: Any = None,
+    dask: "str | Client | None" = None,
     out: Path | None = None,
     resume: Path | None = None,
     checkpoint_every: int | None = None,
-    on_event: Callable[[dict[str, Any]], None] | None = None,
-    **data_options: Any,
+    on_event: Callable[[Record], None] | None = None,
+    **unknown: Never,
 ) -> Result:
     """Train a model on workers that may lie. Mirrors `bgc train`; None means the default.
 
@@ -96,8 +111,8 @@ async def train_async(
     `model` is a name, a torch.nn.Module, a `TorchModel` or a `GradientFunction`. `attacks` maps
     worker numbers to adversaries or their names. `on_event` is called with each log event.
     """
-    options = {k: v for k, v in locals().items() if k not in ("data", "data_options")}
-    async with open_run(data, options | data_options, own_loop=False) as run:
+    options = {k: v for k, v in locals().items() if k not in ("data", "unknown")}
+    async with open_run(data, options | unknown, own_loop=False) as run:
         journal, folder = run.node.journal, run.node.folder
         finished = journal.history.finished or await _train(run)
         facts = {name: finished[name] for name in Result.__annotations__ if name in finished}

@@ -26,7 +26,7 @@ LAYERS = [
     "transport",
     "protocol",
     "data coding",
-    "blocking digests plugins",
+    "blocking digests options plugins",
     "errors samples text version",
 ]
 """From the top. Each part of the package imports only from the lines below its own."""

@@ -12,7 +12,8 @@ from ..coding.field import MODULUS
 from ..digests import arrays_sha256, vector_digest
 from ..errors import BgcError, DivergedError, InputError
 from ..job.preparation import Job, prepare
-from ..job.settings import Settings, make_request
+from ..job.request import make_request
+from ..job.settings import Settings
 from ..protocol.answers import Encoder, Partials
 from ..record.folder import RunFolder, dispute_name
 from ..record.history import recorded_code

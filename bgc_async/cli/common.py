@@ -2,7 +2,9 @@
 
 import argparse
 import sys
+from typing import Any
 
+from ..job.settings import OPTIONS
 from ..text import printable
 
 
@@ -11,9 +13,10 @@ def say(text: object) -> None:
     print(printable(text, 4000), file=sys.stderr, flush=True)
 
 
-def add_reading_options(group: "argparse._ActionsContainer") -> None:
-    group.add_argument("--encoding", metavar="NAME", help="of a text file, if it is ambiguous")
-    group.add_argument("--decimal", metavar="MARK", help="'.' or ',', if it is ambiguous")
-    group.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether the first row has names"
-    )
+def add_option(group: "argparse._ActionsContainer", name: str) -> None:
+    """An option of `train`, as it is declared. It is None if it is not given."""
+    option = OPTIONS[name]
+    keywords: dict[str, Any] = {"help": option.help.format(option.default), **option.kind.parsing}
+    if option.metavar:
+        keywords["metavar"] = option.metavar
+    group.add_argument(option.flag, **keywords)

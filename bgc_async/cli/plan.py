@@ -5,6 +5,9 @@ import json
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
+from ..job.settings import OPTIONS
+from .common import add_option
+
 if TYPE_CHECKING:
     from ..planning import Choice
 
@@ -18,11 +21,11 @@ round trips   most in one step; a step without a lie takes 1"""
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--workers", type=int, default=7, metavar="N", help="number of workers (default: 7)")
-    add("--tolerate", type=int, default=2, metavar="S", help="most faulty workers (default: 2)")
+    for name in ("workers", "tolerate", "leaf"):
+        add_option(parser, name)
+        parser.set_defaults(**{name: OPTIONS[name].default})
     add("--units", type=int, metavar="P", help="partial gradients in a step: the batch size")
     add("--dimension", type=int, metavar="D", help="coordinates of a gradient: the model's size")
-    add("--leaf", choices=("compute", "vote"), default="compute", help="as in `bgc train`")
     add("--json", action="store_true", help="print one JSON object")
 
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..text import printable
-from .common import add_reading_options, say
+from .common import add_option, say
+
+_READING = ("encoding", "decimal", "header")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help="with the training data's columns, in any order")
     add("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
     add("--model", metavar="FILE.py:FACTORY", help="your model's code, if it has moved")
-    add_reading_options(parser)
+    for name in _READING:
+        add_option(parser, name)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -25,9 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.out and arguments.out.is_file():
         raise InputError(f"{printable(arguments.out)} exists already. Choose another --out.")
-    options = DataOptions(
-        encoding=arguments.encoding, decimal=arguments.decimal, header=arguments.header
-    )
+    options = DataOptions(**{name: getattr(arguments, name) for name in _READING})
     with contextlib.redirect_stdout(sys.stderr):
         predictions = make_predictions(arguments.run, arguments.data, arguments.model, options)
     for note in predictions.notes:

@@ -1,7 +1,7 @@
 """Which placement a run's options ask for."""
 
 from ..errors import InputError
-from ..job.settings import Request
+from ..job.request import Request
 from ..transport.identity import check_endpoint
 from .dask import DaskCluster
 from .local import LocalProcesses
@@ -19,7 +19,7 @@ def choose_placement(request: Request, keys: ListedKeys | None) -> Placement:
             raise InputError("remote workers choose their own attack: `bgc worker --attack NAME`.")
         return RemoteHosts(operation.listen, keys)
     model = None if request.settings.is_built_in else request.model
-    crew = Crew(request.settings.workers, model, operation.attacks)
+    crew = Crew(request.settings.workers, model, operation.attacks or {})
     if operation.dask is not None:
         return DaskCluster(crew, operation.dask, operation.listen)
     return LocalProcesses(crew)

@@ -8,7 +8,8 @@ from ..coding.assignments import GENERATORS, check_sizes, cyclic, regular
 from ..coding.code import Code
 from ..data import read_matrix
 from ..errors import InputError
-from ..job.settings import Request, Settings
+from ..job.request import Request
+from ..job.settings import Settings
 from ..text import printable, suggest
 
 LASTING_STEPS = 20

@@ -18,7 +18,8 @@ from ..learning.units import Shard, batch_units, whole
 from ..record.log import Record, plain
 from ..samples import Samples, permutation
 from .building import user_model
-from .settings import Request, Settings
+from .request import Request
+from .settings import Settings
 
 MAX_DIMENSION = 500_000_000
 """A response must fit one msgpack bin of 4 GiB."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..text import printable, suggest
+from .custom import GradientFunction
 
 TASKS = {"linear": "regression", "logistic": "classification"}
 
@@ -25,7 +26,11 @@ class TorchModel:
     scheduler: Callable[..., Any] | None = None
 
 
-def hidden_widths(model: Any) -> list[int] | None:
+Definition = TorchModel | GradientFunction | Callable[..., object] | str
+"""A model as an object, a function that returns one, or the name of either."""
+
+
+def hidden_widths(model: object) -> list[int] | None:
     """The hidden layers of a built-in model, or None for the user's own."""
     if not isinstance(model, str):
         return None

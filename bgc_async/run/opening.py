@@ -20,7 +20,8 @@ from ..fleet.mustering import wait_for_workers
 from ..fleet.pool import Pool
 from ..fleet.roster import first_code
 from ..job.preparation import Job, prepare
-from ..job.settings import Operation, make_request
+from ..job.request import make_request
+from ..job.settings import Operation
 from ..record.folder import RunFolder
 from ..record.history import History, describe_code, read_history, recorded_code
 from ..record.journal import Journal

@@ -7,7 +7,7 @@ import pytest
 
 import bgc_async
 from bgc_async.job.preparation import prepare
-from bgc_async.job.settings import make_request
+from bgc_async.job.request import make_request
 from bgc_async.samples import random_bits
 from tests.support import ROOT, bgc, events, single_digest
 

@@ -1,0 +1,125 @@
+"""Declaring an option. Its flag, its check and its rule on resuming all follow from that.
+
+An option is a field of a dataclass, made with `option`. `job/settings.py` has those of a run, and
+`data/options.py` those of its data.
+"""
+
+import dataclasses
+import enum
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+from .text import listed, printable
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+LARGEST = 2**53 - 1
+
+
+class Scope(enum.Enum):
+    MODEL = enum.auto()
+    """It shapes the model, so it is fixed for the life of a run."""
+    RUN = enum.auto()
+    """It does not, but the log's verdicts rest on it, so it is fixed too."""
+    START = enum.auto()
+    """A resumed run keeps it unless it is given anew."""
+    CALL = enum.auto()
+    """It is never stored."""
+
+
+def _as_given(flag: str, value: Any) -> object:
+    return value
+
+
+@dataclass(frozen=True)
+class Kind:
+    type: type
+    """What the command line gives. Python callers may pass more."""
+    check: Callable[[str, Any], object] = _as_given
+    """From the flag and a value to the form that is stored. Raises InputError."""
+    parsing: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    """Keywords for argparse."""
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: Kind
+    scope: Scope
+    group: str | None
+    """Its heading in `bgc train --help`, or None if only Python has it."""
+    help: str
+    """`{}` stands for the default."""
+    metavar: str | None
+    default: object
+    name: str = ""
+
+    @property
+    def flag(self) -> str:
+        return flag(self.name)
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.scope in (Scope.MODEL, Scope.RUN)
+
+    def check(self, value: object) -> object:
+        return self.kind.check(self.flag, value)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def option(
+    default: object,
+    kind: Kind,
+    scope: Scope,
+    group: str | None = None,
+    help: str = "",
+    metavar: str | None = None,
+) -> Any:
+    declaration = Option(kind, scope, group, help, metavar, default)
+    return dataclasses.field(default=default, metadata={"option": declaration})
+
+
+def declared(*holders: "type[DataclassInstance]") -> dict[str, Option]:
+    return {
+        field.name: dataclasses.replace(field.metadata["option"], name=field.name)
+        for holder in holders
+        for field in dataclasses.fields(holder)
+    }
+
+
+def whole(least: int | None = None) -> Kind:
+    def check(flag: str, value: object) -> int:
+        lowest = -LARGEST if least is None else least
+        if not isinstance(value, numbers.Integral) or not lowest <= int(value) <= LARGEST:
+            bound = "" if least is None else f" from {least} to 2^53"
+            raise InputError(f"{flag} must be a whole number{bound}, not {printable(value)}.")
+        return int(value)
+
+    return Kind(int, check, {"type": int})
+
+
+def choice(*choices: str) -> Kind:
+    def check(flag: str, value: object) -> object:
+        if value not in choices:
+            raise InputError(f"{flag} must be one of {listed(map(repr, choices))}.")
+        return value
+
+    return Kind(str, check, {"choices": choices})
+
+
+def _positive(flag: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{flag} must be a number above 0, not {printable(value)}.")
+    return float(value)
+
+
+TEXT = Kind(str)
+POSITIVE = Kind(float, _positive, {"type": float})
+SWITCH = Kind(bool, lambda flag, value: bool(value), {"action": "store_const", "const": True})

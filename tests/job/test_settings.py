@@ -1,0 +1,106 @@
+"""Each option is declared once, and everything else is held to that."""
+
+import inspect
+import re
+import typing
+from types import UnionType
+
+import pytest
+
+import bgc_async
+from bgc_async import InputError, training
+from bgc_async.cli import build_parser
+from bgc_async.job.request import make_request
+from bgc_async.job.settings import OPTIONS, Settings
+from bgc_async.options import Scope, declared
+from tests.support import ROOT, single_digest
+
+OTHER_VALUES = {
+    "target": "y",
+    "task": "regression",
+    "test_fraction": 0.5,
+    "drop": "x",
+    "categorical": "x",
+    "encoding": "utf-8",
+    "decimal": ",",
+    "header": False,
+    "raw_features": True,
+    "model": "logistic",
+    "steps": 1,
+    "batch_size": 9,
+    "micro_batch": 2,
+    "optimizer": "sgd",
+    "lr": 0.5,
+    "seed": 1,
+    "workers": 9,
+    "tolerate": 1,
+    "redundancy": 2,
+    "assignment": "random",
+    "leaf": "vote",
+    "rebalance": True,
+    "single": True,
+    "timeout": 1.5,
+    "listen": "tcp://127.0.0.1:1",
+    "key": "/key",
+    "authorized": "/authorized",
+    "dask": "tcp://127.0.0.1:1",
+    "checkpoint_every": 3,
+}
+
+
+def test_the_signature_of_train_is_the_declarations():
+    parameters = inspect.signature(bgc_async.train).parameters.values()
+    keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    assert keywords == dict.fromkeys(OPTIONS)
+    hints = typing.get_type_hints(training.train_async, localns={"Client": type("Client", (), {})})
+    for name, option in OPTIONS.items():
+        is_union = typing.get_origin(hints[name]) in (typing.Union, UnionType)
+        members = typing.get_args(hints[name]) if is_union else [hints[name]]
+        classes = [c for m in members if isinstance(c := typing.get_origin(m) or m, type)]
+        assert not option.group or issubclass(option.kind.type, tuple(classes)), name
+
+
+def test_an_unknown_keyword_gets_a_suggestion():
+    with pytest.raises(InputError, match=r"no option 'tolerat'\. Did you mean 'tolerate'"):
+        bgc_async.train(tolerat=1)
+
+
+def test_the_command_line_has_each_flag_and_leaves_the_defaults_to_train():
+    arguments = vars(build_parser().parse_args(["train"]))
+    flags = [name for name, option in OPTIONS.items() if option.group]
+    assert arguments.keys() == {*flags, "data", "attack", "json", "command"}
+    assert {arguments[name] for name in flags} == {None}
+
+
+def test_the_manual_says_which_options_shape_the_model():
+    page = (ROOT / "docs" / "cli.md").read_text()
+    tables = re.search(r"(?s)These shape the model:(.*)These never change it:(.*?)\n## ", page)
+    data = (ROOT / "docs" / "data.md").read_text()
+    for option in filter(lambda option: option.group, OPTIONS.values()):
+        table = tables[1 if option.scope is Scope.MODEL else 2]
+        assert f"`{option.flag}" in (data if option.group == "data" else table), option.flag
+
+
+@pytest.mark.parametrize("name", OTHER_VALUES)
+def test_a_resumed_run_may_change_only_what_is_not_fixed(name):
+    header, change = make_request(None, {}).describe(), {name: OTHER_VALUES[name]}
+    if OPTIONS[name].is_fixed:
+        with pytest.raises(InputError, match=f"cannot resume.*{OPTIONS[name].flag} was"):
+            make_request(None, change, header)
+    else:
+        assert make_request(None, change, header).describe()["operation"][name] == change[name]
+
+
+def test_every_stored_option_is_tried_above():
+    header = make_request(None, {}).describe()
+    assert OTHER_VALUES.keys() == {
+        *header["settings"],
+        *header["data_options"],
+        *header["operation"],
+    }
+
+
+@pytest.mark.parametrize("name", sorted(declared(Settings).keys() - {"single", "micro_batch"}))
+def test_just_the_options_that_are_said_to_shape_the_model_do(name):
+    is_changed = single_digest(**{"steps": 2, name: OTHER_VALUES[name]}) != single_digest(steps=2)
+    assert is_changed == (OPTIONS[name].scope is Scope.MODEL)
