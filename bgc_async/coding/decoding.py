@@ -1,6 +1,7 @@
 """Comparing what groups of workers claim, and locating errors among their symbols."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +11,18 @@ from .field import MODULUS, Integers, Vector
 
 COMPILED_FROM = 1 << 19
 """Symbols a step from which the compiled kernel repays the second that it takes to load."""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    gradient: Integers
+    """What the groups decode to. It means nothing unless they agree."""
+    coordinate: int
+    """The first at which they contradict each other, or −1."""
+
+    @property
+    def agree(self) -> bool:
+        return self.coordinate < 0
 
 
 def prepare(workers: int, dimension: int) -> None:
@@ -22,26 +35,20 @@ def prepare(workers: int, dimension: int) -> None:
 
 def check_and_decode(
     weights: Sequence[Sequence[int]], factor: int, rows: Sequence[Vector]
-) -> Integers | int:
-    """`factor` times the first combination of the rows, signed, if all the others are zero.
-
-    Otherwise the first coordinate at which one of the others is not.
-    """
+) -> Comparison:
+    """`factor` times the first combination of the rows, signed. All the others must be zero."""
     if len(rows) * len(rows[0]) >= COMPILED_FROM:
         from . import kernels
 
-        return kernels.check_and_decode(weights, factor, rows)
+        return Comparison(*kernels.check_and_decode(weights, factor, rows))
     combined = field.combine(weights, rows)
-    if combined[1:].any():
-        return int(combined[1:].any(axis=0).argmax())
-    return field.to_signed(field.scale(combined[0], factor))
+    failed = combined[1:].any(axis=0)
+    gradient = field.to_signed(field.scale(combined[0], factor))
+    return Comparison(gradient, int(failed.argmax()) if failed.any() else -1)
 
 
-def compare_groups(code: Code, responses: Mapping[int, Vector]) -> Integers | int:
-    """The gradient on which all groups agree, or the first coordinate of a contradiction.
-
-    The first r responses are common to the groups, and each further one completes a group.
-    """
+def compare_responses(code: Code, responses: Mapping[int, Vector]) -> Comparison:
+    """The first r responses are common to all groups, and each further one completes a group."""
     workers = list(responses)
     common, others = workers[: code.common], workers[code.common :]
     first, *rest = (code.decoding_weights([*common, other]) for other in others)

@@ -85,7 +85,7 @@ _compiled = numba.njit(nogil=True, cache=True)(_check_and_decode)
 
 def check_and_decode(
     weights: Sequence[Sequence[int]], factor: int, rows: Sequence[Vector]
-) -> Integers | int:
+) -> tuple[Integers, int]:
     """As `decoding.check_and_decode`, in one pass over the rows."""
 
     def by_row(matrix: Sequence[Sequence[int]]) -> tuple[Integers, int]:
@@ -98,4 +98,4 @@ def check_and_decode(
     addresses = np.array([row.ctypes.data for row in rows], dtype=np.int64)
     out = np.empty(len(rows[0]), dtype=np.int64)
     coordinate: int = _compiled(*by_row(weights), *by_row([[factor]]), addresses, out)
-    return out if coordinate < 0 else coordinate
+    return out, coordinate

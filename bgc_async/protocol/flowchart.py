@@ -1,14 +1,14 @@
 """The main node's protocol for one step: Fig. 2 of the paper."""
 
 from dataclasses import dataclass
-from itertools import islice
 from typing import Literal
 
-from ..coding.decoding import compare_groups, locate_errors
+from ..coding.decoding import locate_errors
 from ..coding.field import Integers
-from .events import Conviction, Correction, Round
+from .claims import Claims, compare_all, compare_groups
+from .events import Conviction, Correction
 from .state import Step
-from .tournament import find_dispute, play_tournament
+from .tournament import play_tournament
 
 
 @dataclass(frozen=True)
@@ -24,45 +24,40 @@ async def verified_gradient(step: Step) -> Decoded:
         return Decoded(await step.reference.gradient(), "alone")
 
     while step.unidentified > step.correctable:
-        groups = dict(islice(step.responses.items(), step.quorum))
-        agreed_or_coordinate = compare_groups(step.code, groups)
-        step.record(_round(step, list(groups), agreed=not isinstance(agreed_or_coordinate, int)))
-        if isinstance(agreed_or_coordinate, int):
-            dispute = find_dispute(step, list(groups), agreed_or_coordinate)
-            step.convict(await play_tournament(step, dispute))
-            await step.gather()
-        elif len(groups) == len(step.responses):
-            return Decoded(agreed_or_coordinate, "groups")
-        else:
-            # The gradient is settled. The decoder goes on to name liars outside the groups.
-            break
-    return Decoded(await _correct_errors(step), "decoder")
+        claims = compare_groups(step)
+        if claims.agree:
+            return await accept(step, claims)
+        step.convict(await play_tournament(step, claims.dispute))
+        await step.gather()
+    return await correct_errors(step)
 
 
-async def _correct_errors(step: Step) -> Integers:
+async def accept(step: Step, claims: Claims) -> Decoded:
+    """The gradient is settled. The decoder goes on to name any liars outside the groups."""
+    if len(claims.workers) < len(step.responses):
+        return await correct_errors(step)
+    return Decoded(claims.gradient, "groups")
+
+
+async def correct_errors(step: Step) -> Decoded:
     """Locate the errors of one bad coordinate, erase their senders, and repeat.
 
     Each liar may spoil other coordinates, so one look is not enough. Workers are convicted only
     while a quorum stays behind that contradicts them.
     """
-    while isinstance(found := compare_groups(step.code, step.responses), int):
-        symbols = step.symbols_at(found, step.responses)
+    while not (claims := compare_all(step)).agree:
+        symbols = step.symbols_at(claims.coordinate, step.responses)
         spare = len(symbols) - step.quorum
         errors = locate_errors(step.code, symbols, radius=min(spare, step.unidentified))
         if errors:
-            step.record(Correction(found, symbols, tuple(errors)))
+            step.record(Correction(claims.coordinate, symbols, tuple(errors)))
             step.convict(
-                Conviction(worker, "decoder", None, found, symbols[worker], expected)
+                Conviction(worker, "decoder", None, claims.coordinate, symbols[worker], expected)
                 for worker, expected in errors.items()
             )
         elif spare < min(step.unidentified, step.correctable):
             await step.gather(extra=spare + 1)
         else:
             raise step.too_many_faults("the responses cannot be decoded")
-    step.record(_round(step, list(step.responses), agreed=True))
-    return found
-
-
-def _round(step: Step, workers: list[int], agreed: bool) -> Round:
-    common = step.code.common
-    return Round(step.unidentified, tuple(workers[:common]), tuple(workers[common:]), agreed)
+    step.record(claims.round)
+    return Decoded(claims.gradient, "decoder")

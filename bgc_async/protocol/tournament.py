@@ -16,26 +16,6 @@ from .state import Step
 from .workers import Query
 
 
-def find_dispute(step: Step, workers: Sequence[int], coordinate: int) -> Dispute:
-    """Two contradicting groups, as small as the assignment allows.
-
-    Workers that share no data with the others form a code of their own, and one such pool must
-    hold the contradiction. Under fractional repetition that leaves two players.
-    """
-    code, symbols = step.code, step.symbols_at(coordinate, workers)
-    for pool in code.pools:
-        present = [worker for worker in workers if worker in pool]
-        common = len(pool) - code.replication
-        first, *rest = ((*present[:common], other) for other in present[common:])
-        total = code.decode_symbol(code.decoding_weights(first, pool), symbols)
-        for second in rest:
-            rival = code.decode_symbol(code.decoding_weights(second, pool), symbols)
-            if rival != total:
-                claims = {worker: symbols[worker] for worker in (*first, second[-1])}
-                return Dispute(coordinate, pool, (first, second), claims, (total, rival))
-    raise AssertionError("the groups contradict each other, so some pool's groups must")
-
-
 async def play_tournament(step: Step, dispute: Dispute) -> list[Conviction]:
     step.record(dispute)
     step.costs.rounds += 1

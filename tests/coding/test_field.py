@@ -50,23 +50,25 @@ def test_combine_at_the_largest_limbs(rows, bits):
         vectors = np.array([EDGES] * rows, dtype=np.uint64)
         expected = [weight * rows * edge % Q for edge in EDGES]
         assert field.combine([[weight] * rows], vectors)[0].tolist() == expected
-        compiled = kernels.check_and_decode([[weight] * rows], 1, list(vectors))
+        compiled, _ = kernels.check_and_decode([[weight] * rows], 1, list(vectors))
         assert [value % Q for value in compiled.tolist()] == expected
 
 
-@pytest.mark.parametrize("implementation", [decoding, kernels])
+@pytest.mark.parametrize("compiled_from", [0, 2**60], ids=["compiled", "numpy"])
 @pytest.mark.parametrize("length", [1, 511, 512, 1300])
-def test_check_and_decode(implementation, length):
+def test_check_and_decode(compiled_from, length, monkeypatch):
+    monkeypatch.setattr(decoding, "COMPILED_FROM", compiled_from)
     rng = np.random.default_rng(length)
     a, b = elements(rng, 2, length)
     rows = [a, b, field.add(a, b), a.copy()]
     factor, *first = elements(rng, 5).tolist()
     weights = [first, [1, 1, -1, 0], [5, 0, 0, -5]]
     expected = factor * (exact(first) @ exact(rows)) % Q
-    decoded = implementation.check_and_decode(weights, factor, rows)
-    assert decoded.tolist() == [v - Q if v > Q // 2 else v for v in expected]
+    decoded = decoding.check_and_decode(weights, factor, rows)
+    assert decoded.agree
+    assert decoded.gradient.tolist() == [v - Q if v > Q // 2 else v for v in expected]
 
     rows[2][-1] = (int(rows[2][-1]) + 1) % Q
-    assert implementation.check_and_decode(weights, factor, rows) == length - 1
+    assert decoding.check_and_decode(weights, factor, rows).coordinate == length - 1
     rows[3][length // 2] = (int(rows[3][length // 2]) + 1) % Q
-    assert implementation.check_and_decode(weights, factor, rows) == length // 2
+    assert decoding.check_and_decode(weights, factor, rows).coordinate == length // 2
