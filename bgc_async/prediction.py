@@ -9,7 +9,6 @@ from typing import Any
 from .data import DataOptions, Preprocessing
 from .errors import InputError
 from .job.building import build_model
-from .job.preparation import class_scores
 from .job.settings import OBJECT
 from .record.folder import MODEL, load_archive, section
 from .samples import Array
@@ -48,11 +47,8 @@ def make_predictions(
         raise InputError(f"{MODEL} has been altered ({describe(error)}). Restore it.") from error
     features, notes = preprocessing.transform(data, options)
     outputs = model.predict(parameters, features)
-    if outputs is not None and preprocessing.classes:
-        outputs = class_scores(outputs, len(preprocessing.classes))
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")
-    outputs = outputs.reshape(len(features), -1)[:, : preprocessing.outputs]
     return Predictions(preprocessing.target_name, preprocessing.decode(outputs), notes)
 
 

@@ -30,5 +30,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def told_apart(values: Sequence[float], least: int = 6) -> tuple[str, ...]:
+    """The values with at least so many digits, and as many more as it takes to tell them apart."""
+    for digits in range(least, 18):
+        texts = tuple(f"{value:.{digits}g}" for value in values)
+        if len(set(texts)) == len(set(values)):
+            break
+    return texts
+
+
 def some_workers(numbers: Sequence[object]) -> str:
     return f"worker{'' if len(numbers) == 1 else 's'} {listed(numbers)}"

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ..protocol.workers import Query
 from ..samples import Array, Samples
 from .view import View
 
-_MOST_KEPT, _VALUES_AT_ONCE = 1 << 24, 1 << 18
+_MOST_KEPT = 1 << 24
 _LARGEST_ERROR = 2.0**56
 
 
@@ -35,13 +34,7 @@ class Forgery(ABC):
     def respond(self, query: Query, honest: Vector, view: View) -> Vector:
         if query.coordinate is None:
             view.notes["dimension"] = len(honest)
-            terms = iter(self._terms(view))
-            while some := list(islice(terms, max(1, _VALUES_AT_ONCE // len(honest)))):
-                errors = np.array([error for _, _, error in some], dtype=np.uint64)
-                at = np.flatnonzero(errors.any(axis=0))
-                shift = field.combine([[weight for _, weight, _ in some]], errors[:, at])[0]
-                honest[at] = field.add(honest[at], shift)
-            return honest
+            return field.accumulate(honest, (term[1:] for term in self._terms(view)))
         shifts = view.remember(
             ("shifts", query.coordinate),
             lambda: [(unit, w * int(e[query.coordinate])) for unit, w, e in self._terms(view)],

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..coding import field
 from ..record.log import Record
-from ..text import printable
+from ..text import printable, told_apart
 
 REASONS = {
     "computation": "lied about a partial gradient that the main node then computed",
@@ -52,13 +52,10 @@ def explain(header: Record, conviction: Record, coefficient: int, expected: int 
     def value(symbol: int) -> float:
         return field.signed(symbol * field.inverse(coefficient)) / scale
 
-    digits = 6
-    while expected is not None and digits < 17:
-        if f"{value(claimed):.{digits}g}" != f"{value(expected):.{digits}g}":
-            break
-        digits += 1
-    truth = "too many of its holders contradict that"
-    if expected is not None:
+    if expected is None:
+        said, truth = f"{value(claimed):.6g}", "too many of its holders contradict that"
+    else:
         source = "its other holders say" if conviction["reason"] == "vote" else "the true value is"
-        truth = f"{source} {value(expected):.{digits}g}"
-    return f"{opening} claimed {value(claimed):.{digits}g} for {name} on {sample}; {truth}."
+        said, true = told_apart([value(claimed), value(expected)])
+        truth = f"{source} {true}"
+    return f"{opening} claimed {said} for {name} on {sample}; {truth}."

@@ -1,5 +1,6 @@
 """The checks that need the data: the truth behind each conviction, and the replay."""
 
+import math
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -139,8 +140,21 @@ class Replay:
         elif kind == "run_finished":
             digest = arrays_sha256(self._job.model.export(trainee.parameters))
             require(digest == record["model_sha256"], "the replay gives another model")
-            accuracy = trainee.evaluate()["test_accuracy"]
-            require(accuracy == record["test_accuracy"], "the replay gives another accuracy")
+            accuracy = record["test_accuracy"]
+            is_same = accuracy == trainee.evaluate()["test_accuracy"]
+            require(
+                is_same or accuracy == self._plain_accuracy(), "the replay gives another accuracy"
+            )
+
+    def _plain_accuracy(self) -> float:
+        """Logs of format 1 may count an output that stands for no class as a wrong answer."""
+        test = self._job.dataset.test
+        if not len(test) or not self._job.dataset.preprocessing.classes:
+            return math.nan
+        outputs = self._job.model.predict(self._trainee.parameters, test.features)
+        if outputs is None:
+            return math.nan
+        return float(np.mean(outputs.reshape(len(test), -1).argmax(1) == test.targets))
 
     def _advance(self) -> None:
         job, trainee = self._job, self._trainee

@@ -5,7 +5,8 @@ therefore splits each element into two halves and each weight into limbs, sums t
 plain int64, and rotates the sums back together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ SIGNED_LIMIT = MODULUS // 2
 LOW_BITS = 31
 LOW_MASK = (1 << LOW_BITS) - 1
 _TILE = 1 << 15
+_VALUES_AT_ONCE = 1 << 18
 
 
 def inverse(value: int) -> int:
@@ -113,6 +115,20 @@ def combine(weights: Weights, rows: Rows) -> Vector:
             first = reduce(rotate(first, width) + part)
         result[:, span] = first
     return result.view(np.uint64)
+
+
+def accumulate(total: Vector, terms: Iterable[tuple[int, Vector]]) -> Vector:
+    """Add Σ weight · row to `total` in place. Only a few rows are held at a time."""
+    remaining = iter(terms)
+    while some := list(islice(remaining, max(1, _VALUES_AT_ONCE // len(total)))):
+        weights, rows = [weight for weight, _ in some], [row for _, row in some]
+        block = (
+            np.array(rows, dtype=np.uint64) if rows[1:] else np.asarray(rows[0], np.uint64)[None]
+        )
+        is_sparse = np.count_nonzero(block) < len(total) // 2
+        at = np.flatnonzero(block.any(axis=0)) if is_sparse else slice(None)
+        total[at] = add(total[at], combine([weights], block[:, at])[0])
+    return total
 
 
 def scale(vector: Vector, factor: int) -> Vector:

@@ -66,19 +66,23 @@ class Preprocessing:
             return features
         return features.reshape(len(rows), *self.schema.shape)
 
+    def scores(self, outputs: Array) -> Array | None:
+        """One column for each class or target, or None if the model has too few outputs."""
+        flat = outputs.reshape(len(outputs), math.prod(outputs.shape[1:]))
+        if len(self.classes) == 2 and flat.shape[1] == 1:
+            flat = np.hstack([np.zeros_like(flat), flat])  # One logit, for the second class.
+        return flat[:, : self.outputs] if flat.shape[1] >= self.outputs else None
+
     def decode(self, outputs: Array) -> Array:
         """Labels of shape (N,), or values of shape (N, outputs) in the target's own units."""
-        flat = outputs.reshape(len(outputs), math.prod(outputs.shape[1:]))
-        if self.task == CLASSIFICATION and flat.shape[1] == 1 and self.outputs == 2:
-            flat = np.hstack([np.zeros_like(flat), flat])  # One logit, for the second class.
-        if flat.shape[1] < self.outputs:
+        if (scores := self.scores(outputs)) is None:
             raise InputError(
-                f"The model gives {counted(flat.shape[1], 'output')}, and the data needs "
-                f"{self.outputs}. Change the model's last layer."
+                f"The model gives {counted(math.prod(outputs.shape[1:]), 'output')}, and the data "
+                f"needs {self.outputs}. Change the model's last layer."
             )
         if self.task == CLASSIFICATION:
-            return np.asarray(np.take(self.classes, flat[:, : self.outputs].argmax(axis=1)))
-        return flat.astype(np.float64) * self.target_scale + self.target_mean
+            return np.asarray(np.take(self.classes, scores.argmax(axis=1)))
+        return scores.astype(np.float64) * self.target_scale + self.target_mean
 
     def to_arrays(self) -> dict[str, Array]:
         fields = {

@@ -77,20 +77,12 @@ class Job:
         outputs = self.model.predict(parameters, test.features) if len(test) else None
         accuracy = rmse = None
         if outputs is not None and preprocessing.classes:
-            scores = class_scores(outputs, len(preprocessing.classes))
+            scores = preprocessing.scores(outputs)
             accuracy = None if scores is None else float(np.mean(scores.argmax(1) == test.targets))
         elif outputs is not None and outputs.size == test.targets.size:
             errors = outputs.astype(np.float64).ravel() - test.targets.ravel()
             rmse = math.sqrt(np.mean(errors * errors)) * preprocessing.target_scale
         return {"test_accuracy": accuracy, "test_rmse": rmse}
-
-
-def class_scores(outputs: Any, classes: int) -> Any:
-    """One score a class, if the outputs are that or a binary model's single logit."""
-    scores = outputs.reshape(len(outputs), -1)
-    if classes == 2 and scores.shape[1] == 1:
-        return np.hstack([np.zeros_like(scores), scores])
-    return scores if scores.shape[1] >= classes else None
 
 
 def prepare(request: Request) -> Job:

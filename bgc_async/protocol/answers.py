@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from ..coding.field import Integers, Vector
 from .workers import Query
 
 T = TypeVar("T")
-
-_VALUES_AT_ONCE = 1 << 20
 
 
 class Partials(ABC):
@@ -34,13 +32,11 @@ class Partials(ABC):
 
     def weighted(self, weights: Vector) -> Vector:
         """The field's Σ weight · unit. Units of one weight are added first and multiplied once."""
-        result = np.zeros(self.dimension, dtype=np.uint64)
-        distinct, stride = np.unique(weights), max(1, _VALUES_AT_ONCE // self.dimension)
-        for start in range(0, len(distinct), stride):
-            some = distinct[start : start + stride]
-            sums = np.array([self.sum(np.flatnonzero(weights == weight)) for weight in some])
-            result = field.add(result, field.combine(some[None], field.from_signed(sums))[0])
-        return result
+        terms = (
+            (weight, field.from_signed(self.sum(np.flatnonzero(weights == weight))))
+            for weight in np.unique(weights).tolist()
+        )
+        return field.accumulate(np.zeros(self.dimension, dtype=np.uint64), terms)
 
 
 Compute = Callable[[Indices], Partials]
@@ -78,7 +74,7 @@ class Offload(Protocol):
     def __call__(self, work: Callable[[], T], /) -> Awaitable[T]: ...
 
 
-async def inline(work: Callable[[], Any]) -> Any:
+async def inline(work: Callable[[], T]) -> T:
     return work()
 
 

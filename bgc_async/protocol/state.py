@@ -51,6 +51,7 @@ class Step:
         self.correctable = self.code.replication - self.tolerate - 1
         """u − 1: this many liars cannot hide from the decoder."""
         self._root = Query(self.batch.step, 0, self.batch.units)
+        self._check_bound()
 
     @property
     def unidentified(self) -> int:
@@ -123,6 +124,9 @@ class Step:
             self.record(conviction)
             self.convicted.add(conviction.worker)
             self.responses.pop(conviction.worker, None)
+        self._check_bound()
+
+    def _check_bound(self) -> None:
         if self.unidentified < 0:
             raise self.too_many_faults(f"workers {listed(sorted(self.convicted))} are convicted")
 

@@ -1,13 +1,12 @@
 """One verified gradient a step: the protocol, joined to the workers, the data and the log."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
 import numpy as np
 
-from ..coding.assignments import shares_of
-from ..coding.code import Batch, Indices
+from ..coding.assignments import cyclic, shares_of
+from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers
 from ..digests import vector_digest
 from ..fleet.mustering import wait_for_workers
@@ -25,6 +24,8 @@ from ..record.log import Record
 from ..samples import Array
 from ..text import listed
 from .background import Background
+
+_ALONE = Code(cyclic(1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +59,13 @@ class MainNode:
         def compute(chosen: Indices) -> Partials:
             return job.model.partials(parameters, job.shard.take(units[chosen]), step)
 
+        code = pool.code if pool else _ALONE
+        batch = Batch(step, code, shares_of(units, len(job.shard.units), code.shares))
+        reference = Reference(batch, compute, self.background)
         if pool:
-            values, facts = await self._run_protocol(pool, step, parameters, units, compute)
+            values, facts = await self._run_protocol(pool, batch, reference, parameters, units)
         else:
-            values = await self.background(lambda: compute(np.arange(len(units))).sum())
+            values = await reference.gradient()
             facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
         samples = job.shard.count(units)
         self.journal.write(
@@ -73,22 +77,13 @@ class MainNode:
             **facts,
             seconds=round(monotonic() - started, 5),
         )
-        return Total(values, samples, is_checked=not pool or pool.code.replication > 1)
+        return Total(values, samples, is_checked=not pool or code.replication > 1)
 
     async def _run_protocol(
-        self,
-        pool: Pool,
-        number: int,
-        parameters: Array,
-        units: Indices,
-        compute: Callable[[Indices], Partials],
+        self, pool: Pool, batch: Batch, reference: Reference, parameters: Array, units: Indices
     ) -> tuple[Integers, Record]:
         settings, code, router = self.job.settings, pool.code, pool.router
-        batch = Batch(number, code, shares_of(units, len(self.job.shard.units), code.shares))
-        reference, convicted = (
-            Reference(batch, compute, self.background),
-            self.journal.history.convicted,
-        )
+        convicted = self.journal.history.convicted
         step = Step(
             batch,
             self.job.model.dimension,
@@ -134,8 +129,6 @@ class MainNode:
                 self.background.start(lambda w=worker: step.reference.encoder(w).response)  # type: ignore[misc]
 
     def _warn_of_spent_budget(self, step: Step) -> None:
-        if step.unidentified < 0:
-            step.convict([])
         if step.unidentified == step.correctable == 0:
             cause = "every tolerated fault is used up" if step.tolerate else "--tolerate is 0"
             self.journal.notice_once(

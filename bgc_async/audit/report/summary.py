@@ -11,6 +11,7 @@ from ...job.settings import Settings
 from ...record.history import recorded_code
 from ...record.log import Record
 from ...samples import Array
+from ...text import told_apart
 from ..explain import name_coordinate
 
 STATES = ("answered", "late", "stood in for", "not assigned", "convicted")
@@ -44,11 +45,7 @@ class Tournament:
         values = [signed(total) / self.scale for total in totals]
         if is_on_path:
             self.totals = totals
-        for digits in range(5, 18):
-            claims = tuple(f"{value:.{digits}g}" for value in values)
-            if totals[0] == totals[1] or claims[0] != claims[1]:
-                break
-        return Node(start, stop, claims, is_on_path)
+        return Node(start, stop, told_apart(values, least=5), is_on_path)
 
 
 class Summary:

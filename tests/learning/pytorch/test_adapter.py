@@ -159,6 +159,18 @@ def test_a_model_that_does_not_repeat_itself_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_accuracy_and_predictions_agree_when_there_are_more_outputs_than_classes():
+    (features, labels), module = table(), nn.Linear(6, 5)
+    module.bias.data[4] = 9
+    result = bgc_async.train((features, labels), model=module, steps=2, single=True)
+    rows = np.load(f"{result.run_dir}/model.npz")["test_rows"]
+    module.load_state_dict(result.state_dict())
+    expected = module(torch.tensor(features[rows]))[:, :2].argmax(1).numpy()
+    predicted = bgc_async.predict(result.run_dir, features[rows], model=module)
+    assert predicted.astype(int).tolist() == expected.tolist()
+    assert result.test_accuracy == (expected == labels[rows]).mean() > 0
+
+
 def test_a_model_that_does_not_fit_the_data_is_refused():
     with pytest.raises(bgc_async.InputError, match=r"\(2, 1, 8, 8\).*\(2, 64\)"):
         bgc_async.train(model=small())
