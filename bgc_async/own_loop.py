@@ -67,7 +67,7 @@ class Cluster:
 
 
 @asynccontextmanager
-async def open_cluster(data: Any = None, **options: Any) -> AsyncIterator[Cluster]:
+async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
     """Start workers, and stop them on leaving. Takes the options of `train`, but for the loop's."""
     if stray := sorted(_LOOP_OPTIONS.intersection(options)):
         raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")

@@ -10,6 +10,7 @@ from .data import DataOptions, Preprocessing
 from .errors import InputError
 from .job.building import build_model
 from .job.settings import OBJECT
+from .learning.definitions import Definition
 from .record.folder import MODEL, load_archive, section
 from .samples import Array
 from .text import describe, printable
@@ -31,7 +32,7 @@ def _load_model_file(run: str | os.PathLike[str]) -> dict[str, Array]:
 
 
 def make_predictions(
-    run: str | os.PathLike[str], data: Any, definition: Any, options: DataOptions
+    run: str | os.PathLike[str], data: object, definition: Definition | None, options: DataOptions
 ) -> Predictions:
     arrays = _load_model_file(run)
     try:
@@ -52,7 +53,7 @@ def make_predictions(
     return Predictions(preprocessing.target_name, preprocessing.decode(outputs), notes)
 
 
-def predict(run: str | os.PathLike[str], data: Any, *, model: Any = None) -> Array:
+def predict(run: str | os.PathLike[str], data: object, *, model: Definition | None = None) -> Array:
     """The original labels, or values in the original units, that a finished run gives `data`.
 
     `model` is needed if the run's own was a Python object.

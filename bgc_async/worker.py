@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .coding.code import Batch, Code, Indices
 from .errors import BgcError, InputError
 from .fleet.joining import held_units, probe_digest, software
 from .job.building import build_model
+from .learning.definitions import Definition
+from .learning.model import Spec
 from .learning.units import Shard, unit_sizes, whole
 from .protocol.answers import Encoder, Partials
 from .protocol.workers import Query
@@ -39,7 +41,7 @@ from .transport.messages import (
 class Role:
     """What a worker is told by whoever starts it. The main node's protocol sees none of it."""
 
-    model: Any = None
+    model: Definition | None = None
     adversary: Adversary | None = None
     coalition: Collection[int] = ()
     all_samples: Samples | None = None
@@ -82,7 +84,7 @@ def serve(
 class Worker:
     def __init__(self, setup: Setup, role: Role, dealer: Dealer) -> None:
         self._setup, self._role, self._dealer = setup, role, dealer
-        self._model = build_model(setup.model, role.model, setup.constants)
+        self._model = build_model(cast(Spec, setup.model), role.model, setup.constants)
         self._code = Code(setup.assignment, setup.members.tolist())
         self._sizes = unit_sizes(setup.samples, self._model.unit_size)
         self._held = held_units(self._code, setup.worker, len(self._sizes))

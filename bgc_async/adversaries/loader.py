@@ -91,7 +91,9 @@ def load_attack(spec: str) -> Adversary:
         raise InputError(f"cannot start attack '{printable(name)}': {cause}") from error
 
 
-def resolve_attacks(attacks: Mapping[int, Any] | None, workers: int) -> dict[int, Adversary]:
+def resolve_attacks(
+    attacks: Mapping[int, Adversary | str] | None, workers: int
+) -> dict[int, Adversary]:
     """Check a caller's attacks, which are adversaries or the text that `load_attack` takes."""
     resolved = {}
     for worker, attack in (attacks or {}).items():

@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..errors import BgcError, DivergedError, InputError
 from ..job.preparation import Job, prepare
 from ..job.request import make_request
 from ..job.settings import Settings
+from ..learning.definitions import Definition
 from ..protocol.answers import Encoder, Partials
 from ..record.folder import RunFolder, dispute_name
 from ..record.history import recorded_code
@@ -25,7 +25,7 @@ from ..samples import Array
 from .algebra import UnsoundError, require
 
 
-def rebuild_job(header: Record, data: Any, test_data: Any, model: Any) -> Job:
+def rebuild_job(header: Record, data: object, test_data: object, model: Definition | None) -> Job:
     job = prepare(make_request(data, {"test_data": test_data, "model": model}, header))
     job.check_against(header)
     return job

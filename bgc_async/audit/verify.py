@@ -4,11 +4,12 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 from ..coding.field import MODULUS
 from ..digests import arrays_sha256
 from ..errors import BgcError, InputError
+from ..learning.definitions import Definition
 from ..record.folder import LOG, MODEL, RESULT, RunFolder, section
 from ..record.history import COSTS, History
 from ..record.log import BrokenLogError, LogReader, Record, plain
@@ -26,6 +27,15 @@ BASIS = {
 }
 
 
+class Finding(TypedDict):
+    worker: int
+    step: int
+    reason: str
+    line: int
+    basis: str
+    sentence: str
+
+
 @dataclass
 class AuditReport:
     valid: bool = True
@@ -38,8 +48,7 @@ class AuditReport:
     replayed: bool = False
     head: str = ""
     convicted: list[int] = field(default_factory=list)
-    convictions: list[dict[str, Any]] = field(default_factory=list)
-    """Each has `worker`, `step`, `line`, `reason`, `basis` and `sentence`."""
+    convictions: list[Finding] = field(default_factory=list)
     disputed_steps: list[dict[str, int]] = field(default_factory=list)
     """Each has `step`, c and κ, and their bounds."""
     notes: list[str] = field(default_factory=list)
@@ -66,9 +75,9 @@ def audit_run(
     *,
     expect: str | None = None,
     replay: bool = False,
-    data: Any = None,
-    test_data: Any = None,
-    model: Any = None,
+    data: object = None,
+    test_data: object = None,
+    model: Definition | None = None,
 ) -> AuditReport:
     """Check a run's folder. Mirrors `bgc audit`; a failed audit is a report that is not `valid`."""
     return Auditor(RunFolder.existing(run), replay, (data, test_data, model)).run(expect)
@@ -79,7 +88,7 @@ class Auditor:
         self,
         folder: RunFolder,
         replay: bool = False,
-        sources: tuple[Any, Any, Any] = (None, None, None),
+        sources: tuple[object, object, Definition | None] = (None, None, None),
     ) -> None:
         self._folder, self._wants_replay, self._sources = folder, replay, sources
         self._reader = LogReader(folder.path / LOG)
@@ -209,8 +218,10 @@ class Auditor:
         basis = "attested" if record["reason"] in ("malformed", "stand-in") else "log"
         expected = step.verdict.expected if truth is None else truth
         self._report.convictions.append(
-            {name: record[name] for name in ("worker", "step", "reason")}
-            | {
+            {
+                "worker": record["worker"],
+                "step": record["step"],
+                "reason": record["reason"],
                 "line": self._reader.line,
                 "basis": basis if truth is None else "data",
                 "sentence": explain(self._header, record, step.verdict.coefficient, expected),

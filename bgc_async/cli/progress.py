@@ -3,13 +3,16 @@
 import sys
 from datetime import timedelta
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..audit.explain import REASONS
 from ..record.log import Record
 from ..text import counted, listed, printable, some_workers
 from ..training import Result
 from .common import say
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bar
 
 _PLAIN_LINES = 10
 _PLAIN_SECONDS = 30.0
@@ -18,7 +21,7 @@ _PLAIN_SECONDS = 30.0
 class Progress:
     def __init__(self) -> None:
         self.run_dir: str | None = None
-        self._bar: Any = None
+        self._bar: Bar | None = None
         self._steps, self._score = 1, ""
         self._first: tuple[int, float] | None = None
         self._last_line = monotonic()
@@ -90,7 +93,7 @@ class Progress:
             say(text)
 
 
-def _start_bar(steps: int) -> Any:
+def _start_bar(steps: int) -> "Bar":
     from rich.console import Console
     from rich.progress import BarColumn, TextColumn
     from rich.progress import Progress as Bar

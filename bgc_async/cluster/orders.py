@@ -7,9 +7,10 @@ import sys
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ..adversaries.loader import resolve_attacks
+from ..adversaries.view import Adversary
+from ..learning.definitions import Definition
 from ..transport.identity import Login
 
 _ONE_THREAD = dict.fromkeys(
@@ -20,8 +21,8 @@ _ONE_THREAD = dict.fromkeys(
 @dataclass(frozen=True)
 class Orders:
     login: Login
-    model: Any
-    attack: Any
+    model: Definition | None
+    attack: Adversary | str | None
     coalition: list[int]
     patience: float
     private_folder: str | None = None
@@ -46,7 +47,9 @@ class Orders:
 class Crew:
     """The parts of a run's workers. Building it tries every attack once, before any training."""
 
-    def __init__(self, size: int, model: Any, attacks: Mapping[int, Any]) -> None:
+    def __init__(
+        self, size: int, model: Definition | None, attacks: Mapping[int, Adversary | str]
+    ) -> None:
         self.size, self._model, self._attacks = size, model, attacks
         adversaries = resolve_attacks(attacks, size)
         self.omniscient = {w for w, one in adversaries.items() if getattr(one, "omniscient", False)}

@@ -11,7 +11,7 @@ import numpy as np
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
 from ..digests import vector_digest
-from ..learning.model import Model
+from ..learning.model import AnyModel
 from ..learning.units import Shard
 from ..protocol.answers import Offload
 from ..samples import Array
@@ -34,7 +34,7 @@ def held_units(code: Code, worker: int, total: int) -> Indices:
     return np.flatnonzero(code.holds(worker)[shares_of(np.arange(total), total, code.shares)])
 
 
-def probe_digest(model: Model, parameters: Array, shard: Shard, held: Indices) -> str:
+def probe_digest(model: AnyModel, parameters: Array, shard: Shard, held: Indices) -> str:
     return vector_digest(model.partials(parameters, shard.take(held[:1]), 0).sum())
 
 
@@ -48,7 +48,7 @@ def software() -> str:
 
 @dataclass
 class Briefing:
-    model: Model
+    model: AnyModel
     shard: Shard
     parameters: Array
     """Encoded, for the probe."""
@@ -70,7 +70,7 @@ class Briefing:
             return reply
 
         model, samples, members = self.model, self.shard.samples, np.array(code.workers)
-        facts = link.worker, self.tolerate, len(samples), model.spec, model.constants
+        facts = link.worker, self.tolerate, len(samples), dict(model.spec), model.constants
         await request(Setup(next(ids), *facts, members, code.matrix), Done)
         held = held_units(code, link.worker, len(self.shard.units))
         rows = self.shard.rows(held)

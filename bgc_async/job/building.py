@@ -7,16 +7,18 @@ from typing import Any
 
 from ..errors import BgcError, InputError
 from ..learning.custom import CustomModel, GradientFunction
-from ..learning.definitions import TorchModel
+from ..learning.definitions import Definition, TorchModel
 from ..learning.floating import FloatingModel
-from ..learning.model import Model, Spec
+from ..learning.model import AnyModel, Spec, UserSpec
 from ..learning.network import Network
 from ..plugins import load_object
 from ..samples import Array
 from ..text import describe
 
 
-def build_model(spec: Spec, definition: Any = None, constants: Array | None = None) -> Model:
+def build_model(
+    spec: Spec, definition: Definition | None = None, constants: Array | None = None
+) -> AnyModel:
     """The model that a run's spec describes. User code comes only from `definition`."""
     if spec["kind"] == "network":
         return Network(spec)
@@ -32,8 +34,11 @@ def build_model(spec: Spec, definition: Any = None, constants: Array | None = No
 
 
 def user_model(
-    spec: Spec, definition: Any, constants: Array | None = None, example: Array | None = None
-) -> FloatingModel:
+    spec: UserSpec,
+    definition: Definition,
+    constants: Array | None = None,
+    example: Array | None = None,
+) -> FloatingModel[Any]:
     try:
         built = _instantiate(definition, spec)
         if isinstance(built, TorchModel):
@@ -47,7 +52,7 @@ def user_model(
         raise InputError(f"building the model raised {describe(error)}") from error
 
 
-def _recognise(candidate: Any) -> TorchModel | GradientFunction | None:
+def _recognise(candidate: object) -> TorchModel | GradientFunction | None:
     torch = sys.modules.get("torch")
     if torch and isinstance(candidate, torch.nn.Module):
         return TorchModel(candidate)
@@ -56,7 +61,7 @@ def _recognise(candidate: Any) -> TorchModel | GradientFunction | None:
     return None
 
 
-def _instantiate(definition: Any, spec: Spec) -> TorchModel | GradientFunction:
+def _instantiate(definition: Definition, spec: UserSpec) -> TorchModel | GradientFunction:
     factory = load_object(definition, "model") if isinstance(definition, str) else definition
     built = _recognise(factory)
     if built is None and callable(factory):

@@ -12,7 +12,7 @@ from ..coding.code import Indices
 from ..digests import vector_digest
 from ..errors import InputError
 from ..learning.definitions import TASKS, hidden_widths
-from ..learning.model import Model, Spec
+from ..learning.model import AnyModel, UserSpec
 from ..learning.network import Network, network_spec
 from ..learning.units import Shard, batch_units, whole
 from ..record.log import Record, plain
@@ -29,7 +29,7 @@ MAX_DIMENSION = 500_000_000
 class Job:
     settings: Settings
     dataset: data.Dataset
-    model: Model
+    model: AnyModel
     shard: Shard
     """All training units."""
 
@@ -107,7 +107,9 @@ def prepare(request: Request) -> Job:
         hidden = hidden_widths(settings.model) or []
         widths = [train.features.shape[1], *hidden, preprocessing.outputs]
         batch = _units_per_step(settings, shard)
-        model: Model = Network(network_spec(widths, classes, batch, settings.seed, train.features))
+        model: AnyModel = Network(
+            network_spec(widths, classes, batch, settings.seed, train.features)
+        )
         _check_size(settings, model.dimension, activations=batch * sum(widths))
         return Job(settings, dataset, model, shard)
 
@@ -122,7 +124,7 @@ def prepare(request: Request) -> Job:
     return Job(settings, replace(dataset, train=train), floating, shard)
 
 
-def _user_spec(settings: Settings, train: Samples, preprocessing: data.Preprocessing) -> Spec:
+def _user_spec(settings: Settings, train: Samples, preprocessing: data.Preprocessing) -> UserSpec:
     return {
         "kind": "user",
         "seed": settings.seed,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -133,8 +133,8 @@ class Operation:
     checkpoint_every: int = option(
         0, whole(1), Scope.START, "the run", "(default: about every 5 seconds)", "STEPS"
     )
-    attacks: Mapping[int, object] | None = option(None, _OBJECT, Scope.CALL)
-    """Never stored: the record is the protocol's, which knows of none."""
+    attacks: Mapping[int, Any] | None = option(None, _OBJECT, Scope.CALL)
+    """Only the launcher looks inside. The record is the protocol's, which knows of none."""
     on_event: "Callable[[Record], None] | None" = option(None, _OBJECT, Scope.CALL)
 
 

@@ -1,7 +1,7 @@
 """A gradient function of the user's own: hand-written, JAX, or anything else on NumPy arrays."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..errors import PluginError
 from ..samples import Array, Samples
 from ..text import describe
 from .floating import FloatingModel, UnitResult
-from .model import Arrays, Optimizer, Reading, Spec, diverged
+from .model import Arrays, Optimizer, Reading, UserSpec, diverged
 from .network import flat_parameters
 from .optimizers import OPTIMIZERS
 
@@ -28,8 +28,8 @@ class GradientFunction(Protocol):
         """The mean loss of a micro-batch and its gradient. Equal arguments must give equal bits."""
 
 
-class CustomModel(FloatingModel):
-    def __init__(self, spec: Spec, function: GradientFunction) -> None:
+class CustomModel(FloatingModel[Array]):
+    def __init__(self, spec: UserSpec, function: GradientFunction) -> None:
         self._function = function
         self._initial = np.array(function.initial(spec["seed"]), dtype=np.float64).ravel()
         self.layout = str(len(self._initial))
@@ -38,7 +38,7 @@ class CustomModel(FloatingModel):
     def initial(self) -> Array:
         return self._initial.copy()
 
-    def encode(self, parameters: Any) -> Array:
+    def encode(self, parameters: Array) -> Array:
         encoded = flat_parameters(parameters, self.gradient_size).copy()
         if not np.isfinite(encoded).all():
             raise diverged("a parameter is NaN or infinite")
@@ -53,7 +53,7 @@ class CustomModel(FloatingModel):
             raise ValueError(f"{len(flat)} gradients for {self.gradient_size} parameters")
         return UnitResult([flat], float(loss))
 
-    def read(self, total: Integers, samples: int, parameters: Any) -> Reading:
+    def read(self, total: Integers, samples: int, parameters: Array) -> Reading:
         return Reading(self.unpack(total, samples)[0], self.loss(total, samples))
 
     def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:

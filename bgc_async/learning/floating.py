@@ -18,7 +18,7 @@ from ..protocol.answers import Partials
 from ..samples import Array, Samples, random_bits
 from ..text import describe
 from . import grid
-from .model import Block, Model, Spec, diverged
+from .model import Block, Model, Parameters, UserSpec, diverged
 from .units import Shard
 
 Shapes = dict[str, tuple[int, ...]]
@@ -40,16 +40,17 @@ class UnitResult:
         return self.gradient, self.changes, [np.array([self.loss])]
 
 
-class FloatingModel(Model):
+class FloatingModel(Model[Parameters]):
     """The vector is the gradient, the buffers' changes, the loss, the flags, and two counts.
 
     Each of the first three segments has a fixed-point scale of its own, set by `calibrate`.
     """
 
+    spec: UserSpec
     layout: str
     """Equal for two models whose parameters have the same names and shapes."""
 
-    def __init__(self, spec: Spec, parameters: Shapes, buffers: Shapes, flags: int) -> None:
+    def __init__(self, spec: UserSpec, parameters: Shapes, buffers: Shapes, flags: int) -> None:
         self.spec, self.unit_size = spec, spec["micro_batch"]
         self._shapes: list[Shapes] = [parameters, buffers, {"loss": ()}]
         self._flags = flags
@@ -147,14 +148,14 @@ class FloatingModel(Model):
         flags = total[self._loss_at + 1 : -2] > 0
         return self._mean(gradient, 0, samples), self._mean(changes, 1, samples), flags
 
-    def _mean(self, values: Any, segment: int, samples: int) -> Any:
+    def _mean(self, values: Integers, segment: int, samples: int) -> Array:
         return values * math.ldexp(self.unit_size / samples, -self.spec["exponents"][segment])
 
 
 class Recomputed(Partials):
     """Keeps no gradient. Each question runs its units once, so memory is O(d)."""
 
-    def __init__(self, model: FloatingModel, encoded: Array, shard: Shard, step: int) -> None:
+    def __init__(self, model: FloatingModel[Any], encoded: Array, shard: Shard, step: int) -> None:
         self._model, self._encoded, self._shard, self._step = model, encoded, shard, step
         self.dimension = model.dimension
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, Literal, NotRequired, Protocol, TypedDict, TypeVar
 
 import numpy as np
 
@@ -14,9 +14,36 @@ from ..samples import Array
 from .units import Shard
 
 Arrays = dict[str, Array]
-Spec = dict[str, Any]
-"""Plain values that, with the user's code if any, rebuild a model. Sent to workers, and logged."""
+Parameters = TypeVar("Parameters")
 
+
+class NetworkSpec(TypedDict):
+    kind: Literal["network"]
+    widths: list[int]
+    classes: int
+    feature_limit: float
+    error_limit: int
+    seed: int
+
+
+class UserSpec(TypedDict):
+    kind: Literal["user"]
+    seed: int
+    micro_batch: int
+    classes: int
+    outputs: int
+    feature_shape: list[int]
+    feature_dtype: str
+    image_shape: list[int]
+    # The main node finds the rest by trying the model.
+    input_shape: NotRequired[list[int]]
+    unit_bits: NotRequired[int]
+    exponents: NotRequired[list[int]]
+    layout: NotRequired[str]
+
+
+Spec = NetworkSpec | UserSpec
+"""Plain values that, with the user's code if any, rebuild a model. Sent to workers, and logged."""
 
 Block = tuple[str, tuple[int, ...], float]
 """A named run of coordinates: its shape, and the integer that stands for 1.0 in it."""
@@ -38,7 +65,7 @@ class Optimizer(Protocol):
     def restore(self, state: Mapping[str, Array]) -> None: ...
 
 
-class Model(ABC):
+class Model(ABC, Generic[Parameters]):
     """Parameters have two forms: the main node's own, and the flat array that workers are sent."""
 
     spec: Spec
@@ -59,36 +86,40 @@ class Model(ABC):
         """What each coordinate means, in order."""
 
     @abstractmethod
-    def initial(self) -> Any: ...
+    def initial(self) -> Parameters: ...
 
     @abstractmethod
-    def encode(self, parameters: Any) -> Array: ...
+    def encode(self, parameters: Parameters) -> Array: ...
 
     @abstractmethod
     def partials(self, encoded: Array, shard: Shard, step: int) -> Partials: ...
 
     @abstractmethod
-    def read(self, total: Integers, samples: int, parameters: Any) -> Reading: ...
+    def read(self, total: Integers, samples: int, parameters: Parameters) -> Reading: ...
 
     @abstractmethod
     def loss(self, total: Integers, samples: int) -> float: ...
 
     @abstractmethod
-    def optimizer(self, parameters: Any, name: str, lr: float) -> Optimizer: ...
+    def optimizer(self, parameters: Parameters, name: str, lr: float) -> Optimizer: ...
 
     @abstractmethod
-    def predict(self, parameters: Any, features: Array) -> Array | None: ...
+    def predict(self, parameters: Parameters, features: Array) -> Array | None: ...
 
     @abstractmethod
-    def export(self, parameters: Any) -> Arrays: ...
+    def export(self, parameters: Parameters) -> Arrays: ...
 
-    def snapshot(self, parameters: Any) -> Arrays:
+    def snapshot(self, parameters: Parameters) -> Arrays:
         """All that a checkpoint needs, which may be more than a saved model holds."""
         return self.export(parameters)
 
     @abstractmethod
-    def restore(self, parameters: Any, arrays: Mapping[str, Array]) -> None:
+    def restore(self, parameters: Parameters, arrays: Mapping[str, Array]) -> None:
         """Undo `export` or `snapshot`, in place."""
+
+
+AnyModel = Model[Any]
+"""For code that only hands a model's parameters back to it."""
 
 
 def diverged(sign: str) -> DivergedError:

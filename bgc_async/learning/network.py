@@ -7,7 +7,6 @@ the sum of its samples' gradients. One sample is a unit, at the cost of a batche
 import math
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from ..protocol.answers import Partials
 from ..samples import VALUE_LIMIT, Array, Samples, random_bits
 from . import grid
 from .grid import ONE, PRODUCT_ONE
-from .model import Arrays, Block, Model, Optimizer, Reading, Spec, diverged
+from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, diverged
 from .optimizers import OPTIMIZERS
 from .units import Shard
 
@@ -32,7 +31,7 @@ _BLOCK_VALUES = 1 << 15
 
 def network_spec(
     widths: list[int], classes: int, batch_size: int, seed: int, features: Array
-) -> Spec:
+) -> NetworkSpec:
     if batch_size > MAX_BATCH:
         raise InputError(
             f"a batch of {batch_size:,} samples does not fit the field. "
@@ -50,10 +49,12 @@ def network_spec(
     }
 
 
-class Network(Model):
+class Network(Model[Array]):
     """Softmax cross-entropy if there are classes, else half the squared error."""
 
-    def __init__(self, spec: Spec) -> None:
+    spec: NetworkSpec
+
+    def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
         self.shapes: list[tuple[int, int]] = list(pairwise(spec["widths"]))
         self.gradient_size = sum((inputs + 1) * outputs for inputs, outputs in self.shapes)
@@ -87,7 +88,7 @@ class Network(Model):
             weights.flat[:] = (bits / 2.0**52 - 1) * math.sqrt(6 / len(weights))
         return parameters
 
-    def encode(self, parameters: Any) -> Array:
+    def encode(self, parameters: Array) -> Array:
         parameters = flat_parameters(parameters, self.gradient_size)
         if not grid.magnitude(parameters) <= self.weight_limit:
             raise diverged(f"a weight left the range ±{self.weight_limit:g}")
@@ -101,7 +102,7 @@ class Network(Model):
     def loss(self, total: Integers, samples: int) -> float:
         return int(total[_LOSS]) / (ONE * samples)
 
-    def read(self, total: Integers, samples: int, parameters: Any) -> Reading:
+    def read(self, total: Integers, samples: int, parameters: Array) -> Reading:
         gradient = total[: self.gradient_size] * (1 / (PRODUCT_ONE * samples))
         return Reading(gradient, self.loss(total, samples), total[_CLIPPED] > max(samples / 2, 3))
 
@@ -128,7 +129,7 @@ class Network(Model):
             array[...] = arrays[name]
 
 
-def flat_parameters(parameters: Any, size: int) -> Array:
+def flat_parameters(parameters: Array, size: int) -> Array:
     flat = np.asarray(parameters, dtype=np.float64)
     if flat.shape != (size,):
         raise InputError(f"the parameters have shape {flat.shape}. Give a flat array of {size}.")

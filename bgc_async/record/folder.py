@@ -100,7 +100,7 @@ class RunFolder:
             f"{printable(self.path)} is in use by a running main node. Stop that first."
         )
 
-    def save(self, name: str, arrays: Mapping[str, Any], durable: bool = True) -> None:
+    def save(self, name: str, arrays: Mapping[str, Array], durable: bool = True) -> None:
         contents: dict[str, Any] = {"format": ARCHIVE_FORMAT, **arrays}
         self.replace(name, lambda file: np.savez(file, **contents), durable)
 

@@ -4,7 +4,6 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 from ..protocol import events
 from .history import History
@@ -18,7 +17,7 @@ _WARNINGS_KEPT = 100
 logger = logging.getLogger("bgc_async")
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> str | list[str] | dict[int, str]:
     """Field elements are logged as decimal text, because JSON tools round numbers above 2^53."""
     if isinstance(value, dict):
         return {worker: str(symbol) for worker, symbol in value.items()}
@@ -41,13 +40,13 @@ class Journal:
         self.warnings: list[str] = []
         self._incidents: Counter[tuple[str, int | None]] = Counter()
 
-    def write(self, event: str, **fields: Any) -> Record:
+    def write(self, event: str, **fields: object) -> Record:
         record = self.log.write(event, **fields)
         self.history.add(record)
         self.show(record)
         return record
 
-    def write_protocol(self, event: events.Event, **context: Any) -> None:
+    def write_protocol(self, event: events.Event, **context: object) -> None:
         fields = {
             name: _as_text(value) if name in _ELEMENTS else value
             for name, value in vars(event).items()

@@ -66,14 +66,14 @@ class LogWriter:
             context_class=dict,
         ).bind()
 
-    def write(self, event: str, **fields: Any) -> Record:
+    def write(self, event: str, **fields: object) -> Record:
         self._logger.info(event, **fields)
         return self._latest
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
 
-    def _link(self, _logger: Any, _method: str, fields: MutableMapping[str, Any]) -> Record:
+    def _link(self, _logger: object, _method: str, fields: MutableMapping[str, Any]) -> Record:
         body: Record = plain({"event": fields.pop("event"), **fields})
         self._latest = body | {"hash": chain(self.head, body)}
         return self._latest

@@ -55,7 +55,7 @@ class Run:
 
 
 @asynccontextmanager
-async def open_run(data: Any, options: Mapping[str, Any], own_loop: bool) -> AsyncIterator[Run]:
+async def open_run(data: object, options: Mapping[str, Any], own_loop: bool) -> AsyncIterator[Run]:
     try:
         async with AsyncExitStack() as stack:
             run = await _open(stack, data, options, own_loop)
@@ -87,7 +87,7 @@ def _record_stop(run: Run, error: BaseException) -> None:
 
 
 async def _open(
-    stack: AsyncExitStack, data: Any, options: Mapping[str, Any], own_loop: bool
+    stack: AsyncExitStack, data: object, options: Mapping[str, Any], own_loop: bool
 ) -> Run:
     history, folder, log = History(), None, None
     if options.get("resume") is not None:

@@ -182,7 +182,7 @@ def decode(frame: bytes | memoryview) -> Message:
     return _KINDS[kind](**values)
 
 
-def _read_array(view: memoryview, offset: int, description: Any) -> tuple[Array, int]:
+def _read_array(view: memoryview, offset: int, description: object) -> tuple[Array, int]:
     match description:
         case [str(dtype), list(shape)] if (
             dtype in _DTYPES

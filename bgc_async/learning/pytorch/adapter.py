@@ -20,7 +20,7 @@ from ...samples import Array, Samples
 from ...text import describe
 from ..definitions import TorchModel
 from ..floating import FloatingModel, UnitResult
-from ..model import Arrays, Optimizer, Reading, Spec, diverged
+from ..model import Arrays, Optimizer, Reading, UserSpec, diverged
 from .optimizer import TorchOptimizer
 from .pinning import pinned
 from .tensors import to_array
@@ -49,11 +49,11 @@ def _unpack(packed: Array, tensors: Iterable[Tensor]) -> None:
         start += len(target)
 
 
-class PyTorchModel(FloatingModel):
+class PyTorchModel(FloatingModel[nn.Module]):
     """Works on copies, so the user's own module stays as it was."""
 
     def __init__(
-        self, spec: Spec, definition: TorchModel, constants: Array | None, example: Array | None
+        self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: Array | None
     ) -> None:
         self.spec, self._definition = spec, definition
         module: nn.Module = copy.deepcopy(definition.module).cpu()
@@ -120,7 +120,7 @@ class PyTorchModel(FloatingModel):
         _unpack(self._initial, [*_trainable(module), *module.buffers()])
         return module.train()
 
-    def encode(self, parameters: Any) -> Array:
+    def encode(self, parameters: nn.Module) -> Array:
         if not isinstance(parameters, nn.Module):
             raise InputError("a PyTorch model's parameters are the module. Pass the module itself.")
         encoded = _pack([*_trainable(parameters), *parameters.buffers()])

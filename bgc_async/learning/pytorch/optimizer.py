@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..optimizers import MOMENTUM
 from .pinning import pinned
 from .tensors import to_array
 
-_NAMED: dict[str, Any] = {
+_NAMED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "sgd": torch.optim.SGD,
     "momentum": partial(torch.optim.SGD, momentum=MOMENTUM),
     "adam": torch.optim.Adam,
