@@ -2,10 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
+# Hundreds of worker processes start, and should not each compile the package anew.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m pytest -n 2 --dist worksteal
 # The release that the tests and the figures were run with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo install test test-all lint chaos bench bench-tiny
+.PHONY: demo install test test-slow test-all lint chaos bench bench-tiny
 
 demo: install
 	@$(BIN)/python launch/demo.py
@@ -14,9 +16,12 @@ install: $(VENV)/.base
 
 # Tests of the PyTorch and Dask extras run if those are installed, as test-all makes sure.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
 
-test-all: $(VENV)/.extras test
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: $(VENV)/.extras test test-slow
 
 lint: $(VENV)/.extras
 	$(BIN)/ruff check .

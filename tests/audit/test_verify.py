@@ -172,6 +172,7 @@ def test_the_audit_runs_no_code_that_a_log_names(log):
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [None, "x", -1, [], {}, [[1]], 1e300])
 def test_no_value_in_any_field_crashes_the_audit(log, value):
     log[0]["sources"]["data"] = "moved.csv"

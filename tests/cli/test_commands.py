@@ -117,6 +117,7 @@ def test_predict_matches_columns_by_name_and_gives_the_original_labels():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "expected"),
     [
@@ -140,6 +141,7 @@ def test_the_demo():
     assert Path(done.stdout.split("report: ")[1].strip()).is_file()
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     built = python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     assert built.returncode == 0, built.stderr

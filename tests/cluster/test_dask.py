@@ -40,6 +40,7 @@ def test_workers_go_to_distinct_hosts_first():
     assert spread(hosts, 5) == ["a:1", "b:1", "c:1", "a:2", "b:1"]
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_is_replaced(stage, network):
     port = free_endpoint().split(":")[2]
     address = f"tcp://{network.address(3)}:{port}"
@@ -93,6 +94,7 @@ with distributed.LocalCluster(n_workers=1, **options) as cluster, cluster.get_cl
     assert result["client"] == "running"
 
 
+@pytest.mark.slow
 def test_the_launch_script(stage, network):
     options = ["local", "--steps", 20, "--workers", 2, "--tolerate", 1, "--json"]
     main = stage.start(*network.on(0), sys.executable, ROOT / "launch/dask_cluster.py", *options)
@@ -100,6 +102,7 @@ def test_the_launch_script(stage, network):
     assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=20), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ["nonsense://x", "tcp://127.0.0.1", "tcp://127.0.0.1:1"])
 def test_a_wrong_address_is_a_clear_error(stage, network, address):
     main = stage.bgc("train", "--dask", address, prefix=network.on(0))

@@ -8,6 +8,7 @@ pytestmark = pytest.mark.skipif(not can_make_namespaces(), reason=f"{NOT_ROOT}, 
 STEPS = 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_long", [False, True], ids=["brief", "until-disconnected"])
 def test_a_worker_is_cut_off_and_rejoins(stage, is_long):
     network = Network(stage, hosts=6)

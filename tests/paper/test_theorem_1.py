@@ -12,7 +12,10 @@ from tests.paper.arena import PROTOCOL_ATTACKS, Arena, subsets
 SIZES = [(n, s, u) for n in range(1, 8) for s in range(n) for u in range(1, n - s + 1)]
 
 
-@pytest.mark.parametrize(("n", "s", "u"), SIZES)
+@pytest.mark.parametrize(
+    ("n", "s", "u"),
+    [pytest.param(*size, marks=[pytest.mark.slow] * (size[0] > 5)) for size in SIZES],
+)
 def test_exact_and_within_the_bounds_for_every_set_of_liars(n, s, u):
     p, r, rounds = n + 1, n - s - u, max(0, s + 1 - u)
     arena = Arena(cyclic(n, s + u), s, shares=np.arange(p) * n // p)

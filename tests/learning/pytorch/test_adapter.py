@@ -56,6 +56,7 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
     assert module[1].num_batches_tracked == 1
 
 
+@pytest.mark.slow
 def test_the_cnn_trains_under_attack_from_the_command_line(tmp_path):
     np.savez("images.npz", X=images()[0], y=images()[1])
     options = ["images.npz", "--model", CNN, "--steps", 3, "--batch-size", 96, "--micro-batch", 32]
