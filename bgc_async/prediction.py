@@ -63,6 +63,6 @@ def predict(run: str | os.PathLike[str], data: object, *, model: Definition | No
 
 def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
     """The tensors of a finished run's model, by name."""
-    from .learning.pytorch.tensors import from_arrays
+    from .learning.pytorch.trees import to_state_dict
 
-    return from_arrays(section("parameters", _load_model_file(run)))
+    return to_state_dict(section("parameters", _load_model_file(run)))

@@ -23,7 +23,7 @@ from ..floating import FloatingModel, UnitResult
 from ..model import Arrays, Optimizer, Reading, UserSpec, diverged
 from .optimizer import TorchOptimizer
 from .pinning import pinned
-from .tensors import to_array
+from .trees import from_state_dict, to_array, to_state_dict
 
 _PREDICT_ROWS = 256
 
@@ -171,7 +171,7 @@ class PyTorchModel(FloatingModel[nn.Module]):
         return Reading(gradient, self.loss(total, samples))
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
-        return TorchOptimizer(_trainable(parameters), self._definition, name, lr)
+        return TorchOptimizer(parameters, self._definition, name, lr)
 
     def predict(self, parameters: nn.Module, features: Array) -> Array | None:
         _unpack(self.encode(parameters), [*_trainable(self._module), *self._module.buffers()])
@@ -186,7 +186,7 @@ class PyTorchModel(FloatingModel[nn.Module]):
         return to_array(torch.cat(outputs)) if outputs and isinstance(outputs[0], Tensor) else None
 
     def export(self, parameters: nn.Module) -> Arrays:
-        return {name: to_array(tensor) for name, tensor in parameters.state_dict().items()}
+        return from_state_dict(parameters.state_dict())
 
     def snapshot(self, parameters: nn.Module) -> Arrays:
         """With the buffers that are not persistent, which a state_dict leaves out."""
@@ -194,7 +194,7 @@ class PyTorchModel(FloatingModel[nn.Module]):
         return buffers | self.export(parameters)
 
     def restore(self, parameters: nn.Module, arrays: Mapping[str, Array]) -> None:
-        tensors = {name: torch.tensor(array) for name, array in arrays.items()}
+        tensors = to_state_dict(arrays)
         for name in parameters.load_state_dict(tensors, strict=False).unexpected_keys:
             parameters.get_buffer(name).copy_(tensors[name])
         self.constants = _pack(_frozen(parameters))

@@ -1,7 +1,8 @@
 """Any torch.optim optimiser and scheduler at the main node, checkpointed without pickle."""
 
+import copy
+import inspect
 import json
-from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from ..definitions import TorchModel
 from ..model import Arrays, Reading
 from ..optimizers import MOMENTUM
 from .pinning import pinned
-from .tensors import to_array
+from .trees import flatten, rebuild
 
 _NAMED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "sgd": torch.optim.SGD,
@@ -27,16 +28,14 @@ _NAMED: dict[str, Callable[..., torch.optim.Optimizer]] = {
 
 
 class TorchOptimizer:
-    def __init__(
-        self, parameters: list[nn.Parameter], definition: TorchModel, name: str, lr: float
-    ) -> None:
-        self._parameters = parameters
-        build: Any = definition.optimizer or partial(_NAMED[name], lr=lr)
+    def __init__(self, module: nn.Module, definition: TorchModel, name: str, lr: float) -> None:
+        self._parameters = [p for p in module.parameters() if p.requires_grad]
         try:
-            self._optimizer = build(parameters)
-            self._scheduler = (
-                definition.scheduler(self._optimizer) if definition.scheduler else None
-            )
+            built = _call(definition.optimizer or partial(_NAMED[name], lr=lr), module)
+            self._optimizer: Any = _moved(built, definition.module, module)
+            self._scheduler = definition.scheduler and definition.scheduler(self._optimizer)
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(
                 f"building the optimiser or scheduler raised {describe(error)}. Give functions, "
@@ -76,43 +75,47 @@ class TorchOptimizer:
     def state(self) -> Arrays:
         arrays: Arrays = {}
         states = [part.state_dict() for part in self._parts()]
-        tree = json.dumps(_flatten(states, arrays))
-        return {"tree": np.array(tree), **arrays}
+        tree = json.dumps(flatten(states, arrays, "the optimiser's or scheduler's state"))
+        return {"tree": np.array(tree), "has_dtypes": np.array(True), **arrays}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        states = _rebuild(json.loads(str(state["tree"])), state)
+        states = rebuild(json.loads(str(state["tree"])), state)
         for part, saved in zip(self._parts(), states, strict=True):
             part.load_state_dict(saved)
+        if "has_dtypes" in state:
+            self._restore_dtypes(states[0])
+
+    def _restore_dtypes(self, saved: Mapping[str, Any]) -> None:
+        """Loading casts state to the parameter's dtype, which NAdam's and ASGD's lacks."""
+        parameters = [p for group in self._optimizer.param_groups for p in group["params"]]
+        for number, values in saved.get("state", {}).items():
+            if isinstance(number, int):
+                self._optimizer.state[parameters[number]] = values
 
 
-def _flatten(value: Any, arrays: Arrays) -> Any:
-    """JSON for a state_dict, with its tensors moved to `arrays`."""
-    if isinstance(value, Tensor):
-        arrays[name := str(len(arrays))] = to_array(value)
-        return {"tensor": name}
-    if isinstance(value, dict):
-        items = [[_flatten(key, arrays), _flatten(item, arrays)] for key, item in value.items()]
-        return {"counter" if isinstance(value, Counter) else "dict": items}
-    if isinstance(value, list | tuple):
-        return {
-            "list" if isinstance(value, list) else "tuple": [_flatten(v, arrays) for v in value]
-        }
-    if value is None or isinstance(value, str | int | float | np.generic):
-        return value.item() if isinstance(value, np.generic) else value
-    raise InputError(
-        f"the optimiser's or scheduler's state holds a {type(value).__name__}, which a checkpoint "
-        "cannot store. Keep only tensors, numbers, text, lists and dicts in its state_dict()."
-    )
+def _call(build: Callable[..., torch.optim.Optimizer], module: nn.Module) -> torch.optim.Optimizer:
+    """A factory gets the trainable parameters, the module if it takes `module`, or both."""
+    parameters = [p for p in module.parameters() if p.requires_grad]
+    names = list(inspect.signature(build).parameters)
+    if "module" not in names:
+        return build(parameters)
+    return build(module=module) if names[0] == "module" else build(parameters, module=module)
 
 
-def _rebuild(node: Any, arrays: Mapping[str, Array]) -> Any:
-    if not isinstance(node, dict):
-        return node
-    ((kind, content),) = node.items()
-    if kind == "tensor":
-        return torch.tensor(arrays[content])
-    if kind in ("list", "tuple"):
-        items = [_rebuild(item, arrays) for item in content]
-        return items if kind == "list" else tuple(items)
-    mapping = {_rebuild(key, arrays): _rebuild(item, arrays) for key, item in content}
-    return Counter(mapping) if kind == "counter" else mapping
+def _moved(
+    optimizer: torch.optim.Optimizer, original: nn.Module, module: nn.Module
+) -> torch.optim.Optimizer:
+    """Training works on a copy, so an optimiser that was built on the original is moved to it."""
+    ours = {id(parameter): parameter for parameter in module.parameters()}
+    twins = {id(p): module.get_parameter(name) for name, p in original.named_parameters()}
+    held = {id(p) for group in optimizer.param_groups for p in group["params"]}
+    if not held & (ours.keys() | twins.keys()):
+        raise InputError(
+            "the optimiser holds none of the model's parameters, so it would train nothing. Build "
+            "it on what it is given, as in optimizer=lambda module: AdamW(module.parameters())."
+        )
+    if held.isdisjoint(twins):
+        return optimizer
+    moved = object.__new__(type(optimizer))
+    vars(moved).update(copy.deepcopy(vars(optimizer), dict(ours | twins)))
+    return moved

@@ -1,12 +1,12 @@
 """The settings under which PyTorch repeats its bits."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 
-_LOCK = threading.RLock()
+from ..seeding import LOCK
+
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
 _set_deterministic = getattr(
     torch._C, "_set_deterministic_algorithms", torch.use_deterministic_algorithms
@@ -16,7 +16,7 @@ _set_deterministic = getattr(
 @contextmanager
 def pinned(seed: int) -> Iterator[None]:
     """One thread, deterministic algorithms and a seeded generator. The caller's own come back."""
-    with _LOCK:
+    with LOCK:
         threads, state = torch.get_num_threads(), torch.get_rng_state()
         deterministic = torch.are_deterministic_algorithms_enabled()
         warn_only = torch.is_deterministic_algorithms_warn_only_enabled()

@@ -1,0 +1,120 @@
+"""Nested containers of tensors as JSON and arrays, so that nothing is pickled."""
+
+import json
+from collections import Counter, namedtuple
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...samples import Array
+from ..model import Arrays
+
+Tree = Any
+"""JSON: a plain value, or {kind: content}."""
+
+_EXTRA_STATE = "_extra_state"
+
+
+class Fields(dict[str, Any]):
+    """Stands for a mapping that is not a dict, such as a tokenizer's BatchEncoding."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    def to(self, *args: Any, **kwargs: Any) -> "Fields":
+        return Fields(
+            {k: v.to(*args, **kwargs) if isinstance(v, Tensor) else v for k, v in self.items()}
+        )
+
+
+def to_array(tensor: Tensor) -> Array:
+    """NumPy has no bfloat16, and float32 holds it exactly."""
+    tensor = tensor.detach().cpu()
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+
+
+def flatten(value: object, arrays: Arrays, what: str) -> Tree:
+    """The tree of `value`, whose tensors go into `arrays`. `what` names it in an error."""
+
+    def each(items: Any) -> list[Tree]:
+        return [flatten(item, arrays, what) for item in items]
+
+    if isinstance(value, Tensor) and value.layout is torch.strided:
+        arrays[name := str(len(arrays))] = to_array(value)
+        return {"bfloat16" if value.dtype == torch.bfloat16 else "tensor": name}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        arrays[name := str(len(arrays))] = value
+        return {"array": name}
+    if isinstance(value, Mapping):
+        kind = (
+            "counter"
+            if isinstance(value, Counter)
+            else "dict"
+            if isinstance(value, dict)
+            else "fields"
+        )
+        return {kind: [each(pair) for pair in value.items()]}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return {"named": [each(pair) for pair in zip(value._fields, value, strict=True)]}
+    if isinstance(value, list | tuple):
+        return {"list" if isinstance(value, list) else "tuple": each(value)}
+    if value is None or isinstance(value, str | int | float | np.generic):
+        return value.item() if isinstance(value, np.generic) else value
+    raise InputError(
+        f"{what} holds a {type(value).__name__}, which can be neither stored nor sent. "
+        "Keep only dense tensors, numbers, text, tuples, lists and dicts in it."
+    )
+
+
+def rebuild(tree: Tree, arrays: Mapping[str, Array]) -> Any:
+    """Undo `flatten`. Each tensor is a new copy."""
+    if not isinstance(tree, dict):
+        return tree
+    ((kind, content),) = tree.items()
+    if kind == "array":
+        return arrays[content].copy()
+    if kind in ("tensor", "bfloat16"):
+        return torch.tensor(arrays[content], dtype=torch.bfloat16 if kind == "bfloat16" else None)
+    if kind in ("list", "tuple"):
+        items = [rebuild(item, arrays) for item in content]
+        return items if kind == "list" else tuple(items)
+    mapping = {rebuild(key, arrays): rebuild(item, arrays) for key, item in content}
+    if kind == "named":
+        return _named_tuple(tuple(mapping))(**mapping)
+    return {"counter": Counter, "dict": dict, "fields": Fields}[kind](mapping)
+
+
+@cache
+def _named_tuple(fields: tuple[str, ...]) -> Any:
+    return namedtuple("Batch", fields)
+
+
+def from_state_dict(state: Mapping[str, object]) -> Arrays:
+    """An entry that is no tensor, from `get_extra_state`, is its tree as text, and NAME/0, ..."""
+    arrays: Arrays = {}
+    for name, value in state.items():
+        if isinstance(value, Tensor):
+            arrays[name] = to_array(value.to_dense())
+        else:
+            inner: Arrays = {}
+            arrays[name] = np.array(json.dumps(flatten(value, inner, f"the module's {name}")))
+            arrays |= {f"{name}/{number}": array for number, array in inner.items()}
+    return arrays
+
+
+def to_state_dict(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    state: dict[str, Any] = {}
+    for name, array in arrays.items():
+        if array.dtype.kind == "U":
+            inner = {k.rpartition("/")[2]: v for k, v in arrays.items() if k.startswith(f"{name}/")}
+            state[name] = rebuild(json.loads(str(array)), inner)
+        elif f"{_EXTRA_STATE}/" not in name:
+            state[name] = torch.from_numpy(array)
+    return state

@@ -1,0 +1,41 @@
+"""The random numbers that a unit of the user's own model draws."""
+
+import os
+import random
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..samples import Array, random_bits
+
+LOCK = threading.RLock()
+"""Held while the generators of the process are not the caller's own."""
+os.register_at_fork(after_in_child=LOCK._at_fork_reinit)  # type: ignore[attr-defined]
+
+_NOISE_PERIOD, _NOISE_SIZE = 4099, 2.0**-7
+
+
+def derived_seed(seed: int, purpose: str, index: int = 0) -> int:
+    return int(random_bits(1, seed, purpose, index)[0]) >> 32
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Python's and NumPy's global generators follow `seed`. The caller's own come back."""
+    with LOCK:
+        python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            random.setstate(python)
+            np.random.set_state(numpy)  # noqa: NPY002
+
+
+def noise(count: int) -> Array:
+    """Small fixed offsets. A zero among the first parameters can hide what the rest computes."""
+    period = random_bits(_NOISE_PERIOD, 0, "noise") >> np.uint64(40)
+    return np.resize((period / 2.0**23 - 1) * _NOISE_SIZE, count)
