@@ -1,12 +1,15 @@
 """Training units, each of which gives one partial gradient, and the order of their use."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from ..coding.code import Indices
+from ..coding.assignments import shares_of
+from ..coding.code import Batch, Code, Indices
 from ..samples import Array, Samples, permutation
+from .packing import pack, unpack
 
 
 def unit_sizes(samples: int, unit_size: int) -> Array:
@@ -21,33 +24,105 @@ def unit_sizes(samples: int, unit_size: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Shard:
-    """Some training units, in ascending order, and their samples."""
+class _Units:
+    """Some units, in ascending order, and how many samples each has."""
 
     units: Indices
     sizes: Array
-    samples: Samples
 
-    def _positions(self, units: Indices) -> Indices:
+    def positions(self, units: Indices) -> Indices:
         positions = self.units.searchsorted(units)
         if (self.units.take(positions, mode="clip") != units).any():
             raise LookupError("a unit's samples are not on this worker")
         return positions
 
+    def count(self, units: Indices) -> int:
+        return int(self.sizes[self.positions(units)].sum())
+
+
+@dataclass(frozen=True)
+class Shard(_Units):
+    """Training units that keep their samples for the whole run."""
+
+    samples: Samples
+
     def rows(self, units: Indices) -> Indices:
         """Where the samples of these units are."""
-        positions = self._positions(units)
+        positions = self.positions(units)
         if len(self.samples) == len(self.units):
             return positions
         sizes, ends = self.sizes[positions], self.sizes.cumsum()[positions]
         rows: Indices = np.arange(sizes.sum()) + np.repeat(ends - sizes.cumsum(), sizes)
         return rows
 
-    def count(self, units: Indices) -> int:
-        return int(self.sizes[self._positions(units)].sum())
-
     def take(self, units: Indices) -> "Shard":
-        return Shard(units, self.sizes[self._positions(units)], self.samples.take(self.rows(units)))
+        return Shard(units, self.sizes[self.positions(units)], self.samples.take(self.rows(units)))
+
+    def edited(self, edit: Callable[[Samples], Samples]) -> "Shard":
+        return replace(self, samples=edit(self.samples))
+
+
+@dataclass(frozen=True)
+class Parcels(_Units):
+    """Micro-batches that travel with their step, each packed on its own.
+
+    Of a parcel's facts, `features` and `targets` number the arrays that an attack may edit.
+    """
+
+    packed: Sequence[Array]
+
+    def take(self, units: Indices) -> "Parcels":
+        positions = self.positions(units)
+        return Parcels(units, self.sizes[positions], [self.packed[at] for at in positions])
+
+    def edited(self, edit: Callable[[Samples], Samples]) -> "Parcels":
+        def each(packed: Array) -> Array:
+            facts, arrays = unpack(packed)
+            first, last = facts["features"], facts["targets"]
+            samples = edit(Samples(arrays[first], arrays[last]))
+            is_features = samples.features is not arrays[first]
+            arrays[last] = samples.targets
+            if is_features:
+                arrays[first] = samples.features
+            return pack(facts, arrays)
+
+        return replace(self, packed=list(map(each, self.packed)))
+
+    def classes(self) -> int:
+        """As far as the labels here show. 0 if the targets are not whole numbers."""
+        targets = [arrays[facts["targets"]] for facts, arrays in map(unpack, self.packed)]
+        labels = [int(array.max(initial=1)) for array in targets if array.dtype.kind in "iu"]
+        return max(labels, default=-1) + 1
+
+    def to_bytes(self) -> Array:
+        return pack({}, [self.units.astype(np.int64), self.sizes, *self.packed])
+
+    @classmethod
+    def from_bytes(cls, packed: Array) -> "Parcels":
+        units, sizes, *parcels = unpack(packed)[1]
+        return cls(units, sizes, parcels)
+
+
+Units = Shard | Parcels
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The units of one step. The protocol numbers them by their position in `units`."""
+
+    step: int
+    source: Units
+    units: Indices
+
+    @property
+    def samples(self) -> int:
+        return self.source.count(self.units)
+
+    def take(self, positions: Indices | list[int]) -> Units:
+        return self.source.take(self.units[positions])
+
+    def batch(self, code: Code) -> Batch:
+        return Batch(self.step, code, shares_of(self.units, len(self.source.units), code.shares))
 
 
 def whole(samples: Samples, unit_size: int) -> Shard:
@@ -60,9 +135,14 @@ def _epoch_order(total: int, seed: int, epoch: int) -> Indices:
     return permutation(total, seed, "batches", epoch)
 
 
+def epoch_slice(total: int, per_step: int, seed: int, step: int) -> Indices:
+    """What a step takes of `total`. Each epoch is shuffled anew and drops its short remainder."""
+    epoch, index = divmod(step, max(1, total // per_step))
+    return _epoch_order(total, seed, epoch)[index * per_step : (index + 1) * per_step]
+
+
 def batch_units(total: int, per_step: int, seed: int, step: int) -> Indices:
-    """The units of a step, ascending. Each epoch is shuffled anew and drops its short remainder."""
-    if per_step >= total:
-        return np.arange(total)
-    epoch, index = divmod(step, total // per_step)
-    return np.sort(_epoch_order(total, seed, epoch)[index * per_step : (index + 1) * per_step])
+    """The units of a step, ascending."""
+    return (
+        np.arange(total) if per_step >= total else np.sort(epoch_slice(total, per_step, seed, step))
+    )

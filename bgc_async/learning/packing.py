@@ -1,0 +1,48 @@
+"""Plain values and arrays in one run of bytes, which can be sent, digested and stored.
+
+The bytes are a length, a header of that length, and the arrays, each aligned to 16 bytes. The
+header is JSON: [facts, [[dtype, shape], ...]].
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..digests import raw_bytes
+from ..samples import Array
+
+Facts = dict[str, Any]
+
+_LENGTH, _ALIGNMENT = 8, 16
+
+
+def pack(facts: Facts, arrays: Sequence[Array]) -> Array:
+    shapes = [(array.dtype.newbyteorder("<").str, array.shape) for array in arrays]
+    header = json.dumps([facts, shapes], separators=(",", ":")).encode()
+    parts = [memoryview(len(header).to_bytes(_LENGTH, "little") + header), *map(raw_bytes, arrays)]
+    packed, start = np.empty(sum(_aligned(len(part)) for part in parts), dtype=np.uint8), 0
+    for part in parts:
+        end, stop = start + len(part), start + _aligned(len(part))
+        packed[start:end], packed[end:stop], start = np.frombuffer(part, np.uint8), 0, stop
+    return packed
+
+
+def unpack(packed: Array) -> tuple[Facts, list[Array]]:
+    """The arrays are views. Raises ValueError or TypeError if the bytes are not from `pack`."""
+    end = _LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little")
+    facts, shapes = json.loads(packed[_LENGTH:end].tobytes())
+    arrays = []
+    for name, shape in shapes:
+        if (dtype := np.dtype(name)).kind not in "biufc":
+            raise ValueError("an array does not hold numbers")
+        start = _aligned(end)
+        end = start + math.prod(shape) * dtype.itemsize
+        arrays.append(packed[start:end].view(dtype).reshape(shape))
+    return facts, arrays
+
+
+def _aligned(size: int) -> int:
+    return size + -size % _ALIGNMENT
