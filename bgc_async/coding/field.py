@@ -45,6 +45,13 @@ def from_signed(values: Integers) -> Vector:
     return wrapped
 
 
+def wrap(values: Integers) -> Vector:
+    """`from_signed` in place, in runs that stay in the cache."""
+    for start in range(0, len(values), _TILE):
+        values.view(np.uint64)[start : start + _TILE] = from_signed(values[start : start + _TILE])
+    return values.view(np.uint64)
+
+
 def to_signed(vector: Vector) -> Integers:
     values = vector.view(np.int64)
     excess = SIGNED_LIMIT - values

@@ -1,0 +1,243 @@
+"""The fixed-point vector of a model that computes in floating point.
+
+It has four segments, each with a power-of-two scale of its own: the gradient, the changes to the
+module's state, the loss, and the weight by which those means were taken. Flags and tallies follow.
+The tallies are verified like the rest, so all honest parties agree when a scale must change.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..coding.field import Integers
+from ..samples import Array
+from . import grid
+from .model import Block, diverged
+
+Shapes = Mapping[str, Sequence[int]]
+
+GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
+HEADROOM_BITS = 20
+"""A new scale leaves room for values 2^20 times as large as those that set it."""
+_COARSER_BITS = 16
+_EXPONENT_LIMIT = 900
+_ROUNDING_ERROR = 0.3
+"""The root mean square of one rounding, in grid steps."""
+_LARGEST_ERROR = 5e-6
+_PIECE = 1 << 15
+
+
+@dataclass(frozen=True)
+class UnitResult:
+    """Flat pieces of one micro-batch's mean gradient and loss, and of its changes to the state."""
+
+    gradient: Sequence[Array]
+    loss: float
+    rows: int
+    weight: float
+    """Its share in the step's mean. For a mean over rows, that is `rows`."""
+    changes: Sequence[Array] = ()
+    flags: Sequence[bool] = ()
+    has_strays: bool = False
+    """Whether it changed state that the vector has no room for."""
+
+    def segments(self) -> tuple[Sequence[Array], ...]:
+        return self.gradient, self.changes, [np.array([self.loss])], [np.array([self.weight])]
+
+
+@dataclass(frozen=True)
+class Scales:
+    unit_bits: int
+    """No unit passes 2^this, so that the sum of a step's units fits the field."""
+    exponents: Sequence[int]
+    finest: Sequence[int]
+
+    @staticmethod
+    def bits_for(units: int) -> int:
+        return 59 - (units - 1).bit_length()
+
+    @classmethod
+    def fitting(cls, sizes: Sequence[float], units: int, refines: bool) -> "Scales":
+        """For units whose segments reach `sizes`. Only the gradient starts finer than 1.0 needs."""
+        room = (bits := cls.bits_for(units)) - HEADROOM_BITS
+        sizes = [sizes[GRADIENT] or 1.0, *(max(size, 1.0) for size in sizes[CHANGES:])]
+        exponents = [min(room - math.frexp(size)[1], _EXPONENT_LIMIT) for size in sizes]
+        finest = [_EXPONENT_LIMIT if refines else exponents[GRADIENT], room - 1]
+        return cls(bits, exponents, [*finest, _EXPONENT_LIMIT, _EXPONENT_LIMIT])
+
+
+class Ledger:
+    _SINGLES: tuple[str, ...] = ("loss", "weight")
+    _TALLIES: Shapes = {"peak": (4,), "clipped": (4,), "strays": (), "non-finite": ()}  # noqa: RUF012
+
+    def __init__(
+        self,
+        gradients: Shapes,
+        changes: Shapes,
+        flags: int,
+        unit_size: int,
+        scales: Scales,
+        is_sum: bool = False,
+    ) -> None:
+        self._shapes: list[Shapes] = [gradients, changes, *({name: ()} for name in self._SINGLES)]
+        self._flags, self._unit_size, self._is_sum = flags, unit_size, is_sum
+        self.scales, self.scale = scales, math.ldexp(1, scales.exponents[GRADIENT])
+        self.gradient_size = _size(gradients)
+        self._loss_at = self.gradient_size + _size(changes)
+        self._flags_at = self._loss_at + len(self._SINGLES)
+        self._tallies_at = self._flags_at + flags
+        self.dimension = self._tallies_at + _size(self._TALLIES)
+
+    def blocks(self) -> list[Block]:
+        scales = [*(math.ldexp(1, exponent) for exponent in self.scales.exponents), 1.0]
+        segments = [*self._shapes, {"used": (self._flags,), **self._TALLIES}]
+        return [
+            (name, tuple(shape), scale)
+            for shapes, scale in zip(segments, scales, strict=True)
+            for name, shape in shapes.items()
+        ]
+
+    def add(self, total: Integers, result: UnitResult, times: int = 1) -> int:
+        """Add the unit so many times. Returns a bound on the magnitude of what it added once.
+
+        A unit of weight 0 adds nothing, though its own mean is NaN.
+        """
+        mean, tallies = result.weight / self._unit_size, np.zeros_like(total[self._tallies_at :])
+        weights = mean, result.rows / self._unit_size, mean, 1.0
+        starts, bound = (0, self.gradient_size, self._loss_at, self._loss_at + 1), 1
+        for segment, pieces in zip(range(len(self._shapes)), result.segments(), strict=False):
+            if weights[segment]:
+                factor = math.ldexp(weights[segment], self.scales.exponents[segment])
+                sizes = self._add_pieces(total[starts[segment] :], pieces, factor, times)
+                self._tally(tallies, segment, sizes, factor)
+                bound = max(
+                    [bound, *(math.ceil(s * factor) for s in sizes if self._fits(s * factor))]
+                )
+        tallies[-2] += result.has_strays
+        total[self._flags_at :] += times * np.append(
+            np.array(result.flags, dtype=np.int64), tallies
+        )
+        return max(bound, int(tallies.max()))
+
+    def _add_pieces(
+        self, total: Integers, pieces: Sequence[Array], factor: float, times: int
+    ) -> list[float]:
+        """Returns each piece's magnitude. One that does not fit is left out."""
+        sizes, start = [], 0
+        scaled, whole = np.empty(_PIECE), np.empty(_PIECE, dtype=np.int64)
+        for piece in pieces:
+            sizes.append(size := grid.magnitude(piece))
+            if size and self._fits(size * factor):
+                # In runs that stay in the cache through all the passes.
+                for at in range(0, len(piece), _PIECE):
+                    count = len(part := piece[at : at + _PIECE])
+                    np.multiply(part, factor, out=scaled[:count], dtype=np.float64)
+                    np.rint(scaled[:count], out=whole[:count], casting="unsafe")
+                    if times != 1:
+                        whole[:count] *= times
+                    total[start + at : start + at + count] += whole[:count]
+            start += len(piece)
+        return sizes
+
+    def _fits(self, value: float) -> bool:
+        return value <= 2.0**self.scales.unit_bits
+
+    def _tally(self, tallies: Integers, segment: int, sizes: list[float], factor: float) -> None:
+        if not all(map(math.isfinite, sizes)):
+            tallies[-1] += 1
+        elif self._fits(peak := max(sizes, default=0) * factor):
+            tallies[segment] += math.ceil(peak)
+        else:
+            tallies[len(SEGMENTS) + segment] += 1
+
+    def is_finite(self, values: Integers) -> bool:
+        return not values[-1]
+
+    def has_strays(self, values: Integers) -> bool:
+        return bool(values[-2])
+
+    def rescaled(self, values: Integers, units: int) -> Scales:
+        """Coarser where a unit did not fit, and finer where rounding has begun to matter."""
+        peaks, clipped = values[self._tallies_at : -2].reshape(2, -1).tolist()
+        exponents, room = list(self.scales.exponents), self.scales.unit_bits - HEADROOM_BITS
+        for segment, exponent in enumerate(exponents):
+            if clipped[segment]:
+                exponents[segment] = max(exponent - _COARSER_BITS, -_EXPONENT_LIMIT)
+            elif self._is_blurred(values, segment, peaks[segment], units):
+                finer = min(
+                    exponent + room - peaks[segment].bit_length(), self.scales.finest[segment]
+                )
+                exponents[segment] = max(exponent, finer)
+        return replace(self.scales, exponents=exponents)
+
+    def _is_blurred(self, values: Integers, segment: int, peaks: int, units: int) -> bool:
+        """Units that cancel each other do not count, as their own floats are coarser than that."""
+
+        def error(count: int, size: float) -> float:
+            return _ROUNDING_ERROR * math.sqrt(units * count) / size
+
+        if peaks <= 0 or segment != GRADIENT:
+            return peaks > 0 and error(1, peaks) > _LARGEST_ERROR / 16
+        if error(self.gradient_size, peaks) <= _LARGEST_ERROR:
+            return False
+        gradient = values[: self.gradient_size]
+        norm = math.sqrt(np.square(gradient, dtype=np.float64).sum())
+        return error(max(1, int(np.count_nonzero(gradient))), max(norm, peaks)) > _LARGEST_ERROR
+
+    def _weight(self, values: Integers, samples: int) -> float:
+        if self._is_sum:
+            return self._unit_size
+        return math.ldexp(int(values[self._loss_at + 1]), -self.scales.exponents[WEIGHT])
+
+    def _factor(self, segment: int, weight: float) -> float:
+        return math.ldexp(self._unit_size / weight, -self.scales.exponents[segment])
+
+    def loss(self, values: Integers, samples: int) -> float:
+        weight = self._weight(values, samples)
+        if weight <= 0 or not self.is_finite(values):
+            return math.nan
+        return float(values[self._loss_at] * self._factor(LOSS, weight))
+
+    def means(self, values: Integers, samples: int) -> tuple[Array, Array, Array]:
+        """The mean gradient, the mean change to the state, and the flags that any unit set."""
+        if not self.is_finite(values):
+            raise diverged("the model gave NaN or infinity")
+        self._check_range(values)
+        weight, flags = self._weight(values, samples), values[self._flags_at : self._tallies_at]
+        gradient, changes = np.split(values[: self._loss_at], [self.gradient_size])
+        factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
+        return gradient * factor, changes * self._factor(CHANGES, samples), flags > 0
+
+    def _check_range(self, values: Integers) -> None:
+        if values[self._tallies_at + len(SEGMENTS) : -2].any():
+            raise diverged(f"values grew beyond 2^{_EXPONENT_LIMIT}")
+
+
+class FirstLedger(Ledger):
+    """Format 1: every mean is over rows, and the scales stay as the first micro-batch set them."""
+
+    _SINGLES = ("loss",)
+    _TALLIES: Shapes = {"clipped": (), "non-finite": ()}  # noqa: RUF012
+
+    def _tally(self, tallies: Integers, segment: int, sizes: list[float], factor: float) -> None:
+        for size in sizes:
+            tallies[-2 if math.isfinite(size) else -1] += not self._fits(size * factor)
+
+    def has_strays(self, values: Integers) -> bool:
+        return False
+
+    def rescaled(self, values: Integers, units: int) -> Scales:
+        return self.scales
+
+    def _weight(self, values: Integers, samples: int) -> float:
+        return samples
+
+    def _check_range(self, values: Integers) -> None:
+        if values[-2]:
+            raise diverged(f"values grew to over 2^{HEADROOM_BITS} times their first size")
+
+
+def _size(shapes: Shapes) -> int:
+    return sum(map(math.prod, shapes.values()))
