@@ -1,0 +1,203 @@
+"""All that a module owns, by name, and a copy of the module that can be put back to that."""
+
+import copy
+import random
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ...samples import Array
+from ..packing import Facts, pack, unpack
+from .values import Capture, Value, imposed, is_dense
+
+State = dict[str, Value]
+Differences = dict[str, Value | None]
+"""None stands for an attribute that is absent."""
+
+PARTS = "<parts>"
+"""Stands for a module's class and the names of its children."""
+_BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"} | {"_compiled_call_impl"}
+_ABSENT = object()
+
+
+def _slots(module: nn.Module) -> tuple[list[tuple[str, str, Any]], list[object]]:
+    """Each name with its role and object, and all that is registered. One pass, as it is hot.
+
+    Tensors come first. One that has two names gets the first that PyTorch gives it.
+    """
+    tensors: list[tuple[str, str, Any]] = []
+    attributes: list[tuple[str, str, Any]] = []
+    registered: dict[int, object] = {}
+    for path, part in module.named_modules():
+        prefix, registered[id(part)] = f"{path}." if path else "", part
+        for name, parameter in part._parameters.items():
+            if parameter is not None and id(parameter) not in registered:
+                registered[id(parameter)] = parameter
+                role = "trainable" if parameter.requires_grad else "frozen"
+                tensors.append((prefix + name, role, parameter))
+        for name, buffer in part._buffers.items():
+            if buffer is None or id(buffer) not in registered:
+                registered[id(buffer)] = buffer
+                tensors.append((prefix + name, "buffer", buffer))
+        own = vars(part) | {"training": part.training}
+        for name in _class_numbers(type(part)):  # type: ignore[arg-type]
+            own.setdefault(name, getattr(part, name))
+        # TorchScript keeps each method that has been called among its attributes.
+        hidden = _BOOKKEEPING | {"forward"} if "_c" in own else _BOOKKEEPING
+        attributes += [(prefix + n, "attribute", v) for n, v in own.items() if n not in hidden]
+        children = (name for name, child in part._modules.items() if child is not None)
+        attributes.append((prefix + PARTS, "attribute", ",".join([type(part).__name__, *children])))
+    return tensors + attributes, list(registered.values())
+
+
+@cache
+def _class_numbers(kind: type) -> list[str]:
+    """`self.calls += 1` may start from an attribute of the class."""
+    members = {k: v for base in reversed(kind.__mro__) for k, v in vars(base).items()}
+    return [
+        name
+        for name, value in members.items()
+        if type(value) in (bool, int, float) and name[:2] != "__" and not hasattr(nn.Module, name)
+    ]
+
+
+def _captured(module: nn.Module) -> tuple[State, Capture]:
+    slots, registered = _slots(module)
+    capture = Capture(registered)
+    return {name: capture(role, value) for name, role, value in slots}, capture
+
+
+def inventory(module: nn.Module) -> State:
+    return _captured(module)[0]
+
+
+def differences(state: Mapping[str, Value], base: Mapping[str, Value]) -> Differences:
+    found: Differences = {n: value for n, value in state.items() if not value.equals(base.get(n))}
+    return found | dict.fromkeys(name for name in base if name not in state)
+
+
+def merged(base: Mapping[str, Value], changes: Mapping[str, Value | None]) -> State:
+    return {name: value for name, value in {**base, **changes}.items() if value}
+
+
+def pack_state(facts: Facts, state: Mapping[str, Value | None]) -> Array:
+    index = {name: v and [v.role, v.tree, len(v.arrays)] for name, v in state.items()}
+    return pack(facts | {"state": index}, [a for v in state.values() if v for a in v.arrays])
+
+
+def unpack_state(packed: Array) -> tuple[Facts, Differences]:
+    facts, arrays = unpack(packed)
+    remaining = (array.reshape(-1).view(np.uint8) for array in arrays)
+    return facts, {
+        name: entry and Value(entry[0], entry[1], [next(remaining) for _ in range(entry[2])])
+        for name, entry in facts.pop("state").items()
+    }
+
+
+def owner_of(module: Any, name: str) -> tuple[Any, str]:
+    """The part that has an attribute, or None, and the attribute's own name."""
+    *path, field = name.split(".")
+    for child in path:
+        if module is None or child not in module._modules:
+            return None, field
+        module = module._modules[child]
+    return module, field
+
+
+def put(module: nn.Module, name: str, value: Value | None, existing: Any = _ABSENT) -> None:
+    """Make an attribute hold `value`, starting from `existing` or else from what it holds."""
+    owner, field = owner_of(module, name)
+    if owner is None or field == PARTS:
+        return
+    if value is None:
+        (owner._buffers if field in owner._buffers else vars(owner)).pop(field, None)
+    elif field == "training":
+        owner.training = bool(value.tree)
+    else:
+        homes = {"attribute": vars(owner), "buffer": owner._buffers}
+        home = homes.get(value.role, owner._parameters)
+        held = home[field] if field in home else None  # noqa: SIM401
+        new = imposed(held if existing is _ABSENT else existing, value)
+        if value.role not in homes:
+            new.requires_grad_(value.role == "trainable")
+        if new is not held or field not in home:
+            home[field] = new
+
+
+def cloned(module: nn.Module) -> nn.Module:
+    """A contiguous copy on the CPU, with no gradients."""
+    _, capture = _captured(module)
+    memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in capture.computed}
+    # TorchScript would copy parameters with a history, and without one it forgets requires_grad.
+    with torch.no_grad():
+        clone = copy.deepcopy(module, memo).cpu()
+    for ours, theirs in zip(clone.parameters(), module.parameters(), strict=True):
+        ours.requires_grad = theirs.requires_grad
+    for tensor in filter(is_dense, chain(clone.parameters(), clone.buffers())):
+        tensor.data = tensor.data.contiguous()
+    clone.zero_grad()
+    return clone
+
+
+class Replica:
+    """A private module, on which every micro-batch starts from the same state."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.start: State = {}
+        self._generators: list[object] = []
+        # A forward pass may replace an object that no tree can build again.
+        self._originals = {name: v for name, role, v in _slots(module)[0] if _is_object(role, v)}
+
+    def load(self, state: State) -> None:
+        # In order, since writing a parameter also changes any attribute that shares its memory.
+        (now, capture), odd = _captured(self.module), []
+        for name in {**state, **now}:
+            if name not in now or not now[name].equals(state.get(name)):
+                self._put(name, wanted := state.get(name))
+                odd += [name] if name.endswith(PARTS) or (wanted and wanted.unsendable) else []
+        # What cannot be put, such as a function of another name, stays as it is on this machine.
+        now = inventory(self.module) if odd else {}
+        self.start = merged(
+            state, {name: now[name].kept() if name in now else None for name in odd}
+        )
+        self._generators = capture.generators
+
+    def _put(self, name: str, value: Value | None) -> None:
+        put(self.module, name, value, self._originals.get(name, _ABSENT))
+
+    def changes(self) -> Differences:
+        found = differences(inventory(self.module), self.start)
+        return {name: value and value.kept() for name, value in found.items()}
+
+    def reset(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._put(name, self.start.get(name))
+
+    @contextmanager
+    def borrowed(self) -> Iterator[nn.Module]:
+        try:
+            yield self.module
+        finally:
+            self.reset(self.changes())
+
+    def seed(self, seed: int) -> None:
+        """A module's own generators start afresh too, each from a seed of its own."""
+        for offset, generator in enumerate(self._generators, start=1):
+            own = (seed + offset) % 2**32
+            if isinstance(generator, torch.Generator):
+                generator.manual_seed(own)
+            elif isinstance(generator, random.Random | np.random.RandomState):
+                generator.seed(own)
+            elif isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = type(generator.bit_generator)(own).state
+
+
+def _is_object(role: str, value: object) -> bool:
+    return role != "buffer" and not isinstance(value, int | float | str | None)
