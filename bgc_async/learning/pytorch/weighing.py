@@ -1,0 +1,138 @@
+"""The weight behind a mean.
+
+The mean of a batch is Σ wᵢ·mᵢ / Σ wᵢ over its micro-batches. wᵢ is the number of rows only if every
+row counts alike, which `ignore_index`, class weights and masks undo. PyTorch keeps the divisor of
+each mean for the backward pass, so it is read from the graph, at no cost to the forward pass.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...samples import Array
+from .batches import count_rows, part
+
+BY_WEIGHT, BY_ROWS, SUMMED = "weight", "rows", "sum"
+"""How the micro-batches of a step are put together."""
+
+_MEAN = 1
+_LINEAR = ("Add", "Sub", "Neg", "Mul", "Div", "ToCopy", "View", "Clone", "Squeeze", "Unsqueeze")
+_SUMS = ("SumBackward", "DotBackward")
+_BY_CLASS, _BY_LOSS, _BY_HAND = range(3)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One forward and backward pass. `gradient` has None for a parameter that was not used."""
+
+    gradient: Sequence[Array | None]
+    loss: float
+    rows: int
+    weight: float | None
+    is_weight_given: bool
+    nodes: Sequence[Any] = ()
+    """Its graph, in a trial."""
+    is_random: bool = False
+
+    def share(self, others_have_weights: bool) -> float | None:
+        """A masked loss often returns a bare zero where nothing is left to average."""
+        return 0 if self.weight is None and others_have_weights and not self.loss else self.weight
+
+
+def distance(terms: Sequence[tuple[float, Outcome]]) -> float:
+    """The size of Σ factor · gradient, beside that of its largest term."""
+    squares = np.zeros(1 + len(terms))
+    for pieces in zip(*(outcome.gradient for _, outcome in terms), strict=True):
+        scaled = [
+            np.zeros(1) if piece is None or not factor else factor * piece.astype(np.float64)
+            for (factor, _), piece in zip(terms, pieces, strict=True)
+        ]
+        squares += [np.square(piece).sum() for piece in (sum(scaled, np.zeros(1)), *scaled)]
+    return math.sqrt(squares[0] / squares[1:].max()) if squares[0] else 0.0
+
+
+def choose_weighing(run: Callable[[Any], Outcome], batches: Sequence[Any]) -> tuple[str, bool]:
+    """The rule under which uneven parts of each batch add up to it, and whether one does."""
+    rules, shows_a_sum = [BY_WEIGHT, BY_ROWS, SUMMED], False
+    for batch in batches:
+        rows = count_rows(batch)
+        cut = max(1, rows // 3)
+        whole, *parts = map(run, (batch, part(batch, 0, cut, rows), part(batch, cut, rows, rows)))
+        if whole.is_weight_given:
+            rules = [rule for rule in rules if rule == BY_WEIGHT]
+        rules = [rule for rule in rules if _adds_up(rule, whole, parts)]
+        # Beside an empty part, a mean is also the sum of its parts.
+        shows_a_sum |= all(abs(one.loss) > 0 for one in parts)
+    rules = [rule for rule in rules if rule != SUMMED or shows_a_sum]
+    return (rules[0], True) if rules else (BY_WEIGHT, False)
+
+
+def _adds_up(rule: str, whole: Outcome, parts: Sequence[Outcome]) -> bool:
+    shares = [p.share(whole.weight is not None) if rule == BY_WEIGHT else None for p in parts]
+    weights = [p.rows if share is None else share for p, share in zip(parts, shares, strict=True)]
+    if not any(weights):
+        return True
+    factors = [1.0 if rule == SUMMED else weight / sum(weights) for weight in weights]
+    if whole.is_random:
+        # Noise differs between the passes, so only a sum can be told from a mean.
+        mean = sum(p.loss * p.rows for p in parts) / whole.rows
+        is_sum = abs(sum(p.loss for p in parts) - whole.loss) < abs(mean - whole.loss) / 4
+        return is_sum == (rule == SUMMED)
+    dtypes = {output.dtype for node in whole.nodes for output in node._input_metadata}
+    tolerance = 5e-2 if dtypes & {torch.bfloat16, torch.float16} else 1e-3
+    return not distance([(-1.0, whole), *zip(factors, parts, strict=True)]) > tolerance
+
+
+def weight_of(loss: Tensor) -> float | None:
+    """What the loss was divided by, as far as that can be told.
+
+    In a sum of means, cross-entropy comes first and PyTorch's other losses second, since the rest
+    are mostly penalties on the parameters.
+    """
+    terms = sorted(_terms(loss.grad_fn, depth=0), key=lambda term: term[0])
+    if not terms or (terms[0][0] == _BY_HAND and len(set(terms)) > 1):
+        return None
+    return terms[0][1] if 0 <= terms[0][1] < math.inf else None
+
+
+def _terms(node: Any, depth: int) -> Iterator[tuple[int, float]]:
+    if node is None or depth > 8:
+        return
+    name, inputs = node.name(), [source for source, _ in node.next_functions if source]
+    if getattr(node, "_saved_reduction", None) == _MEAN:
+        if name.startswith("NllLoss"):
+            yield _BY_CLASS, float(node._saved_total_weight)
+        else:
+            # Margin losses take their mean over rows, and the others over elements.
+            output = node._saved_self
+            yield _BY_LOSS, len(output) if name.startswith("Multi") else output.numel()
+    elif name == "MeanBackward0":
+        yield _BY_HAND, math.prod(node._saved_self_sym_sizes)
+    elif name.startswith("DivBackward") and len(inputs) == 1 and _is_sum(node.next_functions[0][0]):
+        yield _BY_HAND, float(node._saved_other)
+    elif name.partition("Backward")[0] in _LINEAR and (len(inputs) == 1 or name[:3] in _LINEAR[:2]):
+        for source in inputs:
+            yield from _terms(source, depth + 1)
+
+
+def _is_sum(node: Any) -> bool:
+    if node is not None and node.name().startswith("NegBackward"):
+        return _is_sum(node.next_functions[0][0])
+    return node is not None and (
+        node.name().startswith(_SUMS) or getattr(node, "_saved_reduction", None) == _MEAN + 1
+    )
+
+
+def graph(loss: Tensor) -> Iterator[Any]:
+    """Every node behind a loss, once."""
+    seen, waiting = set(), [loss.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [source for source, _ in node.next_functions]
+            yield node
