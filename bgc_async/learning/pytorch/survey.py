@@ -1,0 +1,160 @@
+"""Telling what a forward pass merely caches from what it means to carry over.
+
+Every micro-batch starts from the step's state. A cache can be thrown away after each. A counter or
+a teacher's weights would then stand still, so their changes are averaged and verified, as those of
+buffers are.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import nn
+
+from ...errors import InputError
+from ...text import printable
+from ..units import Units
+from .replica import Differences, Replica, State, owner_of, put
+from .values import Value
+from .weighing import Outcome, distance
+
+_NEGLIGIBLE = 1e-4
+_LONG_RUN = 4096
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """What becomes of each attribute that a forward pass is known to change."""
+
+    carried: Mapping[str, bool] = field(default_factory=dict)
+    """Whether its plain whole numbers stay whole."""
+    caches: Sequence[str] = ()
+
+    def strays(self, start: Mapping[str, Value], changes: Differences) -> list[str]:
+        return [
+            name
+            for name, value in changes.items()
+            if name not in self.caches
+            and not (name in self.carried and can_carry(start.get(name), value))
+        ]
+
+
+def can_carry(old: Value | None, new: Value | None) -> bool:
+    return bool(old and new and old.is_real and old.outline == new.outline)
+
+
+def change(old: Value, new: Value) -> np.ndarray:
+    """A constant may be infinite, as in a mask. One that leaves infinity counts from 0."""
+    before, after = old.numbers(), new.numbers()
+    origin = np.where(np.isinf(before), 0, before)
+    is_same = (after == before) | (np.isnan(after) & np.isnan(before))
+    return np.subtract(after, origin, out=np.zeros_like(before), where=~is_same)
+
+
+def advanced(old: Value, mean: np.ndarray, keeps_whole: bool) -> Value:
+    before = old.numbers()
+    return old.with_numbers(np.where(np.isinf(before) & (mean != 0), 0, before) + mean, keeps_whole)
+
+
+class Survey:
+    """`run` computes a unit on the replica as it is, and leaves it changed."""
+
+    def __init__(self, replica: Replica, run: Callable[[Units], Outcome]) -> None:
+        self._replica, self._run = replica, run
+        self.warnings: list[str] = []
+
+    def sort(self, known: Conduct, unit: Units, other: Units) -> Conduct:
+        """`known`, with a place for all that `unit` changes."""
+        replica = self._replica
+        with replica.borrowed():
+            self._run(unit)
+            first = replica.changes()
+        if stuck := list(replica.changes()):
+            raise _refusal(stuck[0], "cannot be put back")
+        start, strays = replica.start, known.strays(replica.start, first)
+        able = [name for name in strays if can_carry(start.get(name), first[name])]
+        carried = [name for name in able if start[name].role == "buffer"]
+        rest = [name for name in strays if name not in carried and not self._is_projected(name)]
+        if rest:
+            with replica.borrowed():
+                self._after(unit, keep=rest)
+                self._run(unit)
+                second = {**start, **replica.changes()}
+            carried += [n for n in rest if n in able and _drifts(start[n], first[n], second[n])]
+            restless = {
+                name: later
+                for name in rest
+                if name not in carried and (later := _much_later(first[name], second.get(name)))
+            }
+            if self._matters([n for n in rest if n not in carried], unit, other, restless):
+                carried += [name for name in rest if name in able and name not in carried]
+                rest = [name for name in rest if name not in carried]
+                if self._matters(rest, unit, other, restless):
+                    raise _refusal(", ".join(rest), "changes its form and affects later passes")
+            self.warnings += [
+                f"the module's {printable(name, 100)} changes in each forward pass, but has no "
+                "fixed form that could carry over. It will stay as it is."
+                for name in restless
+                if name not in carried
+            ]
+        whole = {name: _stays_whole(start[name], first[name]) for name in carried}
+        caches = [name for name in strays if name not in carried]
+        return Conduct({**known.carried, **whole}, [*known.caches, *caches])
+
+    def _is_projected(self, name: str) -> bool:
+        """max_norm rescales the rows that it reads. That settles, though not to the last bit."""
+        owner, last = owner_of(self._replica.module, name)
+        is_table = isinstance(owner, nn.Embedding | nn.EmbeddingBag)
+        return is_table and last == "weight" and owner.max_norm is not None
+
+    def _after(self, unit: Units, keep: Collection[str]) -> None:
+        self._run(unit)
+        self._replica.reset(name for name in self._replica.changes() if name not in keep)
+
+    def _matters(self, names: list[str], unit: Units, other: Units, restless: State) -> bool:
+        """Whether a unit's gradient depends on what an earlier one left in these attributes."""
+        for earlier, later in ((unit, other), (other, unit)) if names else ():
+            with self._replica.borrowed():
+                fresh = self._run(later)
+            with self._replica.borrowed() as module:
+                self._after(earlier, keep=names)
+                for name in restless.keys() & set(names):
+                    put(module, name, restless[name])
+                try:
+                    if distance([(1, fresh), (-1, self._run(later))]) > _NEGLIGIBLE:
+                        return True
+                except Exception:
+                    return True
+        return False
+
+
+def _drifts(start: Value, first: Value | None, second: Value | None) -> bool:
+    if not (first and second and can_carry(first, second)):
+        return False
+    once, again = np.abs(change(start, first)).sum(), np.abs(change(first, second)).sum()
+    return bool(again > _NEGLIGIBLE * once)
+
+
+def _much_later(first: Value | None, second: Value | None) -> Value | None:
+    """What a value that keeps changing might be after many passes. None if it has settled."""
+    if not (first and second):
+        return None
+    if can_carry(first, second):
+        step = change(first, second)
+        is_moving = np.abs(step).sum() > _NEGLIGIBLE * np.abs(np.nan_to_num(first.numbers())).sum()
+        return advanced(first, _LONG_RUN * step, keeps_whole=True) if is_moving else None
+    if not second.arrays and isinstance(tree := second.tree, list) and tree[0] == "list":
+        return replace(second, tree=["list", tree[1] + tree[1][-1:] * _LONG_RUN, None])
+    return None if first.equals(second) else second
+
+
+def _stays_whole(old: Value, new: Value | None) -> bool:
+    return bool(new and repr(old.with_numbers(new.numbers()).tree) == repr(new.tree))
+
+
+def _refusal(name: str, problem: str) -> InputError:
+    return InputError(
+        f"a forward pass changes the module's {printable(name, 200)}, which {problem}. "
+        "Micro-batches are computed apart, so only numbers and tensors of a fixed shape can carry "
+        "over. Keep it in a buffer of a fixed shape, or set it in your loop, not in forward()."
+    )
