@@ -1,0 +1,120 @@
+"""One micro-batch on a private copy of the module."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ...samples import Array
+from ..definitions import TorchModel
+from ..model import UserSpec
+from ..seeding import seeded
+from ..units import Shard, Units
+from .batches import count_rows, from_parcel, joined
+from .calling import SPREAD, Pass, call
+from .fitting import ArrayInputs
+from .pinning import pinned
+from .replica import Replica, State, merged, unpack_state
+from .survey import Conduct
+from .trees import to_array
+from .weighing import BY_WEIGHT, Outcome, graph, weight_of
+
+_HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How a step's units are computed. They travel with its parameters."""
+
+    conduct: Conduct = field(default_factory=Conduct)
+    weighing: str = BY_WEIGHT
+    weight_of_a_row: float | None = None
+    """In the first micro-batch that had a weight. Weights count in these, so that plain means
+    weigh exactly their rows."""
+    autocast: str | None = None
+
+    @classmethod
+    def from_facts(cls, facts: dict[str, Any]) -> "Terms":
+        return replace(cls(**facts), conduct=Conduct(**facts["conduct"]))
+
+
+def ambient_autocast() -> str | None:
+    """Of the calling thread."""
+    is_on = torch.is_autocast_enabled("cpu")
+    return str(torch.get_autocast_dtype("cpu")).removeprefix("torch.") if is_on else None
+
+
+class Runner:
+    def __init__(self, spec: UserSpec, definition: TorchModel, module: nn.Module) -> None:
+        self.spec, self._loss = spec, definition.loss
+        self.replica, self.inputs = Replica(module), ArrayInputs(spec, module)
+        self.terms = Terms()
+        self._loaded: tuple[Array, State] | None = None
+
+    def load(self, encoded: Array, base: State) -> None:
+        if self._loaded is None or self._loaded[0] is not encoded or self._loaded[1] is not base:
+            facts, changes = unpack_state(encoded)
+            self._loaded = None
+            with pinned(0):
+                self.replica.load(merged(base, changes))
+            self.terms, self._loaded = Terms.from_facts(facts["terms"]), (encoded, base)
+
+    def batch(self, units: Units) -> Any:
+        if isinstance(units, Shard):
+            return self.inputs.batch(units.samples)
+        return (
+            joined(list(map(from_parcel, units.packed)))
+            if units.packed[1:]
+            else from_parcel(units.packed[0])
+        )
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[nn.Module]:
+        with pinned(seed), seeded(seed), torch.inference_mode(False), torch.enable_grad():
+            self.replica.seed(seed)
+            yield self.replica.module
+
+    def forward(self, batch: Any) -> Pass:
+        dtype, spec = self.terms.autocast, self.spec
+        with torch.autocast("cpu", _HALVES.get(dtype), enabled=bool(dtype)):
+            classes = None if "call" in spec else spec["classes"]
+            return call(spec.get("call", SPREAD), self.replica.module, self._loss, batch, classes)
+
+    def run(self, batch: Any, seed: int, is_trial: bool = False) -> Outcome:
+        """Leaves the module as the pass has changed it."""
+        rows = count_rows(batch)
+        with self.seeded(seed) as module:
+            trainable = [parameter for parameter in module.parameters() if parameter.requires_grad]
+            generators = _generator_states() if is_trial else None
+            done = self.forward(batch)
+            weight = weight_of(done.loss) if done.weight is None else done.weight
+            nodes = list(graph(done.loss)) if is_trial else []
+            try:
+                # autograd.grad would pass over what is inside a reentrant checkpoint.
+                if done.loss.requires_grad:
+                    torch.autograd.backward(done.loss)
+                gradient = [
+                    None if p.grad is None else to_array(p.grad.to_dense()).ravel()
+                    for p in trainable
+                ]
+            finally:
+                for parameter in trainable:
+                    parameter.grad = None
+            outcome = Outcome(
+                gradient, done.loss.item(), rows, weight, done.weight is not None, nodes
+            )
+            return (
+                replace(outcome, is_random=generators != _generator_states())
+                if is_trial
+                else outcome
+            )
+
+
+def _generator_states() -> object:
+    numpy = np.random.get_state()  # noqa: NPY002
+    return torch.get_rng_state().tolist(), random.getstate(), repr(numpy[2:]), numpy[1][0]  # type: ignore[index]
