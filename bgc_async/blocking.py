@@ -2,8 +2,10 @@
 
 import asyncio
 import functools
+import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from contextlib import closing
 from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -31,19 +33,39 @@ def _loop_is_running() -> bool:
 
 
 def _run_beside(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Run on a loop in another thread, as a notebook needs. An interrupt cancels and cleans up."""
-    started: Future[asyncio.Task[T]] = Future()
+    with closing(SideLoop()) as loop:
+        return loop.run(coroutine)
 
-    async def main() -> T:
-        task = asyncio.ensure_future(coroutine)
-        started.set_result(task)
-        return await task
 
-    with ThreadPoolExecutor(1) as thread:
-        finished = thread.submit(asyncio.run, main())
+class SideLoop:
+    """An event loop in a thread of its own, as a notebook or a plain training loop needs."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="bgc-loop", daemon=True)
+        self._thread.start()
+
+    def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """An interrupt cancels it, and waits until it has cleaned up."""
+        started: Future[asyncio.Task[Any] | None] = Future()
+        finished: Future[T] = Future()
+
+        async def main() -> None:
+            started.set_result(asyncio.current_task())
+            try:
+                finished.set_result(await coroutine)
+            except BaseException as error:
+                finished.set_exception(error)
+
+        running = asyncio.run_coroutine_threadsafe(main(), self._loop)
         try:
             return finished.result()
-        except KeyboardInterrupt:
-            task = started.result()
-            task.get_loop().call_soon_threadsafe(task.cancel)
-            raise
+        finally:
+            if not finished.done() and (task := started.result()):
+                self._loop.call_soon_threadsafe(task.cancel)
+                running.result()
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()

@@ -24,6 +24,8 @@ LARGEST = 2**53 - 1
 class Scope(enum.Enum):
     MODEL = enum.auto()
     """It shapes the model, so it is fixed for the life of a run."""
+    LENGTH = enum.auto()
+    """It shapes the model only by where training ends, so a resumed run may raise it."""
     RUN = enum.auto()
     """It does not, but the log's verdicts rest on it, so it is fixed too."""
     START = enum.auto()
@@ -62,9 +64,11 @@ class Option:
     def flag(self) -> str:
         return flag(self.name)
 
-    @property
-    def is_fixed(self) -> bool:
-        return self.scope in (Scope.MODEL, Scope.RUN)
+    def allows(self, stored: Any, given: Any) -> bool:
+        """On resuming."""
+        if self.scope is Scope.LENGTH:
+            return bool(given >= stored)
+        return given == stored or self.scope in (Scope.START, Scope.CALL)
 
     def check(self, value: object) -> object:
         return self.kind.check(self.flag, value)

@@ -1,19 +1,12 @@
-"""Verified gradients for a training loop of the user's own."""
+"""Verified gradients for a training loop of the user's own, on data that the workers hold."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from .errors import InputError
-from .record.history import COSTS
-from .run.main_node import MainNode
-from .run.opening import open_run
+from .run.own_steps import LOOP_OPTIONS, Handle, open_steps
 from .samples import Array
-from .text import listed
-
-_LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,20 +16,8 @@ class VerifiedGradient:
     loss: float
 
 
-class Cluster:
+class Cluster(Handle):
     """Running workers. `open_cluster` makes one."""
-
-    def __init__(self, node: MainNode) -> None:
-        self._node, self._turn = node, asyncio.Lock()
-        self._step = 0
-
-    @property
-    def convicted(self) -> list[int]:
-        return sorted(self._node.journal.history.convicted)
-
-    @property
-    def run_dir(self) -> str:
-        return str(self._node.folder.path)
 
     def initial_parameters(self) -> Any:
         """A flat array, or for a PyTorch model a copy of the module."""
@@ -47,37 +28,28 @@ class Cluster:
 
         Given a module, it also sets each `.grad` and updates the buffers.
         """
-        node, model = self._node, self._node.job.model
-        async with self._turn:
-            encoded, units = model.encode(parameters), node.job.units(self._step)
-            total = await node.total(self._step, encoded, units)
-            self._step += 1
-            reading = await node.background(
-                lambda: model.read(total.values, total.samples, parameters)
+        node = self._node
+        async with self._steps.turn() as step:
+            total = await self._steps.total(
+                parameters, await node.background(lambda: node.job.draw(step))
             )
+        reading = node.job.model.read(total, parameters)
         if reading.saturated:
             node.journal.notice_once("saturated", "most samples are clipped: training may diverge.")
         return VerifiedGradient(reading.gradient, reading.loss)
 
     async def evaluate(self, parameters: Any) -> dict[str, float | None]:
-        """`test_accuracy` and `test_rmse`, of which one is None."""
-        scores = await self._node.background(lambda: self._node.job.evaluate(parameters))
-        self._node.journal.write("evaluation", step=max(0, self._step - 1), **scores)
+        """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
+        node = self._node
+        async with self._steps.turn() as step:
+            scores = await node.background(lambda: node.job.evaluate(parameters))
+        node.journal.write("evaluation", step=max(0, step - 1), **scores)
         return scores
 
 
 @asynccontextmanager
 async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
     """Start workers, and stop them on leaving. Takes the options of `train`, but for the loop's."""
-    if stray := sorted(_LOOP_OPTIONS.intersection(options)):
-        raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")
-    async with open_run(data, options, own_loop=True) as run:
-        await run.muster()
-        yield Cluster(run.node)
-        history = run.node.journal.history
-        run.node.journal.write(
-            "run_finished",
-            steps=history.steps,
-            convicted=sorted(history.convicted),
-            **{name: history.costs[name] for name in COSTS},
-        )
+    async with open_steps(data, options, LOOP_OPTIONS) as steps:
+        await steps.muster()
+        yield Cluster(steps)

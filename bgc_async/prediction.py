@@ -35,13 +35,18 @@ def make_predictions(
     run: str | os.PathLike[str], data: object, definition: Definition | None, options: DataOptions
 ) -> Predictions:
     arrays = _load_model_file(run)
+    if "data.version" not in arrays:
+        raise InputError(
+            "this run trained on a Dataset, which prepares its own samples. Load the weights with "
+            "bgc_async.load_state_dict(run), and call the module."
+        )
     try:
         saved, preprocessing = json.loads(str(arrays["model"])), Preprocessing.from_arrays(arrays)
         if definition is None and saved["name"] != OBJECT:
             definition = saved["name"]
         model = build_model(saved["spec"], definition)
         parameters = model.initial()
-        model.restore(parameters, section("parameters", arrays))
+        model.restore(parameters, section("parameters", arrays) | section("state", arrays))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, RuntimeError) as error:

@@ -22,9 +22,9 @@ from .errors import DivergedError
 from .learning.definitions import Definition
 from .learning.model import Arrays
 from .prediction import load_state_dict
-from .record.folder import CHECKPOINT, MODEL, prefixed, section
+from .record.folder import CHECKPOINT, MODEL, RESULT, prefixed, section
 from .record.history import COSTS
-from .record.log import Record
+from .record.log import LOG_FORMAT, Record
 from .run.opening import Run, open_run
 from .run.trainee import Trainee
 
@@ -38,7 +38,7 @@ _CHECKPOINT_SECONDS = 5.0
 _CHECKPOINT_SHARE = 0.02
 _EVALUATIONS, _EVALUATION_SAMPLES = 25, 2000
 _TIMINGS_KEPT = 10_000
-_FRACTIONS = ("test_accuracy", "test_rmse", "seconds_per_step")
+_FRACTIONS = ("test_accuracy", "test_rmse", "test_loss", "seconds_per_step")
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Result:
     log_head: str
     """The last hash of the log. Keep it apart from the folder, for `bgc audit --expect`."""
     warnings: list[str] = field(default_factory=list)
+    test_loss: float | None = None
+    """Of a model that has neither an accuracy nor an error."""
 
     def state_dict(self) -> dict[str, Any]:
         """The trained tensors of a PyTorch model, for `module.load_state_dict`."""
@@ -81,6 +83,7 @@ async def train_async(
     loss: Callable[..., Any] | None = None,
     optimizer: str | Callable[..., Any] | None = None,
     scheduler: Callable[..., Any] | None = None,
+    collate_fn: Callable[[list[Any]], object] | None = None,
     steps: int | None = None,
     batch_size: int | str | None = None,
     micro_batch: int | None = None,
@@ -107,17 +110,20 @@ async def train_async(
 ) -> Result:
     """Train a model on workers that may lie. Mirrors `bgc train`; None means the default.
 
-    `data` is a path, a data frame, a pair (features, targets), or None for the embedded digits.
+    `data` is a path, a data frame, a pair (features, targets), a map-style Dataset, or None for
+    the embedded digits.
     `model` is a name, a torch.nn.Module, a `TorchModel` or a `GradientFunction`. `attacks` maps
     worker numbers to adversaries or their names. `on_event` is called with each log event.
     """
     options = {k: v for k, v in locals().items() if k not in ("data", "unknown")}
     async with open_run(data, options | unknown, own_loop=False) as run:
         journal, folder = run.node.journal, run.node.folder
-        finished = journal.history.finished or await _train(run)
+        finished = journal.history.finished
+        if not finished or finished["steps"] < run.node.job.settings.steps:
+            finished = await _train(run)
         facts = {name: finished[name] for name in Result.__annotations__ if name in finished}
         # The log writes 1.0 as 1.
-        facts |= {name: float(facts[name]) for name in _FRACTIONS if facts[name] is not None}
+        facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
         result = Result(**facts, run_dir=str(folder.path), log_head=finished["hash"])
         journal.log.sync()
         folder.save_result(vars(result))
@@ -135,7 +141,9 @@ async def _train(run: Run) -> Record:
         if node.folder.has(CHECKPOINT):
             await background(lambda: trainee.restore(node.folder.load(CHECKPOINT), journal.history))
         journal.step = trainee.step
-        journal.write("resumed", step=trainee.step)
+        # A result beside an unfinished log would mean that the log was cut short.
+        (node.folder.path / RESULT).unlink(missing_ok=True)
+        journal.write("resumed", step=trainee.step, steps=job.settings.steps, format=LOG_FORMAT)
 
     def checkpoint() -> float:
         """Returns when the next one is due, so that they take a small share of the time."""
@@ -145,12 +153,15 @@ async def _train(run: Run) -> Record:
         return monotonic() + max(_CHECKPOINT_SECONDS, (monotonic() - started) / _CHECKPOINT_SHARE)
 
     due = await background(checkpoint)
-    await run.muster()
     steps, timings = job.settings.steps, deque[float](maxlen=_TIMINGS_KEPT)
     try:
+        upcoming = background.start(partial(job.draw, trainee.step))
+        await node.brief(await asyncio.wrap_future(upcoming), trainee.encoded)
         while (step := trainee.step) < steps:
-            started = monotonic()
-            total = await node.total(step, trainee.encoded, job.units(step))
+            started, draw = monotonic(), await asyncio.wrap_future(upcoming)
+            # The next batch loads while the workers compute this one.
+            upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
+            total = await node.total(draw, trainee.encoded)
             if warning := await background(partial(trainee.update, total)):
                 journal.notice_once("saturated", warning)
             del total
@@ -185,10 +196,11 @@ async def _train(run: Run) -> Record:
 
 
 def _model_file(trainee: Trainee) -> Arrays:
-    job = trainee.job
+    job, saved = trainee.job, trainee.job.model.export(trainee.parameters)
+    rest = {k: v for k, v in job.model.snapshot(trainee.parameters).items() if k not in saved}
     return {
-        **prefixed("parameters", job.model.export(trainee.parameters)),
-        **job.dataset.preprocessing.to_arrays(),
+        **prefixed("parameters", saved),
+        **prefixed("state", rest),
+        **job.data_arrays(),
         "model": np.array(json.dumps({"name": job.settings.model, "spec": job.model.spec})),
-        "test_rows": job.dataset.test_rows,
     }

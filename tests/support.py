@@ -12,6 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 import bgc_async
 from bgc_async.transport.identity import write_keys
@@ -19,6 +20,11 @@ from bgc_async.transport.identity import write_keys
 ROOT = Path(__file__).parents[1]
 BGC = [sys.executable, "-m", "bgc_async"]
 NOT_ROOT = "network namespaces need root"
+
+
+def mostly_slow(cases, *quick):
+    """A sweep of which `make test` runs only the `quick` cases."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]
 
 
 def environment(**extra):

@@ -18,9 +18,9 @@ REASONS = {
 }
 
 
-def name_coordinate(header: Record, coordinate: int) -> tuple[str, float]:
+def name_coordinate(layout: Record, coordinate: int) -> tuple[str, float]:
     """The parameter behind a coordinate, and the integer that stands for 1.0 in it."""
-    for name, shape, scale in header["model"]["blocks"]:
+    for name, shape, scale in layout["blocks"]:
         if coordinate < math.prod(shape):
             index = ",".join(map(str, np.unravel_index(coordinate, shape)))
             return printable(f"{name}[{index}]" if shape else name, 100), scale
@@ -28,12 +28,12 @@ def name_coordinate(header: Record, coordinate: int) -> tuple[str, float]:
     raise ValueError("the coordinate is outside the model")
 
 
-def explain(header: Record, conviction: Record, coefficient: int, expected: int | None) -> str:
+def explain(layout: Record, conviction: Record, coefficient: int, expected: int | None) -> str:
     """`coefficient` is the worker's W for the unit, and `expected` the right symbol if known."""
     opening = f"In step {conviction['step']}, worker {conviction['worker']}"
     if conviction["reason"] == "malformed":
         return f"{opening} {printable(conviction['detail'])}, which no honest worker does."
-    name, scale = name_coordinate(header, conviction["coordinate"])
+    name, scale = name_coordinate(layout, conviction["coordinate"])
     claimed = int(conviction["claimed"])
     if "unit" not in conviction:
         source = "the other workers' responses imply"

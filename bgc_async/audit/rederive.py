@@ -11,7 +11,9 @@ from ..record.log import Record
 from .algebra import LoggedBatch, LoggedCode, element, elements, require
 
 _TOURNAMENT = {"dispute", "match", "abandoned", "leaf", "vote", "local_computation"}
-EVENTS = _TOURNAMENT | {"round", "evidence", "correction", "conviction", "step"}
+ENDINGS = "step", "attempt"
+"""An attempt is a step that was verified, and must be computed again on other terms."""
+EVENTS = _TOURNAMENT | {"round", "evidence", "correction", "conviction", *ENDINGS}
 _BETWEEN_ROUNDS = frozenset({"round", "correction"})
 
 
@@ -57,7 +59,7 @@ class StepAudit:
         )
 
     def check(self, record: Record) -> None:
-        kind = record["event"]
+        kind = "step" if record["event"] in ENDINGS else record["event"]
         if kind not in ("evidence", "conviction"):
             require(
                 not self._due,

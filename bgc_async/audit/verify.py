@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from ..coding.field import MODULUS
 from ..digests import arrays_sha256
@@ -16,8 +16,9 @@ from ..record.log import BrokenLogError, LogReader, Record, plain
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
 from .explain import explain
-from .recompute import Recomputer, Replay, rebuild_job
-from .rederive import EVENTS, StepAudit
+from .recompute import Recomputer, Sources
+from .rederive import ENDINGS, EVENTS, StepAudit
+from .replay import Replay
 
 _MISSHAPEN = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 BASIS = {
@@ -78,9 +79,11 @@ def audit_run(
     data: object = None,
     test_data: object = None,
     model: Definition | None = None,
+    collate_fn: Callable[[list[Any]], object] | None = None,
 ) -> AuditReport:
     """Check a run's folder. Mirrors `bgc audit`; a failed audit is a report that is not `valid`."""
-    return Auditor(RunFolder.existing(run), replay, (data, test_data, model)).run(expect)
+    sources = Sources(data, test_data, model, collate_fn)
+    return Auditor(RunFolder.existing(run), replay, sources).run(expect)
 
 
 class Auditor:
@@ -88,7 +91,7 @@ class Auditor:
         self,
         folder: RunFolder,
         replay: bool = False,
-        sources: tuple[object, object, Definition | None] = (None, None, None),
+        sources: Sources = Sources(),  # noqa: B008
     ) -> None:
         self._folder, self._wants_replay, self._sources = folder, replay, sources
         self._reader = LogReader(folder.path / LOG)
@@ -99,6 +102,8 @@ class Auditor:
         self._step: StepAudit | None = None
         self._code: LoggedCode | None = None
         self._replay: Replay | None = None
+        self._settings: Record
+        self._recomputer: Recomputer
 
     def run(
         self, expect: str | None = None, watch: Callable[[Record], None] | None = None
@@ -141,7 +146,11 @@ class Auditor:
 
     def _check(self, record: Record) -> None:
         kind = record["event"]
-        require(not self.history.finished, "the log goes on after the run finished")
+        if finished := self.history.finished:
+            is_longer = kind == "resumed" and record["steps"] > finished["steps"]
+            require(
+                is_longer and not self._header["own_loop"], "the log goes on after the run finished"
+            )
         if kind in EVENTS:
             require(not self._is_stopped, "the log goes on after the run stopped")
             require(record["step"] == self._next_step, f"step {self._next_step} comes next")
@@ -155,21 +164,36 @@ class Auditor:
             self._recomputer.abandon_step()
             if kind == "resumed":
                 require(0 <= record["step"] <= self.history.steps, "it resumes past the last step")
-                self._next_step = record["step"]
+                steps = record.get("steps", self._settings["steps"])
+                require(steps >= self._settings["steps"], "it resumes a run to make it shorter")
+                self._next_step, self._settings = record["step"], self._settings | {"steps": steps}
+        elif kind in ("layout", "step_abandoned"):
+            require(record["step"] == self._next_step, f"step {self._next_step} comes next")
+            require(kind != "layout" or self._step is None, "the layout changes within a step")
+            self._step = None
+            self._recomputer.abandon_step()
         elif kind == "run_finished":
             self._finish(record)
         else:
             require(kind in ("notice", "evaluation"), f"'{printable(kind)}' is not an event")
+
+    @property
+    def _layout(self) -> Record:
+        assert self.history.layout
+        return self.history.layout
 
     def _start(self, header: Record) -> None:
         require(header["modulus"] == str(MODULUS), "the field is not GF(2^61 − 1)")
         self._header, self._settings, job = header, header["settings"], None
         if self._wants_replay and header["own_loop"]:
             raise InputError("a loop of the user's own cannot be replayed. Leave out --replay.")
-        if self._wants_replay or any(source is not None for source in self._sources):
-            job = rebuild_job(header, *self._sources)
-            self._replay = Replay(job) if self._wants_replay else None
-        self._recomputer = Recomputer(self._folder, header, job)
+        sources = self._sources
+        # Batches that travelled are kept with the evidence, so their model alone will do.
+        given = [sources.data] if "call" in header["model"]["spec"] else vars(sources).values()
+        if self._wants_replay or any(source is not None for source in given):
+            job = sources.job(header)
+            self._replay = Replay(job, header) if self._wants_replay else None
+        self._recomputer = Recomputer(self._folder, header, job, sources.model)
 
     def _assign(self, record: Record) -> None:
         settings, code = self._settings, LoggedCode(record)
@@ -189,29 +213,27 @@ class Auditor:
         kind = record["event"]
         if self._code is None:
             is_single = self._settings["single"] and record.get("decoded") == "single"
-            require(kind == "step" and is_single, "there is no assignment for this event")
-            self._next_step += 1
+            require(kind in ENDINGS and is_single, "there is no assignment for this event")
+            self._next_step += kind == "step"
             return
         step = self._step = self._step or StepAudit(self._settings, self._code, self._convicted)
         step.check(record)
         if kind == "evidence":
             self._recomputer.open_step(record, self._assignment)
         elif kind == "dispute":
-            require(
-                0 <= record["coordinate"] < self._header["model"]["dimension"], "no such coordinate"
-            )
+            require(0 <= record["coordinate"] < self._layout["dimension"], "no such coordinate")
             self._report.tournaments += 1
         elif kind == "local_computation":
             self._recomputer.check_computation(record)
         elif kind == "conviction":
             self._add_conviction(record, step)
-        elif kind == "step":
+        elif kind in ENDINGS:
             self._recomputer.close_step(record)
             if hasattr(step, "batch"):
                 counts = {name: record[name] for name in ("step", *vars(step.bounds))}
                 bounds = {f"{name}_bound": bound for name, bound in vars(step.bounds).items()}
                 self._report.disputed_steps.append(counts | bounds)
-            self._step, self._next_step = None, self._next_step + 1
+            self._step, self._next_step = None, self._next_step + (kind == "step")
 
     def _add_conviction(self, record: Record, step: StepAudit) -> None:
         truth = self._recomputer.true_symbol(record)
@@ -224,7 +246,7 @@ class Auditor:
                 "reason": record["reason"],
                 "line": self._reader.line,
                 "basis": basis if truth is None else "data",
-                "sentence": explain(self._header, record, step.verdict.coefficient, expected),
+                "sentence": explain(self._layout, record, step.verdict.coefficient, expected),
             }
         )
 
@@ -237,20 +259,26 @@ class Auditor:
         require(
             all(record[n] == self.history.costs[n] for n in COSTS), "the steps add up otherwise"
         )
-        if not is_own_loop:
-            try:
-                arrays = self._folder.load(MODEL)
-            except InputError:
-                raise UnsoundError(f"{MODEL} is missing or damaged") from None
-            del arrays["format"]
-            digests = arrays_sha256(section("parameters", arrays)), arrays_sha256(arrays)
-            is_same = digests == (record["model_sha256"], record["model_file_sha256"])
-            require(is_same, f"{MODEL} is not the model that this run trained")
+
+    def _check_model_file(self, finished: Record) -> None:
+        """Only against the last ending, since a run that is carried on replaces its model."""
+        try:
+            arrays = self._folder.load(MODEL)
+        except InputError:
+            raise BrokenLogError(self._reader.line, f"{MODEL} is missing or damaged") from None
+        del arrays["format"]
+        digests = arrays_sha256(section("parameters", arrays)), arrays_sha256(arrays)
+        if digests != (finished.get("model_sha256"), finished.get("model_file_sha256")):
+            raise BrokenLogError(
+                self._reader.line, f"{MODEL} is not the model that this run trained"
+            )
 
     def _check_ending(self, expect: str | None) -> None:
         reader, finished = self._reader, self.history.finished
         if not reader.head or (finished and reader.is_torn):
             raise BrokenLogError(reader.line + 1, "it is not a JSON event")
+        if finished and not self._header["own_loop"]:
+            self._check_model_file(finished)
         if self._folder.has(RESULT):
             if not finished:
                 raise BrokenLogError(

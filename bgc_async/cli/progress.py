@@ -1,5 +1,6 @@
 """A run's progress on standard error: a live bar on a terminal, plain lines elsewhere."""
 
+import math
 import sys
 from datetime import timedelta
 from time import monotonic
@@ -36,11 +37,12 @@ class Progress:
             case "opened":
                 self._open(record["run_dir"], record["header"])
             case "resumed":
+                self._steps = record["steps"]
                 self._say(f"Resuming from step {record['step']}.")
             case "step":
                 self._advance(record["step"] + 1, record["loss"])
             case "evaluation":
-                self._score = _score(record["test_accuracy"], record["test_rmse"])
+                self._score = _score(record)
             case "conviction":
                 why = record.get("detail") or REASONS[record["reason"]]
                 self._say(
@@ -68,14 +70,19 @@ class Progress:
             f"Training {settings['model']} on {header['data']['train_samples']:,} samples, {where}."
         )
 
-    def _advance(self, done: int, loss: float) -> None:
+    def _advance(self, done: int, loss: float | None) -> None:
         now = monotonic()
         if self._first is None:
             self._first = done, now
             self._bar = _start_bar(self._steps) if sys.stderr.isatty() else None
         pace = (now - self._first[1]) / max(1, done - self._first[0])
         left = timedelta(seconds=round(pace * (self._steps - done)))
-        parts = [f"step {done}/{self._steps}", f"loss {loss:.4f}", self._score, f"{left} left"]
+        parts = [
+            f"step {done}/{self._steps}",
+            f"loss {math.nan if loss is None else loss:.4f}",
+            self._score,
+            f"{left} left",
+        ]
         text = "  ".join(filter(None, parts))
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, description=text)
@@ -105,14 +112,14 @@ def _start_bar(steps: int) -> "Bar":
     return bar
 
 
-def _score(accuracy: float | None, rmse: float | None) -> str:
-    if accuracy is not None:
-        return f"test accuracy {accuracy:.1%}"
-    return "" if rmse is None else f"test RMSE {rmse:.4g}"
+def _score(scores: Record) -> str:
+    forms = {"accuracy": "accuracy {:.1%}", "rmse": "RMSE {:.4g}", "loss": "loss {:.4g}"}
+    found = ((form, scores.get(f"test_{name}")) for name, form in forms.items())
+    return next((f"test {form.format(value)}" for form, value in found if value is not None), "")
 
 
 def summary(result: Result) -> str:
-    score = _score(result.test_accuracy, result.test_rmse)
+    score = _score(vars(result))
     pace = f"{counted(result.steps, 'step')}, {result.seconds_per_step * 1000:.1f} ms each"
     costs = {
         "local computation": result.local_computations,

@@ -70,7 +70,7 @@ class DaskCluster(Placement):
                 "FILE.py:NAME or MODULE:NAME, present on every host."
             )
 
-    def prepare(self, workers: Sequence[int], samples: Samples) -> Door:
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
         self._connect()
         self._workers = workers
         self._main_keys, self._keys = new_keys(), [new_keys() for _ in range(self._crew.size)]

@@ -41,11 +41,11 @@ class LocalProcesses(Placement):
         self._processes: dict[int, Process] = {}
         self._cleanup = ExitStack()
 
-    def prepare(self, workers: Sequence[int], samples: Samples) -> Door:
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
         """Starts the workers too: a fork must come before the main node's sockets and threads."""
         folder = self._cleanup.enter_context(_private_folder())
         door = Door(f"ipc://{folder}/{_SOCKET}", [new_password() for _ in range(self._crew.size)])
-        if self._crew.omniscient:
+        if self._crew.omniscient and samples:
             for name, array in zip(SAMPLE_FILES, (samples.features, samples.targets), strict=True):
                 np.save(Path(folder, name), array)
         for worker in workers:
@@ -53,7 +53,7 @@ class LocalProcesses(Placement):
             orders = replace(
                 self._crew.orders(worker, login, patience=math.inf),
                 private_folder=folder,
-                is_omniscient=worker in self._crew.omniscient,
+                is_omniscient=bool(samples) and worker in self._crew.omniscient,
             )
             self._processes[worker] = spawn(orders) if orders.is_text else Fork(orders)
         return door

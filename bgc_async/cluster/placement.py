@@ -12,8 +12,8 @@ class Placement(ABC):
     """Of workers that people start by hand."""
 
     @abstractmethod
-    def prepare(self, workers: Sequence[int], samples: Samples) -> Door:
-        """Before the main node listens."""
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
+        """Before the main node listens. There are no `samples` if batches travel with steps."""
 
     def start(self, endpoint: str) -> None:  # noqa: B027
         """Once it does."""

@@ -24,7 +24,7 @@ class RemoteHosts(Placement):
         self._door = Door(endpoint, list(keys.workers.values()), keys.secret)
         self.names = [printable(name, 40) for name in keys.workers]
 
-    def prepare(self, workers: Sequence[int], samples: Samples) -> Door:
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
         return self._door
 
 

@@ -13,7 +13,7 @@ from bgc_async.data.preprocessing import Preprocessing, scaled
 from bgc_async.data.scaling import GRID, Moments, Scaling, root_mean_square
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
-from bgc_async.data.spelling import label_key, some
+from bgc_async.data.spelling import label_key
 from bgc_async.data.targets import Target
 from bgc_async.errors import InputError
 from bgc_async.samples import VALUE_LIMIT, Array, Samples, permutation
@@ -60,8 +60,6 @@ def load(
     if task == CLASSIFICATION:
         target = target.one_label_each()
         classes = target.classes(rows, notes)
-        if user_model and classes != tuple(map(str, range(len(classes)))):
-            notes.append(f"The model sees the classes {some(classes)} as 0, 1 and so on.")
     codes = target.codes(rows, classes) if classes else None
     train_rows, test_rows = _split(rows, codes, options.test_fraction if apart is None else 0, seed)
 

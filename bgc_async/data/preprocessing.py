@@ -33,6 +33,13 @@ class Preprocessing:
     target_scale: float
     schema: ArraySchema | TableSchema
     scaling: Scaling
+    class_outputs: Array | None = None
+    """The model's output for each class, or −1, where that is not the class's own number."""
+
+    @property
+    def has_output(self) -> Array:
+        outputs = self.class_outputs
+        return np.ones(len(self.classes), dtype=np.bool_) if outputs is None else outputs >= 0
 
     @property
     def outputs(self) -> int:
@@ -69,6 +76,9 @@ class Preprocessing:
     def scores(self, outputs: Array) -> Array | None:
         """One column for each class or target, or None if the model has too few outputs."""
         flat = outputs.reshape(len(outputs), math.prod(outputs.shape[1:]))
+        if (columns := self.class_outputs) is not None:
+            fits = 0 <= columns.max() < flat.shape[1]
+            return np.where(self.has_output, flat[:, columns], -np.inf) if fits else None
         if len(self.classes) == 2 and flat.shape[1] == 1:
             flat = np.hstack([np.zeros_like(flat), flat])  # One logit, for the second class.
         return flat[:, : self.outputs] if flat.shape[1] >= self.outputs else None
@@ -78,7 +88,8 @@ class Preprocessing:
         if (scores := self.scores(outputs)) is None:
             raise InputError(
                 f"The model gives {counted(math.prod(outputs.shape[1:]), 'output')}, and the data "
-                f"needs {self.outputs}. Change the model's last layer."
+                f"needs {self.outputs}. Change the model's last layer, or train with "
+                "--task regression."
             )
         if self.task == CLASSIFICATION:
             return np.asarray(np.take(self.classes, scores.argmax(axis=1)))
@@ -95,6 +106,8 @@ class Preprocessing:
             **vars(self.scaling),
             **self.schema.to_arrays(),
         }
+        if self.class_outputs is not None:
+            fields["class_outputs"] = self.class_outputs
         return {f"data.{name}": np.asarray(value) for name, value in fields.items()}
 
     @classmethod
@@ -121,6 +134,7 @@ class Preprocessing:
                 target_scale=float(saved["target_scale"]),
                 schema=schema,
                 scaling=scaling,
+                class_outputs=saved.get("class_outputs"),
             )
         except InputError:
             raise

@@ -1,25 +1,38 @@
-"""Bringing a worker up to date: the assignment, its own samples, and the probe."""
+"""Bringing a worker up to date: the model, the assignment, its own samples, and the probe."""
 
 import platform
-import sys
+import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
-from ..digests import vector_digest
-from ..learning.model import AnyModel
-from ..learning.units import Shard
+from ..learning.model import FAILED, AnyModel
+from ..learning.units import Draw, Parcels, Shard
 from ..protocol.answers import Offload
 from ..samples import Array
-from ..text import printable
+from ..text import listed, printable
 from ..transport import messages
-from ..transport.messages import Done, Failure, Message, Probe, Proof, Rows, Setup
+from ..transport.messages import (
+    Assign,
+    Constants,
+    Done,
+    Failure,
+    Inputs,
+    Message,
+    Probe,
+    Proof,
+    Rows,
+    Setup,
+)
 from ..transport.router import Link
 from ..version import __version__
+
+Reply = TypeVar("Reply", bound=Message)
 
 _CHUNK_BYTES = 4 << 20
 
@@ -34,59 +47,105 @@ def held_units(code: Code, worker: int, total: int) -> Indices:
     return np.flatnonzero(code.holds(worker)[shares_of(np.arange(total), total, code.shares)])
 
 
-def probe_digest(model: AnyModel, parameters: Array, shard: Shard, held: Indices) -> str:
-    return vector_digest(model.partials(parameters, shard.take(held[:1]), 0).sum())
-
-
 def software() -> str:
-    """What decides a floating-point result, for the message about a failed probe."""
-    parts = [f"bgc-async {__version__}", f"NumPy {np.__version__}", platform.machine()]
-    if torch := sys.modules.get("torch"):
-        parts += [f"PyTorch {torch.__version__}", torch.backends.cpu.get_cpu_capability()]
-    return ", ".join(parts)
+    """For the message about a failed probe."""
+    return f"bgc-async {__version__}, NumPy {np.__version__}, {platform.machine()}"
 
 
-@dataclass
+def inputs_frame(id: int, draw: Draw, positions: Indices) -> list[bytes]:
+    """What a worker needs beside a request about these units, if they travel."""
+    if not isinstance(draw.source, Parcels):
+        return []
+    return [messages.encode(Inputs(id, draw.source.take(draw.units[positions]).to_bytes()))]
+
+
+@dataclass(eq=False)
 class Briefing:
+    """What workers are told of one model. If its constants change, they get a new briefing."""
+
     model: AnyModel
-    shard: Shard
-    parameters: Array
-    """Encoded, for the probe."""
+    constants: Array
     tolerate: int
     offload: Offload
-    _sent: Counter[int] = field(default_factory=Counter)
+    draw: Draw
+    parameters: Array
+    """Of the latest step, for the probe."""
+    _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
+    _probes: dict[bytes, str] = field(default_factory=dict)
 
     @property
-    def rows_sent(self) -> int:
-        """A measure of progress that no worker can raise for ever by starting over."""
+    def progress(self) -> int:
+        """A measure that no worker can raise for ever by starting over."""
         return self._sent.total()
 
-    async def give(self, link: Link, code: Code, ids: Iterator[int]) -> None:
-        async def request(message: Message, expected: type[Message]) -> Message:
-            reply = await link.request(message.id, messages.encode(message))
-            if not isinstance(reply, expected):
-                cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"
-                raise IncompatibleError(printable(cause, 500))
-            return reply
+    def move_on(self, draw: Draw, parameters: Array) -> None:
+        self.draw, self.parameters, self._probes = draw, parameters, {}
 
-        model, samples, members = self.model, self.shard.samples, np.array(code.workers)
-        facts = link.worker, self.tolerate, len(samples), dict(model.spec), model.constants
-        await request(Setup(next(ids), *facts, members, code.matrix), Done)
-        held = held_units(code, link.worker, len(self.shard.units))
-        rows = self.shard.rows(held)
+    async def give(self, link: Link, code: Code, ids: Iterator[int], has_model: bool) -> None:
+        source = self.draw.source
+        if not has_model:
+            for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
+                part = self.constants[start : start + _CHUNK_BYTES]
+                await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
+                self._note(link, "constants", start)
+            samples = len(source.samples) if isinstance(source, Shard) else 0
+            facts = link.worker, self.tolerate, samples, dict(self.model.spec)
+            await _request(link, Setup(next(ids), *facts), Done)
+        await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
+        if isinstance(source, Shard):
+            held = held_units(code, link.worker, len(source.units))
+            await self._send_rows(link, source, source.rows(held), ids)
+            await self._probe(link, Draw(0, source, held[:1]), next(ids))
+        elif not has_model:
+            await self._probe(link, replace(self.draw, units=self.draw.units[:1]), next(ids))
+
+    def _note(self, link: Link, what: str, amount: int) -> None:
+        self._sent[link.worker, what] = max(self._sent[link.worker, what], amount)
+
+    async def _send_rows(self, link: Link, shard: Shard, rows: Indices, ids: Iterator[int]) -> None:
+        samples = shard.samples
         stride = max(1, _CHUNK_BYTES // (samples.features[0].nbytes + samples.targets[0].nbytes))
         for start in range(0, max(len(rows), 1), stride):
             chunk = samples.take(rows[start : start + stride])
-            await request(Rows(next(ids), chunk.features, chunk.targets), Done)
-            self._sent[link.worker] = max(self._sent[link.worker], start + len(chunk))
-        parameters = self.parameters
-        proof = await request(Probe(next(ids), parameters), Proof)
-        assert isinstance(proof, Proof)
-        if proof.digest != await self.offload(
-            lambda: probe_digest(model, parameters, self.shard, held)
-        ):
-            raise IncompatibleError(
-                f"its probe gradient differs from the main node's. It runs "
-                f"{printable(proof.software, 200)}; the main node runs {software()}. "
-                "Use the same model code and versions, on the same kind of CPU."
+            await _request(link, Rows(next(ids), chunk.features, chunk.targets), Done)
+            self._note(link, "rows", start + len(chunk))
+
+    async def _probe(self, link: Link, draw: Draw, id: int) -> None:
+        model, parameters, known = self.model, self.parameters, self._probes
+        everything, key = np.arange(len(draw.units)), draw.units.tobytes()
+        proof = await _request(
+            link, Probe(id, parameters), Proof, inputs_frame(id, draw, everything)
+        )
+
+        def digest() -> str:
+            if model.constants is not self.constants:
+                return proof.digest  # A new briefing follows, with a probe of its own.
+            return known.get(key) or known.setdefault(
+                key, model.probe(parameters, draw.take(everything))
             )
+
+        # A build's tag, such as +cpu, says nothing of its CPU kernels.
+        if len({re.sub(r"\+\w+", "", kernels) for kernels in (proof.kernels, model.kernels)}) > 1:
+            cause = "PyTorch picks other kernels there, which give other bits"
+        elif proof.digest.partition(" ")[0] == (await self.offload(digest)).partition(" ")[0]:
+            return
+        elif proof.digest.startswith(FAILED):
+            cause = f"its probe {printable(proof.digest)}"
+        else:
+            cause = "its probe gradient differs from the main node's"
+        theirs = listed(filter(None, [printable(proof.software, 100), printable(proof.kernels)]))
+        raise IncompatibleError(
+            f"{cause}. It runs {theirs}; the main node runs "
+            f"{listed(filter(None, [software(), model.kernels]))}. Use the same model code, "
+            "versions and settings, on the same kind of CPU."
+        )
+
+
+async def _request(
+    link: Link, message: Message, expected: type[Reply], before: Sequence[bytes] = ()
+) -> Reply:
+    reply = await link.request(message.id, *before, messages.encode(message))
+    if not isinstance(reply, expected):
+        cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"
+        raise IncompatibleError(printable(cause, 500))
+    return reply

@@ -28,12 +28,12 @@ async def wait_for_workers(
     reminder, shown, best = started + (0 if names else _GRACE_SECONDS), 0, 0
     while True:
         missing = [worker for worker in workers if not pool.is_ready(worker)]
-        awaited = [w for w in missing if may_come(w) and (names or w not in pool.turned_away)]
+        awaited = [w for w in missing if may_come(w) and w not in pool.turned_away]
         if not awaited:
             break
         now, ready = monotonic(), len(workers) - len(missing)
-        if ready + pool.briefing.rows_sent > best:
-            best, progressed = ready + pool.briefing.rows_sent, now
+        if (progress := ready + (pool.briefing.progress if pool.briefing else 0)) > best:
+            best, progressed = progress, now
         patience = max(pool.timeout, _GRACE_SECONDS)
         if not ready:
             patience = max(patience, _FIRST_REMOTE_SECONDS if names else 12 * _GRACE_SECONDS)
@@ -48,6 +48,12 @@ async def wait_for_workers(
             text = f"waiting at {pool.router.endpoint}" if names else "waiting"
             journal.show({"event": "waiting", "text": f"{text} for {who}, {left} s more."})
         await pool.changed(0.1)
-    if missing:
+    if missing and pool.turned_away.issuperset(workers):
+        text = (
+            "every worker has been turned away, so the main node stops waiting and trains alone. "
+            "Mend the cause and start them again: they can join at any step."
+        )
+        journal.notice("missing", None, text)
+    elif missing:
         text = f"going on without {some_workers(missing)}, which can still join."
         journal.notice("missing", None, text)

@@ -2,14 +2,15 @@
 
 import asyncio
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
 
 import numpy as np
 
-from ..coding.code import Batch, Code, Indices
+from ..coding.code import Batch, Code
 from ..digests import vector_digest
+from ..learning.units import Draw
 from ..protocol.workers import Malformed, Query, Reply
 from ..samples import Array
 from ..text import printable
@@ -18,7 +19,7 @@ from ..transport.identity import Door
 from ..transport.messages import Answer, Ask, Failure, Message, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
-from .joining import Briefing, IncompatibleError
+from .joining import Briefing, IncompatibleError, inputs_frame
 
 Notice = Callable[[str, int | None, str], None]
 """Told of a kind of incident, the worker if known, and a sentence."""
@@ -33,6 +34,8 @@ class _Question:
     frame: bytes
     reply_size: int
     asked: Collection[int]
+    inputs: Callable[[int], list[bytes]] = lambda worker: []
+    """The frames that a worker needs first."""
     started: float = field(default_factory=monotonic)
     replies: dict[int, Reply] = field(default_factory=dict)
     seconds: dict[int, float] = field(default_factory=dict)
@@ -46,6 +49,7 @@ class _Seat:
     link: Link
     task: asyncio.Task[None] = field(init=False)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
+    briefing: Briefing | None = None
     code: Code | None = None
     """The assignment whose samples it has."""
     sent: set[int] = field(default_factory=set)
@@ -55,8 +59,10 @@ class _Seat:
 
 
 class Pool:
-    def __init__(self, door: Door, briefing: Briefing, code: Code, timeout: float) -> None:
-        self.briefing, self.code, self.timeout = briefing, code, timeout
+    def __init__(self, door: Door, largest_dimension: int, code: Code, timeout: float) -> None:
+        self.code, self.timeout = code, timeout
+        self.briefing: Briefing | None = None
+        """Workers that connect before there is one wait for it."""
         self.notice: Notice | None = None
         self.farewell: str | None = None
         """What workers are told on closing. Without it they wait for the main node to return."""
@@ -75,11 +81,14 @@ class Pool:
         """The step's work, then the open tournament query if there is one."""
         self._changed = asyncio.Event()
         self._failure: BaseException | None = None
-        self.router = Router(door, 8 * briefing.model.dimension, self)
+        self.router = Router(door, 8 * largest_dimension, self)
+
+    def _is_briefed(self, seat: _Seat) -> bool:
+        return seat.code is self.code and seat.briefing is self.briefing
 
     def is_ready(self, worker: int) -> bool:
         seat = self._seats.get(worker)
-        return seat is not None and seat.code is self.code and not seat.is_overdue
+        return seat is not None and self._is_briefed(seat) and not seat.is_overdue
 
     def is_expected(self, worker: int) -> bool:
         return self.is_ready(worker) and not self._deadlines.is_shunned(worker)
@@ -90,10 +99,14 @@ class Pool:
 
     def is_loading(self, worker: int) -> bool:
         seat = self._seats.get(worker)
-        return seat is not None and seat.code is not self.code and not seat.is_overdue
+        return seat is not None and not self._is_briefed(seat) and not seat.is_overdue
 
     def assign(self, code: Code) -> None:
         self.code, self._unheard = code, [0] * len(self._unheard)
+        self._pose([])
+
+    def brief(self, briefing: Briefing) -> None:
+        self.briefing = briefing
         self._pose([])
 
     def ban(self, worker: int, text: str) -> None:
@@ -119,7 +132,7 @@ class Pool:
         if self._failure:
             raise self._failure
 
-    def begin_step(self, batch: Batch, units: Indices, parameters: Array) -> None:
+    def begin_step(self, batch: Batch, draw: Draw, parameters: Array, dimension: int) -> None:
         if self._failure:
             raise self._failure
         members = [worker for worker in self.code.workers if worker not in self._banned]
@@ -128,10 +141,13 @@ class Pool:
         self._deadlines.begin_step(loads, monotonic())
         for worker in members:
             self._unheard[worker] += 1
-        self.digests, self.briefing.parameters = {}, parameters
-        self.waited = {"responses": 0.0, "symbols": 0.0}
-        work = Work(next(self._ids), batch.step, units.astype(np.uint32), parameters)
-        self._pose([self._question(work, members, self.briefing.model.dimension)])
+        assert self.briefing
+        self.briefing.move_on(draw, parameters)
+        self.digests, self.waited = {}, {"responses": 0.0, "symbols": 0.0}
+        work = Work(next(self._ids), batch.step, draw.units.astype(np.uint32), parameters)
+        question, id = self._question(work, members, dimension), work.id
+        question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
+        self._pose([question])
 
     def end_step(self) -> None:
         self._questions = []
@@ -209,27 +225,28 @@ class Pool:
         link, worker = seat.link, seat.link.worker
         while True:
             seat.wake.clear()
-            if (code := self.code) is not seat.code:
+            if (briefing := self.briefing) and not self._is_briefed(seat):
                 is_new, seat.sent = seat.code is None, set()
-                await self.briefing.give(link, code, self._ids)
-                seat.code = code
+                await briefing.give(link, code := self.code, self._ids, seat.briefing is briefing)
+                seat.briefing, seat.code = briefing, code
                 self.turned_away.discard(worker)
                 if is_new:
                     self.on_notice("joined", worker, f"worker {worker} joined.")
             elif request := self._next_request(seat):
-                self._take(seat, await link.request(*request))
+                self._take(seat, await request)
             else:
                 await seat.wake.wait()
                 continue
             seat.is_overdue = False
             self._changed.set()
 
-    def _next_request(self, seat: _Seat) -> tuple[int, bytes, int] | None:
+    def _next_request(self, seat: _Seat) -> Awaitable[Message] | None:
         """Not the question itself, whose responses a stalling worker must not keep in memory."""
         for question in self._questions:
             if seat.link.worker in question.asked and question.id not in seat.sent:
                 seat.sent.add(question.id)
-                return question.id, question.frame, question.reply_size
+                frames = *question.inputs(seat.link.worker), question.frame
+                return seat.link.request(question.id, *frames, reply_size=question.reply_size)
         return None
 
     def _take(self, seat: _Seat, reply: Message) -> None:

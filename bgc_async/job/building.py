@@ -3,10 +3,11 @@
 import inspect
 import math
 import sys
+from dataclasses import replace
 from typing import Any
 
 from ..errors import BgcError, InputError
-from ..learning.custom import CustomModel, GradientFunction
+from ..learning.custom import CustomModel, FirstCustomModel, GradientFunction
 from ..learning.definitions import Definition, TorchModel
 from ..learning.floating import FloatingModel
 from ..learning.model import AnyModel, Spec, UserSpec
@@ -34,18 +35,20 @@ def build_model(
 
 
 def user_model(
-    spec: UserSpec,
-    definition: Definition,
-    constants: Array | None = None,
-    example: Array | None = None,
+    spec: UserSpec, definition: Definition, constants: Array | None = None, example: Any = None
 ) -> FloatingModel[Any]:
     try:
-        built = _instantiate(definition, spec)
-        if isinstance(built, TorchModel):
-            from ..learning.pytorch.adapter import PyTorchModel
+        built, is_first = _instantiate(definition, spec), "format" not in spec
+        if not isinstance(built, TorchModel):
+            if "call" in spec:
+                raise InputError(
+                    "batches and Datasets need a PyTorch model. Give a torch.nn.Module."
+                )
+            return (FirstCustomModel if is_first else CustomModel)(spec, built)
+        from ..learning.pytorch.adapter import ModuleModel
+        from ..learning.pytorch.format_1 import FirstModuleModel
 
-            return PyTorchModel(spec, built, constants, example)
-        return CustomModel(spec, built)
+        return (FirstModuleModel if is_first else ModuleModel)(spec, built, constants, example)
     except BgcError:
         raise
     except Exception as error:
@@ -56,6 +59,9 @@ def _recognise(candidate: object) -> TorchModel | GradientFunction | None:
     torch = sys.modules.get("torch")
     if torch and isinstance(candidate, torch.nn.Module):
         return TorchModel(candidate)
+    if isinstance(candidate, tuple) and len(candidate) == 2 and callable(candidate[1]):
+        built = _recognise(candidate[0])
+        return replace(built, loss=candidate[1]) if isinstance(built, TorchModel) else None
     if isinstance(candidate, TorchModel | GradientFunction) and not isinstance(candidate, type):
         return candidate
     return None
@@ -66,7 +72,8 @@ def _instantiate(definition: Definition, spec: UserSpec) -> TorchModel | Gradien
     built = _recognise(factory)
     if built is None and callable(factory):
         sizes = {"inputs": math.prod(spec["feature_shape"]), "outputs": spec["outputs"]}
-        wanted = {k: v for k, v in sizes.items() if k in inspect.signature(factory).parameters}
+        takes = () if "call" in spec else inspect.signature(factory).parameters
+        wanted = {name: size for name, size in sizes.items() if name in takes}
         if "torch" not in sys.modules:
             built = _recognise(factory(**wanted))
         # The factory may just have imported PyTorch, whose first weights must follow the seed.

@@ -1,6 +1,6 @@
 """From what a caller passed, and what a resumed run has stored, to one checked request."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeVar
 
@@ -10,9 +10,17 @@ from ..data import DataOptions
 from ..errors import InputError
 from ..learning.definitions import TASKS, Definition, TorchModel
 from ..options import Scope, declared, flag
-from ..record.log import Record, plain
+from ..record.log import LOG_FORMAT, Record, plain
 from ..text import listed, printable, suggest
-from .settings import MICRO_BATCH, OBJECT, OPTIONS, Operation, Settings, stored_source
+from .settings import (
+    MICRO_BATCH,
+    OBJECT,
+    OPTIONS,
+    Operation,
+    Settings,
+    is_own_batches,
+    stored_source,
+)
 
 Holder = TypeVar("Holder", Settings, DataOptions, Operation)
 
@@ -28,7 +36,10 @@ class Request:
     test_data: object
     model: Definition
     assignment: ArrayLike | None
+    collate_fn: Callable[[list[Any]], object] | None
     given: frozenset[str]
+    format: int
+    """Whose rules it computes by: a stored run keeps its own."""
 
     def describe(self) -> Record:
         """For the log."""
@@ -64,13 +75,22 @@ def make_request(
     data_options = _filled(DataOptions, given, stored.get("data_options"))
     operation = _filled(Operation, given, stored.get("operation"))
     if header is None:
-        settings = _completed(settings)
+        settings = _completed(replace(settings, batch_size=0) if is_own_batches(data) else settings)
     else:
         data = _recalled(data, header["sources"]["data"], "data")
         test_data = _recalled(test_data, header["sources"]["test_data"], "test_data")
     model = _recalled(model, settings.model, "model")
     return Request(
-        settings, data_options, operation, data, test_data, model, assignment, frozenset(given)
+        settings,
+        data_options,
+        operation,
+        data,
+        test_data,
+        model,
+        assignment,
+        given.get("collate_fn"),
+        frozenset(given),
+        stored.get("format", LOG_FORMAT),
     )
 
 
@@ -83,8 +103,9 @@ def _filled(holder: type[Holder], given: Mapping[str, Any], stored: Record | Non
     changes = [
         f"{flag(name)} was {printable(old)}, not {printable(new)}"
         for name in ours
-        if OPTIONS[name].is_fixed
-        and (old := plain(getattr(before, name))) != (new := plain(getattr(after, name)))
+        if not OPTIONS[name].allows(
+            old := plain(getattr(before, name)), new := plain(getattr(after, name))
+        )
     ]
     if changes:
         raise InputError(

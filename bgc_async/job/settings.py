@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..coding.assignments import GENERATORS
 from ..data.options import DataOptions
-from ..learning.definitions import hidden_widths
+from ..learning.definitions import TorchModel, hidden_widths
 from ..learning.optimizers import OPTIMIZERS
 from ..options import POSITIVE, SWITCH, TEXT, Kind, Scope, choice, declared, option, whole
 from ..plugins import absolute
@@ -25,10 +25,25 @@ if TYPE_CHECKING:
 
 OBJECT = "<object>"
 """Stands in the log for a model, data or assignment that was passed from Python."""
+BATCHES = "<batches>"
+"""Stands in the log for `OwnBatches`."""
 MICRO_BATCH = 64
 
 
+@dataclass(frozen=True)
+class OwnBatches:
+    """The data of a loop that brings its own batches. Workers may load `model` by another name."""
+
+    model: TorchModel
+
+
+def is_own_batches(source: object) -> bool:
+    return isinstance(source, OwnBatches) or (isinstance(source, str) and source == BATCHES)
+
+
 def stored_source(source: object) -> str | None:
+    if is_own_batches(source):
+        return BATCHES
     if isinstance(source, str | os.PathLike):
         return str(Path(source).expanduser().absolute())
     return None if source is None else OBJECT
@@ -77,7 +92,7 @@ class Settings:
         Kind(str, _model),
         help="linear, logistic, mlp:256,128, FILE.py:FACTORY or MODULE:FACTORY (default: {})",
     )
-    steps: int = _shaping(500, whole(1), help="(default: {})", metavar="N")
+    steps: int = option(500, whole(1), Scope.LENGTH, "model", "(default: {})", "N")
     batch_size: int = _shaping(256, _BATCH, help="or 'full' (default: {})", metavar="N")
     """0 is the whole training set."""
     micro_batch: int = _shaping(
@@ -145,6 +160,7 @@ class Extras:
     test_data: object = option(None, TEXT, Scope.MODEL, "data", "(default: a seeded split)", "PATH")
     loss: object = option(None, _OBJECT, Scope.MODEL)
     scheduler: object = option(None, _OBJECT, Scope.MODEL)
+    collate_fn: object = option(None, _OBJECT, Scope.MODEL)
 
 
 OPTIONS = declared(DataOptions, Extras, Settings, Operation)

@@ -1,18 +1,22 @@
 """A gradient function of the user's own: hand-written, JAX, or anything else on NumPy arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..coding.field import Integers
 from ..errors import PluginError
-from ..samples import Array, Samples
+from ..samples import Array
 from ..text import describe
-from .floating import FloatingModel, UnitResult
-from .model import Arrays, Optimizer, Reading, UserSpec, diverged
+from .floating import RESUMPTION, FirstRules, FloatingModel, weighted_mean
+from .ledger import Ledger, Shapes, UnitResult
+from .model import Arrays, Optimizer, Reading, Scores, Total, UserSpec, diverged
 from .network import flat_parameters
 from .optimizers import OPTIMIZERS
+from .packing import pack, unpack
+from .seeding import noise
+from .units import Shard, Units
 
 
 @runtime_checkable
@@ -29,32 +33,55 @@ class GradientFunction(Protocol):
 
 
 class CustomModel(FloatingModel[Array]):
+    # A run that converges in float64 would refine without end, and its digest is released.
+    _refines = False
+
     def __init__(self, spec: UserSpec, function: GradientFunction) -> None:
+        super().__init__(spec)
         self._function = function
         self._initial = np.array(function.initial(spec["seed"]), dtype=np.float64).ravel()
         self.layout = str(len(self._initial))
-        super().__init__(spec, {"flat": self._initial.shape}, {}, flags=0)
+        self._shapes: tuple[Shapes, Shapes, int] = {"flat": self._initial.shape}, {}, 0
+        self.largest_dimension = Ledger(*self._shapes, 1, self._scales).dimension
 
     def initial(self) -> Array:
         return self._initial.copy()
 
     def encode(self, parameters: Array) -> Array:
-        encoded = flat_parameters(parameters, self.gradient_size).copy()
-        if not np.isfinite(encoded).all():
+        flat = flat_parameters(parameters, len(self._initial))
+        if not np.isfinite(flat).all():
             raise diverged("a parameter is NaN or infinite")
-        return encoded
+        return self._packed(flat)
 
-    def compute(self, encoded: Array, samples: Samples, seed: int) -> UnitResult:
+    def _packed(self, flat: Array) -> Array:
+        return pack(self._terms(*self._shapes, is_sum=False), [flat])
+
+    def _flat(self, encoded: Array) -> Array:
+        return unpack(encoded)[1][0]
+
+    def perturbed(self, encoded: Array) -> Array:
+        return self._packed(self._flat(encoded) + noise(len(self._initial)))
+
+    def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult:
+        assert isinstance(unit, Shard)
         # A fresh copy is aligned alike everywhere, and the function cannot spoil the original.
-        arguments = encoded.copy(), samples.features, samples.targets, seed
+        arguments = self._flat(encoded).copy(), unit.samples.features, unit.samples.targets, seed
         loss, gradient = self._function.gradient(*arguments)
-        flat = np.asarray(gradient, dtype=np.float64).ravel()
-        if len(flat) != self.gradient_size:
-            raise ValueError(f"{len(flat)} gradients for {self.gradient_size} parameters")
-        return UnitResult([flat], float(loss))
+        flat, rows = np.asarray(gradient, dtype=np.float64).ravel(), len(unit.samples)
+        if len(flat) != len(self._initial):
+            raise ValueError(f"{len(flat)} gradients for {len(self._initial)} parameters")
+        return UnitResult([flat], float(loss), rows, weight=rows)
 
-    def read(self, total: Integers, samples: int, parameters: Array) -> Reading:
-        return Reading(self.unpack(total, samples)[0], self.loss(total, samples))
+    def read(self, total: Total, parameters: Array) -> Reading:
+        ledger = self.coordinates(total.encoded)
+        gradient, _, _ = ledger.means(total.values, total.samples)
+        return Reading(gradient, ledger.loss(total.values, total.samples))
+
+    def scores(self, parameters: Array, batches: Iterable[Units]) -> Scores:
+        encoded = self.encode(parameters)
+        results = (self.run(encoded, batch, 0) for batch in batches)
+        loss = weighted_mean((result.loss, result.weight) for result in results)
+        return super().scores(parameters, ()) | {"test_loss": loss}
 
     def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:
         return OPTIMIZERS[name](parameters, lr)
@@ -70,5 +97,17 @@ class CustomModel(FloatingModel[Array]):
     def export(self, parameters: Array) -> Arrays:
         return {"flat": parameters}
 
+    def snapshot(self, parameters: Array) -> Arrays:
+        return self.export(parameters) | {RESUMPTION: pack({"scales": asdict(self._scales)}, [])}
+
     def restore(self, parameters: Array, arrays: Mapping[str, Array]) -> None:
         parameters[...] = arrays["flat"]
+        self._resume(arrays)
+
+
+class FirstCustomModel(FirstRules[Array], CustomModel):
+    def _packed(self, flat: Array) -> Array:
+        return flat.copy()
+
+    def _flat(self, encoded: Array) -> Array:
+        return encoded

@@ -1,174 +1,236 @@
 """Models that compute in floating point, a micro-batch a unit, and are then rounded to fixed point.
 
 Such a model repeats its bits only on like hardware and software, which the joining probe checks.
+Its encoded parameters are packed with the terms of their step, such as the scales, so a unit is a
+function of those bytes, the constants, its samples and its seed.
 """
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from ..coding import field
 from ..coding.code import Indices
-from ..coding.field import Integers
+from ..coding.field import Integers, Vector
+from ..digests import vector_digest
 from ..errors import BgcError, InputError, PluginError
 from ..protocol.answers import Partials
-from ..samples import Array, Samples, random_bits
+from ..samples import Array
 from ..text import describe
 from . import grid
-from .model import Block, Model, Parameters, UserSpec, diverged
-from .units import Shard
+from .ledger import SEGMENTS, FirstLedger, Ledger, Scales, Shapes, UnitResult
+from .model import FAILED, Model, Parameters, Revision, Total, UserSpec, diverged
+from .packing import Facts, pack, unpack
+from .seeding import derived_seed, seeded
+from .units import Draw, Shard, Units
 
-Shapes = dict[str, tuple[int, ...]]
+RESUMPTION = "bgc.resumption"
+"""In a snapshot, all that is neither a parameter nor in the module's state_dict."""
 
-HEADROOM_BITS = 20
-"""Values may grow to 2^20 times the largest that the first micro-batch gives."""
+_SMALL_WEIGHT = 1 << 16
+
+UNREPEATABLE = (
+    "Draw random numbers only from the global generators of PyTorch, NumPy or Python, or from the "
+    "given seed, and keep all state in the module."
+)
 
 
-@dataclass(frozen=True)
-class UnitResult:
-    """Flat pieces of one micro-batch's mean gradient and loss, and of its changes to buffers."""
-
-    gradient: Sequence[Array]
-    loss: float
-    changes: Sequence[Array] = ()
-    flags: Sequence[bool] = ()
-
-    def segments(self) -> tuple[Sequence[Array], ...]:
-        return self.gradient, self.changes, [np.array([self.loss])]
+@contextmanager
+def blaming_the_model(when: str = "") -> Iterator[None]:
+    try:
+        yield
+    except BgcError:
+        raise
+    except Exception as error:
+        raise PluginError(f"the model raised {describe(error)}{when}") from error
 
 
 class FloatingModel(Model[Parameters]):
-    """The vector is the gradient, the buffers' changes, the loss, the flags, and two counts.
-
-    Each of the first three segments has a fixed-point scale of its own, set by `calibrate`.
-    """
-
     spec: UserSpec
     layout: str
     """Equal for two models whose parameters have the same names and shapes."""
+    _refines = True
+    """Whether the gradient's scale may become finer than it was at first."""
 
-    def __init__(self, spec: UserSpec, parameters: Shapes, buffers: Shapes, flags: int) -> None:
+    def __init__(self, spec: UserSpec) -> None:
         self.spec, self.unit_size = spec, spec["micro_batch"]
-        self._shapes: list[Shapes] = [parameters, buffers, {"loss": ()}]
-        self._flags = flags
-        self.gradient_size = sum(map(math.prod, parameters.values()))
-        self._loss_at = self.gradient_size + sum(map(math.prod, buffers.values()))
-        self.dimension = self._loss_at + 1 + flags + 2
-
-    def blocks(self) -> list[Block]:
-        values = [
-            (name, shape, math.ldexp(1, exponent))
-            for shapes, exponent in zip(self._shapes, self.spec["exponents"], strict=True)
-            for name, shape in shapes.items()
-        ]
-        return [
-            *values,
-            ("used", (self._flags,), 1.0),
-            ("clipped", (), 1.0),
-            ("non-finite", (), 1.0),
-        ]
+        self._scales = Scales.fitting([1.0] * len(SEGMENTS), 1, self._refines)
+        self._is_calibrated = False
+        self._warnings: dict[str, bool] = {}
+        self._latest: tuple[Array, Ledger] | None = None
 
     @abstractmethod
-    def compute(self, encoded: Array, samples: Samples, seed: int) -> UnitResult: ...
+    def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult: ...
 
-    @property
-    def scale(self) -> float:
-        return math.ldexp(1, self.spec["exponents"][0])
+    @abstractmethod
+    def perturbed(self, encoded: Array) -> Array: ...
 
-    def calibrate(self, shard: Shard, units_per_step: int) -> None:
+    def _terms(self, gradients: Shapes, changes: Shapes, flags: int, is_sum: bool) -> Facts:
+        ledger = {"gradients": gradients, "changes": changes, "flags": flags, "is_sum": is_sum}
+        return {"ledger": ledger, "scales": asdict(self._scales)}
+
+    def coordinates(self, encoded: Array) -> Ledger:
+        if (latest := self._latest) is None or latest[0] is not encoded:
+            facts, _ = unpack(encoded)
+            scales = Scales(**facts["scales"])
+            latest = encoded, Ledger(**facts["ledger"], unit_size=self.unit_size, scales=scales)
+            self._latest = latest
+        return latest[1]
+
+    def partials(self, encoded: Array, units: Units, step: int) -> Partials:
+        return Recomputed(self, encoded, units, step)
+
+    def seed_of(self, unit: Units, step: int) -> int:
+        return derived_seed(self.spec["seed"], f"unit {unit.units[0]}", step)
+
+    def run(self, encoded: Array, unit: Units, step: int) -> UnitResult:
+        with blaming_the_model(), seeded(seed := self.seed_of(unit, step)):
+            return self.compute(encoded, unit, seed)
+
+    def probe(self, encoded: Array, units: Units) -> str:
+        """Of the floats themselves, which a scale that does not suit them would hide."""
+        digests = []
+        for parameters in (encoded, self.perturbed(encoded)) if len(units.units) else ():
+            try:
+                result = self.run(parameters, units, 0)
+            except PluginError as error:
+                if parameters is encoded:
+                    return f"{FAILED}{error}"
+                digests.append(FAILED)
+            else:
+                digests += [vector_digest(piece) for part in result.segments() for piece in part]
+        return vector_digest(np.frombuffer("".join(digests).encode(), np.uint8))
+
+    def calibrate(self, parameters: Parameters, first: Draw, units_per_step: int) -> None:
         """Choose the scales, and refuse a model that does not repeat its own numbers."""
-        encoded = self.encode(self.initial())
-        first = shard.take(shard.units[:1])
+        unit = first.take([0])
         try:
-            segments = self._guarded(encoded, first.samples, 0, 0).segments()
+            self._study(parameters, first)
+            result = self.run(self.encode(parameters), unit, first.step)
         except PluginError as error:
-            features = first.samples.features
+            shown = ""
+            if isinstance(unit, Shard):
+                shown = (
+                    f" ({(given := unit.samples.features).dtype} features of shape {given.shape})"
+                )
             raise InputError(
-                f"{error}, on the first micro-batch ({features.dtype} features of shape "
-                f"{features.shape}). Check that the model and its loss fit the data."
+                f"{error}, on the first micro-batch{shown}. Check that the model and its loss fit "
+                "the data."
             ) from error
-        largest = [max(map(grid.magnitude, pieces), default=0) for pieces in segments]
-        if not all(np.isfinite(piece).all() for pieces in segments for piece in pieces):
+        sizes = [max(map(grid.magnitude, pieces), default=0) for pieces in result.segments()]
+        if not result.weight:
+            sizes = [1.0] * len(SEGMENTS)
+        if not all(np.isfinite(p).all() for s in result.segments() for p in s if result.weight):
             raise diverged("the model gives NaN or infinity before the first step")
-        self.spec["unit_bits"] = 59 - (units_per_step - 1).bit_length()
-        # Buffers and the loss may start at almost nothing, so they always get room for 2^20.
-        sizes = largest[0] or 1.0, max(largest[1], 1.0), max(largest[2], 1.0)
-        room = self.spec["unit_bits"] - HEADROOM_BITS
-        self.spec["exponents"] = [room - math.frexp(size)[1] for size in sizes]
-        totals = [self.partials(encoded, first, 0).sum() for _ in range(3)]
-        if any((total != totals[0]).any() for total in totals[1:]):
+        self._set_scales(Scales.fitting(sizes, units_per_step, self._refines))
+        encoded = self.encode(parameters)
+        totals = [vector_digest(self.partials(encoded, unit, first.step).sum()) for _ in range(3)]
+        if len(set(totals)) > 1:
             raise InputError(
                 "the model is not deterministic: one micro-batch gave two different gradients, so "
-                "honest workers would contradict each other. Draw random numbers only from "
-                "PyTorch's default generator or the given seed, and keep all state in buffers."
+                f"honest workers would contradict each other. {UNREPEATABLE}"
             )
+        self._is_calibrated = True
 
-    def partials(self, encoded: Array, shard: Shard, step: int) -> Partials:
-        return Recomputed(self, encoded, shard, step)
+    def label_outputs(self, features: Array, labels: Sequence[int]) -> list[int] | None:
+        """The output of each whole-number label, or −1. None if the labels are to be numbered."""
+        return None
 
-    def add_unit(self, total: Integers, encoded: Array, unit: Shard, step: int) -> None:
-        result = self._guarded(encoded, unit.samples, step, int(unit.units[0]))
-        weight, limit = len(unit.samples) / self.unit_size, 2.0 ** self.spec["unit_bits"]
-        start = 0
-        for pieces, exponent in zip(result.segments(), self.spec["exponents"], strict=True):
-            factor = math.ldexp(weight, exponent)
-            for piece in pieces:
-                if grid.magnitude(piece) * factor <= limit:
-                    scaled = np.multiply(piece, factor, dtype=np.float64)
-                    total[start : start + len(piece)] += np.rint(scaled, out=scaled).astype(
-                        np.int64
-                    )
-                else:
-                    total[-2 if np.isfinite(piece).all() else -1] += 1
-                start += len(piece)
-        total[start:-2] += np.array(result.flags, dtype=np.int64)
+    def _study(self, parameters: Parameters, first: Draw) -> None:
+        """Find out what else the terms of a step must say."""
 
-    def _guarded(self, encoded: Array, samples: Samples, step: int, unit: int) -> UnitResult:
-        seed = int(random_bits(1, self.spec["seed"], f"unit {unit}", step)[0]) >> 32
-        try:
-            return self.compute(encoded, samples, seed)
-        except BgcError:
-            raise
-        except Exception as error:
-            raise PluginError(f"the model raised {describe(error)}") from error
+    def _set_scales(self, scales: Scales) -> None:
+        self._scales = scales
 
-    def loss(self, total: Integers, samples: int) -> float:
-        return float(self._mean(total[self._loss_at], 2, samples))
+    def revise(self, total: Total, draw: Draw) -> Revision | None:
+        ledger = self.coordinates(total.encoded)
+        scales = ledger.rescaled(total.values, len(draw.units))
+        if not ledger.is_finite(total.values) or scales == ledger.scales:
+            return None
+        self._scales, (facts, arrays) = scales, unpack(total.encoded)
+        return Revision(pack(facts | {"scales": asdict(scales)}, arrays), "scale")
 
-    def unpack(self, total: Integers, samples: int) -> tuple[Array, Array, Array]:
-        """The mean gradient, the mean change to buffers, and the flags that any unit set."""
-        if total[-1]:
-            raise diverged("the model gave NaN or infinity")
-        if total[-2]:
-            raise diverged(f"values grew to over 2^{HEADROOM_BITS} times their first size")
-        gradient, changes = np.split(total[: self._loss_at], [self.gradient_size])
-        flags = total[self._loss_at + 1 : -2] > 0
-        return self._mean(gradient, 0, samples), self._mean(changes, 1, samples), flags
+    def make_room(self, units: int) -> None:
+        bits = min(self._scales.unit_bits, Scales.bits_for(units))
+        self._scales = replace(self._scales, unit_bits=bits)
 
-    def _mean(self, values: Integers, segment: int, samples: int) -> Array:
-        return values * math.ldexp(self.unit_size / samples, -self.spec["exponents"][segment])
+    def warn(self, text: str) -> None:
+        self._warnings.setdefault(text, True)
+
+    def take_warnings(self) -> list[str]:
+        new = [text for text, is_new in self._warnings.items() if is_new]
+        self._warnings |= dict.fromkeys(new, False)
+        return new
+
+    def _resume(self, arrays: Mapping[str, Array]) -> Array | None:
+        if (packed := arrays.get(RESUMPTION)) is not None:
+            self._scales = Scales(**unpack(packed)[0]["scales"])
+        return packed
+
+
+class FirstRules(FloatingModel[Parameters]):
+    """Runs of format 1 replay and resume by the rules that they were made with.
+
+    Their encoded parameters are bare, and the scales are in the spec.
+    """
+
+    _shapes: tuple[Shapes, Shapes, int]
+    """Of the gradient and the buffers, and the number of flags."""
+
+    def _set_scales(self, scales: Scales) -> None:
+        self.spec["unit_bits"], self.spec["exponents"] = scales.unit_bits, [*scales.exponents[:3]]
+
+    def coordinates(self, encoded: Array) -> Ledger:
+        scales = Scales(self.spec["unit_bits"], self.spec["exponents"], ())
+        return FirstLedger(*self._shapes, self.unit_size, scales)
+
+    def perturbed(self, encoded: Array) -> Array:
+        return encoded
 
 
 class Recomputed(Partials):
     """Keeps no gradient. Each question runs its units once, so memory is O(d)."""
 
-    def __init__(self, model: FloatingModel[Any], encoded: Array, shard: Shard, step: int) -> None:
-        self._model, self._encoded, self._shard, self._step = model, encoded, shard, step
-        self.dimension = model.dimension
+    def __init__(self, model: FloatingModel[Any], encoded: Array, units: Units, step: int) -> None:
+        self._model, self._encoded, self._units, self._step = model, encoded, units, step
+        self._ledger = model.coordinates(encoded)
+        self.dimension = self._ledger.dimension
 
-    def _each(self, members: Indices | None) -> Iterator[Shard]:
-        for unit in self._shard.units if members is None else self._shard.units[members]:
-            yield self._shard.take(np.array([unit]))
+    def _each(self, members: Indices | None) -> Iterator[Units]:
+        for unit in self._units.units if members is None else self._units.units[members]:
+            yield self._units.take(np.array([unit]))
 
     def sum(self, members: Indices | None = None) -> Integers:
         total = np.zeros(self.dimension, dtype=np.int64)
         for unit in self._each(members):
-            self._model.add_unit(total, self._encoded, unit, self._step)
+            self._ledger.add(total, self._model.run(self._encoded, unit, self._step))
         return total
 
+    def weighted(self, weights: Vector) -> Vector:
+        """Small weights multiply in plain integers, which is exact unless the bound says not."""
+        factors, bound = field.to_signed(weights).tolist(), 0
+        if max(map(abs, factors), default=0) > _SMALL_WEIGHT:
+            return super().weighted(weights)
+        total = np.zeros(self.dimension, dtype=np.int64)
+        for unit, times in zip(self._each(None), factors, strict=True):
+            result = self._model.run(self._encoded, unit, self._step)
+            bound += abs(times) * self._ledger.add(total, result, times)
+            if bound >= field.MODULUS:
+                return super().weighted(weights)
+        return field.wrap(total)
+
     def column(self, coordinate: int) -> Integers:
-        positions = np.arange(len(self._shard.units))[:, None]
+        positions = np.arange(len(self._units.units))[:, None]
         return np.array([self.sum(one)[coordinate] for one in positions], dtype=np.int64)
+
+
+def weighted_mean(terms: Iterable[tuple[float, float]]) -> float | None:
+    """Of pairs of a mean and its weight. None if they weigh nothing."""
+    kept = [(mean, weight) for mean, weight in terms if weight]
+    total = math.fsum(weight for _, weight in kept)
+    return sum(mean * weight for mean, weight in kept) / total if kept else None

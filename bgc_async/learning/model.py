@@ -1,19 +1,26 @@
 """What the workers and the main node need of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, NotRequired, Protocol, TypedDict, TypeVar
 
 import numpy as np
 
 from ..coding.field import Integers
+from ..digests import vector_digest
 from ..errors import DivergedError
 from ..protocol.answers import Partials
 from ..samples import Array
-from .units import Shard
+from .units import Draw, Units
 
 Arrays = dict[str, Array]
+Scores = dict[str, float | None]
+"""`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
+FAILED = "failed: "
+"""Opens the result of a probe on which the model raised. A step would tell of that too."""
+MAX_DIMENSION = 500_000_000
+"""A response must fit one msgpack bin of 4 GiB."""
 Parameters = TypeVar("Parameters")
 
 
@@ -28,6 +35,8 @@ class NetworkSpec(TypedDict):
 
 class UserSpec(TypedDict):
     kind: Literal["user"]
+    format: NotRequired[int]
+    """The format whose rules it computes by. Absent in format 1."""
     seed: int
     micro_batch: int
     classes: int
@@ -35,11 +44,14 @@ class UserSpec(TypedDict):
     feature_shape: list[int]
     feature_dtype: str
     image_shape: list[int]
+    call: NotRequired[str]
+    """How a batch that travels with its step is given to the module."""
     # The main node finds the rest by trying the model.
     input_shape: NotRequired[list[int]]
+    layout: NotRequired[str]
+    # Only format 1 fixes the scales for the whole run.
     unit_bits: NotRequired[int]
     exponents: NotRequired[list[int]]
-    layout: NotRequired[str]
 
 
 Spec = NetworkSpec | UserSpec
@@ -47,6 +59,40 @@ Spec = NetworkSpec | UserSpec
 
 Block = tuple[str, tuple[int, ...], float]
 """A named run of coordinates: its shape, and the integer that stands for 1.0 in it."""
+
+
+class Coordinates(Protocol):
+    """What the vector of a step holds."""
+
+    dimension: int
+    """The paper's d: the gradient, then the loss and counts, which are verified along with it."""
+    gradient_size: int
+    scale: float
+    """The integer that stands for a gradient of 1.0."""
+
+    def blocks(self) -> list[Block]:
+        """What each coordinate means, in order."""
+
+    def loss(self, values: Integers, samples: int) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """The sum of a step's units, and the parameters that they were computed on."""
+
+    values: Integers
+    samples: int
+    encoded: Array
+    is_checked: bool = True
+    """False when nothing stood between a lying worker and these values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Revision:
+    """A step must be computed again, on these parameters."""
+
+    encoded: Array
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,21 +115,13 @@ class Model(ABC, Generic[Parameters]):
     """Parameters have two forms: the main node's own, and the flat array that workers are sent."""
 
     spec: Spec
-    dimension: int
-    """The paper's d: the gradient, then the loss and counts, which are verified along with it."""
-    gradient_size: int
+    largest_dimension: int
+    """No step's vector is longer."""
     unit_size = 1
     constants: Array = np.zeros(0, dtype=np.uint8)
     """What workers need once rather than in every step."""
-
-    @property
-    @abstractmethod
-    def scale(self) -> float:
-        """The integer that stands for a gradient of 1.0."""
-
-    @abstractmethod
-    def blocks(self) -> list[Block]:
-        """What each coordinate means, in order."""
+    kernels = ""
+    """What selects its arithmetic on this machine. Workers must have the same."""
 
     @abstractmethod
     def initial(self) -> Parameters: ...
@@ -92,19 +130,56 @@ class Model(ABC, Generic[Parameters]):
     def encode(self, parameters: Parameters) -> Array: ...
 
     @abstractmethod
-    def partials(self, encoded: Array, shard: Shard, step: int) -> Partials: ...
+    def coordinates(self, encoded: Array) -> Coordinates: ...
 
     @abstractmethod
-    def read(self, total: Integers, samples: int, parameters: Parameters) -> Reading: ...
+    def partials(self, encoded: Array, units: Units, step: int) -> Partials: ...
 
     @abstractmethod
-    def loss(self, total: Integers, samples: int) -> float: ...
+    def read(self, total: Total, parameters: Parameters) -> Reading: ...
+
+    def follow(self, parameters: Parameters, draw: Draw) -> Array:
+        """`encode`, for parameters that a loop of the user's own may have changed in any way."""
+        return self.encode(parameters)
+
+    def revise(self, total: Total, draw: Draw) -> Revision | None:
+        """All honest parties get the same total, and so the same revision."""
+        return None
+
+    def probe(self, encoded: Array, units: Units) -> str:
+        """A digest on which a machine that computes other bits is unlikely to agree."""
+        return vector_digest(self.partials(encoded, units, 0).sum())
+
+    def surroundings(self, parameters: Parameters) -> dict[str, str]:
+        """Digests of variables outside the model on which it may depend, by name."""
+        return {}
+
+    def take_warnings(self) -> list[str]:
+        return []
+
+    def describe(self) -> dict[str, object]:
+        """The facts that a resume or an audit must find unchanged."""
+        encoded = self.encode(self.initial())
+        digests = {"initial": vector_digest(encoded), "constants": vector_digest(self.constants)}
+        return self._described(encoded) | digests
+
+    def _described(self, encoded: Array) -> dict[str, object]:
+        coordinates = self.coordinates(encoded)
+        return {
+            "spec": self.spec,
+            "dimension": coordinates.dimension,
+            "blocks": coordinates.blocks(),
+        }
 
     @abstractmethod
     def optimizer(self, parameters: Parameters, name: str, lr: float) -> Optimizer: ...
 
     @abstractmethod
     def predict(self, parameters: Parameters, features: Array) -> Array | None: ...
+
+    def scores(self, parameters: Parameters, batches: Iterable[Units]) -> Scores:
+        """For samples on which `predict` does not settle it."""
+        return {"test_accuracy": None, "test_rmse": None}
 
     @abstractmethod
     def export(self, parameters: Parameters) -> Arrays: ...

@@ -18,9 +18,9 @@ from ..protocol.answers import Partials
 from ..samples import VALUE_LIMIT, Array, Samples, random_bits
 from . import grid
 from .grid import ONE, PRODUCT_ONE
-from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, diverged
+from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, Total, diverged
 from .optimizers import OPTIMIZERS
-from .units import Shard
+from .units import Shard, Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
@@ -53,18 +53,18 @@ class Network(Model[Array]):
     """Softmax cross-entropy if there are classes, else half the squared error."""
 
     spec: NetworkSpec
+    scale = PRODUCT_ONE
 
     def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
         self.shapes: list[tuple[int, int]] = list(pairwise(spec["widths"]))
         self.gradient_size = sum((inputs + 1) * outputs for inputs, outputs in self.shapes)
-        self.dimension = self.gradient_size + 2
+        self.dimension = self.largest_dimension = self.gradient_size + 2
         # With weights below this, no layer's sum can pass int64.
         self.weight_limit = min(256.0, 2**62 / (max(spec["widths"]) * VALUE_LIMIT * PRODUCT_ONE))
 
-    @property
-    def scale(self) -> float:
-        return PRODUCT_ONE
+    def coordinates(self, encoded: Array) -> "Network":
+        return self
 
     def blocks(self) -> list[Block]:
         arrays = self.export(np.empty(self.gradient_size, dtype=np.bool_))
@@ -96,15 +96,17 @@ class Network(Model[Array]):
         encoded: Array = np.rint(scaled, out=scaled).astype(np.int32)
         return encoded
 
-    def partials(self, encoded: Array, shard: Shard, step: int) -> Partials:
-        return Backward(self, encoded, shard.samples)
+    def partials(self, encoded: Array, units: Units, step: int) -> Partials:
+        assert isinstance(units, Shard)
+        return Backward(self, encoded, units.samples)
 
-    def loss(self, total: Integers, samples: int) -> float:
-        return int(total[_LOSS]) / (ONE * samples)
+    def loss(self, values: Integers, samples: int) -> float:
+        return int(values[_LOSS]) / (ONE * samples)
 
-    def read(self, total: Integers, samples: int, parameters: Array) -> Reading:
-        gradient = total[: self.gradient_size] * (1 / (PRODUCT_ONE * samples))
-        return Reading(gradient, self.loss(total, samples), total[_CLIPPED] > max(samples / 2, 3))
+    def read(self, total: Total, parameters: Array) -> Reading:
+        values, samples = total.values, total.samples
+        gradient = values[: self.gradient_size] * (1 / (PRODUCT_ONE * samples))
+        return Reading(gradient, self.loss(values, samples), values[_CLIPPED] > max(samples / 2, 3))
 
     def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:
         return OPTIMIZERS[name](parameters, lr)
@@ -208,10 +210,7 @@ class Backward(Partials):
         term_limit = largest * grid.magnitude(integers)
         if term_limit * 64 > grid.EXACT_LIMIT or term_limit * len(weights) > field.SIGNED_LIMIT:
             return super().weighted(weights)
-        response = self._total(slice(None), integers).view(np.uint64)
-        for block in _blocks(response[:, None]):
-            response[block] = field.from_signed(response[block].view(np.int64))
-        return response
+        return field.wrap(self._total(slice(None), integers))
 
     def _total(self, rows: Indices | slice, factors: Integers | None) -> Integers:
         total = np.empty(self.dimension, dtype=np.int64)

@@ -3,7 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Protocol, TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..coding import field
 from ..coding.code import Batch, Indices
 from ..coding.field import Integers, Vector
+from .events import Conviction
 from .workers import Query
 
 T = TypeVar("T")
@@ -81,8 +82,15 @@ async def inline(work: Callable[[], T]) -> T:
 class Reference:
     """The main node's own, trusted computations in one step."""
 
-    def __init__(self, batch: Batch, compute: Compute, offload: Offload = inline) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        compute: Compute,
+        offload: Offload = inline,
+        second_look: Callable[[Conviction], None] | None = None,
+    ) -> None:
         self._batch, self._compute, self._offload = batch, compute, offload
+        self._second_look = second_look
         self._encoders: dict[int, Encoder] = {}
 
     def encoder(self, worker: int) -> Encoder:
@@ -98,6 +106,11 @@ class Reference:
         """The paper's local computation."""
         column = await self._offload(lambda: self._compute(np.array([unit])).column(coordinate))
         return int(column[0]) % field.MODULUS
+
+    async def confirm(self, conviction: Conviction) -> None:
+        """Raises if the model is one that might have made an honest worker look like this."""
+        if self._second_look and conviction.reason != "malformed":
+            await self._offload(partial(self._second_look, conviction))
 
     async def gradient(self) -> Integers:
         return await self._offload(lambda: self._compute(np.arange(self._batch.units)).sum())

@@ -27,7 +27,7 @@ async def verified_gradient(step: Step) -> Decoded:
         claims = compare_groups(step)
         if claims.agree:
             return await accept(step, claims)
-        step.convict(await play_tournament(step, claims.dispute))
+        await step.convict(await play_tournament(step, claims.dispute))
         await step.gather()
     return await correct_errors(step)
 
@@ -51,9 +51,13 @@ async def correct_errors(step: Step) -> Decoded:
         errors = locate_errors(step.code, symbols, radius=min(spare, step.unidentified))
         if errors:
             step.record(Correction(claims.coordinate, symbols, tuple(errors)))
-            step.convict(
-                Conviction(worker, "decoder", None, claims.coordinate, symbols[worker], expected)
-                for worker, expected in errors.items()
+            await step.convict(
+                [
+                    Conviction(
+                        worker, "decoder", None, claims.coordinate, symbols[worker], expected
+                    )
+                    for worker, expected in errors.items()
+                ]
             )
         elif spare < min(step.unidentified, step.correctable):
             await step.gather(extra=spare + 1)

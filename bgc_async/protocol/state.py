@@ -5,6 +5,7 @@
 3. An initial response is a commitment. It is asked for once and reused in every round.
 4. A reply is validated before it is used, and one that no honest worker could send convicts.
 5. Convicting more workers than are tolerated ends the run.
+6. Nobody is convicted until the main node has confirmed it, nor ever for a stand-in.
 """
 
 from collections.abc import Iterable, Sequence
@@ -51,6 +52,8 @@ class Step:
         self.correctable = self.code.replication - self.tolerate - 1
         """u − 1: this many liars cannot hide from the decoder."""
         self._root = Query(self.batch.step, 0, self.batch.units)
+        self._supplied: set[int] = set()
+        """Workers whose initial response is a stand-in."""
         self._check_bound()
 
     @property
@@ -75,12 +78,13 @@ class Step:
         for worker in sorted(replies):
             response = validate(replies[worker], self.dimension)
             if isinstance(response, Malformed):
-                self.convict([Conviction(worker, "malformed", detail=response.detail)])
+                await self.convict([Conviction(worker, "malformed", detail=response.detail)])
             else:
                 self.responses[worker] = response
         shortfall = max(0, self.quorum + extra - len(self.responses))
         for worker in [worker for worker in missing if worker not in replies][:shortfall]:
             self.stood_in.add(worker)
+            self._supplied.add(worker)
             self.costs.stand_ins += 1
             if self.responses:
                 self.responses[worker] = await self.reference.stand_in(worker, self._root)
@@ -119,7 +123,11 @@ class Step:
         self.record(LocalComputation(unit, coordinate, value))
         return value
 
-    def convict(self, convictions: Iterable[Conviction]) -> None:
+    async def convict(self, convictions: Sequence[Conviction]) -> None:
+        for conviction in convictions:
+            await self.reference.confirm(conviction)
+            if conviction.worker in self._supplied and conviction.reason != "malformed":
+                raise self.too_many_faults("the workers contradict the main node's own stand-in")
         for conviction in convictions:
             self.record(conviction)
             self.convicted.add(conviction.worker)

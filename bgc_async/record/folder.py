@@ -18,14 +18,10 @@ from ..samples import Array
 from ..text import printable
 from .log import Record
 
-ARCHIVE_FORMAT = 1
+ARCHIVE_FORMAT = 2
 RESULT_FORMAT = 1
 LOG, MODEL, CHECKPOINT, RESULT = "audit.jsonl", "model.npz", "checkpoint.npz", "result.json"
 _LOCK_SECONDS = 2.0
-
-
-def dispute_name(step: int) -> str:
-    return f"disputes/step-{step}.npz"
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
@@ -100,9 +96,9 @@ class RunFolder:
             f"{printable(self.path)} is in use by a running main node. Stop that first."
         )
 
-    def save(self, name: str, arrays: Mapping[str, Array], durable: bool = True) -> None:
+    def save(self, name: str, arrays: Mapping[str, Array]) -> None:
         contents: dict[str, Any] = {"format": ARCHIVE_FORMAT, **arrays}
-        self.replace(name, lambda file: np.savez(file, **contents), durable)
+        self.replace(name, lambda file: np.savez(file, **contents))
 
     def load(self, name: str) -> dict[str, Array]:
         return load_archive(self.path / name)
@@ -111,16 +107,15 @@ class RunFolder:
         text = json.dumps({"format": RESULT_FORMAT, **result}, indent=2) + "\n"
         self.replace(RESULT, lambda file: file.write(text.encode()))
 
-    def replace(self, name: str, write: Callable[[BinaryIO], object], durable: bool = True) -> None:
+    def replace(self, name: str, write: Callable[[BinaryIO], object]) -> None:
         target = self.path / name
         target.parent.mkdir(exist_ok=True)
         draft = target.with_name(f".{target.name}.part")
         try:
             with draft.open("wb") as file:
                 write(file)
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
+                file.flush()
+                os.fsync(file.fileno())
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
@@ -146,9 +141,9 @@ def load_archive(path: Path) -> dict[str, Array]:
         zlib.error,
     ) as error:
         raise InputError(f"{printable(path)} is damaged, or not from a run. Restore it.") from error
-    if version != ARCHIVE_FORMAT:
+    if not 1 <= version <= ARCHIVE_FORMAT:
         raise InputError(
-            f"{printable(path)} has format {version}, and this release reads {ARCHIVE_FORMAT}. "
-            "Upgrade bgc-async."
+            f"{printable(path)} has format {version}, and this release reads up to "
+            f"{ARCHIVE_FORMAT}. Upgrade bgc-async."
         )
     return arrays

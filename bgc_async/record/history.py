@@ -18,6 +18,8 @@ COSTS = ("local_computations", "tournament_symbols", "stand_ins")
 class History:
     header: Record | None = None
     assignment: Record | None = None
+    layout: Record | None = None
+    """The `dimension` and `blocks` of the vector in the latest step."""
     finished: Record | None = None
     convicted: set[int] = field(default_factory=set)
     costs: Counter[str] = field(default_factory=Counter)
@@ -28,11 +30,18 @@ class History:
     def add(self, record: Record) -> None:
         match record["event"]:
             case "run_started":
-                self.header = record
+                self.header, self.layout = record, record["model"]
+            case "layout":
+                self.layout = record
+            case "resumed" if "steps" in record and self.header:
+                settings = self.header["settings"] | {"steps": record["steps"]}
+                self.header, self.finished = self.header | {"settings": settings}, None
             case "assignment":
                 self.assignment = record
             case "conviction":
                 self.convicted.add(record["worker"])
+            case "attempt":
+                self.costs.update({name: record[name] for name in COSTS})
             case "step":
                 self.steps = max(self.steps, record["step"] + 1)
                 self.last_seconds = record["seconds"]

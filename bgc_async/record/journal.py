@@ -57,9 +57,15 @@ class Journal:
 
     def notice(self, kind: str, worker: int | None, text: str) -> None:
         """Repeats thin out to powers of two, so that no peer can fill the log or the terminal."""
+        if self.history.finished:
+            return
         self._incidents[kind, worker] += 1
         count = self._incidents[kind, worker]
-        if kind in ("data", "rebalanced") or count <= _ALWAYS_TOLD or count.bit_count() == 1:
+        if (
+            kind in ("data", "model", "rebalanced")
+            or count <= _ALWAYS_TOLD
+            or count.bit_count() == 1
+        ):
             is_warning = kind not in _ROUTINE
             if is_warning and text not in self.warnings and len(self.warnings) < _WARNINGS_KEPT:
                 self.warnings.append(text)

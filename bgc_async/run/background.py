@@ -14,7 +14,7 @@ class Background:
 
     def __init__(self) -> None:
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="bgc-compute")
-        self.waited = 0.0
+        self.waited, self.is_closed = 0.0, False
 
     async def __call__(self, work: Callable[[], T], /) -> T:
         started = monotonic()
@@ -27,4 +27,5 @@ class Background:
         return self._executor.submit(work)
 
     def close(self) -> None:
+        self.is_closed = True
         self._executor.shutdown(cancel_futures=True)

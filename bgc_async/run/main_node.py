@@ -1,39 +1,56 @@
 """One verified gradient a step: the protocol, joined to the workers, the data and the log."""
 
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from time import monotonic
+from typing import TypeVar
 
-import numpy as np
-
-from ..coding.assignments import cyclic, shares_of
+from ..cluster.placement import Placement
+from ..coding import decoding
+from ..coding.assignments import cyclic
 from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers
 from ..digests import vector_digest
+from ..fleet.joining import Briefing
 from ..fleet.mustering import wait_for_workers
 from ..fleet.pool import Pool
 from ..fleet.roster import Roster
-from ..job.preparation import Job
+from ..job.arrays import ArrayJob
+from ..job.job import Job
+from ..learning.model import Coordinates, Total, diverged
+from ..learning.units import Draw
 from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Event, Round
 from ..protocol.flowchart import verified_gradient
 from ..protocol.state import Step
-from ..record.folder import RunFolder, dispute_name
+from ..record.evidence import keep_evidence
+from ..record.folder import RunFolder
 from ..record.history import COSTS, describe_code
 from ..record.journal import Journal
-from ..record.log import Record
+from ..record.log import Record, plain
 from ..samples import Array
 from ..text import listed
 from .background import Background
+from .self_check import SelfCheck
+
+T = TypeVar("T")
 
 _ALONE = Code(cyclic(1, 1))
+_MOST_ATTEMPTS = 200
 
 
-@dataclass(frozen=True, eq=False)
-class Total:
-    values: Integers
-    samples: int
-    is_checked: bool
-    """False when nothing stood between a lying worker and these values."""
+@dataclass(eq=False)
+class _Attempt:
+    """One pass of the protocol. A step takes more than one if its terms must be revised."""
+
+    draw: Draw
+    batch: Batch
+    parameters: Array
+    coordinates: Coordinates
+    has_evidence: bool = False
 
 
 @dataclass
@@ -45,58 +62,116 @@ class MainNode:
     journal: Journal
     background: Background
     pool: Pool | None
+    placement: Placement | None
 
     def __post_init__(self) -> None:
         self._roster = Roster(self.job.settings)
-        self._disputed_step = -1
+        self._blocks: object = None
+        self.self_check: SelfCheck | None = None
+        self.has_the_floor = asyncio.Event()
+        """Clear while the user's own code runs, whose random numbers a probe would disturb."""
+        self.has_the_floor.set()
 
-    async def total(self, step: int, parameters: Array, units: Indices) -> Total:
-        job, pool, self.journal.step = self.job, self.pool, step
-        if pool and job.settings.rebalance:
-            await self._rebalance(pool, step)
-        started = monotonic()
+    async def brief(self, draw: Draw, parameters: Array) -> None:
+        """Have the workers ready for the model as it is now. The first time, wait for them."""
+        job, pool, placement = self.job, self.pool, self.placement
+        for text in job.model.take_warnings():
+            self.journal.notice("model", None, text)
+        if not (pool and placement) or (
+            pool.briefing and pool.briefing.constants is job.model.constants
+        ):
+            return
+        if not job.settings.is_built_in:
+            self.self_check = await self.background(lambda: SelfCheck(job, parameters, draw))
+        is_first, facts = not pool.briefing, (job.model, job.model.constants, job.settings.tolerate)
+        pool.brief(Briefing(*facts, self._when_free, draw, parameters))
+        workers = [w for w in pool.code.workers if w not in self.journal.history.convicted]
+        if not is_first:
+            await wait_for_workers(pool, self.journal, workers, pool.is_loading)
+            return
+        size = len(pool.code.workers), job.model.coordinates(parameters).dimension
+        await self.background(lambda: decoding.prepare(*size))
+        await wait_for_workers(pool, self.journal, workers, placement.may_come, placement.names)
+        for text in placement.problems():
+            self.journal.notice("placement", None, text)
+
+    async def _when_free(self, work: Callable[[], T]) -> T:
+        while not self.has_the_floor.is_set():
+            await self.has_the_floor.wait()
+        return await self.background(work)
+
+    async def total(self, draw: Draw, parameters: Array) -> Total:
+        self.journal.step = draw.step
+        await self.brief(draw, parameters)
+        if self.pool and self.job.settings.rebalance:
+            await self._rebalance(self.pool, draw.step)
+        for _ in range(_MOST_ATTEMPTS):
+            try:
+                total, facts = await self._attempt(draw, parameters)
+                revision = await self.background(partial(self.job.model.revise, total, draw))
+            except BaseException:
+                with suppress(OSError):
+                    self.journal.write("step_abandoned", step=draw.step)
+                raise
+            if revision is None:
+                self.journal.write("step", **facts)
+                return total
+            self.journal.write("attempt", **facts, reason=revision.reason)
+            parameters = revision.encoded
+        raise diverged("no scale fits the gradient")
+
+    async def _attempt(self, draw: Draw, parameters: Array) -> tuple[Total, Record]:
+        model, pool, started = self.job.model, self.pool, monotonic()
+        batch = draw.batch(pool.code if pool else _ALONE)
+        attempt = _Attempt(draw, batch, parameters, model.coordinates(parameters))
+        self._log_layout(attempt)
 
         def compute(chosen: Indices) -> Partials:
-            return job.model.partials(parameters, job.shard.take(units[chosen]), step)
+            return model.partials(parameters, draw.take(chosen), draw.step)
 
-        code = pool.code if pool else _ALONE
-        batch = Batch(step, code, shares_of(units, len(job.shard.units), code.shares))
-        reference = Reference(batch, compute, self.background)
+        check = self.self_check
+        confirm = partial(check.confirm, parameters, draw, batch) if check else None
+        reference = Reference(batch, compute, self.background, confirm)
         if pool:
-            values, facts = await self._run_protocol(pool, batch, reference, parameters, units)
+            values, facts = await self._run_protocol(pool, attempt, reference)
         else:
             values = await reference.gradient()
             facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
-        samples = job.shard.count(units)
-        self.journal.write(
-            "step",
-            step=step,
-            units=len(units),
-            loss=float(f"{job.model.loss(values, samples):.6g}"),
-            gradient=vector_digest(values),
+        is_checked = not pool or batch.code.replication > 1
+        return Total(values, draw.samples, parameters, is_checked), {
+            "step": draw.step,
+            "units": batch.units,
+            "loss": float(f"{attempt.coordinates.loss(values, draw.samples):.6g}"),
+            "gradient": vector_digest(values),
             **facts,
-            seconds=round(monotonic() - started, 5),
-        )
-        return Total(values, samples, is_checked=not pool or code.replication > 1)
+            "seconds": round(monotonic() - started, 5),
+        }
+
+    def _log_layout(self, attempt: _Attempt) -> None:
+        blocks, logged = attempt.coordinates.blocks(), self.journal.history.layout
+        if blocks != self._blocks and logged and plain(blocks) != logged["blocks"]:
+            size = attempt.coordinates.dimension
+            self.journal.write("layout", step=attempt.draw.step, dimension=size, blocks=blocks)
+        self._blocks = blocks
 
     async def _run_protocol(
-        self, pool: Pool, batch: Batch, reference: Reference, parameters: Array, units: Indices
+        self, pool: Pool, attempt: _Attempt, reference: Reference
     ) -> tuple[Integers, Record]:
         settings, code, router = self.job.settings, pool.code, pool.router
-        convicted = self.journal.history.convicted
+        convicted, dimension = self.journal.history.convicted, attempt.coordinates.dimension
         step = Step(
-            batch,
-            self.job.model.dimension,
+            attempt.batch,
+            dimension,
             settings.tolerate,
             settings.leaf,
             convicted,
             pool,
             reference,
-            lambda event: self._record(event, pool, batch, parameters, units),
+            partial(self._record, pool, attempt),
         )
         self._warn_of_spent_budget(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
-        pool.begin_step(batch, units, parameters)
+        pool.begin_step(attempt.batch, attempt.draw, attempt.parameters, dimension)
         try:
             self._start_stand_ins(pool, step)
             decoded = await verified_gradient(step)
@@ -137,27 +212,21 @@ class MainNode:
                 "--rebalance or --redundancy 2 keeps a check in place.",
             )
 
-    def _record(
-        self, event: Event, pool: Pool, batch: Batch, parameters: Array, units: Indices
-    ) -> None:
-        if not isinstance(event, Round) and self._disputed_step != batch.step:
-            self._disputed_step = batch.step
-            evidence = {"parameters": parameters, "units": units}
-            self.folder.save(dispute_name(batch.step), evidence, durable=False)
-            shares, counts = np.unique(batch.shares, return_counts=True)
-            self.journal.write(
-                "evidence",
-                step=batch.step,
-                parameters=vector_digest(parameters),
-                shares=np.column_stack([shares, counts]).tolist(),
-            )
+    def _record(self, pool: Pool, attempt: _Attempt, event: Event) -> None:
+        job, draw, header = self.job, attempt.draw, self.journal.history.header
+        if not isinstance(event, Round) and not attempt.has_evidence:
+            attempt.has_evidence = True
+            is_kept = not job.resident or bool(header and header["own_loop"])
+            constants = job.model.constants if is_kept else None
+            facts = keep_evidence(self.folder, draw, attempt.batch, attempt.parameters, constants)
+            self.journal.write("evidence", step=draw.step, **facts)
         context = {}
         if isinstance(event, Conviction):
             pool.ban(event.worker, conviction_notice(event.worker))
             if event.unit is not None:
-                context["training_unit"] = unit = int(units[event.unit])
-                if self.job.settings.is_built_in:
-                    context["row"] = int(self.job.dataset.train_rows[unit])
+                context["training_unit"] = unit = int(draw.units[event.unit])
+                if isinstance(job, ArrayJob) and job.settings.is_built_in:
+                    context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)
 
     async def _rebalance(self, pool: Pool, step: int) -> None:

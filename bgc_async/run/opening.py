@@ -12,14 +12,13 @@ from threadpoolctl import threadpool_limits
 from ..cluster.choice import choose_placement
 from ..cluster.placement import Placement
 from ..cluster.remote import read_listed_keys
-from ..coding import decoding, field
+from ..coding import field
 from ..coding.code import Code
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
-from ..fleet.joining import Briefing
-from ..fleet.mustering import wait_for_workers
 from ..fleet.pool import Pool
 from ..fleet.roster import first_code
-from ..job.preparation import Job, prepare
+from ..job.job import Job
+from ..job.preparation import prepare
 from ..job.request import make_request
 from ..job.settings import Operation
 from ..record.folder import RunFolder
@@ -40,18 +39,6 @@ class Run:
     node: MainNode
     operation: Operation
     is_resumed: bool
-    placement: Placement | None
-
-    async def muster(self) -> None:
-        """Wait for the workers before the first step."""
-        pool, journal, placement = self.node.pool, self.node.journal, self.placement
-        if pool and placement:
-            workers = [w for w in pool.code.workers if w not in journal.history.convicted]
-            size = len(pool.code.workers), self.node.job.model.dimension
-            await self.node.background(lambda: decoding.prepare(*size))
-            await wait_for_workers(pool, journal, workers, placement.may_come, placement.names)
-            for text in placement.problems():
-                journal.notice("placement", None, text)
 
 
 @asynccontextmanager
@@ -77,8 +64,10 @@ async def open_run(data: object, options: Mapping[str, Any], own_loop: bool) -> 
 
 def _record_stop(run: Run, error: BaseException) -> None:
     reason = _FINAL_REASONS.get(type(error))
-    if reason and run.node.pool:
-        run.node.pool.farewell = f"the run has stopped: {error}"
+    header = run.node.journal.history.header
+    # Otherwise workers wait for the run to be resumed, which a loop of the user's own cannot be.
+    if run.node.pool and (reason or (header and header["own_loop"])):
+        run.node.pool.farewell = f"the run has stopped: {printable(error) or 'it was interrupted.'}"
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         reason = "interrupted"
     with suppress(OSError):
@@ -104,23 +93,26 @@ async def _open(
     elif not request.settings.single:
         settings, code = first_code(request, len(keys.workers) if keys else None)
         request = replace(request, settings=settings)
-    placement = choose_placement(request, keys) if code and not history.finished else None
+    is_over = history.finished and history.finished["steps"] == request.settings.steps
+    placement = choose_placement(request, keys) if code and not is_over else None
 
     background = stack.enter_context(closing(Background()))
     job = await background(lambda: prepare(request))
     if history.header:
         job.check_against(history.header)
-    elif code and code.shares > max(len(job.shard.units), len(code.workers)):
+    elif (
+        code and (shard := job.resident) and code.shares > max(len(shard.units), len(code.workers))
+    ):
         raise InputError(
-            f"the assignment has {code.shares} columns, and there are only {len(job.shard.units)} "
+            f"the assignment has {code.shares} columns, and there are only {len(shard.units)} "
             "training units to share out. Give it at most that many."
         )
-    if placement or job.model.dimension < _THREADED_FROM or not job.settings.is_built_in:
+    if placement or job.model.largest_dimension < _THREADED_FROM or not job.settings.is_built_in:
         # Idle BLAS threads spin, and only a large built-in model in one process repays them.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
     pool = None
     if placement and code:
-        pool = await _start_workers(stack, placement, job, code, operation, background, history)
+        pool = _start_workers(stack, placement, job, code, operation, history)
 
     facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
     facts |= request.describe() | job.describe()
@@ -131,14 +123,14 @@ async def _open(
     journal, is_resumed = Journal(log, history, operation.on_event), history.header is not None
     if not is_resumed:
         journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.workers)
-        for note in job.dataset.notes:
+        for note in job.notes:
             journal.notice("data", None, note)
     if code and not history.assignment:
         journal.write("assignment", step=0, **describe_code(code))
     if pool:
         pool.notice = journal.notice
     journal.show({"event": "opened", "run_dir": str(folder.path), "header": history.header})
-    return Run(MainNode(job, folder, journal, background, pool), operation, is_resumed, placement)
+    return Run(MainNode(job, folder, journal, background, pool, placement), operation, is_resumed)
 
 
 def _reopen(
@@ -158,21 +150,19 @@ def _reopen(
     return folder, history, LogWriter(file, reader.head)
 
 
-async def _start_workers(
+def _start_workers(
     stack: AsyncExitStack,
     placement: Placement,
     job: Job,
     code: Code,
     operation: Operation,
-    background: Background,
     history: History,
 ) -> Pool:
     workers = [w for w in range(job.settings.workers) if w not in history.convicted]
     stack.callback(placement.stop)
-    door = placement.prepare(workers, job.shard.samples)
-    model, tolerate = job.model, job.settings.tolerate
-    briefing = Briefing(model, job.shard, model.encode(model.initial()), tolerate, background)
-    pool = stack.enter_context(closing(Pool(door, briefing, code, operation.timeout)))
+    door = placement.prepare(workers, job.resident.samples if job.resident else None)
+    pool = Pool(door, job.model.largest_dimension, code, operation.timeout)
+    stack.enter_context(closing(pool))
     for worker in history.convicted:
         pool.ban(worker, conviction_notice(worker))
     placement.start(pool.router.endpoint)

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import InputError
-from ..job.preparation import Job
-from ..learning.model import Arrays, diverged
+from ..job.job import Job
+from ..learning.model import Arrays, Scores, Total, diverged
 from ..record.folder import prefixed, section
 from ..record.history import History
 from ..samples import Array
-from .main_node import Total
 
 
 class Trainee:
@@ -26,7 +25,7 @@ class Trainee:
     def update(self, total: Total) -> str | None:
         """Take one step. Returns a warning if there is one."""
         self._is_torn = True
-        reading = self._model.read(total.values, total.samples, self.parameters)
+        reading = self._model.read(total, self.parameters)
         if reading.saturated and total.is_checked:
             raise diverged("the values of most samples had to be clipped")
         with np.errstate(all="ignore"):
@@ -39,7 +38,7 @@ class Trainee:
             )
         return None
 
-    def evaluate(self, limit: int | None = None) -> dict[str, float | None]:
+    def evaluate(self, limit: int | None = None) -> Scores:
         return self.job.evaluate(self.parameters, limit)
 
     def checkpoint(self, history: History) -> Arrays:

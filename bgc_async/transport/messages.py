@@ -1,6 +1,6 @@
 """The wire format. A message is one frame, and the frame is one msgpack array:
 
-    [{"version": 1, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
+    [{"version": 2, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
 
 Each array is a bin of little-endian bytes. Nils before a bin align it to 8 bytes, so that it is
 used where it arrived, without a copy. Every version keeps the leading map and its "version".
@@ -19,7 +19,7 @@ import numpy as np
 from ..digests import raw_bytes
 from ..samples import Array
 
-WIRE_VERSION = 1
+WIRE_VERSION = 2
 HEADER_LIMIT = 8192
 
 _DTYPES = {"|b1", "|u1", "<i4", "<i8", "<u2", "<u4", "<u8", "<f2", "<f4", "<f8"}
@@ -47,13 +47,25 @@ class Hello(Message):
 
 
 @dataclass(frozen=True)
+class Constants(Message):
+    """The next of the bytes that the coming `Setup` builds its model with."""
+
+    start: int
+    total: int
+    part: Array
+
+
+@dataclass(frozen=True)
 class Setup(Message):
     worker: int
     tolerate: int
     samples: int
-    """In the whole training set."""
+    """In the whole training set, or 0 if batches travel with their steps."""
     model: dict[str, Any]
-    constants: Array
+
+
+@dataclass(frozen=True)
+class Assign(Message):
     members: Array
     assignment: Array
 
@@ -67,6 +79,13 @@ class Rows(Message):
 
 
 @dataclass(frozen=True)
+class Inputs(Message):
+    """The micro-batches of the `Probe` or `Work` that comes right behind. It gets no reply."""
+
+    parcels: Array
+
+
+@dataclass(frozen=True)
 class Probe(Message):
     """Asks for the digest of the gradient of the worker's first unit."""
 
@@ -77,6 +96,7 @@ class Probe(Message):
 class Proof(Message):
     digest: str
     software: str
+    kernels: str
 
 
 @dataclass(frozen=True)

@@ -39,11 +39,12 @@ class Link:
         self._pinged = False
         self._unasked = 0
 
-    async def request(self, id: int, frame: bytes, reply_size: int = 0) -> Message:
-        """Nothing more is sent until the reply, so a peer that never reads costs one frame."""
+    async def request(self, id: int, *frames: bytes, reply_size: int = 0) -> Message:
+        """Nothing more is sent until the reply, so a peer that never reads costs one request."""
         self._awaited, self._pinged = (id, asyncio.get_running_loop().create_future()), False
         self._router.gate.allow(self.visitor, reply_size)
-        self._router.send(self.route, frame)
+        for frame in frames:
+            self._router.send(self.route, frame)
         try:
             return await self._awaited[1]
         finally:

@@ -25,6 +25,7 @@ def test_unlike_workers_agree_whichever_side_starts_first(stage):
     assert [worker.wait() for worker in workers] == [0] * 4
 
 
+@pytest.mark.slow
 def test_workers_outlast_the_main_node_and_a_convicted_one_stays_out(stage):
     options = ["--tolerate", 1, "--steps", 400, "--checkpoint-every", 10, "--out", stage.run]
     main = stage.bgc("train", *stage.make_keys(3), *options)
@@ -43,6 +44,7 @@ def test_workers_outlast_the_main_node_and_a_convicted_one_stays_out(stage):
     assert [worker.wait() for worker in workers] == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_each_mistake_is_named_on_the_side_that_can_fix_it(stage):
     listen = stage.make_keys(2)
     main = stage.bgc("train", *listen, "--tolerate", 1, "--steps", 5, "--timeout", 1, "--json")
@@ -66,6 +68,7 @@ def test_each_mistake_is_named_on_the_side_that_can_fix_it(stage):
     assert "going on without worker 0" in main.stderr
 
 
+@pytest.mark.slow
 def test_a_port_that_is_not_a_main_node_does_not_leave_a_worker_silent(stage):
     stage.make_keys(1)
     with socket.create_server(("127.0.0.1", int(stage.endpoint.split(":")[2]))):

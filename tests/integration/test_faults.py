@@ -17,6 +17,7 @@ def check(result, convicted, **model):
     assert audit.valid, audit.problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("attack", "convicted"),
     [

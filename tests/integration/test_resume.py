@@ -10,12 +10,23 @@ import pytest
 
 import bgc_async
 from bgc_async import InputError
-from tests.support import ROOT, bgc, events, is_alive, last_step, single_digest, wait_until
+from tests.support import (
+    ROOT,
+    bgc,
+    events,
+    is_alive,
+    last_step,
+    mostly_slow,
+    single_digest,
+    wait_until,
+)
 
 CLUSTER = ["--steps", 300, "--workers", 3, "--tolerate", 1]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "number", mostly_slow([signal.SIGINT, signal.SIGTERM, signal.SIGKILL], signal.SIGINT)
+)
 def test_a_stopped_run_leaves_nothing_behind_and_resumes(stage, number):
     launcher = [sys.executable, ROOT / "launch" / "local.py"]
     main = stage.start(*launcher, *CLUSTER, "--attack", "1=collude,start=5", "--out", stage.run)
@@ -39,6 +50,7 @@ def test_a_stopped_run_leaves_nothing_behind_and_resumes(stage, number):
     assert bgc_async.audit_run(stage.run, replay=True, expect=result["log_head"]).valid
 
 
+@pytest.mark.slow
 def test_the_next_run_sweeps_up_after_one_that_was_killed_whole(stage):
     main = stage.bgc("train", *CLUSTER, "--steps", 10**6, "--out", stage.run)
     wait_until(lambda: last_step(stage.run) > 0)
@@ -73,6 +85,19 @@ def test_a_log_cut_at_any_byte_resumes(tmp_path):
         assert bgc_async.audit_run("run").valid
 
 
+def test_a_finished_run_is_carried_on_to_more_steps():
+    options = {"workers": 3, "tolerate": 1, "attacks": {0: "nudge,start=6"}}
+    bgc_async.train(steps=4, **options, out="run")
+    assert bgc("train", "--resume", "run", "--steps", 5).returncode == 0
+    result = bgc_async.train(resume="run", steps=9, **options)
+    assert (result.steps, result.convicted) == (9, [0])
+    assert result.model_sha256 == single_digest(steps=9)
+    assert bgc_async.train(resume="run") == result
+    assert bgc_async.audit_run("run", replay=True, expect=result.log_head).valid
+    with pytest.raises(InputError, match="--steps was 9, not 8"):
+        bgc_async.train(resume="run", steps=8)
+
+
 def test_changed_settings_and_data_are_refused_by_name():
     features = np.random.default_rng(0).normal(size=(50, 3))
     np.savez("data.npz", X=features, y=features[:, 0] > 0)
@@ -89,6 +114,7 @@ def test_changed_settings_and_data_are_refused_by_name():
     assert Path("run/audit.jsonl").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [60_000, 150_000], ids=["checkpoint", "log"])
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(limit):
     def cap():

@@ -15,6 +15,7 @@ from bgc_async.job.settings import OPTIONS, Settings
 from bgc_async.options import Scope, declared
 from tests.support import ROOT, single_digest
 
+SHAPING = Scope.MODEL, Scope.LENGTH
 OTHER_VALUES = {
     "target": "y",
     "task": "regression",
@@ -77,14 +78,14 @@ def test_the_manual_says_which_options_shape_the_model():
     tables = re.search(r"(?s)These shape the model:(.*)These never change it:(.*?)\n## ", page)
     data = (ROOT / "docs" / "data.md").read_text()
     for option in filter(lambda option: option.group, OPTIONS.values()):
-        table = tables[1 if option.scope is Scope.MODEL else 2]
+        table = tables[1 if option.scope in SHAPING else 2]
         assert f"`{option.flag}" in (data if option.group == "data" else table), option.flag
 
 
 @pytest.mark.parametrize("name", OTHER_VALUES)
 def test_a_resumed_run_may_change_only_what_is_not_fixed(name):
     header, change = make_request(None, {}).describe(), {name: OTHER_VALUES[name]}
-    if OPTIONS[name].is_fixed:
+    if OPTIONS[name].scope is not Scope.START:
         with pytest.raises(InputError, match=f"cannot resume.*{OPTIONS[name].flag} was"):
             make_request(None, change, header)
     else:
@@ -103,4 +104,4 @@ def test_every_stored_option_is_tried_above():
 @pytest.mark.parametrize("name", sorted(declared(Settings).keys() - {"single", "micro_batch"}))
 def test_just_the_options_that_are_said_to_shape_the_model_do(name):
     is_changed = single_digest(**{"steps": 2, name: OTHER_VALUES[name]}) != single_digest(steps=2)
-    assert is_changed == (OPTIONS[name].scope is Scope.MODEL)
+    assert is_changed == (OPTIONS[name].scope in SHAPING)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bgc_async.coding.field import MODULUS, SIGNED_LIMIT
-from bgc_async.learning.model import Reading
+from bgc_async.learning.model import Reading, Total
 from bgc_async.learning.network import MAX_BATCH, Network, network_spec
 from bgc_async.learning.optimizers import OPTIMIZERS
 from bgc_async.learning.units import whole
@@ -44,7 +44,7 @@ def test_gradient_is_within_1e_4_of_autograd(widths, classes):
         loss = ((values - targets) ** 2).sum(dim=1).mean() / 2
     loss.backward()
     total = network.partials(network.encode(parameters), shard, 0).sum()
-    reading = network.read(total, 64, parameters)
+    reading = network.read(Total(total, 64, network.encode(parameters)), parameters)
     assert np.linalg.norm(reading.gradient - flat.grad.numpy()) < 1e-4 * flat.grad.norm().item()
     assert reading.loss == pytest.approx(loss.item(), rel=1e-4)
 

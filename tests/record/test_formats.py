@@ -53,6 +53,13 @@ def test_it_resumes(result):
     assert bgc_async.audit_run("interrupted", replay=True).valid
 
 
+@pytest.mark.slow
+def test_it_is_carried_on(result):
+    first, second = (bgc_async.train(resume=run, steps=11) for run in ("finished", "interrupted"))
+    assert first.model_sha256 == second.model_sha256 != result["model_sha256"]
+    assert bgc_async.audit_run("finished", replay=True).valid
+
+
 def test_a_later_format_is_refused_by_name(result):
     log = Path("finished/audit.jsonl")
     log.write_text(log.read_text().replace('"format":', '"format":9', 1))

@@ -52,7 +52,7 @@ def test_a_frame_is_plain_msgpack_and_is_read_without_a_copy():
     frame = encode(Answer(7, values.astype(">u8")))
     header, *_, payload = msgpack.unpackb(frame)
     assert header == {
-        "version": 1,
+        "version": 2,
         "kind": "answer",
         "fields": {"id": 7},
         "arrays": {"values": ["<u8", [2]]},
@@ -64,8 +64,8 @@ def test_a_frame_is_plain_msgpack_and_is_read_without_a_copy():
 
 
 def test_another_version_is_told_apart():
-    with pytest.raises(VersionError, match="version 2"):
-        decode(encode(Hello(0), version=2))
+    with pytest.raises(VersionError, match="version 1,"):
+        decode(encode(Hello(0), version=1))
 
 
 @FUZZ
@@ -85,7 +85,7 @@ def test_any_edit_of_a_valid_frame(frame, at, cut, paste):
 def test_any_value_in_any_field(field, value):
     description = [value if field == "dtype" else "<u8", value if field == "shape" else [1]]
     header = {
-        "version": 1,
+        "version": messages.WIRE_VERSION,
         "kind": "answer",
         "fields": {"id": 1},
         "arrays": {"values": description},

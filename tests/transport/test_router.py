@@ -117,10 +117,10 @@ async def test_a_stranger_is_refused(scene):
 
 
 async def test_another_wire_version_is_told_so(scene):
-    peer = scene.connect(scene.logins[0], hello=encode(Hello(0), version=2))
+    peer = scene.connect(scene.logins[0], hello=encode(Hello(0), version=1))
     await scene.until(("incompatible", 0))
     assert peer.poll(10_000)
-    assert b"wire version 2" in peer.recv()
+    assert b"wire version 1" in peer.recv()
     assert not scene.router.links
 
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from ...coding.code import Code
 from ..verify import AuditReport
-from .summary import STATES, Summary
+from .summary import METRICS, STATES, Summary
 
 _BLUE, _RED = "#2463a6", "#b3202c"
 _STATE_COLOURS = ("#cfe3f3", "#f2d15c", "#e2821e", "#8b929b", _RED)
@@ -60,9 +60,8 @@ def _curves(run: Summary, audit: AuditReport) -> Figure:
     if run.evaluations:
         steps, scores = zip(*sorted(run.evaluations.items()), strict=True)
         panels[1].plot(steps, scores, color=_BLUE, marker="o", markersize=3, clip_on=False)
-        is_accuracy = run.metric == "test_accuracy"
-        panels[1].set_title("Test accuracy" if is_accuracy else "Test RMSE", loc="left")
-        if is_accuracy:
+        panels[1].set_title(METRICS[run.metric], loc="left")
+        if run.metric == "test_accuracy":
             panels[1].yaxis.set_major_formatter(PercentFormatter(1))
     marked = sorted({conviction["step"] for conviction in audit.convictions})
     for axes in panels:

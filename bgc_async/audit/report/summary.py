@@ -16,6 +16,7 @@ from ..explain import name_coordinate
 
 STATES = ("answered", "late", "stood in for", "not assigned", "convicted")
 ANSWERED, LATE, STOOD_IN, UNASSIGNED, CONVICTED = range(len(STATES))
+METRICS = {"test_accuracy": "Test accuracy", "test_rmse": "Test RMSE", "test_loss": "Test loss"}
 COLUMNS = 512
 """Steps are folded into at most this many columns."""
 _MOST_TOURNAMENTS, _MOST_WARNINGS = 100, 30
@@ -58,6 +59,7 @@ class Summary:
         self.losses = np.zeros((2, COLUMNS))
         """Sums and counts."""
         self.evaluations: dict[int, float] = {}
+        self.metric = ""
         self.seconds: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
         self.tournaments: list[Tournament] = []
@@ -74,10 +76,13 @@ class Summary:
                 self.code = recorded_code(record)
                 self.reassignments += self.first_code is not None
                 self.first_code = self.first_code or self.code
+            case "layout":
+                self._layout = record
             case "step":
                 self._add_step(record)
-            case "evaluation" | "run_finished" if record.get(self.metric) is not None:
-                self.evaluations[self.steps] = float(record[self.metric])
+            case "evaluation" | "run_finished":
+                for metric in (name for name in METRICS if record.get(name) is not None):
+                    self.metric, self.evaluations[self.steps] = metric, float(record[metric])
             case "notice" if record["is_warning"] and len(self.warnings) < _MOST_WARNINGS:
                 self.warnings.append({"step": record["step"], "text": record["text"]})
             case "run_stopped":
@@ -88,7 +93,7 @@ class Summary:
 
     def _start(self, header: Record) -> None:
         self.header, self.settings = header, Settings(**header["settings"])
-        self.metric = "test_accuracy" if header["model"]["spec"]["classes"] else "test_rmse"
+        self._layout = header["model"]
         self.names = list(header["keys"] or ())
         self.states: Array = np.zeros((min(self.settings.workers, 1000), COLUMNS), dtype=np.uint8)
 
@@ -128,11 +133,17 @@ class Summary:
         if kind == "evidence":
             self._units = sum(count for _, count in record["shares"])
         elif kind == "dispute" and len(self.tournaments) < _MOST_TOURNAMENTS:
-            name, scale = name_coordinate(self.header, record["coordinate"])
+            name, scale = name_coordinate(self._layout, record["coordinate"])
             new = self._tournament = Tournament(record["step"], name, scale, record["groups"])
             new.levels.append([new.node(0, self._units, [int(t) for t in record["totals"]])])
             self.tournaments.append(new)
-        elif current is None or kind in ("round", "correction", "step", "resumed"):
+        elif current is None or kind in (
+            "round",
+            "correction",
+            "step",
+            "resumed",
+            "step_abandoned",
+        ):
             self._tournament = None
         elif kind == "match":
             first = [int(total) for total in record["totals"]]

@@ -1,211 +1,266 @@
 """The PyTorch adapter.
 
-Every micro-batch starts from the step's parameters and buffers. Its gradient and its changes to
-the buffers, such as BatchNorm's running statistics, are averaged over the step and verified.
+Every micro-batch starts from the step's state of the module, and is put back to it afterwards. Its
+gradient and its changes to that state, such as BatchNorm's running statistics, are averaged over
+the step and verified.
 """
 
-import copy
-import hashlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ...coding.field import Integers
+from ...digests import vector_digest
 from ...errors import InputError, PluginError
-from ...samples import Array, Samples
-from ...text import describe
+from ...samples import Array
 from ..definitions import TorchModel
-from ..floating import FloatingModel, UnitResult
-from ..model import Arrays, Optimizer, Reading, UserSpec, diverged
+from ..floating import RESUMPTION, FloatingModel
+from ..ledger import UnitResult
+from ..model import MAX_DIMENSION, Arrays, Optimizer, Reading, Revision, Scores, Total, UserSpec
+from ..seeding import LOCK, noise
+from ..units import Draw, Units
+from . import evaluation, study
+from .fitting import label_outputs, prepared
+from .follower import Follower, layout_of
+from .hardware import kernels
 from .optimizer import TorchOptimizer
+from .outside import surroundings
 from .pinning import pinned
-from .trees import from_state_dict, to_array, to_state_dict
+from .replica import Differences, cloned, inventory, merged, pack_state, put, unpack_state
+from .runner import Runner, Terms
+from .survey import advanced, can_carry, change
+from .trees import from_state_dict, to_state_dict
+from .weighing import BY_WEIGHT, SUMMED, Outcome
 
-_PREDICT_ROWS = 256
-
-
-def _trainable(module: nn.Module) -> list[nn.Parameter]:
-    return [parameter for parameter in module.parameters() if parameter.requires_grad]
-
-
-def _frozen(module: nn.Module) -> list[nn.Parameter]:
-    return [parameter for parameter in module.parameters() if not parameter.requires_grad]
+_SPARE_COORDINATES = 1 << 20
 
 
-def _pack(tensors: Iterable[Tensor]) -> Array:
-    parts = [t.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy() for t in tensors]
-    return np.concatenate([np.zeros(0, dtype=np.uint8), *parts])
-
-
-def _unpack(packed: Array, tensors: Iterable[Tensor]) -> None:
-    start = 0
-    for tensor in tensors:
-        target = tensor.detach().view(-1).view(torch.uint8).numpy()
-        target[:] = packed[start : start + len(target)]
-        start += len(target)
-
-
-class PyTorchModel(FloatingModel[nn.Module]):
-    """Works on copies, so the user's own module stays as it was."""
+class ModuleModel(FloatingModel[nn.Module]):
+    """Works on copies, so the user's own module changes only through `read` and `accumulate`."""
 
     def __init__(
-        self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: Array | None
+        self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: Any
     ) -> None:
-        self.spec, self._definition = spec, definition
-        module: nn.Module = copy.deepcopy(definition.module).cpu()
-        self._module = module
-        floats = [p.dtype for p in module.parameters() if p.is_floating_point()]
-        self._dtype = floats[0] if floats else torch.float32
-        if example is not None:
-            spec["input_shape"] = self._fitting_shape(example)
-        elif any(map(nn.parameter.is_lazy, module.parameters())):
-            self._fitting_shape(np.zeros((2, *spec["feature_shape"]), spec["feature_dtype"]))
-        tensors = dict(module.named_parameters()) | dict(module.named_buffers())
-        if not _trainable(module) or any(tensor.is_complex() for tensor in tensors.values()):
-            raise InputError("the module needs trainable parameters, and none may be complex.")
-        for tensor in tensors.values():
-            tensor.data = tensor.data.contiguous()
-        if constants is not None:
-            _unpack(constants, _frozen(module))
-        self.constants = _pack(_frozen(module))
-        self._frozen_versions = [parameter._version for parameter in _frozen(module)]
-        self._initial = _pack([*_trainable(module), *module.buffers()])
-        layout = [(n, str(t.dtype), tuple(t.shape), t.requires_grad) for n, t in tensors.items()]
-        self.layout = hashlib.sha256(repr(layout).encode()).hexdigest()[:16]
-        shapes = {n: tuple(p.shape) for n, p in module.named_parameters() if p.requires_grad}
-        buffers = {name: tuple(buffer.shape) for name, buffer in module.named_buffers()}
-        super().__init__(spec, shapes, buffers, flags=len(shapes))
+        """The main node has an `example` of the data, and workers have the `constants`."""
+        super().__init__(spec)
+        self._definition, self.kernels = definition, kernels()
+        module = prepared(spec, definition, example)
+        state = inventory(module)
+        self.layout = layout_of(state)
+        constants = pack_state({}, state) if constants is None else constants
+        self._follower = Follower(constants, module, self.warn)
+        self._runner, self._module_terms = Runner(spec, definition, module), Terms()
+        # Each parameter may come to need a gradient, and each value may come to be carried over.
+        room = 2 * sum(value.count for value in state.values()) + _SPARE_COORDINATES
+        self.largest_dimension = min(room, MAX_DIMENSION)
 
-    def _fitting_shape(self, example: Array) -> list[int]:
-        """Images go in as (1, height, width) if the module takes that, else bare or flat."""
-        image, given = self.spec["image_shape"], list(example.shape[1:])
-        shapes = [given]
-        if image and given == [math.prod(image)]:
-            shapes = [[1, *image], given, image] if len(image) == 2 else [image, given]
-        failures = []
-        for shape in shapes:
-            try:
-                with pinned(self.spec["seed"]), torch.no_grad():
-                    self._module.eval()(self._tensor(example).reshape(-1, *shape))
-                return list(shape)
-            except Exception as error:
-                failures.append(f"{(len(example), *shape)}: {describe(error)}")
-        raise InputError(
-            f"the model does not take this data's {example.dtype} features. Make it fit one of "
-            f"these input shapes. {' | '.join(failures)}"
-        )
+    @property
+    def constants(self) -> Array:  # type: ignore[override]
+        return self._follower.constants
 
-    def _tensor(self, array: Array) -> Tensor:
-        tensor = torch.tensor(array)
-        return tensor.to(self._dtype) if tensor.is_floating_point() else tensor
+    def describe(self) -> dict[str, object]:
+        """Plain attributes may hold a path or the time, so only the tensors must stay the same."""
 
-    def _forward(self, module: nn.Module, features: Array) -> Any:
-        return module(self._tensor(features).reshape(len(features), *self.spec["input_shape"]))
+        def digest(*roles: str) -> str:
+            values = (value for value in self._follower.base.values() if value.role in roles)
+            return vector_digest(
+                np.array([vector_digest(a) for v in values for a in v.arrays], "S")
+            )
 
-    def _loss(self, output: Any, targets: Tensor) -> Tensor:
-        if self._definition.loss:
-            loss: Tensor = self._definition.loss(output, targets)
-            return loss
-        if self.spec["classes"]:
-            return nn.functional.cross_entropy(output, targets)
-        return nn.functional.mse_loss(output, targets.to(output.dtype).reshape(output.shape))
+        tensors = {"initial": digest("trainable", "buffer"), "constants": digest("frozen")}
+        return self._described(self._encoded({})) | tensors
 
     def initial(self) -> nn.Module:
-        module = copy.deepcopy(self._module)
-        _unpack(self.constants, _frozen(module))
-        _unpack(self._initial, [*_trainable(module), *module.buffers()])
-        return module.train()
+        with LOCK:
+            return cloned(self._load(self._encoded({})).replica.module)
 
     def encode(self, parameters: nn.Module) -> Array:
-        if not isinstance(parameters, nn.Module):
-            raise InputError("a PyTorch model's parameters are the module. Pass the module itself.")
-        encoded = _pack([*_trainable(parameters), *parameters.buffers()])
-        if len(encoded) != len(self._initial):
-            raise InputError("this module has other parameters than the one that the workers run.")
-        if not all(np.isfinite(to_array(p)).all() for p in _trainable(parameters)):
-            raise diverged("a parameter is NaN or infinite")
-        return encoded
+        return self._encoded(self._follower.changes(parameters, self._module_terms.conduct.caches))
 
-    def compute(self, encoded: Array, samples: Samples, seed: int) -> UnitResult:
-        module, trainable = self._module, _trainable(self._module)
-        # A forward pass may write to parameters too, as Embedding(max_norm=...) does.
-        _unpack(encoded, [*trainable, *module.buffers()])
-        versions = [parameter._version for parameter in _frozen(module)]
-        if versions != self._frozen_versions:
-            _unpack(self.constants, _frozen(module))
-            self._frozen_versions = versions
-        before = [_floats(buffer) for buffer in module.buffers()]
-        with pinned(seed), torch.enable_grad():
-            output = self._forward(module.train(), samples.features)
-            loss = self._loss(output, self._tensor(samples.targets))
-            gradients = torch.autograd.grad(loss, trainable, allow_unused=True)
-        pieces = [
-            np.zeros(parameter.numel(), np.float32) if g is None else to_array(g.to_dense()).ravel()
-            for parameter, g in zip(trainable, gradients, strict=True)
-        ]
-        after = [_floats(buffer) for buffer in module.buffers()]
-        # A constant buffer may hold infinities, as attention masks do.
-        changes = [
-            np.subtract(new, old, out=np.zeros_like(old), where=new != old)
-            for new, old in zip(after, before, strict=True)
-        ]
-        return UnitResult(pieces, loss.item(), changes, [g is not None for g in gradients])
+    def follow(self, parameters: nn.Module, draw: Draw) -> Array:
+        self.make_room(len(draw.units))
+        conduct = self._module_terms.conduct
+        changes = self._follower.changes(parameters, conduct.caches)
+        changes = self._follower.renew(parameters, changes, conduct.carried)
+        if not self._is_calibrated:
+            self.calibrate(parameters, draw, len(draw.units))
+        return self._encoded(changes)
 
-    def read(self, total: Integers, samples: int, parameters: nn.Module) -> Reading:
-        """Sets each `.grad` and updates the buffers, as a forward and a backward pass would."""
-        gradient, changes, used = self.unpack(total, samples)
-        trainable, buffers = _trainable(parameters), list(parameters.buffers())
-        with pinned(0), torch.no_grad():
-            for parameter, piece, flag in zip(
-                trainable, _cut(gradient, trainable), used, strict=True
-            ):
-                parameter.grad = piece.to(parameter) if flag else None
-            for buffer, change in zip(buffers, _cut(changes, buffers), strict=True):
-                if change.any():
-                    updated = buffer.cpu().double() + change
-                    buffer.copy_(updated if buffer.is_floating_point() else updated.round())
-        return Reading(gradient, self.loss(total, samples))
+    def surroundings(self, parameters: nn.Module) -> dict[str, str]:
+        return surroundings(parameters, self._definition.loss)
+
+    def use_autocast(self, dtype: str | None) -> None:
+        self._module_terms = replace(self._module_terms, autocast=dtype)
+
+    def _encoded(self, changes: Differences) -> Array:
+        state, terms = merged(self._follower.base, changes), self._module_terms
+        gradients = {name: v.shape for name, v in state.items() if v.role == "trainable"}
+        carried = {name: state[name].shape for name in terms.conduct.carried if name in state}
+        size = sum(map(math.prod, [*gradients.values(), *carried.values()])) + len(gradients)
+        if size + 64 > self.largest_dimension:
+            raise InputError(
+                f"a step would have {size:,} coordinates, and the limit is "
+                f"{self.largest_dimension:,}. Freeze more of the module, or start anew if it grew."
+            )
+        facts = self._terms(gradients, carried, len(gradients), terms.weighing == SUMMED)
+        return pack_state(facts | {"terms": asdict(terms)}, changes)
+
+    def _load(self, encoded: Array) -> Runner:
+        self._runner.load(encoded, self._follower.base)
+        return self._runner
+
+    def perturbed(self, encoded: Array) -> Array:
+        facts, changes = unpack_state(encoded)
+        for name, value in merged(self._follower.base, changes).items():
+            if value.role == "trainable":
+                changes[name] = value.with_numbers(value.numbers() + noise(value.count))
+        return pack_state(facts, changes)
+
+    def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult:
+        runner = self._load(encoded)
+        replica, terms = runner.replica, runner.terms
+        try:
+            outcome = runner.run(runner.batch(unit), seed)
+        finally:
+            replica.reset(changes := replica.changes())
+        start = replica.start
+        trainable = (value for value in start.values() if value.role == "trainable")
+        gradient = [
+            _zeros(value.count) if piece is None else piece
+            for value, piece in zip(trainable, outcome.gradient, strict=True)
+        ]
+        carried = [
+            change(start[name], new)
+            if (new := changes.get(name)) and can_carry(start[name], new)
+            else _zeros(start[name].count)
+            for name in terms.conduct.carried
+            if name in start
+        ]
+        used = [piece is not None for piece in outcome.gradient]
+        weight = self._weight(outcome, terms)
+        has_strays = bool(terms.conduct.strays(start, changes))
+        return UnitResult(gradient, outcome.loss, outcome.rows, weight, carried, used, has_strays)
+
+    def _weight(self, outcome: Outcome, terms: Terms) -> float:
+        if terms.weighing != BY_WEIGHT:
+            return self.unit_size if terms.weighing == SUMMED else outcome.rows
+        share = outcome.share(others_have_weights=bool(terms.weight_of_a_row))
+        return outcome.rows if share is None else share / (terms.weight_of_a_row or 1)
+
+    def _study(self, parameters: nn.Module, first: Draw) -> None:
+        encoded = self.encode(parameters)
+        weighing, row = study.weighing(self._load(encoded), self._definition, first, self.warn)
+        self._module_terms = replace(self._module_terms, weighing=weighing, weight_of_a_row=row)
+        self._survey(encoded, first, 0)
+
+    def _survey(self, encoded: Array, draw: Draw, position: int) -> None:
+        """Perturbed first, since a teacher that equals its student seems to stand still."""
+
+        def sort(parameters: Array) -> None:
+            known, runner = self._module_terms.conduct, self._load(parameters)
+            conduct = study.conduct(runner, known, draw, position, self.seed_of, self.warn)
+            self._module_terms = replace(self._module_terms, conduct=conduct)
+
+        with suppress(PluginError):
+            sort(self.perturbed(encoded))
+        sort(encoded)
+
+    def revise(self, total: Total, draw: Draw) -> Revision | None:
+        ledger, encoded = self.coordinates(total.encoded), total.encoded
+        if ledger.is_finite(total.values) and ledger.has_strays(total.values):
+            for position in range(len(draw.units)):
+                if self.run(encoded, draw.take([position]), draw.step).has_strays:
+                    self._survey(encoded, draw, position)
+                    if not np.array_equal(
+                        revised := self._encoded(unpack_state(encoded)[1]), encoded
+                    ):
+                        return Revision(revised, "state")
+        return super().revise(total, draw)
+
+    def label_outputs(self, features: Array, labels: Sequence[int]) -> list[int] | None:
+        runner = self._load(self._encoded({}))
+        with runner.replica.borrowed() as module:
+            inputs = runner.inputs.features(features)
+            return label_outputs(module, self._definition, inputs, labels, self.spec["seed"])
+
+    def _apply(self, total: Total, module: nn.Module) -> tuple[Reading, dict[nn.Parameter, Any]]:
+        """Advance the module's state as a forward pass would. Returns each parameter's gradient."""
+        ledger, (facts, changes) = self.coordinates(total.encoded), unpack_state(total.encoded)
+        gradient, means, used = ledger.means(total.values, total.samples)
+        state, carried = merged(self._follower.base, changes), facts["terms"]["conduct"]["carried"]
+        for name, mean in _cut(means, facts["ledger"]["changes"]).items():
+            if mean.any():
+                put(module, name, advanced(state[name], mean.ravel(), carried[name]))
+        parameters = dict(module.named_parameters())
+        pieces = _cut(gradient, facts["ledger"]["gradients"])
+        gradients = {
+            parameters[name]: torch.from_numpy(piece).to(parameters[name]) if is_used else None
+            for (name, piece), is_used in zip(pieces.items(), used, strict=True)
+        }
+        return Reading(gradient, ledger.loss(total.values, total.samples)), gradients
+
+    def read(self, total: Total, parameters: nn.Module) -> Reading:
+        """Sets each `.grad`, and advances the buffers."""
+        with pinned(0):
+            reading, gradients = self._apply(total, parameters)
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
+        return reading
+
+    def accumulate(self, total: Total, module: nn.Module) -> torch.Tensor:
+        """As `loss.backward()`: adds to each `.grad`, through any hooks. Returns the loss."""
+        with pinned(0), torch.inference_mode(False):
+            reading, gradients = self._apply(total, module)
+            tables = (m for m in module.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
+            sparse = {table.weight for table in tables if table.sparse}
+            used = {
+                p: g.to_sparse(1) if p in sparse else g
+                for p, g in gradients.items()
+                if g is not None
+            }
+            torch.autograd.backward(list(used), list(used.values()))
+        is_double = any(parameter.dtype == torch.float64 for parameter in gradients)
+        return torch.tensor(reading.loss, dtype=torch.float64 if is_double else torch.float32)
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
         return TorchOptimizer(parameters, self._definition, name, lr)
 
     def predict(self, parameters: nn.Module, features: Array) -> Array | None:
-        _unpack(self.encode(parameters), [*_trainable(self._module), *self._module.buffers()])
-        try:
-            with pinned(self.spec["seed"]), torch.no_grad():
-                outputs = [
-                    self._forward(self._module.eval(), features[start : start + _PREDICT_ROWS])
-                    for start in range(0, len(features), _PREDICT_ROWS)
-                ]
-        except Exception as error:
-            raise PluginError(f"the model raised {describe(error)} in evaluation") from error
-        return to_array(torch.cat(outputs)) if outputs and isinstance(outputs[0], Tensor) else None
+        return evaluation.predict(self._load(self.encode(parameters)), features, self.spec["seed"])
+
+    def scores(self, parameters: nn.Module, batches: Iterable[Units]) -> Scores:
+        return evaluation.scores(self._load(self.encode(parameters)), batches, self.spec["seed"])
 
     def export(self, parameters: nn.Module) -> Arrays:
         return from_state_dict(parameters.state_dict())
 
     def snapshot(self, parameters: nn.Module) -> Arrays:
-        """With the buffers that are not persistent, which a state_dict leaves out."""
-        buffers = {name: to_array(buffer) for name, buffer in parameters.named_buffers()}
-        return buffers | self.export(parameters)
+        """With the terms, and the carried state that a state_dict leaves out."""
+        arrays, (facts, changes) = self.export(parameters), unpack_state(self.encode(parameters))
+        rest = {name: value for name, value in changes.items() if name not in arrays}
+        return arrays | {RESUMPTION: pack_state(facts, rest)}
 
     def restore(self, parameters: nn.Module, arrays: Mapping[str, Array]) -> None:
-        tensors = to_state_dict(arrays)
-        for name in parameters.load_state_dict(tensors, strict=False).unexpected_keys:
-            parameters.get_buffer(name).copy_(tensors[name])
-        self.constants = _pack(_frozen(parameters))
-        _unpack(self.constants, _frozen(self._module))
+        saved = to_state_dict({name: a for name, a in arrays.items() if name != RESUMPTION})
+        parameters.load_state_dict(saved, strict=False)
+        if (packed := self._resume(arrays)) is not None:
+            facts, rest = unpack_state(packed)
+            self._module_terms = Terms.from_facts(facts["terms"])
+            for name, value in rest.items():
+                put(parameters, name, value)
 
 
-def _floats(tensor: Tensor) -> Array:
-    return to_array(tensor).astype(np.float64).ravel()
+def _zeros(count: int) -> Array:
+    return np.zeros(count, dtype=np.float32)
 
 
-def _cut(flat: Array, like: Iterable[Tensor]) -> list[Tensor]:
-    shapes = [tensor.shape for tensor in like]
-    pieces = np.split(flat, np.cumsum([shape.numel() for shape in shapes], dtype=np.intp))
-    return [torch.from_numpy(p).view(shape) for p, shape in zip(pieces, shapes, strict=False)]
+def _cut(flat: Array, shapes: Mapping[str, Sequence[int]]) -> Arrays:
+    pieces = np.split(flat, np.cumsum(list(map(math.prod, shapes.values())), dtype=np.intp))
+    return {
+        name: p.reshape(shape) for (name, shape), p in zip(shapes.items(), pieces, strict=False)
+    }

@@ -107,7 +107,7 @@ def _moved(
 ) -> torch.optim.Optimizer:
     """Training works on a copy, so an optimiser that was built on the original is moved to it."""
     ours = {id(parameter): parameter for parameter in module.parameters()}
-    twins = {id(p): module.get_parameter(name) for name, p in original.named_parameters()}
+    twins = dict(zip(map(id, original.parameters()), module.parameters(), strict=True))
     held = {id(p) for group in optimizer.param_groups for p in group["params"]}
     if not held & (ours.keys() | twins.keys()):
         raise InputError(

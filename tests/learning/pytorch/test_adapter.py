@@ -8,6 +8,7 @@ import pytest
 import bgc_async
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
+from bgc_async.learning.model import Total
 from bgc_async.samples import random_bits
 from tests.support import ROOT, bgc, events, single_digest
 
@@ -38,19 +39,20 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
 
     cnn = prepare(make_request(images(), {"model": CNN})).model.initial()
     job = prepare(make_request(images(), {"model": cnn, "loss": loss, "batch_size": 192}))
-    assert job.model.gradient_size > 400_000
-    module, units = job.model.initial(), job.units(5)
+    module, draw = job.model.initial(), job.draw(5)
     expected, means = 0, 0
-    for unit in units:
+    for unit in draw.units:
         replica, samples = copy.deepcopy(module), job.shard.take(np.array([unit])).samples
         torch.manual_seed(int(random_bits(1, 0, f"unit {unit}", 5)[0]) >> 32)
         output = replica(torch.tensor(samples.features).view(-1, 1, 28, 28))
         loss(output, torch.tensor(samples.targets)).backward()
-        share = len(samples) / job.shard.count(units)
+        share = len(samples) / draw.samples
         expected += share * torch.cat([p.grad.double().ravel() for p in replica.parameters()])
         means += share * replica[1].running_mean
-    total = job.model.partials(job.model.encode(module), job.shard.take(units), 5).sum()
-    gradient = job.model.read(total, job.shard.count(units), module).gradient
+    encoded = job.model.encode(module)
+    values = job.model.partials(encoded, job.shard.take(draw.units), 5).sum()
+    gradient = job.model.read(Total(values, draw.samples, encoded), module).gradient
+    assert len(gradient) > 400_000
     assert (torch.tensor(gradient) - expected).norm() < 1e-5 * expected.norm()
     assert torch.allclose(module[1].running_mean, means, atol=1e-6)
     assert module[1].num_batches_tracked == 1
@@ -153,7 +155,7 @@ async def test_an_own_loop_gets_grads_on_its_module():
 def test_a_model_that_does_not_repeat_itself_is_refused(tmp_path):
     class Moody(nn.Linear):
         def forward(self, features):
-            return super().forward(features) * random.random()
+            return super().forward(features) * random.SystemRandom().random()
 
     with pytest.raises(bgc_async.InputError, match="not deterministic"):
         bgc_async.train(table(), model=Moody(6, 2))
@@ -192,6 +194,23 @@ def test_divergence_accuses_nobody():
     assert not events("a", "conviction")
 
 
+@pytest.mark.slow
+def test_workers_with_other_kernels_are_turned_away_and_not_waited_for(stage):
+    source = "from torch import nn\nbuild = lambda: nn.Linear(64, 10)\n"
+    (stage.folder / "ours.py").write_text(source)
+    model = ["--model", "ours.py:build"]
+    options = [*model, "--steps", 5, "--tolerate", 1, "--timeout", 900, "--json"]
+    main = stage.bgc("train", *stage.make_keys(2), *options)
+    settings = [{"MKL_CBWR": "COMPATIBLE"}, {"ONEDNN_MAX_CPU_ISA": "SSE41"}]
+    workers = [stage.worker(w, *model, **setting) for w, setting in enumerate(settings)]
+    result = main.result()
+    assert result["model_sha256"] == single_digest(model=f"{stage.folder}/ours.py:build", steps=5)
+    assert "every worker has been turned away" in main.stderr
+    assert [worker.wait() for worker in workers] == [2, 2]
+    assert "MKL_CBWR=COMPATIBLE" in workers[0].stderr
+
+
+@pytest.mark.slow
 def test_the_probe_turns_away_a_worker_whose_numbers_differ(stage):
     source = "from torch import nn\nbuild = lambda: nn.Sequential(nn.Linear(64, 10), nn.{}())\n"
     (stage.folder / "ours.py").write_text(source.format("Tanh"))

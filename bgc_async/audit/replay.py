@@ -1,0 +1,72 @@
+"""Training again in one process, in step with the log."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ..digests import arrays_sha256, vector_digest
+from ..errors import DivergedError
+from ..job.arrays import ArrayJob
+from ..job.job import Job
+from ..learning.model import Total
+from ..record.log import Record
+from ..run.trainee import Trainee
+from .algebra import require
+
+
+class Replay:
+    def __init__(self, job: Job, header: Record) -> None:
+        self._job, self._trainee, self._format = job, Trainee(job), header["format"]
+        self._digests = bytearray()
+        """Of every step so far, since a resumed run goes through some steps twice."""
+        self._parameters: list[str] = []
+        """Digests of those that the latest step was attempted on."""
+
+    def check(self, record: Record) -> None:
+        trainee, kind = self._trainee, record["event"]
+        if kind in ("evidence", "step") and 16 * record["step"] == len(self._digests):
+            require(record["step"] == trainee.step, "the replay diverged before this step")
+            self._advance(is_disputed=kind == "evidence")
+        if (
+            kind == "evidence"
+            and 16 * (record["step"] + 1) == len(self._digests)
+            and self._parameters
+        ):
+            require(record["parameters"] in self._parameters, "the replay reaches other parameters")
+        elif kind == "step":
+            digest = self._digests[16 * record["step"] : 16 * record["step"] + 16].hex()
+            require(digest == record["gradient"], "the replay gives another gradient")
+        elif kind == "run_finished":
+            digest = arrays_sha256(self._job.model.export(trainee.parameters))
+            require(digest == record["model_sha256"], "the replay gives another model")
+            accuracy = record["test_accuracy"]
+            is_same = accuracy == trainee.evaluate()["test_accuracy"]
+            require(
+                is_same or accuracy == self._first_accuracy(), "the replay gives another accuracy"
+            )
+
+    def _first_accuracy(self) -> float:
+        """Logs of format 1 may count an output that stands for no class as a wrong answer."""
+        job = self._job
+        if self._format > 1 or not isinstance(job, ArrayJob) or not len(test := job.dataset.test):
+            return math.nan
+        outputs = job.model.predict(self._trainee.parameters, test.features)
+        if outputs is None or not job.dataset.preprocessing.classes:
+            return math.nan
+        return float(np.mean(outputs.reshape(len(test), -1).argmax(1) == test.targets))
+
+    def _advance(self, is_disputed: bool) -> None:
+        model, trainee = self._job.model, self._trainee
+        draw, encoded, self._parameters = self._job.draw(trainee.step), trainee.encoded, []
+        units = draw.source.take(draw.units)
+        while True:
+            self._parameters += [vector_digest(encoded)] if is_disputed else []
+            values = model.partials(encoded, units, draw.step).sum()
+            total = Total(values, draw.samples, encoded, is_checked=False)
+            if (revision := model.revise(total, draw)) is None:
+                break
+            encoded = revision.encoded
+        self._digests += bytes.fromhex(vector_digest(values))
+        with suppress(DivergedError):
+            trainee.update(total)

@@ -1,0 +1,101 @@
+"""What is trained: a model, and where the units of each step come from."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import psutil
+
+from ..coding.code import Indices
+from ..errors import InputError
+from ..learning.definitions import Definition
+from ..learning.model import MAX_DIMENSION, AnyModel, Arrays, Scores, UserSpec
+from ..learning.units import Draw, Shard
+from ..record.log import Record, plain
+from ..samples import Array
+from .building import build_model
+from .request import Request
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Job(ABC):
+    settings: Settings
+    definition: Definition
+    model: AnyModel
+    notes: tuple[str, ...]
+    """On the data, for the user."""
+
+    @property
+    def resident(self) -> Shard | None:
+        """All training units, if workers hold them. Otherwise batches travel with their steps."""
+        return None
+
+    @abstractmethod
+    def draw(self, step: int) -> Draw: ...
+
+    @abstractmethod
+    def describe_data(self) -> Record: ...
+
+    @abstractmethod
+    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
+        """On the test samples, or on an even spread of `limit` of them."""
+
+    def data_arrays(self) -> Arrays:
+        """What a saved model keeps of the data."""
+        return {}
+
+    def rebuilt(self, constants: Array | None = None) -> AnyModel:
+        """A fresh copy of the model, as a worker builds it."""
+        constants = self.model.constants if constants is None else constants
+        return build_model(self.model.spec, self.definition, constants)
+
+    def describe(self) -> Record:
+        """The facts that a resume or an audit must find unchanged."""
+        return {"data": self.describe_data(), "model": self.model.describe()}
+
+    def check_against(self, header: Record) -> None:
+        facts = plain(self.describe())
+        if facts["data"] != header["data"]:
+            raise InputError(
+                "the data is not what this run was trained on: its digest has changed. "
+                "Restore the original DATA and --test-data, or start a new run."
+            )
+        if facts["model"] != header["model"]:
+            raise InputError(
+                "the model is not the one that this run trained: its parameters or first values "
+                "have changed. Restore the original --model, or start a new run."
+            )
+
+
+def spread(count: int, limit: int | None) -> Indices:
+    return np.arange(0, count, math.ceil(count / limit) if limit and count else 1)
+
+
+def user_spec(request: Request) -> UserSpec:
+    spec: UserSpec = {
+        "kind": "user",
+        "seed": request.settings.seed,
+        "micro_batch": request.settings.micro_batch,
+        "classes": 0,
+        "outputs": 0,
+        "feature_shape": [],
+        "feature_dtype": "",
+        "image_shape": [],
+    }
+    if request.format > 1:
+        spec["format"] = request.format
+    return spec
+
+
+def check_size(settings: Settings, dimension: int, activations: int = 0) -> None:
+    responses = 0 if settings.single else settings.workers
+    needed, memory = 8 * ((responses + 6) * dimension + 3 * activations), psutil.virtual_memory()
+    if dimension > MAX_DIMENSION or needed > memory.total:
+        raise InputError(
+            f"a step on {dimension:,} parameters (the limit is {MAX_DIMENSION:,}) needs about "
+            f"{needed / 1e9:,.0f} GB, and this machine has {memory.total / 1e9:,.0f} GB. "
+            "Use a smaller --model or --batch-size, or fewer --workers."
+        )

@@ -1,0 +1,144 @@
+"""Training on batches that the main node draws, and that travel with their step.
+
+Loading and augmentation then run once, in one trusted place, and nobody holds the data set.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data import DataOptions
+from ..digests import raw_bytes
+from ..errors import InputError, PluginError
+from ..learning.model import Arrays, Scores
+from ..learning.pytorch.batches import from_parcel, to_parcels
+from ..learning.pytorch.calling import WHOLE_BATCH
+from ..learning.pytorch.datasets import Batches
+from ..learning.seeding import derived_seed
+from ..learning.units import Draw, Parcels, epoch_slice
+from ..options import declared, flag
+from ..record.log import Record
+from ..samples import Array, permutation
+from .building import user_model
+from .job import Job, check_size, spread, user_spec
+from .request import Request
+from .settings import OwnBatches, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class LoopJob(Job):
+    """The user's loop brings each batch."""
+
+    def draw(self, step: int) -> Draw:
+        raise InputError("only the user's loop has this run's batches.")
+
+    def describe_data(self) -> Record:
+        return {"sha256": None, "train_samples": 0, "test_samples": 0, "units": 0}
+
+    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
+        return {"test_accuracy": None, "test_rmse": None}
+
+
+@dataclass(frozen=True)
+class _Split:
+    settings: Settings
+    batches: Batches
+    rows: Array
+
+    def parcels(self, positions: Array, purpose: str, index: int) -> Parcels:
+        seed = derived_seed(self.settings.seed, purpose, index)
+        batch = self.batches.take(self.rows[positions].tolist(), seed)
+        return to_parcels(batch, self.settings.micro_batch)
+
+    def draw(self, step: int) -> Draw:
+        total, settings = len(self.rows), self.settings
+        positions = epoch_slice(
+            total, min(settings.batch_size or total, total), settings.seed, step
+        )
+        parcels = self.parcels(positions, "samples", step)
+        return Draw(step, parcels, parcels.units)
+
+    def each(self, limit: int | None) -> Iterator[Parcels]:
+        positions, size = spread(len(self.rows), limit), self.settings.micro_batch
+        for start in range(0, len(positions), size):
+            yield self.parcels(positions[start : start + size], "test samples", start)
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetJob(Job):
+    train: _Split
+    test: _Split
+    sha256: str
+    """Of the first batch. Reading a whole Dataset might take as long as training on it."""
+
+    def draw(self, step: int) -> Draw:
+        return self.train.draw(step)
+
+    def describe_data(self) -> Record:
+        sizes = {"train_samples": len(self.train.rows), "test_samples": len(self.test.rows)}
+        return {"sha256": self.sha256, **sizes, "units": 0}
+
+    def data_arrays(self) -> Arrays:
+        return {"test_rows": self.test.rows}
+
+    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
+        if not len(self.test.rows):
+            return {"test_accuracy": None, "test_rmse": None}
+        return self.model.scores(parameters, self.test.each(limit))
+
+
+def prepare_loop(request: Request) -> LoopJob:
+    spec = user_spec(request)
+    spec["call"] = WHOLE_BATCH
+    definition = request.data.model if isinstance(request.data, OwnBatches) else request.model
+    model = user_model(spec, definition)
+    spec["layout"] = model.layout
+    return LoopJob(request.settings, definition, model, ())
+
+
+def prepare_dataset(request: Request) -> DatasetJob:
+    settings, options = request.settings, request.data_options
+    if settings.is_built_in:
+        raise InputError(
+            "a Dataset needs a PyTorch model. Pass model=, or give the data as arrays."
+        )
+    for name in request.given.intersection(declared(DataOptions)) - {"test_fraction"}:
+        raise InputError(f"{flag(name)} is for tables and arrays, not a Dataset. Leave it out.")
+    batches = Batches(request.data, request.collate_fn)
+    if not (count := len(batches)):
+        raise InputError("the Dataset is empty. Give it samples.")
+    if request.test_data is None:
+        held = min(max(round(options.test_fraction * count), options.test_fraction > 0), count - 1)
+        test_rows, rows = map(np.sort, np.split(permutation(count, settings.seed, "split"), [held]))
+        test = _Split(settings, batches, test_rows)
+    else:
+        rows, apart = np.arange(count), Batches(request.test_data, request.collate_fn)
+        test = _Split(settings, apart, np.arange(len(apart)))
+    train = _Split(settings, batches, rows)
+    try:
+        first, again = train.draw(0), train.draw(0)
+    except PluginError as error:
+        raise InputError(str(error)) from error
+    assert isinstance(first.source, Parcels)
+    assert isinstance(again.source, Parcels)
+    digest, second = (
+        hashlib.sha256(raw_bytes(d.to_bytes())).hexdigest() for d in (first.source, again.source)
+    )
+
+    spec = user_spec(request)
+    spec["call"] = ""
+    model = user_model(spec, request.model, example=from_parcel(first.source.packed[0]))
+    spec["layout"] = model.layout
+    if digest != second:
+        model.warn(
+            "the Dataset gave other samples for the same seed, so this run cannot be resumed or "
+            "replayed. Draw its random numbers from the global generators of PyTorch, NumPy or "
+            "Python."
+        )
+    parameters = model.initial()
+    model.calibrate(parameters, first, len(first.units))
+    check_size(settings, model.coordinates(model.encode(parameters)).dimension)
+    return DatasetJob(settings, request.model, model, (), train, test, digest)

@@ -1,0 +1,44 @@
+"""The files in disputes/, from which an audit recomputes a conviction."""
+
+from itertools import count
+
+import numpy as np
+
+from ..coding.code import Batch
+from ..digests import vector_digest
+from ..learning.units import Draw, Parcels
+from ..samples import Array
+from .folder import RunFolder
+from .log import Record
+
+
+def dispute_name(step: int, copy: int = 1) -> str:
+    """A step that is computed again, or called again, may be disputed more than once."""
+    return f"disputes/step-{step}{f'-{copy}' if copy > 1 else ''}.npz"
+
+
+def constants_name(digest: str) -> str:
+    return f"disputes/constants-{bytes.fromhex(digest).hex()}.npz"
+
+
+def share_runs(batch: Batch) -> list[list[int]]:
+    runs: list[list[int]] = np.column_stack(np.unique(batch.shares, return_counts=True)).tolist()
+    return runs
+
+
+def keep_evidence(
+    folder: RunFolder, draw: Draw, batch: Batch, parameters: Array, constants: Array | None
+) -> Record:
+    """Returns the fields of the `evidence` event. `constants` are kept unless the job has them."""
+    copy = next(n for n in count(1) if not folder.has(dispute_name(draw.step, n)))
+    arrays = {"parameters": parameters, "units": draw.units}
+    facts: Record = {"copy": copy, "parameters": vector_digest(parameters)}
+    if isinstance(draw.source, Parcels):
+        arrays["inputs"] = draw.source.to_bytes()
+        facts["inputs"] = vector_digest(arrays["inputs"])
+    if constants is not None and len(constants):
+        facts["constants"] = vector_digest(constants)
+        if not folder.has(name := constants_name(facts["constants"])):
+            folder.save(name, {"constants": constants})
+    folder.save(dispute_name(draw.step, copy), arrays)
+    return facts | {"shares": share_runs(batch)}

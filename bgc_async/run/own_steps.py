@@ -1,0 +1,93 @@
+"""The steps of a loop that the user drives. A call that fails can be made again."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+from ..errors import InputError
+from ..learning.model import Total
+from ..learning.units import Draw
+from ..record.history import COSTS
+from ..samples import Array
+from ..text import listed
+from .main_node import MainNode
+from .opening import open_run
+
+LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
+
+
+class OwnSteps:
+    def __init__(self, node: MainNode) -> None:
+        self.node, self._turn = node, asyncio.Lock()
+        self._surroundings: dict[str, str] = {}
+
+    def check_open(self) -> None:
+        if self.node.background.is_closed:
+            raise InputError("the workers have been stopped. Call this inside the `with` block.")
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[int]:
+        """Gives the next step's number. The main node computes only within a turn."""
+        node = self.node
+        async with self._turn:
+            self.check_open()
+            node.has_the_floor.set()
+            try:
+                yield node.journal.history.steps
+            finally:
+                node.has_the_floor.clear()
+                await node.background(lambda: None)
+
+    async def muster(self) -> None:
+        """Wait for the workers now, on the job's own first parameters."""
+        node, job = self.node, self.node.job
+        async with self.turn():
+            first = await node.background(job.model.initial)
+            draw = await node.background(lambda: job.draw(0))
+            await node.brief(draw, await node.background(lambda: self._encode(first, draw)))
+
+    async def total(self, parameters: Any, draw: Draw) -> Total:
+        encoded = await self.node.background(lambda: self._encode(parameters, draw))
+        return await self.node.total(draw, encoded)
+
+    def _encode(self, parameters: Any, draw: Draw) -> Array:
+        model, check = self.node.job.model, self.node.self_check
+        if self.node.pool:
+            before, now = self._surroundings, model.surroundings(parameters)
+            if check:
+                check.check_surroundings([name for name in now if now[name] != before.get(name)])
+            self._surroundings = now
+        return model.follow(parameters, draw)
+
+
+class Handle:
+    """What a user's loop holds. It can still be read after the workers have stopped."""
+
+    def __init__(self, steps: OwnSteps) -> None:
+        self._steps, self._node = steps, steps.node
+
+    @property
+    def convicted(self) -> list[int]:
+        return sorted(self._node.journal.history.convicted)
+
+    @property
+    def run_dir(self) -> str:
+        return str(self._node.folder.path)
+
+
+@asynccontextmanager
+async def open_steps(
+    data: object, options: Mapping[str, Any], decided: set[str]
+) -> AsyncIterator[OwnSteps]:
+    if stray := sorted(decided.intersection(options)):
+        raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")
+    async with open_run(data, options, own_loop=True) as run:
+        yield OwnSteps(run.node)
+        history = run.node.journal.history
+        run.node.journal.write(
+            "run_finished",
+            steps=history.steps,
+            convicted=sorted(history.convicted),
+            **{name: history.costs[name] for name in COSTS},
+        )

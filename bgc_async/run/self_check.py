@@ -1,0 +1,79 @@
+"""The main node checks itself before it accuses a worker over a model of the user's own.
+
+An honest worker is convicted whenever a unit depends on something besides its step's bytes. Such a
+model contradicts itself sooner or later, and then the run stops with nobody accused.
+"""
+
+from time import monotonic
+
+import numpy as np
+
+from ..coding.code import Batch
+from ..digests import vector_digest
+from ..errors import InputError, PluginError
+from ..job.job import Job
+from ..learning.floating import UNREPEATABLE
+from ..learning.model import AnyModel
+from ..learning.units import Draw
+from ..protocol.answers import Encoder
+from ..protocol.events import Conviction
+from ..protocol.workers import Query
+from ..samples import Array
+from ..text import listed, printable
+
+_MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
+"""Enough to catch a model that strays in one pass of fifty, if it is small."""
+
+
+class SelfCheck:
+    """Remembers one unit as it came out when the workers were briefed."""
+
+    def __init__(self, job: Job, encoded: Array, draw: Draw) -> None:
+        self._job, self._anchor = job, (encoded, draw.take([0]))
+        self._constants, self._digest = job.model.constants, job.model.probe(*self._anchor)
+
+    def _has_moved(self) -> bool:
+        model = self._job.model
+        return model.constants is self._constants and model.probe(*self._anchor) != self._digest
+
+    def check_surroundings(self, changed: list[str]) -> None:
+        """These variables have changed between two steps. Workers still have the old values."""
+        if changed and self._has_moved():
+            raise InputError(
+                f"the loss or the module depends on {printable(listed(changed), 200)}, which "
+                "changed, and workers have their own copy of all that is outside the module. Make "
+                "it an attribute of the module, or put it in the batch."
+            )
+
+    def confirm(self, encoded: Array, draw: Draw, batch: Batch, conviction: Conviction) -> None:
+        model, fresh = self._job.model, self._job.rebuilt()
+        unit, worker = conviction.unit, conviction.worker
+        units = batch.held(worker) if unit is None else np.array([unit])
+
+        def digest(one: AnyModel) -> str:
+            return vector_digest(one.partials(encoded, draw.take(units), draw.step).sum())
+
+        first, deadline = digest(fresh), monotonic() + _REPEAT_SECONDS
+        for _ in range(_MOST_REPEATS):
+            if digest(model) != first:
+                raise _stop(draw, "two different gradients for one micro-batch")
+            if monotonic() > deadline:
+                break
+        if self._has_moved():
+            raise _stop(draw, "another gradient for a micro-batch than when the workers joined")
+
+        span = (0, batch.units) if unit is None else (unit, unit + 1)
+        within = Batch(batch.step, batch.code, batch.shares[slice(*span)])
+        encoder = Encoder(
+            within, worker, lambda at: fresh.partials(encoded, draw.take(at + span[0]), draw.step)
+        )
+        truth = int(encoder.answer(Query(draw.step, 0, within.units, conviction.coordinate))[0])
+        if truth == conviction.claimed or conviction.expected not in (None, truth):
+            raise _stop(draw, f"a value that does not bear out the case against worker {worker}")
+
+
+def _stop(draw: Draw, sign: str) -> PluginError:
+    return PluginError(
+        f"in step {draw.step}, the model gave the main node {sign}. A liar cannot be told from an "
+        f"honest worker then, so nobody is accused. {UNREPEATABLE}"
+    )
