@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .learning.definitions import TorchModel
     from .own_loop import Cluster, VerifiedGradient, open_cluster
     from .prediction import load_state_dict, predict
+    from .protection import protect
     from .simulation import Outcome, simulate, simulate_async
     from .training import Result, train, train_async
 
@@ -36,6 +37,7 @@ __all__ = [
     "load_state_dict",
     "open_cluster",
     "predict",
+    "protect",
     "simulate",
     "simulate_async",
     "train",
@@ -51,6 +53,7 @@ _HOMES = {
         "learning.definitions": ("TorchModel",),
         "own_loop": ("Cluster", "VerifiedGradient", "open_cluster"),
         "prediction": ("load_state_dict", "predict"),
+        "protection": ("protect",),
         "simulation": ("Outcome", "simulate", "simulate_async"),
         "training": ("Result", "train", "train_async"),
     }.items()

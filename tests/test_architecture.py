@@ -12,7 +12,7 @@ LAYERS = [
     "__main__",
     "cli",
     "__init__",
-    "training own_loop",
+    "training own_loop protection",
     "prediction simulation planning",
     "audit",
     "run",
