@@ -50,7 +50,7 @@ $(VENV)/.dev: $(VENV)/.base
 	@touch $@
 
 $(VENV)/.extras: $(VENV)/.dev
-	$(INSTALL) '$(TORCH)' dask-jobqueue --editable '.[torch,dask]'
+	$(INSTALL) '$(TORCH)' dask-jobqueue transformers peft --editable '.[torch,dask]'
 	@touch $@
 
 $(VENV)/.bench: $(VENV)/.extras benchmarks/requirements.txt

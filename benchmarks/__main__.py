@@ -22,6 +22,7 @@ MEASURES = [
     overhead.reference_job,
     overhead.convicting_step,
     overhead.cnn,
+    overhead.protect,
     scaling.decoding_beside_krum,
     scaling.main_node_memory,
     scaling.growth,

@@ -86,8 +86,11 @@ def plain_numpy(fashion, model, batch_size):
         clock.tick()
 
 
-def _torch_loop(fashion, module, batch_size, micro_batch, tick):
+def _torch_loop(fashion, module, batch_size, micro_batch, tick, backward=None):
     import torch
+
+    def plain(batch):
+        torch.nn.functional.cross_entropy(module(batch[0]), batch[1]).backward()
 
     torch.set_num_threads(1)
     features, labels = map(torch.from_numpy, _scaled(fashion, np.float32))
@@ -95,8 +98,7 @@ def _torch_loop(fashion, module, batch_size, micro_batch, tick):
     while True:
         optimizer.zero_grad()
         for rows in torch.randint(len(features), (batch_size,)).split(micro_batch):
-            output = module(features[rows].view(-1, 1, 28, 28))
-            torch.nn.functional.cross_entropy(output, labels[rows]).backward()
+            (backward or plain)((features[rows].view(-1, 1, 28, 28), labels[rows]))
         optimizer.step()
         tick()
 
@@ -105,6 +107,24 @@ def plain_torch(fashion, batch_size, micro_batch):
     from examples.cnn import build
 
     _torch_loop(fashion, build(), batch_size, micro_batch, Clock().tick)
+
+
+def protected_torch(fashion, batch_size, micro_batch, **options):
+    import torch
+
+    from examples.cnn import build
+
+    def compute_loss(module, batch):
+        return torch.nn.functional.cross_entropy(module(batch[0]), batch[1])
+
+    module = build()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        bgc_async.protect(
+            module, compute_loss, micro_batch=micro_batch, out=folder, **options
+        ) as c,
+    ):
+        _torch_loop(fashion, module, batch_size, batch_size, Clock().tick, c.backward)
 
 
 def _ddp_rank(rank, store, fashion, model, batch_size, workers):

@@ -65,3 +65,22 @@ def cnn(sizes: Sizes) -> dict:
     ours = job | {"kind": "ours", "model": "examples/cnn.py:build", "workers": sizes.cnn_workers}
     times = race({"plain": job | {"kind": "plain_torch"}, "ours": ours}, sizes.cnn_turns)
     return {"medians": _medians(times), "ratio": ratio(times["ours"].cpu, times["plain"].cpu)}
+
+
+def protect(sizes: Sizes) -> list[dict]:
+    """The plain loop runs both whole and in micro-batches, and the faster is the measure."""
+    rows = []
+    for batch, micro_batch, workers, tolerate in sizes.protected:
+        job = {"fashion": sizes.fashion, "batch_size": batch, "micro_batch": micro_batch}
+        times = race(
+            {
+                "whole": job | {"kind": "plain_torch", "micro_batch": batch},
+                "cut": job | {"kind": "plain_torch"},
+                "ours": job | {"kind": "protected_torch", "workers": workers, "tolerate": tolerate},
+            },
+            sizes.cnn_turns,
+        )
+        plain = list(map(min, times["whole"].cpu, times["cut"].cpu))
+        sizes_here = {"batch": batch, "micro_batch": micro_batch, "n": workers, "s": tolerate}
+        rows.append(sizes_here | {"ratio": ratio(times["ours"].cpu, plain) / (tolerate + 1)})
+    return rows

@@ -19,6 +19,8 @@ class Sizes:
     micro_batch: int = 64
     cnn_workers: int = 8
     cnn_turns: int = 4
+    protected: tuple[tuple[int, int, int, int], ...] = ((1024, 64, 8, 2), (384, 64, 6, 1))
+    """Batch, micro-batch, n and s."""
     growth_base: tuple[int, int, int] = (64, 512, 6)
     """Hidden units, batch and workers."""
     long_vector: int = 1_000_000
@@ -39,6 +41,7 @@ TINY = Sizes(
     micro_batch=4,
     cnn_workers=3,
     cnn_turns=1,
+    protected=((8, 4, 2, 1),),
     growth_base=(2, 16, 3),
     long_vector=40_000,
     largest_power=6,

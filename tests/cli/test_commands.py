@@ -124,15 +124,17 @@ def test_predict_matches_columns_by_name_and_gives_the_original_labels():
         ("table", "convicted [1, 4]"),
         ("own_loop", "[1.0, -2.0, 0.5], convicted [2]"),
         ("cnn", "convicted [1]"),
+        ("lora", "convicted [1]; equal to one process, bit for bit: True"),
     ],
 )
 def test_the_examples_run(example, expected):
-    if example == "cnn":
-        pytest.importorskip("torch")
+    if needs := {"cnn": "torch", "lora": "peft"}.get(example):
+        pytest.importorskip(needs)
     done = python(ROOT / "examples" / f"{example}.py")
     assert expected in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_the_demo():
     done = python(ROOT / "launch" / "demo.py")
     assert done.returncode == 0, done.stderr
