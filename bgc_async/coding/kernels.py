@@ -1,29 +1,19 @@
-"""`field.combine` compiled, for the main node's long vectors. Workers never import this."""
+"""`field.combine` compiled, for the main node's long vectors."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
 
 from . import field
+from .compiling import compiled, pointer_to
 from .field import LOW_BITS, LOW_MASK, Integers, Vector
 
 _TILE = 512
 _rotate = numba.njit(inline="always")(field.rotate)
 _reduce = numba.njit(inline="always")(field.reduce)
-
-
-def _pointer_at(_context: Any, address: Any) -> Any:
-    # Rows stay in the buffers that they arrived in, so they are passed by address.
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
-
-    return numba.types.CPointer(numba.int64)(address), generate
-
-
-_pointer = intrinsic(_pointer_at)
+_pointer = pointer_to(numba.int64)
 
 
 def _combine_tile(
@@ -80,7 +70,7 @@ def _check_and_decode(
     return -1
 
 
-_compiled = numba.njit(nogil=True, cache=True)(_check_and_decode)
+_compiled = compiled(_check_and_decode)
 
 
 def check_and_decode(
