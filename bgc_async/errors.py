@@ -13,6 +13,16 @@ class InputError(BgcError, ValueError):
     exit_code = 2
 
 
+class UnportableError(InputError):
+    """The model needs something for which no two CPUs are sure to give the same bits."""
+
+    def __init__(self, what: object) -> None:
+        super().__init__(
+            f"--portable does not cover {what}. Use other operators, in float32, or train without "
+            "--portable on like machines. No worker is accused."
+        )
+
+
 class PluginError(BgcError):
     """An adversary or a model of the user's raised an exception while it ran."""
 

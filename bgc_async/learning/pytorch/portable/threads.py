@@ -1,0 +1,34 @@
+"""Sharing a kernel's outputs among threads. Each output is one thread's, so no bit changes."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+_LEAST_WORK = 1 << 17
+"""In passes over one value. Waking a thread takes about as long."""
+
+_count = 1
+_helpers: ThreadPoolExecutor | None = None
+
+
+def use_threads(count: int) -> None:
+    global _count, _helpers
+    _count, _helpers = count, ThreadPoolExecutor(count - 1, "bgc-kernel") if count > 1 else None
+
+
+os.register_at_fork(after_in_child=lambda: use_threads(1))
+
+
+def share(kernel: Callable[[int, int], object], items: int, work: float, step: int = 1) -> None:
+    """Call `kernel(start, stop)` on runs that cover `items`, and start at multiples of `step`."""
+    parts = min(_count, int(work // _LEAST_WORK), -(-items // step))
+    if _helpers is None or parts < 2:
+        kernel(0, items)
+        return
+    size = -(-items // (parts * step)) * step
+    others = [_helpers.submit(kernel, at, min(at + size, items)) for at in range(size, items, size)]
+    try:
+        kernel(0, size)
+    finally:
+        for other in others:
+            other.result()
