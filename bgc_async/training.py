@@ -89,6 +89,7 @@ async def train_async(
     micro_batch: int | None = None,
     lr: float | None = None,
     seed: int | None = None,
+    portable: bool | None = None,
     workers: int | None = None,
     tolerate: int | None = None,
     redundancy: int | None = None,

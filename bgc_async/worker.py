@@ -53,6 +53,7 @@ class Role:
     coalition: Collection[int] = ()
     all_samples: Samples | None = None
     """For an omniscient adversary."""
+    threads: int | None = None
 
 
 def serve(
@@ -99,9 +100,7 @@ class Worker:
             case Constants():
                 self._receive(request)
             case Setup():
-                self._setup, spec = request, cast(Spec, request.model)
-                self._model = build_model(spec, self._role.model, self._constants)
-                self._say(f"joining as worker {request.worker}.")
+                self._set_up(request)
             case Assign():
                 self._code = Code(request.assignment, request.members.tolist())
                 self._filled, self._step = 0, None
@@ -122,6 +121,13 @@ class Worker:
                 query = Query(request.step, request.start, request.stop, request.coordinate)
                 return self._answer(request.id, query)
         return Done(request.id)
+
+    def _set_up(self, setup: Setup) -> None:
+        self._setup, threads = setup, self._role.threads
+        self._model = build_model(cast(Spec, setup.model), self._role.model, self._constants)
+        self._say(f"joining as worker {setup.worker}.")
+        if threads and not self._model.use_threads(threads) and threads > 1:
+            self._say("--threads has no effect: this model needs --portable at the main node.")
 
     def _receive(self, constants: Constants) -> None:
         if not constants.start:

@@ -3,7 +3,10 @@
 import argparse
 from pathlib import Path
 
+from ..errors import InputError
 from .common import say
+
+_MOST_THREADS = 4096
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--main-key", required=True, type=Path, metavar="FILE", help="the main node's .key")
     add("--model", metavar="FILE.py:FACTORY", help="the run's model, unless it is built in")
     add("--attack", metavar="NAME[,key=value...]", help="attack, as a drill")
+    add("--threads", type=int, metavar="N", help="for built-in and --portable models; same bits")
     add(
         "--patience",
         type=float,
@@ -29,10 +33,12 @@ def run(arguments: argparse.Namespace) -> int:
     from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
     from ..worker import Role, serve
 
+    if arguments.threads is not None and not 1 <= arguments.threads <= _MOST_THREADS:
+        raise InputError(f"--threads must be from 1 to {_MOST_THREADS}. Give this host's cores.")
     endpoint = check_endpoint(arguments.connect, "--connect")
     login = Login(endpoint, *read_key_pair(arguments.key), read_public_key(arguments.main_key))
     is_own_model = arguments.model and hidden_widths(arguments.model) is None
     model = load_object(arguments.model, "model") if is_own_model else None
     adversary = load_attack(arguments.attack) if arguments.attack else None
-    serve(login, Role(model, adversary), arguments.patience, say)
+    serve(login, Role(model, adversary, threads=arguments.threads), arguments.patience, say)
     return 0

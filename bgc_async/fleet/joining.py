@@ -3,7 +3,7 @@
 import platform
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -33,6 +33,8 @@ from ..transport.router import Link
 from ..version import __version__
 
 Reply = TypeVar("Reply", bound=Message)
+Notice = Callable[[str, int | None, str], None]
+"""Told of a kind of incident, the worker if known, and a sentence."""
 
 _CHUNK_BYTES = 4 << 20
 
@@ -67,6 +69,7 @@ class Briefing:
     constants: Array
     tolerate: int
     offload: Offload
+    notice: Notice
     draw: Draw
     parameters: Array
     """Of the latest step, for the probe."""
@@ -125,20 +128,28 @@ class Briefing:
             )
 
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
-        if len({re.sub(r"\+\w+", "", kernels) for kernels in (proof.kernels, model.kernels)}) > 1:
+        is_unlike = len({re.sub(r"\+\w+", "", k) for k in (proof.kernels, model.kernels)}) > 1
+        if is_unlike and "portable" not in model.spec:
             cause = "PyTorch picks other kernels there, which give other bits"
         elif proof.digest.partition(" ")[0] == (await self.offload(digest)).partition(" ")[0]:
+            if is_unlike:
+                text = (
+                    f"worker {link.worker} runs {printable(proof.kernels, 60)}, and the main node "
+                    f"{model.kernels}. They agree on the probe, but a difference that "
+                    "shows only later would look like a lie. Install the same release on both."
+                )
+                self.notice("release", link.worker, text)
             return
         elif proof.digest.startswith(FAILED):
             cause = f"its probe {printable(proof.digest)}"
         else:
             cause = "its probe gradient differs from the main node's"
         theirs = listed(filter(None, [printable(proof.software, 100), printable(proof.kernels)]))
-        raise IncompatibleError(
-            f"{cause}. It runs {theirs}; the main node runs "
-            f"{listed(filter(None, [software(), model.kernels]))}. Use the same model code, "
-            "versions and settings, on the same kind of CPU."
-        )
+        fix = "Use the same model code and versions"
+        if "portable" not in model.spec:
+            fix += ", on the same kind of CPU" + ", or train with --portable" * bool(model.kernels)
+        ours = listed(filter(None, [software(), model.kernels]))
+        raise IncompatibleError(f"{cause}. It runs {theirs}; the main node runs {ours}. {fix}.")
 
 
 async def _request(

@@ -19,10 +19,7 @@ from ..transport.identity import Door
 from ..transport.messages import Answer, Ask, Failure, Message, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
-from .joining import Briefing, IncompatibleError, inputs_frame
-
-Notice = Callable[[str, int | None, str], None]
-"""Told of a kind of incident, the worker if known, and a sentence."""
+from .joining import Briefing, IncompatibleError, Notice, inputs_frame
 
 ROLL_CALL_STEPS = 4
 """A straggler that is not needed is still waited for this often, so that a slow liar is named."""

@@ -44,6 +44,8 @@ def user_model(
                 raise InputError(
                     "batches and Datasets need a PyTorch model. Give a torch.nn.Module."
                 )
+            if "portable" in spec:
+                raise InputError("--portable is for PyTorch models. Leave it out for this one.")
             return (FirstCustomModel if is_first else CustomModel)(spec, built)
         from ..learning.pytorch.adapter import ModuleModel
         from ..learning.pytorch.format_1 import FirstModuleModel
@@ -78,9 +80,9 @@ def _instantiate(definition: Definition, spec: UserSpec) -> TorchModel | Gradien
             built = _recognise(factory(**wanted))
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
-            from ..learning.pytorch.pinning import pinned
+            from ..learning.pytorch.pinning import pinned_for
 
-            with pinned(spec["seed"]):
+            with pinned_for(spec):
                 built = _recognise(factory(**wanted))
     if built is None:
         raise InputError(

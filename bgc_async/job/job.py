@@ -85,6 +85,8 @@ def user_spec(request: Request) -> UserSpec:
         "feature_dtype": "",
         "image_shape": [],
     }
+    if request.settings.portable:
+        spec["portable"] = True
     if request.format > 1:
         spec["format"] = request.format
     return spec

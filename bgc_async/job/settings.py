@@ -101,6 +101,7 @@ class Settings:
     optimizer: str = _shaping("adam", _OPTIMIZER, help="(default: {})")
     lr: float = _shaping(0.0, POSITIVE, help="(default: by model and optimiser)", metavar="X")
     seed: int = _shaping(0, whole(0), help="(default: {})", metavar="N")
+    portable: bool = _shaping(False, SWITCH, help="a PyTorch model gives the same bits on any CPU")
     workers: int = _workers(7, whole(), help="(default: {})", metavar="N")
     tolerate: int = _workers(
         2, whole(), help="faulty workers to withstand (default: {})", metavar="S"

@@ -107,7 +107,7 @@ def prepare_dataset(request: Request) -> DatasetJob:
         )
     for name in request.given.intersection(declared(DataOptions)) - {"test_fraction"}:
         raise InputError(f"{flag(name)} is for tables and arrays, not a Dataset. Leave it out.")
-    batches = Batches(request.data, request.collate_fn)
+    batches = Batches(request.data, request.collate_fn, settings.portable)
     if not (count := len(batches)):
         raise InputError("the Dataset is empty. Give it samples.")
     if request.test_data is None:
@@ -115,7 +115,10 @@ def prepare_dataset(request: Request) -> DatasetJob:
         test_rows, rows = map(np.sort, np.split(permutation(count, settings.seed, "split"), [held]))
         test = _Split(settings, batches, test_rows)
     else:
-        rows, apart = np.arange(count), Batches(request.test_data, request.collate_fn)
+        rows, apart = (
+            np.arange(count),
+            Batches(request.test_data, request.collate_fn, settings.portable),
+        )
         test = _Split(settings, apart, np.arange(len(apart)))
     train = _Split(settings, batches, rows)
     try:

@@ -103,7 +103,7 @@ class FloatingModel(Model[Parameters]):
                     return f"{FAILED}{error}"
                 digests.append(FAILED)
             else:
-                digests += [vector_digest(piece) for part in result.segments() for piece in part]
+                digests += [_digest(piece) for part in result.segments() for piece in part]
         return vector_digest(np.frombuffer("".join(digests).encode(), np.uint8))
 
     def calibrate(self, parameters: Parameters, first: Draw, units_per_step: int) -> None:
@@ -227,6 +227,11 @@ class Recomputed(Partials):
     def column(self, coordinate: int) -> Integers:
         positions = np.arange(len(self._units.units))[:, None]
         return np.array([self.sum(one)[coordinate] for one in positions], dtype=np.int64)
+
+
+def _digest(floats: Array) -> str:
+    """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
+    return vector_digest(np.where(np.isnan(floats), np.nan, floats + 0))
 
 
 def weighted_mean(terms: Iterable[tuple[float, float]]) -> float | None:

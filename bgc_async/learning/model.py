@@ -44,6 +44,7 @@ class UserSpec(TypedDict):
     feature_shape: list[int]
     feature_dtype: str
     image_shape: list[int]
+    portable: NotRequired[Literal[True]]
     call: NotRequired[str]
     """How a batch that travels with its step is given to the module."""
     # The main node finds the rest by trying the model.
@@ -121,7 +122,7 @@ class Model(ABC, Generic[Parameters]):
     constants: Array = np.zeros(0, dtype=np.uint8)
     """What workers need once rather than in every step."""
     kernels = ""
-    """What selects its arithmetic on this machine. Workers must have the same."""
+    """What selects its arithmetic on this machine. Unless portable, workers must have the same."""
 
     @abstractmethod
     def initial(self) -> Parameters: ...
@@ -153,6 +154,10 @@ class Model(ABC, Generic[Parameters]):
     def surroundings(self, parameters: Parameters) -> dict[str, str]:
         """Digests of variables outside the model on which it may depend, by name."""
         return {}
+
+    def use_threads(self, count: int) -> bool:
+        """Whether it can use so many with the same bits."""
+        return False
 
     def take_warnings(self) -> list[str]:
         return []

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..coding import field
 from ..coding.code import Indices
@@ -62,6 +63,10 @@ class Network(Model[Array]):
         self.dimension = self.largest_dimension = self.gradient_size + 2
         # With weights below this, no layer's sum can pass int64.
         self.weight_limit = min(256.0, 2**62 / (max(spec["widths"]) * VALUE_LIMIT * PRODUCT_ONE))
+
+    def use_threads(self, count: int) -> bool:
+        threadpool_limits(count, user_api="blas")
+        return True
 
     def coordinates(self, encoded: Array) -> "Network":
         return self

@@ -10,7 +10,7 @@ from .history import History
 from .log import LogWriter, Record
 
 _ELEMENTS = {"symbols", "stood_in", "totals", "claims", "value", "claimed", "expected"}
-_ROUTINE = {"joined", "rebalanced", "data"}
+_ROUTINE = {"joined", "rebalanced", "data", "advice"}
 _ALWAYS_TOLD = 4
 _WARNINGS_KEPT = 100
 
@@ -27,7 +27,7 @@ def _as_text(value: object) -> str | list[str] | dict[int, str]:
 def _log_warnings(record: Record) -> None:
     if record["event"] == "conviction":
         logger.warning("worker %d is convicted in step %d.", record["worker"], record["step"])
-    elif record["event"] == "waiting" or record.get("is_warning"):
+    elif record["event"] == "waiting" or record.get("is_warning") or record.get("kind") == "advice":
         logger.warning("%s", record["text"])
 
 

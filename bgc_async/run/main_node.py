@@ -84,7 +84,7 @@ class MainNode:
         if not job.settings.is_built_in:
             self.self_check = await self.background(lambda: SelfCheck(job, parameters, draw))
         is_first, facts = not pool.briefing, (job.model, job.model.constants, job.settings.tolerate)
-        pool.brief(Briefing(*facts, self._when_free, draw, parameters))
+        pool.brief(Briefing(*facts, self._when_free, pool.on_notice, draw, parameters))
         workers = [w for w in pool.code.workers if w not in self.journal.history.convicted]
         if not is_first:
             await wait_for_workers(pool, self.journal, workers, pool.is_loading)

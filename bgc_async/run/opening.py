@@ -30,6 +30,10 @@ from ..version import __version__
 from .background import Background
 from .main_node import MainNode, conviction_notice
 
+_UNLIKE_CPUS = (
+    "workers whose CPU or PyTorch differs from this machine's will be turned away. "
+    "With --portable, any CPU gives the same bits."
+)
 _THREADED_FROM = 50_000
 _FINAL_REASONS: dict[type, str] = {DivergedError: "diverged", TooManyFaultsError: "too-many-faults"}
 
@@ -125,6 +129,9 @@ async def _open(
         journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.workers)
         for note in job.notes:
             journal.notice("data", None, note)
+        is_remote = keys or (placement and operation.dask is not None)
+        if is_remote and job.model.kernels and not job.settings.portable:
+            journal.notice("advice", None, _UNLIKE_CPUS)
     if code and not history.assignment:
         journal.write("assignment", step=0, **describe_code(code))
     if pool:

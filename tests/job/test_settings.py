@@ -33,6 +33,7 @@ OTHER_VALUES = {
     "optimizer": "sgd",
     "lr": 0.5,
     "seed": 1,
+    "portable": True,
     "workers": 9,
     "tolerate": 1,
     "redundancy": 2,
@@ -101,7 +102,9 @@ def test_every_stored_option_is_tried_above():
     }
 
 
-@pytest.mark.parametrize("name", sorted(declared(Settings).keys() - {"single", "micro_batch"}))
+@pytest.mark.parametrize(
+    "name", sorted(declared(Settings).keys() - {"single", "micro_batch", "portable"})
+)
 def test_just_the_options_that_are_said_to_shape_the_model_do(name):
     is_changed = single_digest(**{"steps": 2, name: OTHER_VALUES[name]}) != single_digest(steps=2)
     assert is_changed == (OPTIONS[name].scope in SHAPING)

@@ -48,7 +48,7 @@ class ModuleModel(FloatingModel[nn.Module]):
     ) -> None:
         """The main node has an `example` of the data, and workers have the `constants`."""
         super().__init__(spec)
-        self._definition, self.kernels = definition, kernels()
+        self._definition, self.kernels = definition, kernels("portable" in spec)
         module = prepared(spec, definition, example)
         state = inventory(module)
         self.layout = layout_of(state)
@@ -93,6 +93,13 @@ class ModuleModel(FloatingModel[nn.Module]):
 
     def surroundings(self, parameters: nn.Module) -> dict[str, str]:
         return surroundings(parameters, self._definition.loss)
+
+    def use_threads(self, count: int) -> bool:
+        if "portable" in self.spec:
+            from .portable.threads import use_threads
+
+            use_threads(count)
+        return "portable" in self.spec
 
     def use_autocast(self, dtype: str | None) -> None:
         self._module_terms = replace(self._module_terms, autocast=dtype)
@@ -186,7 +193,7 @@ class ModuleModel(FloatingModel[nn.Module]):
         runner = self._load(self._encoded({}))
         with runner.replica.borrowed() as module:
             inputs = runner.inputs.features(features)
-            return label_outputs(module, self._definition, inputs, labels, self.spec["seed"])
+            return label_outputs(module, self._definition, inputs, labels, self.spec)
 
     def _apply(self, total: Total, module: nn.Module) -> tuple[Reading, dict[nn.Parameter, Any]]:
         """Advance the module's state as a forward pass would. Returns each parameter's gradient."""
@@ -228,7 +235,7 @@ class ModuleModel(FloatingModel[nn.Module]):
         return torch.tensor(reading.loss, dtype=torch.float64 if is_double else torch.float32)
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
-        return TorchOptimizer(parameters, self._definition, name, lr)
+        return TorchOptimizer(parameters, self._definition, name, lr, "portable" in self.spec)
 
     def predict(self, parameters: nn.Module, features: Array) -> Array | None:
         return evaluation.predict(self._load(self.encode(parameters)), features, self.spec["seed"])

@@ -32,7 +32,10 @@ class Columns:
 
 
 class Batches:
-    def __init__(self, source: Any, collate: Callable[[list[Any]], Any] | None) -> None:
+    def __init__(
+        self, source: Any, collate: Callable[[list[Any]], Any] | None, is_portable: bool
+    ) -> None:
+        self._is_portable = is_portable
         if isinstance(source, DataLoader):
             raise InputError(
                 "train() draws its own batches, so that it can resume and replay them. Pass "
@@ -54,7 +57,8 @@ class Batches:
     def take(self, rows: Sequence[int], seed: int) -> Any:
         """Random augmentation follows `seed`, so a resume and a replay draw the same."""
         try:
-            with pinned(seed), seeded(seed):
+            # Inputs travel, so an operator that is not covered matters only to a replay elsewhere.
+            with pinned(seed, self._is_portable, is_strict=False), seeded(seed):
                 if callable(many := getattr(self._source, "__getitems__", None)):
                     return self._collate(many(list(rows)))
                 return self._collate([self._source[row] for row in rows])

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError
+from ...errors import InputError, UnportableError
 from ...samples import Array, Samples
 from ...text import describe
 from ..definitions import TorchModel
 from ..model import UserSpec
 from ..seeding import seeded
 from .calling import SPREAD, WHOLE_BATCH, call, possible_calls, scores_of
-from .pinning import pinned
+from .pinning import pinned_for
 from .replica import cloned, differences, inventory
 from .weighing import graph
 
@@ -26,15 +26,20 @@ _IGNORED = -100
 
 
 def _first_that_works(
-    choices: Sequence[T], attempt: Callable[[T], object], seed: int, label: Callable[[T], object]
+    choices: Sequence[T],
+    attempt: Callable[[T], object],
+    spec: UserSpec,
+    label: Callable[[T], object],
 ) -> T | str:
     """The choice, or else why each failed."""
     failures = []
     for choice in choices:
         try:
-            with pinned(seed), seeded(seed):
+            with pinned_for(spec), seeded(spec["seed"]):
                 attempt(choice)
             return choice
+        except UnportableError:
+            raise
         except Exception as error:
             failures.append(f"{label(choice)}: {describe(error)}")
     return " | ".join(failures)
@@ -76,7 +81,7 @@ class ArrayInputs:
             found = _first_that_works(
                 shapes,
                 lambda shape: module.eval()(self.tensor(example).reshape(-1, *shape)),
-                self._spec["seed"],
+                self._spec,
                 lambda shape: (len(example), *shape),
             )
         if isinstance(found, str):
@@ -91,10 +96,10 @@ def _is_lazy(module: nn.Module) -> bool:
     return any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers())))
 
 
-def _fitting_call(module: nn.Module, definition: TorchModel, batch: Any, seed: int) -> str:
+def _fitting_call(module: nn.Module, definition: TorchModel, batch: Any, spec: UserSpec) -> str:
     calls = possible_calls(batch, has_loss=definition.loss is not None)
     found = _first_that_works(
-        calls, lambda form: call(form, module, definition.loss, batch, None), seed, str
+        calls, lambda form: call(form, module, definition.loss, batch, None), spec, str
     )
     if found not in calls:
         raise InputError(
@@ -118,7 +123,7 @@ def prepared(spec: UserSpec, definition: TorchModel, example: Any) -> nn.Module:
         )
     module = cloned(original)
     if spec.get("call") == "":
-        spec["call"] = _fitting_call(_training(module, original), definition, example, spec["seed"])
+        spec["call"] = _fitting_call(_training(module, original), definition, example, spec)
         module = cloned(original)
     elif "call" not in spec:
         ArrayInputs(spec, module).fit(module, example)
@@ -139,7 +144,11 @@ def _training(module: nn.Module, original: nn.Module) -> nn.Module:
 
 
 def label_outputs(
-    module: nn.Module, definition: TorchModel, features: Tensor, labels: Sequence[int], seed: int
+    module: nn.Module,
+    definition: TorchModel,
+    features: Tensor,
+    labels: Sequence[int],
+    spec: UserSpec,
 ) -> list[int] | None:
     """The output of each whole-number label, or −1. None if the labels are to be numbered.
 
@@ -148,7 +157,7 @@ def label_outputs(
     """
 
     def attempt(label: int) -> Any:
-        with pinned(seed), seeded(seed), torch.enable_grad():
+        with pinned_for(spec), seeded(spec["seed"]), torch.enable_grad():
             batch = features, torch.full((len(features),), label)
             return call(SPREAD, module.eval(), definition.loss, batch, len(labels))
 

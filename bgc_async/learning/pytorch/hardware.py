@@ -29,7 +29,9 @@ def _processor() -> str:
     return f"{facts.get('vendor_id', platform.machine())} with vector units {digest}"
 
 
-def kernels() -> str:
+def kernels(is_portable: bool = False) -> str:
+    if is_portable:
+        return f"PyTorch {torch.__version__}"
     parts = [
         f"PyTorch {torch.__version__}",
         torch.backends.cpu.get_cpu_capability(),

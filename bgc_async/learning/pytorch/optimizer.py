@@ -4,6 +4,7 @@ import copy
 import inspect
 import json
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, PluginError
+from ...errors import InputError, PluginError, UnportableError
 from ...samples import Array
 from ...text import describe
 from ..definitions import TorchModel
 from ..model import Arrays, Reading
 from ..optimizers import MOMENTUM
 from .pinning import pinned
+from .portable.powers import exact_powers
 from .trees import flatten, rebuild
 
 _NAMED: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -28,7 +30,15 @@ _NAMED: dict[str, Callable[..., torch.optim.Optimizer]] = {
 
 
 class TorchOptimizer:
-    def __init__(self, module: nn.Module, definition: TorchModel, name: str, lr: float) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        definition: TorchModel,
+        name: str,
+        lr: float,
+        is_portable: bool = False,
+    ) -> None:
+        self._is_portable = is_portable
         self._parameters = [p for p in module.parameters() if p.requires_grad]
         try:
             built = _call(definition.optimizer or partial(_NAMED[name], lr=lr), module)
@@ -53,14 +63,17 @@ class TorchOptimizer:
             return losses.pop()
 
         try:
-            with pinned(0):
+            with pinned(0, self._is_portable):
                 if isinstance(self._optimizer, torch.optim.SparseAdam):
                     self._sparsify()
-                self._optimizer.step(closure)
+                with exact_powers(self._optimizer) if self._is_portable else nullcontext():
+                    self._optimizer.step(closure)
                 if isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
                     self._scheduler.step(reading.loss)
                 elif self._scheduler:
                     self._scheduler.step()
+        except UnportableError:
+            raise
         except Exception as error:
             raise PluginError(f"the optimiser or scheduler raised {describe(error)}") from error
 

@@ -1,10 +1,11 @@
 """The settings under which PyTorch repeats its bits."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
+from ..model import UserSpec
 from ..seeding import LOCK
 
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
@@ -13,8 +14,18 @@ _set_deterministic = getattr(
 )
 
 
+def _portable(is_strict: bool) -> AbstractContextManager[None]:
+    from .portable.mode import portable
+
+    return portable(is_strict)
+
+
+def pinned_for(spec: UserSpec, seed: int | None = None) -> AbstractContextManager[None]:
+    return pinned(spec["seed"] if seed is None else seed, "portable" in spec)
+
+
 @contextmanager
-def pinned(seed: int) -> Iterator[None]:
+def pinned(seed: int, is_portable: bool = False, is_strict: bool = True) -> Iterator[None]:
     """One thread, deterministic algorithms and a seeded generator. The caller's own come back."""
     with LOCK:
         threads, state = torch.get_num_threads(), torch.get_rng_state()
@@ -24,7 +35,8 @@ def pinned(seed: int) -> Iterator[None]:
         _set_deterministic(True, warn_only=False)
         torch.default_generator.manual_seed(seed)
         try:
-            yield
+            with _portable(is_strict) if is_portable else nullcontext():
+                yield
         finally:
             torch.set_rng_state(state)
             _set_deterministic(deterministic, warn_only=warn_only)

@@ -18,7 +18,7 @@ from ..units import Shard, Units
 from .batches import count_rows, from_parcel, joined
 from .calling import SPREAD, Pass, call
 from .fitting import ArrayInputs
-from .pinning import pinned
+from .pinning import pinned, pinned_for
 from .replica import Replica, State, merged, unpack_state
 from .survey import Conduct
 from .trees import to_array
@@ -75,7 +75,12 @@ class Runner:
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[nn.Module]:
-        with pinned(seed), seeded(seed), torch.inference_mode(False), torch.enable_grad():
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            pinned_for(self.spec, seed),
+            seeded(seed),
+        ):
             self.replica.seed(seed)
             yield self.replica.module
 
