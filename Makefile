@@ -7,7 +7,7 @@ PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m pytest -n 2 --dist wor
 # The release that the tests and the figures were run with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo install test test-slow test-all lint chaos bench bench-tiny
+.PHONY: demo install test test-slow test-arm test-all lint chaos bench bench-tiny
 
 demo: install
 	@$(BIN)/python launch/demo.py
@@ -16,10 +16,13 @@ install: $(VENV)/.base
 
 # Tests of the PyTorch and Dask extras run if those are installed, as test-all makes sure.
 test: $(VENV)/.dev
-	$(PYTEST) -m 'not slow' $(ARGS)
+	$(PYTEST) -m 'not slow and not arm' $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m 'slow and not arm' $(ARGS)
+
+test-arm: $(VENV)/.extras $(VENV)/arm/python
+	ARM_PYTHON=$(abspath $(VENV))/arm/python $(PYTEST) -m arm $(ARGS)
 
 test-all: $(VENV)/.extras test test-slow
 
@@ -52,6 +55,9 @@ $(VENV)/.dev: $(VENV)/.base
 $(VENV)/.extras: $(VENV)/.dev
 	$(INSTALL) '$(TORCH)' dask-jobqueue transformers peft --editable '.[torch,dask]'
 	@touch $@
+
+$(VENV)/arm/python: tests/emulate-arm | $(BIN)/python
+	$< $(BIN)/python $(@D)
 
 $(VENV)/.bench: $(VENV)/.extras benchmarks/requirements.txt
 	$(INSTALL) --requirement benchmarks/requirements.txt

@@ -128,8 +128,8 @@ class Stage(ExitStack):
         self.callback(started.kill)
         return started
 
-    def bgc(self, *arguments, prefix=(), **variables):
-        return self.start(*prefix, *BGC, *arguments, **variables)
+    def bgc(self, *arguments, prefix=(), python=sys.executable, **variables):
+        return self.start(*prefix, python, *BGC[1:], *arguments, **variables)
 
     def make_keys(self, workers, endpoint=None):
         """Returns the main node's options."""
