@@ -15,7 +15,7 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", FLWR_TELEMETRY_
 import jinja2
 import psutil
 
-from . import overhead, peers, plots, scaling
+from . import overhead, peers, plots, portable, scaling
 from .sizes import TINY, Sizes
 
 MEASURES = [
@@ -23,6 +23,7 @@ MEASURES = [
     overhead.convicting_step,
     overhead.cnn,
     overhead.protect,
+    portable.portable,
     scaling.decoding_beside_krum,
     scaling.main_node_memory,
     scaling.growth,

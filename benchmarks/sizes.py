@@ -21,6 +21,7 @@ class Sizes:
     cnn_turns: int = 4
     protected: tuple[tuple[int, int, int, int], ...] = ((1024, 64, 8, 2), (384, 64, 6, 1))
     """Batch, micro-batch, n and s."""
+    portable_scale: int = 1
     growth_base: tuple[int, int, int] = (64, 512, 6)
     """Hidden units, batch and workers."""
     long_vector: int = 1_000_000
@@ -42,6 +43,7 @@ TINY = Sizes(
     cnn_workers=3,
     cnn_turns=1,
     protected=((8, 4, 2, 1),),
+    portable_scale=8,
     growth_base=(2, 16, 3),
     long_vector=40_000,
     largest_power=6,
