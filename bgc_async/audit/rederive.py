@@ -42,6 +42,7 @@ class StepAudit:
         self._may_charge = {"malformed"}
         """The reasons for which the log holds no symbols, and that fit at this point."""
         self._tested: set[int] = set()
+        self._checks: set[int] = set()
         self._is_agreed = False
         self._votes_were_full = True
         self._computations = self._symbols = 0
@@ -57,6 +58,11 @@ class StepAudit:
         return int(self._settings["tolerate"]) - len(
             self._convicted.intersection(self._code.workers)
         )
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether the last round had a single group, which nothing could contradict."""
+        return len(self._tested) == self._code.common + 1
 
     def check(self, record: Record) -> None:
         kind = "step" if record["event"] in ENDINGS else record["event"]
@@ -76,13 +82,22 @@ class StepAudit:
         )
         require(is_valid, "it counts on a worker twice, or on one that is convicted or unknown")
 
+    def _require_responders(self, workers: list[int]) -> None:
+        """One may be convicted, since the main node computes its response as a check."""
+        checks = self._convicted.intersection(workers, self._code.workers)
+        self._checks |= checks
+        self._require_active([worker for worker in workers if worker not in checks])
+        require(
+            len(self._checks) < 2 and len(set(workers)) == len(workers), "a worker counts twice"
+        )
+
     def _evidence(self, record: Record) -> None:
         require(not hasattr(self, "batch"), "the step has its evidence already")
         self.batch = LoggedBatch(self._code, record["shares"])
 
     def _round(self, record: Record) -> None:
         common, others, liars = record["common"], record["others"], self._unidentified
-        self._require_active(common + others)
+        self._require_responders(common + others)
         require(record["unidentified"] == liars, f"{liars} liars are unidentified here")
         require(len(common) == self._code.common, "the groups have the wrong size")
         require(len(others) > liars, f"it compares fewer than {liars + 1} groups")
@@ -91,7 +106,7 @@ class StepAudit:
             self._expects = _BETWEEN_ROUNDS | {"step"}
             self._may_charge = {"malformed"}
         else:
-            require(liars >= self._redundancy, "a tournament begins where decoding was due")
+            require(not 0 < liars < self._redundancy, "a tournament begins where decoding was due")
             self._expects = frozenset({"dispute"})
 
     def _dispute(self, record: Record) -> None:
@@ -161,7 +176,7 @@ class StepAudit:
         require(elements(record["claims"]) == self._claims, "the matches imply other claims")
         self._holders = self.batch.holders(self._start, self._stop)
         self._expects = frozenset({"local_computation"})
-        if self._settings["leaf"] == "vote":
+        if self._settings["leaf"] == "vote" and self._unidentified:
             self._expects = frozenset({"vote"})
             for worker, claim in self._claims.items():
                 if claim and worker not in self._holders:
@@ -199,7 +214,7 @@ class StepAudit:
 
     def _correction(self, record: Record) -> None:
         symbols, wrong = elements(record["symbols"]), record["wrong"]
-        self._require_active(list(symbols))
+        self._require_responders(list(symbols))
         rest = [worker for worker in symbols if worker not in wrong]
         is_quorum = len(rest) > self._code.common + self._unidentified
         require(is_quorum, "too few workers contradict the accused")
@@ -241,7 +256,10 @@ class StepAudit:
         require(self._is_agreed or is_alone, "no round agreed on this gradient")
         responded = {int(worker) for worker in record["responses"]}
         require(responded <= self._active, "it takes a response from a convicted or unknown worker")
-        require(self._tested <= responded.union(record["absent"]), "a group's response is missing")
+        is_checked_so = self._checks == ({record["check"]} if "check" in record else set())
+        require(is_checked_so, "it counts on a worker that is convicted")
+        is_complete = self._tested <= responded.union(record["absent"], self._checks)
+        require(is_complete, "a group's response is missing")
         require(not hasattr(self, "batch") or self.batch.units == record["units"], "p has changed")
         counts = record["local_computations"], record["tournament_symbols"], record["stand_ins"]
         expected = self._computations, self._symbols, len(record["absent"])

@@ -45,6 +45,8 @@ class AuditReport:
     """The first bad line, counted from 1."""
     problem: str | None = None
     steps: int = 0
+    unchecked_steps: int = 0
+    """Those in which no response was compared with another."""
     tournaments: int = 0
     replayed: bool = False
     head: str = ""
@@ -59,8 +61,11 @@ class AuditReport:
             return [f"FAILED at line {self.line} of {LOG}: {self.problem}."]
         state = "VALID" if self.finished else "VALID, but unfinished"
         replay = " The replay gave the same gradient in every step." if self.replayed else ""
+        steps = counted(self.steps, "step")
+        if self.unchecked_steps:
+            steps += f" ({self.unchecked_steps:,} unchecked, where a lie would have passed)"
         return [
-            f"{state}: {counted(self.steps, 'step')}, {counted(self.tournaments, 'tournament')}, "
+            f"{state}: {steps}, {counted(self.tournaments, 'tournament')}, "
             f"{len(self.convicted)} convicted.{replay}",
             *(
                 f"{c['sentence']} (Line {c['line']}, {BASIS[c['basis']]}.)"
@@ -97,6 +102,7 @@ class Auditor:
         self._reader = LogReader(folder.path / LOG)
         self.history, self._report = History(), AuditReport()
         self._convicted: set[int] = set()
+        self._unchecked: set[int] = set()
         self._next_step = 0
         self._is_stopped = False
         self._step: StepAudit | None = None
@@ -121,6 +127,7 @@ class Auditor:
             bool(self.history.finished),
             sorted(self.history.convicted),
         )
+        report.unchecked_steps = len(self._unchecked)
         report.replayed = report.valid and self._wants_replay
         if self.history.header:
             report.notes += self._recomputer.notes
@@ -229,6 +236,7 @@ class Auditor:
             self._add_conviction(record, step)
         elif kind in ENDINGS:
             self._recomputer.close_step(record)
+            (self._unchecked.add if step.is_unchecked else self._unchecked.discard)(record["step"])
             if hasattr(step, "batch"):
                 counts = {name: record[name] for name in ("step", *vars(step.bounds))}
                 bounds = {f"{name}_bound": bound for name, bound in vars(step.bounds).items()}

@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import Protocol, TypeVar
@@ -79,6 +79,19 @@ async def inline(work: Callable[[], T]) -> T:
     return work()
 
 
+def _shared(
+    partials: Partials, workers: Sequence[int], patterns: Vector, kinds: Indices
+) -> dict[int, Vector]:
+    """Units of one kind have the same weight as each other at every worker."""
+    totals = {worker: np.zeros(partials.dimension, dtype=np.uint64) for worker in workers}
+    for kind, weights in enumerate(patterns.tolist()):
+        summed = field.from_signed(partials.sum(np.flatnonzero(kinds == kind)))
+        for total, weight in zip(totals.values(), weights, strict=True):
+            if weight:
+                field.accumulate(total, [(weight, summed)])
+    return totals
+
+
 class Reference:
     """The main node's own, trusted computations in one step."""
 
@@ -92,11 +105,31 @@ class Reference:
         self._batch, self._compute, self._offload = batch, compute, offload
         self._second_look = second_look
         self._encoders: dict[int, Encoder] = {}
+        self._responses: dict[int, Vector] = {}
 
     def encoder(self, worker: int) -> Encoder:
         if worker not in self._encoders:
             self._encoders[worker] = Encoder(self._batch, worker, self._compute)
         return self._encoders[worker]
+
+    def prepare(self, workers: Sequence[int]) -> None:
+        """Compute these workers' initial responses, and a unit that several hold only once."""
+        batch, new = self._batch, [worker for worker in workers if worker not in self._responses]
+        if len(new) > 1:
+            weights = np.array([batch.code.coefficients(w)[batch.shares] for w in new])
+            units = np.flatnonzero(weights.any(axis=0))
+            patterns, kinds = np.unique(weights[:, units].T, axis=0, return_inverse=True)
+            # Each pattern costs a pass over a vector for each holder, so many would not repay it.
+            if len(patterns) <= 2 * len(batch.code.workers) and np.count_nonzero(weights) > len(
+                units
+            ):
+                self._responses |= _shared(self._compute(units), new, patterns, kinds.ravel())
+        for worker in set(new).difference(self._responses):
+            self._responses[worker] = self.encoder(worker).response
+
+    async def responses(self, workers: Sequence[int]) -> dict[int, Vector]:
+        await self._offload(partial(self.prepare, workers))
+        return {worker: self._responses[worker] for worker in workers}
 
     async def stand_in(self, worker: int, query: Query) -> Vector:
         """What `worker` should have answered."""

@@ -34,7 +34,7 @@ async def verified_gradient(step: Step) -> Decoded:
 
 async def accept(step: Step, claims: Claims) -> Decoded:
     """The gradient is settled. The decoder goes on to name any liars outside the groups."""
-    if len(claims.workers) < len(step.responses):
+    if len(claims.workers) < len(step.responses) or step.wants_check:
         return await correct_errors(step)
     return Decoded(claims.gradient, "groups")
 
@@ -45,6 +45,7 @@ async def correct_errors(step: Step) -> Decoded:
     Each liar may spoil other coordinates, so one look is not enough. Workers are convicted only
     while a quorum stays behind that contradicts them.
     """
+    await step.add_check()
     while not (claims := compare_all(step)).agree:
         symbols = step.symbols_at(claims.coordinate, step.responses)
         spare = len(symbols) - step.quorum
@@ -59,9 +60,14 @@ async def correct_errors(step: Step) -> Decoded:
                     for worker, expected in errors.items()
                 ]
             )
+            await step.add_check()
         elif spare < min(step.unidentified, step.correctable):
             await step.gather(extra=spare + 1)
         else:
+            if step.is_guarded and not step.unidentified:
+                # A local computation names the liar, however many there are.
+                step.record(claims.round)
+                await step.convict(await play_tournament(step, claims.dispute))
             raise step.too_many_faults("the responses cannot be decoded")
     step.record(claims.round)
     return Decoded(claims.gradient, "decoder")

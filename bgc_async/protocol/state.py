@@ -6,6 +6,9 @@
 4. A reply is validated before it is used, and one that no honest worker could send convicts.
 5. Convicting more workers than are tolerated ends the run.
 6. Nobody is convicted until the main node has confirmed it, nor ever for a stand-in.
+7. A run is guarded against one liar too many, which the paper's protocol is not: it compares one
+   response more in a step that convicts and once s workers are convicted, and it computes the
+   truth behind a vote or a decoding before it convicts.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,7 +16,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ..coding.code import Batch
-from ..coding.field import Vector
+from ..coding.field import MODULUS, Vector
 from ..errors import TooManyFaultsError
 from ..text import listed
 from .answers import Reference
@@ -42,8 +45,11 @@ class Step:
     workers: Workers
     reference: Reference
     record: Recorder
+    is_guarded: bool = False
     responses: dict[int, Vector] = field(default_factory=dict)
-    """Of workers that are not convicted, in order of their numbers."""
+    """In order of the workers' numbers. Of the convicted, only `check` has one."""
+    check: int | None = None
+    """The convicted worker whose response the main node computed, to have one more."""
     stood_in: set[int] = field(default_factory=set)
     costs: Costs = field(default_factory=Costs)
 
@@ -51,9 +57,9 @@ class Step:
         self.code = self.batch.code
         self.correctable = self.code.replication - self.tolerate - 1
         """u − 1: this many liars cannot hide from the decoder."""
-        self._root = Query(self.batch.step, 0, self.batch.units)
         self._supplied: set[int] = set()
         """Workers whose initial response is a stand-in."""
+        self._at_start = self.unidentified
         self._check_bound()
 
     @property
@@ -65,6 +71,16 @@ class Step:
     def quorum(self) -> int:
         """r + s_t + 1: this many responses cannot agree on a false gradient."""
         return self.code.common + self.unidentified + 1
+
+    @property
+    def wants_check(self) -> bool:
+        is_due = self.unidentified == 0 < self.tolerate or self.unidentified < self._at_start
+        return self.is_guarded and is_due and len(self.responses) <= self.quorum
+
+    @property
+    def lightest_convict(self) -> int:
+        convicts = sorted(self.convicted.intersection(self.code.workers))
+        return min(convicts, key=lambda worker: len(self.batch.held(worker)))
 
     def symbols_at(self, coordinate: int, workers: Iterable[int]) -> dict[int, int]:
         return {worker: int(self.responses[worker][coordinate]) for worker in workers}
@@ -82,13 +98,24 @@ class Step:
             else:
                 self.responses[worker] = response
         shortfall = max(0, self.quorum + extra - len(self.responses))
-        for worker in [worker for worker in missing if worker not in replies][:shortfall]:
+        absent = [worker for worker in missing if worker not in replies][:shortfall]
+        if absent and self.responses:
+            self.responses |= await self.reference.responses(absent)
+        for worker in absent:
             self.stood_in.add(worker)
             self._supplied.add(worker)
             self.costs.stand_ins += 1
-            if self.responses:
-                self.responses[worker] = await self.reference.stand_in(worker, self._root)
         self.responses = dict(sorted(self.responses.items()))
+
+    async def add_check(self) -> None:
+        """Have one response beyond the quorum, if it is due. A worker's is the cheapest."""
+        if self.wants_check:
+            await self.gather(extra=1)
+        if self.wants_check:
+            self.check = self.lightest_convict
+            self._supplied.add(self.check)
+            self.responses |= await self.reference.responses([self.check])
+            self.responses = dict(sorted(self.responses.items()))
 
     async def ask(
         self, workers: Sequence[int], query: Query
@@ -107,7 +134,7 @@ class Step:
 
     async def take_over(self, worker: int) -> list[Conviction]:
         """Stand in for a player that fell silent. Its initial response must match the stand-in."""
-        expected = await self.reference.stand_in(worker, self._root)
+        expected = (await self.reference.responses([worker]))[worker]
         self.stood_in.add(worker)
         self.costs.stand_ins += 1
         differs = self.responses[worker] != expected
@@ -128,11 +155,24 @@ class Step:
             await self.reference.confirm(conviction)
             if conviction.worker in self._supplied and conviction.reason != "malformed":
                 raise self.too_many_faults("the workers contradict the main node's own stand-in")
+            if self.is_guarded and await self._is_false_charge(conviction):
+                raise self.too_many_faults(f"they frame worker {conviction.worker}, who is right")
         for conviction in convictions:
             self.record(conviction)
             self.convicted.add(conviction.worker)
             self.responses.pop(conviction.worker, None)
         self._check_bound()
+
+    async def _is_false_charge(self, charge: Conviction) -> bool:
+        """These two rest on the other workers' word, which holds while at most s lie."""
+        worker, unit, coordinate = charge.worker, charge.unit, charge.coordinate
+        if charge.reason not in ("vote", "decoder") or coordinate is None:
+            return False
+        if unit is None:
+            query = Query(self.batch.step, 0, self.batch.units, coordinate)
+            return charge.claimed == int((await self.reference.stand_in(worker, query))[0])
+        value = await self.reference.partial(unit, coordinate)
+        return charge.claimed == self.batch.coefficient(worker, unit) * value % MODULUS
 
     def _check_bound(self) -> None:
         if self.unidentified < 0:

@@ -61,7 +61,7 @@ async def _hear(
     step: Step, players: Sequence[int], query: Query
 ) -> tuple[dict[int, int], dict[int, int], list[Conviction]]:
     """What the players sent, what the main node says for absent ones, and any convictions."""
-    present = [worker for worker in players if worker not in step.stood_in]
+    present = [worker for worker in players if worker not in (*step.stood_in, step.check)]
     sent, convictions = await step.ask(present, query)
     for worker in present:
         if worker not in sent and not convictions:
@@ -72,7 +72,7 @@ async def _hear(
 
 
 async def _judge_leaf(step: Step, unit: int, coordinate: int, claims: Symbols) -> list[Conviction]:
-    if step.leaf == "vote":
+    if step.leaf == "vote" and step.unidentified:
         claims, convictions = await _vote(step, unit, coordinate, claims)
         if convictions:
             return convictions

@@ -168,8 +168,9 @@ class MainNode:
             pool,
             reference,
             partial(self._record, pool, attempt),
+            is_guarded=True,
         )
-        self._warn_of_spent_budget(step)
+        self._tell_of_spent_budget(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
         pool.begin_step(attempt.batch, attempt.draw, attempt.parameters, dimension)
         try:
@@ -186,6 +187,7 @@ class MainNode:
             "decoded": decoded.method,
             "responses": {w: d for w, d in sorted(pool.digests.items()) if w in heard},
             "absent": sorted(step.stood_in),
+            **({} if step.check is None else {"check": step.check}),
             "late": [worker for worker in code.workers if worker not in heard],
             **{name: getattr(step.costs, name) for name in COSTS},
             "bytes_out": router.bytes_out - bytes_before[0],
@@ -198,18 +200,26 @@ class MainNode:
     def _start_stand_ins(self, pool: Pool, step: Step) -> None:
         """Compute for workers that are known to be absent while the others work."""
         active = [worker for worker in step.code.workers if worker not in step.convicted]
-        absent = [worker for worker in active if not pool.is_ready(worker)]
-        if len(absent) < len(active):
-            for worker in absent[: max(0, len(absent) - step.correctable)]:
-                self.background.start(lambda w=worker: step.reference.encoder(w).response)  # type: ignore[misc]
+        absent = [worker for worker in active if not pool.is_expected(worker)]
+        spare = step.correctable - step.wants_check
+        needed = absent[: max(0, len(absent) - spare)]
+        if spare < 0:
+            needed.append(step.lightest_convict)
+        if needed and len(absent) < len(active):
+            self.background.start(partial(step.reference.prepare, needed))
 
-    def _warn_of_spent_budget(self, step: Step) -> None:
-        if step.unidentified == step.correctable == 0:
-            cause = "every tolerated fault is used up" if step.tolerate else "--tolerate is 0"
+    def _tell_of_spent_budget(self, step: Step) -> None:
+        code = step.code
+        if not step.tolerate:
+            text = "--tolerate is 0, so responses are not checked and a liar would go unnoticed."
+            if not step.correctable:
+                self.journal.notice_once("unchecked", text)
+        elif step.wants_check and not step.correctable:
             self.journal.notice_once(
-                "unchecked",
-                f"{cause}, so responses are not checked and a further liar would go unnoticed. "
-                "--rebalance or --redundancy 2 keeps a check in place.",
+                "check",
+                "every tolerated fault is used up. To notice a further liar, the main node now "
+                f"computes about {code.replication / len(code.workers):.0%} of each batch itself. "
+                f"--rebalance avoids that while {code.replication} workers remain.",
             )
 
     def _record(self, pool: Pool, attempt: _Attempt, event: Event) -> None:

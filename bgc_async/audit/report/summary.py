@@ -53,7 +53,7 @@ class Summary:
     def __init__(self) -> None:
         self.code: Code | None = None
         self.first_code: Code | None = None
-        self.steps = self.reassignments = self.resumes = self.unchecked_steps = 0
+        self.steps = self.reassignments = self.resumes = 0
         self.width = 1
         """Steps to a column."""
         self.losses = np.zeros((2, COLUMNS))
@@ -115,8 +115,6 @@ class Summary:
         states[record["late"]], states[record["absent"]] = LATE, STOOD_IN
         states[list(self._convicted)] = CONVICTED
         np.maximum(self.states[:, column], states, out=self.states[:, column])
-        spent = len(self._convicted.intersection(self.code.workers))
-        self.unchecked_steps += spent + 1 == self.code.replication
         parts = {
             "waiting for workers": record["seconds_waiting"],
             "tournament matches": record["seconds_in_matches"],
