@@ -1,19 +1,24 @@
 """How long to wait for each worker. A missed deadline costs a stand-in, never a conviction.
 
-A worker is on time within 2.5 times the median of the others. Beyond that it draws on a credit of
-one second, which refills at 5% of real time. So a hiccup is waited out, while all of a worker's
-overtime together is at most one second and 5% of the run. After a miss, the worker is still asked
-but not waited for, during a number of steps that doubles with each further miss.
+A worker is on time within 2.5 times the honest pace. Beyond that it draws on a credit of one
+second, which refills at 5% of real time. So a hiccup is waited out, while all of a worker's
+overtime together is at most one second and 5% of the run. After a miss, the worker is not waited
+for, during a number of steps that doubles with each further miss.
 """
 
-import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from .pace import Pace, Timing, vouched
+
 MARGIN = 2.5
+SURGE = 4
+"""A step may be this many times slower than the pace, if its first answers are."""
 CREDIT_SECONDS = 1.0
 REFILL = 0.05
 MAX_BACKOFF_STEPS = 256
+ERROR_STEPS = 20
+"""A second error report within this many steps counts as a miss."""
 
 
 @dataclass
@@ -22,47 +27,70 @@ class _Account:
     updated: float = 0.0
     backoff: int = 1
     shunned_until: int = 0
+    last_error: int = -ERROR_STEPS
+    too_slow: Timing | None = None
+    """Its latest answer, if that took longer than it was allowed."""
 
 
 class Deadlines:
     def __init__(self, workers: int, ceiling: float) -> None:
-        self._ceiling = ceiling
+        self._ceiling, self.pace = ceiling, Pace()
         self._accounts = [_Account() for _ in range(workers)]
-        self._loads: Mapping[int, int] = {}
-        self._usual: tuple[float, float] | None = None
-        """The median seconds and units of a worker, in the latest step that has shown them."""
-        self._is_current = False
+        self.loads: Mapping[int, int] = {}
+        self._current: Timing | None = None
+        """What this step's first answers took."""
         self._steps = 0
 
-    def begin_step(self, loads: Mapping[int, int], now: float) -> None:
-        self._loads, self._is_current = loads, False
+    def begin_step(self, loads: Mapping[int, int], suspects: int, now: float) -> None:
+        self.loads, self._current, self.pace.suspects = loads, None, suspects
         self._steps += 1
         for account in self._accounts:
             account.credit = min(CREDIT_SECONDS, account.credit + REFILL * (now - account.updated))
             account.updated = now
-            if account.credit == CREDIT_SECONDS:
-                account.backoff = 1
+            slow = account.too_slow
+            if slow and slow.seconds <= MARGIN * (self.pace.seconds(slow.units) or 0):
+                # The others have slowed down too.
+                account.too_slow, account.shunned_until, account.backoff = None, 0, 1
+
+    def answered(self, worker: int, timing: Timing, is_wanted: bool) -> None:
+        account, usual = self._accounts[worker], self.pace.seconds(timing.units) or self._ceiling
+        if is_wanted or timing.seconds <= MARGIN * usual + account.credit:
+            account.too_slow = None
+            account.backoff = 1 if account.credit == CREDIT_SECONDS else account.backoff
+        else:
+            account.too_slow = timing
+            self._shun(account)
+        if timing.units:
+            self.pace.record(worker, timing)
+
+    def failed(self, worker: int) -> None:
+        account = self._accounts[worker]
+        if self._steps - account.last_error < ERROR_STEPS:
+            self.miss(worker)
+        account.last_error = self._steps
 
     def observe(self, seconds: Mapping[int, float], awaited: list[int]) -> None:
-        """Learn this step's pace, once half of the workers that have work have answered."""
-        done = [worker for worker in seconds if self._loads[worker]]
-        if done and len(done) >= sum(1 for worker in awaited if self._loads[worker]):
-            if not self._is_current:
-                load = statistics.median(self._loads[worker] for worker in done)
-                self._usual = max(seconds[worker] for worker in done), load
-            self._is_current = True
+        """Note this step's own pace, once half have answered or the rest may all be faulty."""
+        done = [worker for worker in seconds if self.loads[worker]]
+        waiting = sum(1 for worker in awaited if self.loads[worker])
+        if done and not self._current and waiting <= max(len(done), self.pace.suspects):
+            typical = vouched((Timing(seconds[w], self.loads[w]) for w in done), 0)
+            assert typical
+            self._current = Timing(max(seconds[worker] for worker in done), typical.units)
 
     def is_shunned(self, worker: int) -> bool:
         return self._steps < self._accounts[worker].shunned_until
 
+    def is_resting(self, worker: int) -> bool:
+        """It could not finish a step in time, so it is not sent one."""
+        return self.is_shunned(worker) and self._accounts[worker].too_slow is not None
+
     def on_time(self, worker: int) -> float:
         """Seconds that the worker may take for free."""
-        if self._usual is None:
+        if (usual := self.pace.seconds(load := self.loads[worker])) is None:
             return self._ceiling
-        seconds, load = self._usual
-        # Until this step shows its own pace, allow for one that is much slower than the last.
-        margin = MARGIN if self._is_current else 4 * MARGIN
-        return min(self._ceiling, margin * seconds * max(1, self._loads[worker] / load))
+        current = self._current.scaled(load) if self._current else SURGE * usual
+        return min(self._ceiling, MARGIN * min(max(current, usual), SURGE * usual))
 
     def limit(self, worker: int) -> float:
         return min(self._ceiling, self.on_time(worker) + self._accounts[worker].credit)
@@ -72,7 +100,10 @@ class Deadlines:
         account.credit = max(0, account.credit - max(0, waited - self.on_time(worker)))
 
     def miss(self, worker: int) -> None:
-        account = self._accounts[worker]
-        account.credit = 0
+        self._accounts[worker].credit = 0
+        self.pace.forget(worker)
+        self._shun(self._accounts[worker])
+
+    def _shun(self, account: _Account) -> None:
         account.backoff = min(2 * account.backoff, MAX_BACKOFF_STEPS)
         account.shunned_until = self._steps + account.backoff

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from time import monotonic
 from typing import TypeVar
 
 import numpy as np
@@ -73,6 +74,7 @@ class Briefing:
     draw: Draw
     parameters: Array
     """Of the latest step, for the probe."""
+    probe_seconds: dict[int, float] = field(default_factory=dict)
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
     _probes: dict[bytes, str] = field(default_factory=dict)
 
@@ -116,9 +118,11 @@ class Briefing:
     async def _probe(self, link: Link, draw: Draw, id: int) -> None:
         model, parameters, known = self.model, self.parameters, self._probes
         everything, key = np.arange(len(draw.units)), draw.units.tobytes()
+        started = monotonic()
         proof = await _request(
             link, Probe(id, parameters), Proof, inputs_frame(id, draw, everything)
         )
+        self.probe_seconds[link.worker] = monotonic() - started
 
         def digest() -> str:
             if model.constants is not self.constants:

@@ -20,6 +20,7 @@ from ..transport.messages import Answer, Ask, Failure, Message, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
 from .joining import Briefing, IncompatibleError, Notice, inputs_frame
+from .pace import Timing
 
 ROLL_CALL_STEPS = 4
 """A straggler that is not needed is still waited for this often, so that a slow liar is named."""
@@ -50,6 +51,10 @@ class _Seat:
     code: Code | None = None
     """The assignment whose samples it has."""
     sent: set[int] = field(default_factory=set)
+    asked: float = 0.0
+    """When its latest question was sent."""
+    units: int | None = None
+    """Its load in that question, if that was a step's work."""
     is_overdue: bool = False
     answers_late: bool = False
     """Whether its last request, though no longer wanted, got a real answer."""
@@ -100,6 +105,8 @@ class Pool:
 
     def assign(self, code: Code) -> None:
         self.code, self._unheard = code, [0] * len(self._unheard)
+        for worker in self._seats.keys() - set(code.workers):
+            self._deadlines.pace.forget(worker)
         self._pose([])
 
     def brief(self, briefing: Briefing) -> None:
@@ -129,20 +136,43 @@ class Pool:
         if self._failure:
             raise self._failure
 
-    def begin_step(self, batch: Batch, draw: Draw, parameters: Array, dimension: int) -> None:
+    def time_stand_ins(self, seconds: float, units: int) -> None:
+        self._deadlines.pace.own = Timing(seconds, units)
+
+    async def catch_up(self) -> None:
+        """If no honest worker has kept the pace, the pace is wrong: wait for the late answers.
+
+        Each step waits as long again as they are overdue, and none beyond the timeout.
+        """
+        pace, now = self._deadlines.pace, monotonic()
+        late = [s for s in self._seats.values() if s.is_overdue and now - s.asked < self.timeout]
+        if len(late) <= pace.suspects or pace.is_known:
+            return
+        self._pose([])
+        asked = min(seat.asked for seat in late)
+        until = asked + min(2 * (now - asked), self.timeout)
+        while (left := until - monotonic()) > 0 and not pace.is_known:
+            if not any(s.is_overdue and s is self._seats.get(s.link.worker) for s in late):
+                break
+            await self.changed(left)
+
+    def begin_step(
+        self, batch: Batch, draw: Draw, parameters: Array, dimension: int, suspects: int
+    ) -> None:
         if self._failure:
             raise self._failure
         members = [worker for worker in self.code.workers if worker not in self._banned]
         counts = np.bincount(batch.shares, minlength=self.code.shares)
         loads = {worker: int(counts @ self.code.holds(worker)) for worker in members}
-        self._deadlines.begin_step(loads, monotonic())
+        self._deadlines.begin_step(loads, suspects, monotonic())
         for worker in members:
             self._unheard[worker] += 1
         assert self.briefing
         self.briefing.move_on(draw, parameters)
         self.digests, self.waited = {}, {"responses": 0.0, "symbols": 0.0}
         work = Work(next(self._ids), batch.step, draw.units.astype(np.uint32), parameters)
-        question, id = self._question(work, members, dimension), work.id
+        asked = [worker for worker in members if not self._deadlines.is_resting(worker)]
+        question, id = self._question(work, asked, dimension), work.id
         question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
         self._pose([question])
 
@@ -227,6 +257,8 @@ class Pool:
                 await briefing.give(link, code := self.code, self._ids, seat.briefing is briefing)
                 seat.briefing, seat.code = briefing, code
                 self.turned_away.discard(worker)
+                if seconds := briefing.probe_seconds.get(worker):
+                    self._deadlines.pace.probes[worker] = Timing(seconds, 1)
                 if is_new:
                     self.on_notice("joined", worker, f"worker {worker} joined.")
             elif request := self._next_request(seat):
@@ -242,6 +274,8 @@ class Pool:
         for question in self._questions:
             if seat.link.worker in question.asked and question.id not in seat.sent:
                 seat.sent.add(question.id)
+                is_work, seat.asked = question is self._questions[0], monotonic()
+                seat.units = self._deadlines.loads[seat.link.worker] if is_work else None
                 frames = *question.inputs(seat.link.worker), question.frame
                 return seat.link.request(question.id, *frames, reply_size=question.reply_size)
         return None
@@ -252,6 +286,11 @@ class Pool:
             self.on_notice("error", worker, f"worker {worker} reports: {printable(reply.text)}")
         current = next((question for question in self._questions if question.id == reply.id), None)
         seat.answers_late = current is None and isinstance(reply, Answer)
+        if seat.units is not None and isinstance(reply, Answer):
+            timing = Timing(monotonic() - seat.asked, seat.units)
+            self._deadlines.answered(worker, timing, current is not None and not seat.is_overdue)
+        elif isinstance(reply, Failure):
+            self._deadlines.failed(worker)
         if current is None:
             return
         if not isinstance(reply, Answer):
@@ -279,6 +318,7 @@ class Pool:
     def _leave(self, worker: int) -> _Seat | None:
         if seat := self._seats.pop(worker, None):
             seat.task.cancel()
+        self._deadlines.pace.forget(worker)
         self._changed.set()
         return seat
 

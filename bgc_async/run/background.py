@@ -14,7 +14,7 @@ class Background:
 
     def __init__(self) -> None:
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="bgc-compute")
-        self.waited, self.is_closed = 0.0, False
+        self.waited, self.busy, self.is_closed = 0.0, 0.0, False
 
     async def __call__(self, work: Callable[[], T], /) -> T:
         started = monotonic()
@@ -24,7 +24,14 @@ class Background:
             self.waited += monotonic() - started
 
     def start(self, work: Callable[[], T]) -> Future[T]:
-        return self._executor.submit(work)
+        return self._executor.submit(self._timed, work)
+
+    def _timed(self, work: Callable[[], T]) -> T:
+        started = monotonic()
+        try:
+            return work()
+        finally:
+            self.busy += monotonic() - started
 
     def close(self) -> None:
         self.is_closed = True

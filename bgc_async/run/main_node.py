@@ -51,6 +51,8 @@ class _Attempt:
     parameters: Array
     coordinates: Coordinates
     has_evidence: bool = False
+    units_computed: int = 0
+    """By the main node."""
 
 
 @dataclass
@@ -127,13 +129,17 @@ class MainNode:
         self._log_layout(attempt)
 
         def compute(chosen: Indices) -> Partials:
+            attempt.units_computed += len(chosen)
             return model.partials(parameters, draw.take(chosen), draw.step)
 
         check = self.self_check
         confirm = partial(check.confirm, parameters, draw, batch) if check else None
         reference = Reference(batch, compute, self.background, confirm)
         if pool:
+            busy = self.background.busy
             values, facts = await self._run_protocol(pool, attempt, reference)
+            if attempt.units_computed and not attempt.has_evidence:
+                pool.time_stand_ins(self.background.busy - busy, attempt.units_computed)
         else:
             values = await reference.gradient()
             facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
@@ -172,7 +178,10 @@ class MainNode:
         )
         self._tell_of_spent_budget(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
-        pool.begin_step(attempt.batch, attempt.draw, attempt.parameters, dimension)
+        await pool.catch_up()
+        pool.begin_step(
+            attempt.batch, attempt.draw, attempt.parameters, dimension, step.unidentified
+        )
         try:
             self._start_stand_ins(pool, step)
             decoded = await verified_gradient(step)

@@ -1,0 +1,55 @@
+"""How long an honest worker takes, in a measure that faulty workers cannot raise.
+
+Among any s_t + 1 workers one is honest, so the (s_t + 1)-th slowest of their latest answers is no
+slower than an honest one. The median is taken where it is faster still. Late answers count.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Timing(NamedTuple):
+    seconds: float
+    units: int
+
+    def scaled(self, units: int) -> float:
+        """Less work is not taken to be faster, since much of the time may be the link's."""
+        return self.seconds * max(1, units / self.units)
+
+
+def vouched(timings: Iterable[Timing], suspects: int) -> Timing | None:
+    slowest = sorted(timings, key=lambda timing: timing.seconds / timing.units, reverse=True)
+    return slowest[max(suspects, len(slowest) // 2)] if len(slowest) > suspects else None
+
+
+class Pace:
+    def __init__(self) -> None:
+        self.suspects = 0
+        self.own: Timing | None = None
+        """Of the main node's latest stand-ins."""
+        self.probes: dict[int, Timing] = {}
+        self._latest: dict[int, Timing] = {}
+        self._vouched: Timing | None = None
+        self._is_stale = False
+
+    def record(self, worker: int, timing: Timing) -> None:
+        self._latest[worker], self._is_stale = timing, True
+
+    def forget(self, worker: int) -> None:
+        self._latest.pop(worker, None)
+
+    @property
+    def is_known(self) -> bool:
+        return len(self._latest) > self.suspects
+
+    def seconds(self, units: int) -> float | None:
+        """With too few answers, the last known pace or the main node's own, whichever is slower."""
+        if self._is_stale:
+            self._vouched = vouched(self._latest.values(), self.suspects) or self._vouched
+            self._is_stale = False
+        known = [t for t in (self._vouched, None if self.is_known else self.own) if t]
+        if known:
+            return max(timing.scaled(units) for timing in known)
+        # In the first step, a probe is a high guess, and any answer may only lower it.
+        guesses = [vouched(self.probes.values(), self.suspects), *self._latest.values()]
+        return min((timing.scaled(units) for timing in guesses if timing), default=None)
