@@ -9,10 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from zipfile import BadZipFile
 
-import psutil
-
 from bgc_async.data.spelling import quoted
 from bgc_async.errors import InputError
+from bgc_async.memory import available_memory
 from bgc_async.text import describe, printable
 
 TEXT_GROWTH = 8
@@ -25,13 +24,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-def available_memory() -> int:
-    free = int(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):  # No container, or one whose limit reads "max".
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
 
 
 def require_memory(size: int, origin: str, fix: str = "Use fewer rows or columns") -> None:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import psutil
 
 from ..coding.code import Indices
 from ..errors import InputError
 from ..learning.definitions import Definition
 from ..learning.model import MAX_DIMENSION, AnyModel, Arrays, Scores, UserSpec
 from ..learning.units import Draw, Shard
+from ..memory import most_memory
 from ..record.log import Record, plain
 from ..samples import Array
 from .building import build_model
@@ -94,10 +94,10 @@ def user_spec(request: Request) -> UserSpec:
 
 def check_size(settings: Settings, dimension: int, activations: int = 0) -> None:
     responses = 0 if settings.single else settings.workers
-    needed, memory = 8 * ((responses + 6) * dimension + 3 * activations), psutil.virtual_memory()
-    if dimension > MAX_DIMENSION or needed > memory.total:
+    needed, memory = 8 * ((responses + 6) * dimension + 3 * activations), most_memory()
+    if dimension > MAX_DIMENSION or needed > memory:
         raise InputError(
             f"a step on {dimension:,} parameters (the limit is {MAX_DIMENSION:,}) needs about "
-            f"{needed / 1e9:,.0f} GB, and this machine has {memory.total / 1e9:,.0f} GB. "
+            f"{needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB. "
             "Use a smaller --model or --batch-size, or fewer --workers."
         )
