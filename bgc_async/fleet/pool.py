@@ -118,12 +118,18 @@ class Pool:
         if seat := self._leave(worker):
             seat.link.stop(text)
 
-    def close(self) -> None:
+    async def aclose(self) -> None:
         farewell, self.notice = self.farewell, None
-        for worker in list(self._seats):
-            if (seat := self._leave(worker)) and farewell:
-                seat.link.stop(farewell)
-        self.router.close(linger=1 if farewell else 0)
+        try:
+            if farewell:
+                for worker in range(len(self._unheard)):
+                    self.ban(worker, farewell)
+                if self.router.endpoint.startswith("tcp://"):
+                    await self.router.flush(self.timeout)
+        finally:
+            for worker in list(self._seats):
+                self._leave(worker)
+            self.router.close(linger=1 if farewell else 0)
 
     async def changed(self, timeout: float) -> None:
         """Wait until a worker comes, goes or answers."""

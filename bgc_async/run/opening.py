@@ -169,7 +169,7 @@ def _start_workers(
     stack.callback(placement.stop)
     door = placement.prepare(workers, job.resident.samples if job.resident else None)
     pool = Pool(door, job.model.largest_dimension, code, operation.timeout)
-    stack.enter_context(closing(pool))
+    stack.push_async_callback(pool.aclose)
     for worker in history.convicted:
         pool.ban(worker, conviction_notice(worker))
     placement.start(pool.router.endpoint)

@@ -14,6 +14,7 @@ from ..errors import BgcError, InputError
 from ..samples import Array
 from ..text import printable
 from . import messages
+from .addresses import is_served, resolved
 from .identity import Login, Socket, user_name
 from .messages import Answer, Hello, Message, VersionError, WireError
 
@@ -23,9 +24,12 @@ _EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_DISCONNECTED
+    | zmq.EVENT_CONNECT_RETRIED
 )
 _HANDSHAKE_TRIES = 6
-_RETRY_SECONDS = 0.25
+_RETRY_SECONDS, _RETRY_LOCAL_SECONDS = 0.25, 0.05
+_NEVER = 1 << 29
+"""libzmq must not reconnect: its thread blocks once a busy worker has 1,000 events unread."""
 _QUIET_SECONDS, _REMINDER_SECONDS = 3.0, 30.0
 
 
@@ -36,7 +40,7 @@ class Dealer:
         self._login, self._patience, self._say = login, patience, say
         self._context = zmq.Context()
         self._socket: Socket
-        self._request = 0
+        self._address, self._request = login.endpoint, 0
         self._failed_handshakes = 0
         self._was_admitted = False
         self._last_contact = time.monotonic()
@@ -48,10 +52,12 @@ class Dealer:
     def requests(self) -> Iterator[Message]:
         """The main node's messages, over as many connections as it takes."""
         while True:
-            # A new routing id each time: the main node may still hold the last one.
-            with self._connect(self._login, b"w" + os.urandom(15), watched=True) as self._socket:
-                yield from self._listen()
-            time.sleep(_RETRY_SECONDS)
+            for address in resolved(self._login.endpoint):
+                self._address = address
+                # A new routing id each time: the main node may still hold the last one.
+                with self._connect(self._login, b"w" + os.urandom(15), True) as self._socket:
+                    yield from self._listen()
+            time.sleep(_RETRY_SECONDS if self._login.main_key else _RETRY_LOCAL_SECONDS)
 
     def answer(self, message: Message) -> None:
         self.send(messages.encode(message))
@@ -60,11 +66,12 @@ class Dealer:
         socket = self._context.socket(zmq.DEALER)
         socket.routing_id, socket.linger, socket.sndhwm, socket.sndtimeo = routing_id, 0, 64, 200
         socket.handshake_ivl = 10_000
-        login.configure(socket)
+        dataclasses.replace(login, endpoint=self._address).configure(socket)
         if watched:
+            socket.reconnect_ivl = _NEVER
             self._monitor = socket.get_monitor_socket(_EVENTS, f"inproc://{routing_id.hex()}")
         try:
-            socket.connect(login.endpoint)
+            socket.connect(self._address)
         except zmq.ZMQError as error:
             raise InputError(
                 f"cannot connect to {printable(login.endpoint)}. Give the main node's own host."
@@ -121,8 +128,8 @@ class Dealer:
                     "the main node refused this worker's key. Put its .key file in the main "
                     "node's --authorized folder before that starts, or give the right --key."
                 )
-        elif not self._was_admitted and self._login.main_key:
-            self._failed_handshakes += 1
+        elif not self._was_admitted and self._login.main_key and event != zmq.EVENT_CONNECT_RETRIED:
+            self._failed_handshakes += is_served(self._address)
             if self._failed_handshakes == _HANDSHAKE_TRIES:
                 raise InputError(
                     f"the handshake with {printable(self._login.endpoint)} keeps failing. Either "

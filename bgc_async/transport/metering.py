@@ -1,15 +1,17 @@
-"""Counting the bytes that libzmq has taken from a connection, which it does not tell."""
+"""Counting the bytes that have crossed one of libzmq's connections, which it does not tell."""
 
+import fcntl
 import os
 import socket
 import struct
 import sys
+import termios
 from contextlib import suppress
 
 _SO_PEEK_OFF = 42
 _PEEK_START = (1 << 31) - 1
-_BYTES_RECEIVED = struct.Struct("=128xQ")
-"""tcpi_bytes_received in Linux's struct tcp_info."""
+_BYTES = struct.Struct("=120xQQ")
+"""tcpi_bytes_acked and tcpi_bytes_received in Linux's struct tcp_info."""
 
 
 class Connection:
@@ -39,12 +41,20 @@ class Connection:
         """Bytes so far. Always 0 where the kernel gives no count."""
         if sys.platform == "linux":
             with suppress(OSError, struct.error):
-                return self._read_locally() if self._local else self._read_over_tcp()
+                return self._read_locally() if self._local else self._tcp_bytes()[1]
         return 0
 
-    def _read_over_tcp(self) -> int:
-        info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES_RECEIVED.size)
-        return int(_BYTES_RECEIVED.unpack(info)[0])
+    def delivery(self) -> tuple[int, bool]:
+        """Bytes that the peer has acknowledged over TCP, and whether more are on their way."""
+        if sys.platform == "linux" and not self._local:
+            with suppress(OSError, ValueError, struct.error):
+                queued = fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4))
+                return self._tcp_bytes()[0], any(queued)
+        return 0, False
+
+    def _tcp_bytes(self) -> tuple[int, ...]:
+        info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES.size)
+        return _BYTES.unpack(info)
 
     def _read_locally(self) -> int:
         # Every read lowers a Unix socket's peek offset, and libzmq never peeks: a free counter.

@@ -3,9 +3,9 @@
 import asyncio
 import errno
 import resource
-import socket as sockets
 from collections.abc import Callable
 from contextlib import suppress
+from time import monotonic
 from typing import Protocol
 
 import zmq
@@ -13,6 +13,7 @@ import zmq
 from ..errors import InputError
 from ..text import printable
 from . import messages
+from .addresses import resolved
 from .gate import Gate, Visitor
 from .identity import Door
 from .messages import HEADER_LIMIT, Hello, Message, Ping, Stop, VersionError, WireError
@@ -20,6 +21,7 @@ from .messages import HEADER_LIMIT, Hello, Message, Ping, Stop, VersionError, Wi
 UNASKED_LIMIT = 16
 """Messages that a worker may send between two answers before it is cut off."""
 _BURST = 512
+_QUIET_SECONDS, _STALLED_SECONDS = 0.5, 5.0
 _READABLE = int(zmq.POLLIN)
 
 
@@ -99,6 +101,21 @@ class Router:
                 self._shut(linger=0)
         self._loop.add_reader(socket.fileno(), self._drain)
         self._drain_soon()
+
+    async def flush(self, ceiling: float) -> None:
+        """Wait while what was sent is still crossing a slow link."""
+        began = now = monotonic()
+        moved, seen = dict.fromkeys(self.links.values(), now), dict[Link, int]()
+        while moved and now < began + ceiling:
+            for link in list(moved):
+                delivered, is_pending = link.visitor.connection.delivery()
+                if seen.get(link, delivered) != delivered:
+                    moved[link] = now
+                seen[link], quiet = delivered, _STALLED_SECONDS if is_pending else _QUIET_SECONDS
+                if self.links.get(link.worker) is not link or now > moved[link] + quiet:
+                    del moved[link]
+            await asyncio.sleep(0.01)
+            now = monotonic()
 
     def close(self, linger: float) -> None:
         self._loop.remove_reader(self._socket.fileno())
@@ -202,14 +219,9 @@ class Router:
 
 def _bind(socket: zmq.Socket[bytes], endpoint: str) -> str:
     try:
-        scheme, _, address = endpoint.partition("://")
-        host, _, port = address.rpartition(":")
-        if scheme == "tcp" and host[0] not in "*[":
-            # libzmq binds to addresses and interfaces, but not to host names.
-            with suppress(OSError):
-                host = sockets.gethostbyname(host)
-            address = f"{host}:{port}"
-        socket.bind(f"{scheme}://{address}")
+        address = resolved(endpoint)[0]
+        socket.ipv6 = "[" in address
+        socket.bind(address)
     except zmq.ZMQError as error:
         cause = {
             errno.EADDRINUSE: "the port is in use. Stop what uses it, or choose another port",
