@@ -1,7 +1,6 @@
 """The training loop: verified gradients in, a model out, checkpoints on the way."""
 
 import asyncio
-import json
 import os
 import statistics
 from collections import deque
@@ -12,7 +11,6 @@ from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING, Any, Never
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .adversaries import Adversary
@@ -20,13 +18,14 @@ from .blocking import blocking
 from .digests import arrays_sha256
 from .errors import DivergedError
 from .learning.definitions import Definition
-from .learning.model import Arrays
 from .prediction import load_state_dict
-from .record.folder import CHECKPOINT, MODEL, RESULT, prefixed, section
+from .protocol.answers import Offload
+from .record.folder import CHECKPOINT, MODEL, RESULT, section
 from .record.history import COSTS
 from .record.log import LOG_FORMAT, Record
+from .run.main_node import MainNode
 from .run.opening import Run, open_run
-from .run.trainee import Trainee
+from .run.trainee import EVALUATION_SAMPLES, Trainee
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,7 +35,7 @@ Columns = str | int | Iterable[str | int]
 
 _CHECKPOINT_SECONDS = 5.0
 _CHECKPOINT_SHARE = 0.02
-_EVALUATIONS, _EVALUATION_SAMPLES = 25, 2000
+_EVALUATIONS = 25
 _TIMINGS_KEPT = 10_000
 _FRACTIONS = ("test_accuracy", "test_rmse", "test_loss", "seconds_per_step")
 
@@ -134,6 +133,15 @@ async def train_async(
 train = blocking(train_async)
 
 
+async def _save_checkpoint(node: MainNode, trainee: Trainee, offload: Offload) -> None:
+    """The log names it first, so whichever a crash leaves is one that the log knows."""
+    arrays = await offload(lambda: trainee.checkpoint(node.journal.history))
+    digest = await offload(lambda: arrays_sha256(arrays))
+    node.journal.write("checkpoint", step=int(arrays["step"]), sha256=digest)
+    await offload(node.journal.log.sync)
+    await offload(lambda: node.folder.save(CHECKPOINT, arrays))
+
+
 async def _train(run: Run) -> Record:
     node, every = run.node, run.operation.checkpoint_every
     job, journal, background = node.job, node.journal, node.background
@@ -146,14 +154,13 @@ async def _train(run: Run) -> Record:
         (node.folder.path / RESULT).unlink(missing_ok=True)
         journal.write("resumed", step=trainee.step, steps=job.settings.steps, format=LOG_FORMAT)
 
-    def checkpoint() -> float:
+    async def checkpoint() -> float:
         """Returns when the next one is due, so that they take a small share of the time."""
         started = monotonic()
-        journal.log.sync()
-        node.folder.save(CHECKPOINT, trainee.checkpoint(journal.history))
+        await _save_checkpoint(node, trainee, background)
         return monotonic() + max(_CHECKPOINT_SECONDS, (monotonic() - started) / _CHECKPOINT_SHARE)
 
-    due = await background(checkpoint)
+    due = await checkpoint()
     steps, timings = job.settings.steps, deque[float](maxlen=_TIMINGS_KEPT)
     try:
         upcoming = background.start(partial(job.draw, trainee.step))
@@ -168,20 +175,20 @@ async def _train(run: Run) -> Record:
             del total
             timings.append(monotonic() - started)
             if trainee.step % max(5, steps // _EVALUATIONS) == 0 and trainee.step < steps:
-                scores = await background(lambda: trainee.evaluate(_EVALUATION_SAMPLES))
+                scores = await background(lambda: trainee.evaluate(EVALUATION_SAMPLES))
                 journal.write("evaluation", step=step, **scores)
             if trainee.step % every == 0 if every else monotonic() > due:
-                due = await background(checkpoint)
+                due = await checkpoint()
     except asyncio.CancelledError:
         with suppress(OSError):
-            background.start(checkpoint).result()
+            await _save_checkpoint(node, trainee, background.uninterrupted)
         raise
     except DivergedError as error:
         raise DivergedError(f"in step {journal.step}, {error}") from None
 
-    await background(checkpoint)
+    await checkpoint()
     scores = await background(trainee.evaluate)
-    arrays = _model_file(trainee)
+    arrays = trainee.model_file()
     node.folder.save(MODEL, arrays)
     return journal.write(
         "run_finished",
@@ -194,14 +201,3 @@ async def _train(run: Run) -> Record:
         seconds_per_step=round(statistics.median(timings or [journal.history.last_seconds]), 6),
         warnings=journal.warnings,
     )
-
-
-def _model_file(trainee: Trainee) -> Arrays:
-    job, saved = trainee.job, trainee.job.model.export(trainee.parameters)
-    rest = {k: v for k, v in job.model.snapshot(trainee.parameters).items() if k not in saved}
-    return {
-        **prefixed("parameters", saved),
-        **prefixed("state", rest),
-        **job.data_arrays(),
-        "model": np.array(json.dumps({"name": job.settings.model, "spec": job.model.spec})),
-    }

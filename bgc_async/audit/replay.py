@@ -1,6 +1,7 @@
 """Training again in one process, in step with the log."""
 
 import math
+from array import array
 from contextlib import suppress
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from ..digests import arrays_sha256, vector_digest
 from ..errors import DivergedError
 from ..job.arrays import ArrayJob
-from ..job.job import Job
+from ..job.job import Job, spread
 from ..learning.model import Total
-from ..record.log import Record
-from ..run.trainee import Trainee
+from ..record.log import Record, logged_loss, plain
+from ..run.trainee import EVALUATION_SAMPLES, Trainee
 from .algebra import require
+
+_OTHER_SCORES = "the replay gives another accuracy, error or test loss"
 
 
 class Replay:
@@ -20,6 +23,8 @@ class Replay:
         self._job, self._trainee, self._format = job, Trainee(job), header["format"]
         self._digests = bytearray()
         """Of every step so far, since a resumed run goes through some steps twice."""
+        self._losses = array("d")
+        self._scores: dict[int, Record] = {}
         self._parameters: list[str] = []
         """Digests of those that the latest step was attempted on."""
 
@@ -37,20 +42,36 @@ class Replay:
         elif kind == "step":
             digest = self._digests[16 * record["step"] : 16 * record["step"] + 16].hex()
             require(digest == record["gradient"], "the replay gives another gradient")
+            loss = plain(self._losses[record["step"]])
+            require(loss == record["loss"], "the replay gives another loss")
+        elif kind == "evaluation":
+            if record["step"] + 1 == trainee.step:
+                self._scores[record["step"]] = self._checked_scores(record, EVALUATION_SAMPLES)
+            known = self._scores.get(record["step"], {})
+            require(self._format == 1 or known.items() <= record.items(), _OTHER_SCORES)
         elif kind == "run_finished":
             digest = arrays_sha256(self._job.model.export(trainee.parameters))
             require(digest == record["model_sha256"], "the replay gives another model")
-            accuracy = record["test_accuracy"]
-            is_same = accuracy == trainee.evaluate()["test_accuracy"]
+            self._checked_scores(record, None)
             require(
-                is_same or accuracy == self._first_accuracy(), "the replay gives another accuracy"
+                arrays_sha256(trainee.model_file()) == record["model_file_sha256"],
+                "the replay gives other preprocessing, labels or state than model.npz has",
             )
 
-    def _first_accuracy(self) -> float:
+    def _checked_scores(self, record: Record, limit: int | None) -> Record:
+        scores: Record = plain(dict(self._trainee.evaluate(limit)))
+        for name, score in scores.items():
+            is_same = record.get(name) == score or (self._format == 1 and name not in record)
+            is_first = name == "test_accuracy" and record[name] == self._first_accuracy(limit)
+            require(is_same or is_first, _OTHER_SCORES)
+        return scores
+
+    def _first_accuracy(self, limit: int | None) -> float:
         """Logs of format 1 may count an output that stands for no class as a wrong answer."""
         job = self._job
         if self._format > 1 or not isinstance(job, ArrayJob) or not len(test := job.dataset.test):
             return math.nan
+        test = test.take(spread(len(test), limit))
         outputs = job.model.predict(self._trainee.parameters, test.features)
         if outputs is None or not job.dataset.preprocessing.classes:
             return math.nan
@@ -68,5 +89,6 @@ class Replay:
                 break
             encoded = revision.encoded
         self._digests += bytes.fromhex(vector_digest(values))
+        self._losses.append(logged_loss(model.coordinates(encoded).loss(values, draw.samples)))
         with suppress(DivergedError):
             trainee.update(total)

@@ -21,6 +21,10 @@ from .rederive import ENDINGS, EVENTS, StepAudit
 from .replay import Replay
 
 _MISSHAPEN = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
+_RESULT_FIELDS = {
+    *("model_sha256", "steps", "test_accuracy", "test_rmse", "convicted", *COSTS),
+    *("seconds_per_step", "warnings", "log_head"),
+}
 BASIS = {
     "attested": "on the main node's word",
     "log": "re-derived from the log",
@@ -182,7 +186,10 @@ class Auditor:
         elif kind == "run_finished":
             self._finish(record)
         else:
-            require(kind in ("notice", "evaluation"), f"'{printable(kind)}' is not an event")
+            require(
+                kind in ("notice", "evaluation", "checkpoint"),
+                f"'{printable(kind)}' is not an event",
+            )
 
     @property
     def _layout(self) -> Record:
@@ -218,6 +225,12 @@ class Auditor:
 
     def _check_step(self, record: Record) -> None:
         kind = record["event"]
+        is_redone_otherwise = kind == "step" and self.history.contradicts(
+            record["step"], record["gradient"]
+        )
+        require(
+            not is_redone_otherwise, "this step had another gradient before the run was resumed"
+        )
         if self._code is None:
             is_single = self._settings["single"] and record.get("decoded") == "single"
             require(kind in ENDINGS and is_single, "there is no assignment for this event")
@@ -301,8 +314,7 @@ class Auditor:
 def _agrees(folder: RunFolder, facts: Record) -> bool:
     try:
         result = plain(json.loads((folder.path / RESULT).read_bytes()))
-        return all(
-            result[name] == facts[name] for name in ("log_head", *result.keys() & facts.keys())
-        )
+        names = facts.keys() - {"event", "time", "hash", "model_file_sha256"} | _RESULT_FIELDS
+        return "run_dir" in result and all(result[name] == facts[name] for name in names)
     except (*_MISSHAPEN, RecursionError):
         return False

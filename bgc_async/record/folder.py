@@ -109,7 +109,9 @@ class RunFolder:
 
     def replace(self, name: str, write: Callable[[BinaryIO], object]) -> None:
         target = self.path / name
-        target.parent.mkdir(exist_ok=True)
+        if not target.parent.is_dir():
+            target.parent.mkdir()
+            _sync_folder(self.path)
         draft = target.with_name(f".{target.name}.part")
         try:
             with draft.open("wb") as file:
@@ -117,8 +119,19 @@ class RunFolder:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)
+            _sync_folder(target.parent)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _sync_folder(path: Path) -> None:
+    """A new name outlasts a power cut only after this. Some file systems cannot do it."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def load_archive(path: Path) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from .folder import LOG, RunFolder
 from .log import BrokenLogError, LogReader, Record
 
 COSTS = ("local_computations", "tournament_symbols", "stand_ins")
+_DIGEST_BYTES = 16
 
 
 @dataclass
@@ -26,6 +27,14 @@ class History:
     steps: int = 0
     """How far any attempt has come."""
     last_seconds: float = 0.0
+    checkpoints: set[str] = field(default_factory=set)
+    """Their digests."""
+    _gradients: bytearray = field(default_factory=bytearray)
+
+    def contradicts(self, step: int, gradient: str) -> bool:
+        """Whether this step was logged before, with another digest."""
+        logged = self._gradients[_DIGEST_BYTES * step : _DIGEST_BYTES * (step + 1)]
+        return bool(logged) and logged.hex() != gradient
 
     def add(self, record: Record) -> None:
         match record["event"]:
@@ -42,7 +51,11 @@ class History:
                 self.convicted.add(record["worker"])
             case "attempt":
                 self.costs.update({name: record[name] for name in COSTS})
+            case "checkpoint":
+                self.checkpoints.add(record["sha256"])
             case "step":
+                if _DIGEST_BYTES * record["step"] == len(self._gradients):
+                    self._gradients += bytes.fromhex(record["gradient"])
                 self.steps = max(self.steps, record["step"] + 1)
                 self.last_seconds = record["seconds"]
                 self.costs.update({name: record[name] for name in COSTS})

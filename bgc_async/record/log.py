@@ -29,6 +29,10 @@ class BrokenLogError(BgcError):
         self.line, self.problem = line, problem
 
 
+def logged_loss(loss: float) -> float:
+    return float(f"{loss:.6g}")
+
+
 def plain(value: Any) -> Any:
     """A value as any JSON tool would give it back: text keys, lists, and 1 for 1.0."""
     if type(value) is int:

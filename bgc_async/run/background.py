@@ -23,6 +23,10 @@ class Background:
         finally:
             self.waited += monotonic() - started
 
+    async def uninterrupted(self, work: Callable[[], T], /) -> T:
+        """Blocks the loop, so that a second cancellation cannot come between two such calls."""
+        return self.start(work).result()
+
     def start(self, work: Callable[[], T]) -> Future[T]:
         return self._executor.submit(self._timed, work)
 

@@ -14,6 +14,7 @@ from ..coding.assignments import cyclic
 from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers
 from ..digests import vector_digest
+from ..errors import InputError
 from ..fleet.joining import Briefing
 from ..fleet.mustering import wait_for_workers
 from ..fleet.pool import Pool
@@ -30,7 +31,7 @@ from ..record.evidence import keep_evidence
 from ..record.folder import RunFolder
 from ..record.history import COSTS, describe_code
 from ..record.journal import Journal
-from ..record.log import Record, plain
+from ..record.log import Record, logged_loss, plain
 from ..samples import Array
 from ..text import listed
 from .background import Background
@@ -40,6 +41,10 @@ T = TypeVar("T")
 
 _ALONE = Code(cyclic(1, 1))
 _MOST_ATTEMPTS = 200
+_ANOTHER_GRADIENT = (
+    "step {} now gives another gradient than the log has. The model's code, the data, PyTorch or "
+    "the CPU has changed, or the step was unchecked and spoilt. Restore them, or start a new run."
+)
 
 
 @dataclass(eq=False)
@@ -116,6 +121,8 @@ class MainNode:
                     self.journal.write("step_abandoned", step=draw.step)
                 raise
             if revision is None:
+                if self.journal.history.contradicts(draw.step, str(facts["gradient"])):
+                    raise InputError(_ANOTHER_GRADIENT.format(draw.step))
                 self.journal.write("step", **facts)
                 return total
             self.journal.write("attempt", **facts, reason=revision.reason)
@@ -147,7 +154,7 @@ class MainNode:
         return Total(values, draw.samples, parameters, is_checked), {
             "step": draw.step,
             "units": batch.units,
-            "loss": float(f"{attempt.coordinates.loss(values, draw.samples):.6g}"),
+            "loss": logged_loss(attempt.coordinates.loss(values, draw.samples)),
             "gradient": vector_digest(values),
             **facts,
             "seconds": round(monotonic() - started, 5),

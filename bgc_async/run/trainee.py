@@ -1,15 +1,20 @@
 """The parameters and the optimiser at the main node, and their checkpoint."""
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
 
+from ..digests import arrays_sha256
 from ..errors import InputError
 from ..job.job import Job
 from ..learning.model import Arrays, Scores, Total, diverged
 from ..record.folder import prefixed, section
 from ..record.history import History
 from ..samples import Array
+
+EVALUATION_SAMPLES = 2000
+"""Of the evaluations during a run."""
 
 
 class Trainee:
@@ -41,6 +46,16 @@ class Trainee:
     def evaluate(self, limit: int | None = None) -> Scores:
         return self.job.evaluate(self.parameters, limit)
 
+    def model_file(self) -> Arrays:
+        job, saved = self.job, self._model.export(self.parameters)
+        rest = {k: v for k, v in self._model.snapshot(self.parameters).items() if k not in saved}
+        return {
+            **prefixed("parameters", saved),
+            **prefixed("state", rest),
+            **job.data_arrays(),
+            "model": np.array(json.dumps({"name": job.settings.model, "spec": job.model.spec})),
+        }
+
     def checkpoint(self, history: History) -> Arrays:
         assert history.header
         if self._is_torn:
@@ -62,6 +77,13 @@ class Trainee:
             raise InputError(
                 "audit.jsonl ends before the checkpoint. Restore the log, or remove checkpoint.npz "
                 "to resume from step 0."
+            )
+        contents = {name: array for name, array in arrays.items() if name != "format"}
+        is_unbound = history.header["format"] == int(arrays["format"]) == 1
+        if not is_unbound and arrays_sha256(contents) not in history.checkpoints:
+            raise InputError(
+                "checkpoint.npz is not one that audit.jsonl records: it was changed, or the log "
+                "was cut. Restore them, or remove checkpoint.npz to resume from step 0."
             )
         self._model.restore(self.parameters, section("parameters", arrays))
         self._optimizer.restore(section("optimizer", arrays))
