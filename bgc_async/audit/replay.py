@@ -1,5 +1,6 @@
 """Training again in one process, in step with the log."""
 
+import json
 import math
 from array import array
 from contextlib import suppress
@@ -10,7 +11,7 @@ from ..digests import arrays_sha256, vector_digest
 from ..errors import DivergedError
 from ..job.arrays import ArrayJob
 from ..job.job import Job, spread
-from ..learning.model import Total
+from ..learning.model import Arrays, Total
 from ..record.log import Record, logged_loss, plain
 from ..run.trainee import EVALUATION_SAMPLES, Trainee
 from .algebra import require
@@ -53,10 +54,14 @@ class Replay:
             digest = arrays_sha256(self._job.model.export(trainee.parameters))
             require(digest == record["model_sha256"], "the replay gives another model")
             self._checked_scores(record, None)
-            require(
-                arrays_sha256(trainee.model_file()) == record["model_file_sha256"],
-                "the replay gives other preprocessing, labels or state than model.npz has",
-            )
+
+    def gives(self, model_file: Arrays) -> bool:
+        """The order of the keys in its JSON does not count."""
+        ours, theirs = self._trainee.model_file(), dict(model_file)
+        with suppress(ValueError, RecursionError):
+            first, second = (json.loads(str(one.pop("model", ""))) for one in (ours, theirs))
+            return first == second and arrays_sha256(ours) == arrays_sha256(theirs)
+        return False
 
     def _checked_scores(self, record: Record, limit: int | None) -> Record:
         scores: Record = plain(dict(self._trainee.evaluate(limit)))

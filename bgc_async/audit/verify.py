@@ -293,6 +293,9 @@ class Auditor:
             raise BrokenLogError(
                 self._reader.line, f"{MODEL} is not the model that this run trained"
             )
+        if self._replay and not self._replay.gives(arrays):
+            problem = f"the replay gives other preprocessing, labels or state than {MODEL} has"
+            raise BrokenLogError(self._reader.line, problem)
 
     def _check_ending(self, expect: str | None) -> None:
         reader, finished = self._reader, self.history.finished

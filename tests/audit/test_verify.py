@@ -10,6 +10,7 @@ import pytest
 
 import bgc_async
 from bgc_async import audit_run
+from bgc_async.digests import arrays_sha256
 from tests.support import bgc, events
 
 Q = 2**61 - 1
@@ -162,6 +163,45 @@ def test_a_false_gradient_needs_the_replay_to_be_seen(log):
     save(log, rechain=True)
     assert audit_run("run").valid
     assert_fails_at(at, replay=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("step", "loss"), ("evaluation", "test_accuracy"), ("run_finished", "test_rmse")],
+)
+def test_a_false_loss_or_score_needs_the_replay_to_be_seen(log, kind, name):
+    log[at := find(log, kind)][name] = 0.123
+    save(log, rechain=True)
+    Path("run/result.json").unlink()
+    assert audit_run("run").valid
+    assert_fails_at(at, replay=True)
+
+
+def test_other_preprocessing_needs_the_replay_to_be_seen(log):
+    arrays = dict(np.load("run/model.npz"))
+    arrays["test_rows"] = arrays["test_rows"][::-1].copy()
+    np.savez("run/model.npz", **arrays)
+    del arrays["format"]
+    log[-1]["model_file_sha256"] = arrays_sha256(arrays)
+    save(log, rechain=True)
+    assert audit_run("run").valid
+    assert_fails_at(len(log) - 1, replay=True)
+
+
+@pytest.mark.parametrize("name", ["convicted", "warnings", "model_sha256", "run_dir"])
+def test_a_result_that_lacks_a_field(log, name):
+    result = json.loads(Path("run/result.json").read_text())
+    del result[name]
+    Path("run/result.json").write_text(json.dumps(result))
+    assert_fails_at(len(log) - 1)
+
+
+def test_a_step_that_was_redone_with_another_gradient(log):
+    at = find(log, "step")
+    log[at + 1 :] = [{"event": "resumed", "step": 0}, *(dict(e) for e in log[at - 1 : at + 1])]
+    log[-1]["gradient"] = "0" * 32
+    save(log, rechain=True)
+    assert "another gradient" in audit_run("run").problem
 
 
 def test_the_audit_runs_no_code_that_a_log_names(log):

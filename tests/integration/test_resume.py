@@ -85,6 +85,46 @@ def test_a_log_cut_at_any_byte_resumes(tmp_path):
         assert bgc_async.audit_run("run").valid
 
 
+class Decaying:
+    def __init__(self, rate):
+        self.rate = rate
+
+    def initial(self, seed):
+        return np.ones(3)
+
+    def gradient(self, parameters, features, targets, seed):
+        return 1.0, parameters * self.rate
+
+
+def stop_in_step_15(**options):
+    def on_event(event):
+        if event["event"] == "step" and event["step"] == 15:
+            raise EOFError
+
+    with pytest.raises(EOFError):
+        bgc_async.train(
+            steps=20, checkpoint_every=10, single=True, out="run", on_event=on_event, **options
+        )
+
+
+def test_a_redone_step_with_another_gradient_stops_the_run_and_loses_nothing():
+    stop_in_step_15(model=Decaying(1))
+    with pytest.raises(InputError, match="step 10 now gives another gradient"):
+        bgc_async.train(resume="run", model=Decaying(1.5))
+    result = bgc_async.train(resume="run", model=(model := Decaying(1)))
+    assert result.model_sha256 == single_digest(model=model, steps=20)
+    assert bgc_async.audit_run("run").valid
+
+
+@pytest.mark.parametrize("name", ["parameters.0.weight", "optimizer.mean"])
+def test_an_edited_checkpoint_is_refused(name):
+    stop_in_step_15()
+    arrays = dict(np.load("run/checkpoint.npz"))
+    np.savez("run/checkpoint.npz", **arrays | {name: -arrays[name]})
+    with pytest.raises(InputError, match=r"not one that audit\.jsonl records"):
+        bgc_async.train(resume="run")
+
+
 def test_a_finished_run_is_carried_on_to_more_steps():
     options = {"workers": 3, "tolerate": 1, "attacks": {0: "nudge,start=6"}}
     bgc_async.train(steps=4, **options, out="run")
