@@ -251,7 +251,8 @@ def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_worke
             cluster.backward(BATCH)
         assert_is_backward(cluster, module, classify, BATCH)
         raise ZeroDivisionError
-    assert (len(workers), any(map(is_alive, workers))) == (3, False)
+    # The fourth would start them again.
+    assert (len(workers), any(map(is_alive, workers))) == (4, False)
     assert bgc_async.audit_run(cluster.run_dir).valid
 
 

@@ -4,27 +4,27 @@ import fcntl
 import math
 import os
 import shutil
-import signal
-import sys
 import tempfile
-import traceback
-import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from time import monotonic
 from typing import Protocol
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..samples import Samples
 from ..transport.identity import Door, Login, new_password, user_name
-from .child import SAMPLE_FILES, work
+from .child import SAMPLE_FILES
+from .forks import Nursery, fork_worker
 from .orders import Crew, Orders, spawn
-from .placement import Placement
+from .placement import RESTARTS, Placement, ended_on_purpose
 
 _SOCKET = "bgc-main.ipc"
+_PAUSE_SECONDS = 0.5
+"""Before a restart. It doubles, since each start takes CPU from the workers that carry on."""
 _LONGEST_FOLDER = 70
 """A socket's path has room for about 100 bytes."""
 
@@ -32,13 +32,18 @@ _LONGEST_FOLDER = 70
 class Process(Protocol):
     def poll(self) -> int | None: ...
     def kill(self) -> None: ...
-    def wait(self) -> int: ...
+    def wait(self) -> object: ...
 
 
 class LocalProcesses(Placement):
     def __init__(self, crew: Crew) -> None:
         self._crew = crew
         self._processes: dict[int, Process] = {}
+        self._orders: dict[int, Orders] = {}
+        self._deaths: Counter[int] = Counter()
+        self._due: dict[int, float] = {}
+        """When each dead worker is to start again."""
+        self._nursery: Nursery
         self._cleanup = ExitStack()
 
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
@@ -55,8 +60,28 @@ class LocalProcesses(Placement):
                 private_folder=folder,
                 is_omniscient=bool(samples) and worker in self._crew.omniscient,
             )
-            self._processes[worker] = spawn(orders) if orders.is_text else Fork(orders)
+            self._orders[worker] = orders
+            self._processes[worker] = spawn(orders) if orders.is_text else fork_worker(orders)
+        if not all(orders.is_text for orders in self._orders.values()):
+            self._nursery = Nursery(self._orders)
+            self._cleanup.callback(self._nursery.stop)
         return door
+
+    def tend(self) -> list[str]:
+        news, now = [], monotonic()
+        for worker, process in self._processes.items():
+            if now > self._due.get(worker, math.inf):
+                orders = self._orders[worker]
+                again = spawn(orders) if orders.is_text else self._nursery.start(worker)
+                self._processes[worker] = again
+                del self._due[worker]
+            elif worker not in self._due and not ended_on_purpose(process.poll() or 0):
+                self._due[worker] = now + _PAUSE_SECONDS * 2 ** self._deaths[worker]
+                self._deaths[worker] += 1
+                if self._deaths[worker] > RESTARTS:
+                    self._due[worker] = math.inf
+                    news.append(f"worker {worker} keeps dying, and is not started again.")
+        return news
 
     def may_come(self, worker: int) -> bool:
         return self._processes[worker].poll() is None
@@ -93,41 +118,3 @@ def _locked(folder: str | Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
-
-
-class Fork:
-    """A worker that inherits a model or an adversary as a live object, with nothing pickled."""
-
-    def __init__(self, orders: Orders) -> None:
-        orders = replace(orders, parent=os.getpid())
-        self._status: int | None = None
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            self._pid = os.fork()
-        if self._pid == 0:
-            try:
-                os.setpgid(0, 0)
-                signal.set_wakeup_fd(-1)
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    signal.signal(number, signal.SIG_DFL)
-                if torch := sys.modules.get("torch"):
-                    # The parent's thread pool is not inherited, and using it would hang.
-                    torch.set_num_threads(1)
-                threadpool_limits(1)
-                work(orders)
-            except Exception:
-                traceback.print_exc()
-            finally:
-                os._exit(0)
-
-    def poll(self, options: int = os.WNOHANG) -> int | None:
-        if self._status is None:
-            pid, status = os.waitpid(self._pid, options)
-            self._status = status if pid else None
-        return self._status
-
-    def kill(self) -> None:
-        if self.poll() is None:
-            os.kill(self._pid, signal.SIGKILL)
-
-    def wait(self) -> int:
-        return self.poll(options=0) or 0

@@ -3,8 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from ..errors import InputError
 from ..samples import Samples
 from ..transport.identity import Door
+
+RESTARTS = 5
+"""Of a worker whose process dies."""
+
+
+def ended_on_purpose(status: int) -> bool:
+    """It was dismissed or turned away."""
+    return status in (0, InputError.exit_code)
 
 
 class Placement(ABC):
@@ -21,8 +30,8 @@ class Placement(ABC):
     def may_come(self, worker: int) -> bool:
         return True
 
-    def problems(self) -> list[str]:
-        """What the operator should hear of, once the workers have had their time to join."""
+    def tend(self) -> list[str]:
+        """Called before each step: restarts dead workers, and returns what is new to be told."""
         return []
 
     def stop(self) -> None:  # noqa: B027

@@ -99,8 +99,6 @@ class MainNode:
         size = len(pool.code.workers), job.model.coordinates(parameters).dimension
         await self.background(lambda: decoding.prepare(*size))
         await wait_for_workers(pool, self.journal, workers, placement.may_come, placement.names)
-        for text in placement.problems():
-            self.journal.notice("placement", None, text)
 
     async def _when_free(self, work: Callable[[], T]) -> T:
         while not self.has_the_floor.is_set():
@@ -110,6 +108,8 @@ class MainNode:
     async def total(self, draw: Draw, parameters: Array) -> Total:
         self.journal.step = draw.step
         await self.brief(draw, parameters)
+        for text in self.placement.tend() if self.placement else ():
+            self.journal.notice("placement", None, text)
         if self.pool and self.job.settings.rebalance:
             await self._rebalance(self.pool, draw.step)
         for _ in range(_MOST_ATTEMPTS):

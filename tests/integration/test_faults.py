@@ -1,11 +1,15 @@
 """Workers that are absent, slow or hostile below the protocol."""
 
+import asyncio
+import os
+
+import numpy as np
 import psutil
 import pytest
 
 import bgc_async
 from bgc_async import train_async
-from tests.support import events, last_step, single_digest, wait_until
+from tests.support import events, is_alive, last_step, single_digest, wait_until
 
 SMALL = {"steps": 60, "batch_size": 50}
 
@@ -120,3 +124,64 @@ def test_too_many_faults_exit_with_3_and_stay_that_way(stage):
     assert (stage.run / "checkpoint.npz").exists()
     audit = bgc_async.audit_run(stage.run)
     assert (audit.valid, audit.finished, audit.convicted) == (True, False, [0, 1])
+
+
+class Counting:
+    """Counts the micro-batches that the main node computes."""
+
+    calls = 0
+
+    def initial(self, seed):
+        return np.ones(3)
+
+    def gradient(self, parameters, features, targets, seed):
+        self.calls += 1
+        return 1.0, parameters * features.mean()
+
+
+def test_a_unit_that_several_absent_workers_hold_is_computed_once():
+    model, counts = Counting(), []
+    options = {"steps": 8, "batch_size": 140, "micro_batch": 10}
+
+    def on_event(event):
+        if event["event"] == "step":
+            counts.append(model.calls)
+
+    attacks = dict.fromkeys(range(6), "silent")
+    result = bgc_async.train(model=model, attacks=attacks, on_event=on_event, **options)
+    assert result.model_sha256 == single_digest(model=model, **options)
+    assert np.median(np.diff(counts)) == 14
+    assert events(result.run_dir, "step")[0]["seconds"] < 30, "it waited for the whole --timeout"
+
+
+class Shirker:
+    def respond(self, query, honest, view):
+        raise RuntimeError("busy")
+
+
+def test_a_worker_that_only_reports_errors_is_absent():
+    options = {"workers": 4, "tolerate": 1, "rebalance": True, "attacks": {1: Shirker()}}
+    result = bgc_async.train(**SMALL, **options)
+    check(result, [])
+    assert events(result.run_dir, "assignment")[1]["workers"] == [0, 2, 3]
+
+
+class DiesOnce:
+    def respond(self, query, honest, view):
+        if query.step == 3:
+            os._exit(1)
+        return honest
+
+
+@pytest.mark.parametrize("attack", [DiesOnce(), "crash,start=3,stop=4"], ids=["forked", "named"])
+async def test_a_dead_local_worker_is_started_again(attack):
+    before = set(psutil.Process().children(recursive=True))
+    async with bgc_async.open_cluster(workers=3, tolerate=1, attacks={0: attack}) as cluster:
+        parameters = cluster.initial_parameters()
+        async with asyncio.timeout(60):
+            while len(steps := events(cluster.run_dir, "step")) < 5 or steps[-1]["absent"]:
+                await cluster.gradient(parameters)
+                await asyncio.sleep(0.05)
+        ours = set(psutil.Process().children(recursive=True)) - before
+    assert steps[3]["absent"] == [0]
+    wait_until(lambda: not any(map(is_alive, ours)), 10)

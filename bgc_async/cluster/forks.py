@@ -1,0 +1,125 @@
+"""Workers that inherit a model or an adversary as a live object, with nothing pickled."""
+
+import os
+import select
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from threadpoolctl import threadpool_limits
+
+from .child import work
+from .orders import Orders
+
+_LOOK_SECONDS = 0.2
+
+
+class Fork:
+    def __init__(self, task: Callable[[], None], has_own_group: bool = True) -> None:
+        self._status: int | None = None
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            self.pid = os.fork()
+        if self.pid == 0:
+            try:
+                if has_own_group:
+                    os.setpgid(0, 0)
+                signal.set_wakeup_fd(-1)
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    signal.signal(number, signal.SIG_DFL)
+                task()
+            except Exception:
+                traceback.print_exc()
+            finally:
+                os._exit(0)
+
+    def poll(self, options: int = os.WNOHANG) -> int | None:
+        if self._status is None:
+            pid, status = os.waitpid(self.pid, options)
+            self._status = os.waitstatus_to_exitcode(status) if pid else None
+        return self._status
+
+    def kill(self) -> None:
+        if self.poll() is None:
+            os.kill(self.pid, signal.SIGKILL)
+
+    def wait(self) -> int:
+        return self.poll(options=0) or 0
+
+
+def fork_worker(orders: Orders, has_own_group: bool = True) -> Fork:
+    return Fork(partial(_work, replace(orders, parent=os.getpid())), has_own_group)
+
+
+def _work(orders: Orders) -> None:
+    if torch := sys.modules.get("torch"):
+        # The parent's thread pool is not inherited, and using it would hang.
+        torch.set_num_threads(1)
+    threadpool_limits(1)
+    work(orders)
+
+
+class Nursery:
+    """A fork that starts such workers again. The main node cannot, once it has threads and sockets.
+
+    Numbers go to it down one pipe, and each number with its exit status comes back up another.
+    """
+
+    def __init__(self, orders: Mapping[int, Orders]) -> None:
+        (wishes, self._wishes), (self._news, news) = os.pipe(), os.pipe()
+        self._fork = Fork(partial(_nurse, orders, wishes, news, os.getpid()))
+        os.close(news)
+        os.set_blocking(self._news, False)
+        # With both of its ends open, writing to a pipe cannot fail if the fork has died.
+        self._descriptors = wishes, self._wishes, self._news
+        self._ended: dict[int, int] = {}
+
+    def start(self, worker: int) -> "Nursling":
+        self._ended.pop(worker, None)
+        os.write(self._wishes, worker.to_bytes(2))
+        return Nursling(self, worker)
+
+    def status(self, worker: int) -> int | None:
+        with suppress(BlockingIOError):
+            while news := os.read(self._news, 4):
+                self._ended[int.from_bytes(news[:2])] = int.from_bytes(news[2:], signed=True)
+        return self._ended.get(worker)
+
+    def stop(self) -> None:
+        with suppress(ProcessLookupError):
+            os.killpg(self._fork.pid, signal.SIGKILL)
+        self._fork.kill()
+        self._fork.wait()
+        for descriptor in self._descriptors:
+            os.close(descriptor)
+
+
+class Nursling:
+    """It ends with its nursery."""
+
+    def __init__(self, nursery: Nursery, worker: int) -> None:
+        self._nursery, self._worker = nursery, worker
+
+    def poll(self) -> int | None:
+        return self._nursery.status(self._worker)
+
+    def kill(self) -> None: ...
+    def wait(self) -> None: ...
+
+
+def _nurse(orders: Mapping[int, Orders], wishes: int, news: int, launcher: int) -> None:
+    running: dict[int, Fork] = {}
+    waiting = select.poll()
+    waiting.register(wishes, select.POLLIN)
+    while os.getppid() == launcher:
+        if waiting.poll(1000 * _LOOK_SECONDS):
+            worker = int.from_bytes(os.read(wishes, 2))
+            running[worker] = fork_worker(orders[worker], has_own_group=False)
+        for worker, fork in list(running.items()):
+            if (status := fork.poll()) is not None:
+                os.write(news, worker.to_bytes(2) + status.to_bytes(2, signed=True))
+                del running[worker]
