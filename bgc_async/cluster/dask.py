@@ -1,9 +1,11 @@
-"""Workers placed and restarted by Dask. Only their start goes through Dask, never a gradient."""
+"""Workers placed on a Dask cluster. Only their start goes through Dask, never a gradient."""
 
 import secrets
 import socket
 import subprocess
-from collections import Counter, defaultdict
+import threading
+import time
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,9 +17,9 @@ from ..samples import Samples
 from ..text import describe, listed, printable
 from ..transport.identity import Door, Login, new_keys
 from .orders import Crew, Orders, spawn
-from .placement import Placement
+from .placement import RESTARTS, Placement, ended_on_purpose
 
-RESTARTS = 5
+_LOOK_SECONDS = 0.5
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS, _STOP_SECONDS = 10, 60, 3
 _PATIENCE_SECONDS = 300.0
 
@@ -50,11 +52,25 @@ def host_worker(orders: Sealed) -> None:
         try:
             while getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled":
                 with suppress(subprocess.TimeoutExpired):
-                    if process.wait(0.2) in (0, InputError.exit_code):
+                    if ended_on_purpose(process.wait(0.2)):
                         return
                     raise RuntimeError(f"the worker process ended with status {process.returncode}")
         finally:
             process.kill()
+
+
+def _check_certificates(address: str) -> None:
+    from distributed import Security
+
+    security: Any = Security
+    if address.startswith(("tls://", "wss://")):
+        with suppress(OSError):
+            if security().get_connection_args("client")["ssl_context"]:
+                return
+        raise InputError(
+            f"{printable(address)} needs certificates that can be read. Set ca-file, client.cert "
+            "and client.key under distributed.comm.tls in Dask's configuration, or pass a Client."
+        )
 
 
 class DaskCluster(Placement):
@@ -62,7 +78,12 @@ class DaskCluster(Placement):
         self._crew, self._client, self._listen = crew, client, listen
         self._is_own_client = False
         self._futures: dict[int, Any] = {}
-        self._crowding: list[str] = []
+        self._places: dict[int, str] = {}
+        self._deaths: Counter[int] = Counter()
+        self._has_hosts = True
+        self._news = deque[str]()
+        self._is_over = threading.Event()
+        self._keeper = threading.Thread(target=self._keep, name="bgc-dask", daemon=True)
         blank = Login("", "", "")
         if not all(crew.orders(worker, blank, 0).is_text for worker in range(crew.size)):
             raise InputError(
@@ -88,11 +109,14 @@ class DaskCluster(Placement):
             if isinstance(self._client, str):
                 # A Client that fails on the address itself hangs while it is cleaned up.
                 get_address_host_port(self._client)
+                _check_certificates(self._client)
                 self._client = connect(self._client, timeout=_CONNECT_SECONDS, set_as_default=False)
                 self._is_own_client = True
             elif not isinstance(self._client, connect) or self._client.asynchronous:
                 raise InputError("dask= takes an address or a Client that is not asynchronous.")
-        except (OSError, ValueError) as error:
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(
                 f"cannot use the Dask scheduler at {printable(self._client)}: {describe(error)}. "
                 "Give the address that `dask scheduler` printed."
@@ -119,50 +143,92 @@ class DaskCluster(Placement):
         return f"[{own}]" if family == socket.AF_INET6 else own
 
     def start(self, endpoint: str) -> None:
-        from distributed.comm.addressing import get_address_host
-
         if endpoint.startswith(("tcp://0.0.0.0:", "tcp://[::]:")):
             endpoint = f"tcp://{self._own_address()}:{endpoint.rpartition(':')[2]}"
-        hosts = {address: get_address_host(address) for address in self._client.nthreads()}
-        places, run = spread(hosts, len(self._workers)), secrets.token_hex(4)
-        for worker, place in zip(self._workers, places, strict=True):
-            login = Login(endpoint, *self._keys[worker], self._main_keys[0])
-            self._futures[worker] = self._client.submit(
-                host_worker,
-                Sealed(self._crew.orders(worker, login, _PATIENCE_SECONDS).to_json()),
-                key=f"bgc-worker-{worker}-{run}",
-                workers=[place],
-                allow_other_workers=True,
-                retries=RESTARTS,
-            )
-        counts = Counter(hosts[place] for place in places)
-        if shared := [
-            f"{count} on {printable(host)}" for host, count in counts.items() if count > 1
-        ]:
-            self._crowding = [
+        self._endpoint, hosts = endpoint, self._hosts()
+        for worker, place in zip(self._workers, spread(hosts, len(self._workers)), strict=True):
+            self._submit(worker, place)
+        self._tell_of_crowding(hosts)
+        self._keeper.start()
+
+    def _hosts(self) -> dict[str, str]:
+        from distributed.comm.addressing import get_address_host
+
+        return {address: get_address_host(address) for address in self._client.nthreads()}
+
+    def _submit(self, worker: int, place: str) -> None:
+        login = Login(self._endpoint, *self._keys[worker], self._main_keys[0])
+        self._places[worker] = place
+        self._futures[worker] = self._client.submit(
+            host_worker,
+            Sealed(self._crew.orders(worker, login, _PATIENCE_SECONDS).to_json()),
+            key=f"bgc-worker-{worker}-{secrets.token_hex(4)}",
+            workers=[place],
+        )
+
+    def _tell_of_crowding(self, hosts: Mapping[str, str]) -> None:
+        counts = Counter(hosts[place] for place in self._places.values() if place in hosts)
+        if shared := [f"{n} on {printable(host)}" for host, n in counts.items() if n > 1]:
+            self._news.append(
                 f"workers share hosts ({listed(shared)}), so one bad host is several faulty "
                 f"workers. Add hosts, or use a --tolerate of at least {max(counts.values())}."
-            ]
+            )
+
+    def _keep(self) -> None:
+        """Dask's own retries end at a fourth dead host, and miss hosts that come after the last."""
+        while not self._is_over.wait(_LOOK_SECONDS):
+            try:
+                self._look()
+            except Exception as error:
+                if self._client.status == "closed":
+                    self._news.append(f"Dask no longer restarts workers: {describe(error)}")
+                    return
+
+    def _look(self) -> None:
+        hosts, before = self._hosts(), dict(self._places)
+        if self._has_hosts and not hosts:
+            self._news.append("the Dask cluster has no workers. Ours start again when it has one.")
+        self._has_hosts = bool(hosts)
+        for worker, place in before.items() if hosts else ():
+            future = self._futures[worker]
+            if future.status != "finished" and (future.done() or place not in hosts):
+                self._restart(worker, hosts)
+        if self._places.items() - before.items():
+            self._tell_of_crowding(hosts)
+
+    def _restart(self, worker: int, hosts: Mapping[str, str]) -> None:
+        from distributed import KilledWorker
+
+        future = self._futures[worker]
+        error = future.exception() if future.status == "error" else None
+        self._deaths[worker] += error is not None and not isinstance(error, KilledWorker)
+        if error and self._deaths[worker] > RESTARTS:
+            del self._places[worker]
+            self._news.append(
+                f"Dask could not run worker {worker}, and does not start it again: "
+                f"{describe(error)}. Is bgc-async installed on every host?"
+            )
+            return
+        self._client.cancel([future], force=True)
+        others = [place for other, place in self._places.items() if other != worker]
+        load = Counter([*others, *map(hosts.get, others)])
+        self._submit(worker, min(hosts, key=lambda place: (load[hosts[place]], load[place], place)))
 
     def may_come(self, worker: int) -> bool:
-        return not self._futures[worker].done()
+        return worker in self._places and self._futures[worker].status != "finished"
 
-    def problems(self) -> list[str]:
-        failed = {w: future for w, future in self._futures.items() if future.status == "error"}
-        return [
-            f"Dask could not run worker {worker}: {describe(future.exception())}. "
-            "Is bgc-async installed on every host?"
-            for worker, future in failed.items()
-        ] + self._crowding
+    def tend(self) -> list[str]:
+        return [self._news.popleft() for _ in range(len(self._news))]
 
     def stop(self) -> None:
-        if self._futures:
-            import distributed
-
+        self._is_over.set()
+        if self._keeper.is_alive():
+            self._keeper.join(_STOP_SECONDS)
+        futures, deadline = list(self._futures.values()), time.monotonic() + _STOP_SECONDS
+        while time.monotonic() < deadline and not all(future.done() for future in futures):
+            time.sleep(0.05)
+        if futures:
             with suppress(Exception):
-                futures = list(self._futures.values())
-                with suppress(TimeoutError):
-                    distributed.wait(futures, timeout=_STOP_SECONDS)  # type: ignore[no-untyped-call]
                 self._client.cancel(futures, force=True)
         if self._is_own_client:
             self._client.close()

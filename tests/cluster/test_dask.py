@@ -115,3 +115,51 @@ def test_objects_are_not_sent_to_a_cluster():
     attack = load_attack("random")
     with pytest.raises(bgc_async.InputError, match="load their code by name"):
         bgc_async.train(dask="tcp://127.0.0.1:1", attacks={0: attack})
+
+
+def test_tls_without_certificates_is_a_clear_error():
+    with pytest.raises(bgc_async.InputError, match="needs certificates"):
+        bgc_async.train(dask="tls://127.0.0.1:1")
+
+
+@pytest.mark.slow
+def test_workers_outlast_their_only_host_four_times_and_not_the_run(stage, network):
+    script = """
+import bgc_async, distributed, json, psutil, time
+
+class Enough(Exception): ...
+
+def on_event(event):
+    if event["event"] == "notice":
+        told.append(event["text"])
+    if event["event"] == "step":
+        time.sleep(0.1)
+        if len(event["responses"]) == 2:
+            if len(killed) == 4:
+                raise Enough
+            killed.append(psutil.Process(cluster.workers[0].pid))
+            for process in (killed[-1], *killed[-1].children()):
+                process.kill()
+            time.sleep(1)
+
+def ours():
+    living = [p for p in psutil.Process().children(True) if p.status() != "zombie"]
+    return [p.pid for p in living if "child import main" in p.cmdline()[-1]]
+
+if __name__ == "__main__":
+    killed, told = [], []
+    options = dict(n_workers=1, host="127.0.0.1", dashboard_address=None)
+    with distributed.LocalCluster(**options) as cluster:
+        client = distributed.Client(cluster.scheduler_address, set_as_default=False)
+        try:
+            bgc_async.train(dask=client, workers=2, tolerate=1, steps=900, on_event=on_event)
+        except Enough as error:
+            kept, deadline = error, time.monotonic() + 10
+            while ours() and time.monotonic() < deadline:
+                time.sleep(0.1)
+            print(json.dumps({"left": ours(), "told": told}))
+"""
+    (stage.folder / "script.py").write_text(script)
+    result = stage.start(*network.on(0), sys.executable, stage.folder / "script.py").result()
+    assert result["left"] == []
+    assert any("has no workers" in text for text in result["told"])
