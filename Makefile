@@ -32,7 +32,7 @@ lint: $(VENV)/.extras
 	$(BIN)/mypy
 
 chaos: $(VENV)/.dev
-	$(BIN)/python -m tests.chaos --runs 200 $(ARGS)
+	$(BIN)/python -m tests.chaos --runs 500 $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

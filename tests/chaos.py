@@ -1,11 +1,13 @@
 """Seeded chaos: attacks mixed with kills, freezes and restarts of workers and of the main node.
 
-    python -m tests.chaos --runs 200
+    python -m tests.chaos --runs 500
 
+Some runs train a PyTorch model, or have slow and stalling links, pace-setters or a liar too many.
 The seed fixes what happens and at which step. The exact moment within a step is left to chance.
 """
 
 import argparse
+import importlib.util
 import random
 import signal
 import sys
@@ -19,14 +21,18 @@ import psutil
 
 import bgc_async
 from bgc_async.adversaries.registry import BUILT_IN
-from tests.support import Stage, is_alive, last_step, single_digest, wait_until
+from tests.proxy import Proxy
+from tests.support import ROOT, Stage, is_alive, last_step, single_digest, wait_until
 
 STEPS = 150
+PLUG_INS = ROOT / "tests/plug_ins.py"
 MISHAPS = [
     "kill worker",
     "freeze worker",
     "thaw workers",
     "restart worker",
+    "slow links",
+    "stall links",
     "kill main",
     "interrupt main",
 ]
@@ -43,6 +49,8 @@ class Chaos:
             worker: f"{rng.choice(list(BUILT_IN))},start={rng.randrange(STEPS)}"
             for worker in rng.sample(range(self.size), rng.randint(1, tolerate))
         }
+        self._vary(tolerate)
+        self.endings = (0, 3) if len(self.attacks) > tolerate else (0,)
         self.options = [
             *(f"--{name.replace('_', '-')}={value}" for name, value in self.model.items()),
             f"--workers={self.size}",
@@ -55,18 +63,40 @@ class Chaos:
             "--timeout=2",
             "--json",
         ]
-        self.remote = {}
+        self.remote, self.proxy = {}, None
         if rng.random() < 0.5:
             self.options += stage.make_keys(self.size)
+            self.proxy = stage.enter_context(Proxy(stage.endpoint))
+            self.direct = rng.randrange(self.size)
             for worker in range(self.size):
                 self.start_worker(worker)
         else:
             self.options += [f"--attack={worker}={name}" for worker, name in self.attacks.items()]
         self.main = stage.bgc("train", *self.options, "--out", stage.run)
 
+    def _vary(self, tolerate):
+        rng = self.random
+        if rng.random() < 0.06 and importlib.util.find_spec("torch"):
+            self.model |= {"model": f"{PLUG_INS}:module", "micro_batch": 12}
+            self.happened["PyTorch"] += 1
+        if rng.random() < 0.2:
+            self.attacks = dict.fromkeys(self.attacks, f"{PLUG_INS}:Ratchet")
+            self.happened["pace-setters"] += 1
+        if rng.random() < 0.2:
+            # Not colluding ones, since s + 1 of those can agree on a false gradient.
+            liars = rng.sample(range(self.size), tolerate + 1)
+            kinds = ["random", *rng.choices(["random", "gaussian", "bit-flip"], k=tolerate)]
+            starts = rng.choices([rng.randrange(STEPS), rng.randrange(STEPS)], k=len(liars))
+            self.attacks = {
+                w: f"{kind},start={at}" for w, kind, at in zip(liars, kinds, starts, strict=True)
+            }
+            self.happened["one too many"] += 1
+
     def start_worker(self, worker):
-        attack = ["--attack", self.attacks[worker]] if worker in self.attacks else []
-        self.remote[worker] = self.stage.worker(worker, *attack)
+        options = ["--model", self.model["model"]]
+        options += ["--attack", self.attacks[worker]] if worker in self.attacks else []
+        options += ["--connect", self.proxy.endpoint] if worker >= self.direct else []
+        self.remote[worker] = self.stage.worker(worker, *options)
 
     def workers(self):
         if self.remote:
@@ -77,6 +107,11 @@ class Chaos:
         return []
 
     def strike(self, mishap):
+        if mishap.endswith("links"):
+            if self.proxy:
+                self.proxy.impair(*((0.005, 0) if "slow" in mishap else (0, 1.5)))
+                self.happened[mishap] += 1
+            return
         victim = self.random.randrange(self.size)
         workers = self.workers()
         with suppress(psutil.NoSuchProcess, IndexError):
@@ -94,7 +129,9 @@ class Chaos:
             mishap = "kill worker"
         elif mishap.endswith("main"):
             self.main.process.send_signal(signal.SIGKILL if "kill" in mishap else signal.SIGINT)
-            assert self.main.wait() in (0, 130, -signal.SIGKILL, -signal.SIGINT), self.main.stderr
+            assert self.main.wait() in (*self.endings, 130, -signal.SIGKILL, -signal.SIGINT), (
+                self.main.stderr
+            )
             assert "Traceback" not in self.main.stderr, self.main.stderr
             if self.remote and not any(
                 is_alive(w) and w not in self.frozen for w in self.workers()
@@ -116,15 +153,21 @@ class Chaos:
             time.sleep(self.random.random() * 0.005)
             if not self.is_over():
                 self.strike(self.random.choice(MISHAPS))
-        result = self.main.result()
+        assert self.main.wait() in self.endings, self.main.stderr
         assert "Traceback" not in self.main.stderr, self.main.stderr
-        assert result["model_sha256"] == single_digest(**self.model), "wrong digest"
-        assert set(result["convicted"]) <= set(self.attacks), "an honest worker is convicted"
-        audit = bgc_async.audit_run(self.stage.run, expect=result["log_head"])
+        if self.main.wait() == 3:
+            audit = bgc_async.audit_run(self.stage.run, replay=True)
+            self.happened["exit 3"] += 1
+        else:
+            result = self.main.result()
+            assert result["model_sha256"] == single_digest(**self.model), "wrong digest"
+            audit = bgc_async.audit_run(self.stage.run, expect=result["log_head"])
         assert audit.valid, audit.describe()
+        assert not audit.unchecked_steps
+        assert set(audit.convicted) <= set(self.attacks), "an honest worker is convicted"
         wait_until(lambda: not any(map(is_alive, self.seen)), 10)
         wait_until(lambda: not list(self.stage.temporary.iterdir()), 10)
-        return self.happened + Counter(runs=1, convictions=len(result["convicted"]))
+        return self.happened + Counter(runs=1, convictions=len(audit.convicted))
 
 
 def run_once(seed):
@@ -134,7 +177,7 @@ def run_once(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=3)
     options = parser.parse_args()

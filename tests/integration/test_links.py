@@ -1,0 +1,97 @@
+"""Keyed workers behind forwarders and slow links."""
+
+import socket
+import time
+
+import pytest
+
+from bgc_async.transport.addresses import resolved
+from tests.proxy import Proxy
+from tests.support import ROOT, events, last_step, single_digest, wait_until
+
+
+@pytest.fixture
+def listen(stage):
+    return [*stage.make_keys(3), "--tolerate", 1, "--out", stage.run, "--json"]
+
+
+@pytest.fixture
+def proxy(stage, listen):
+    return stage.enter_context(Proxy(stage.endpoint))
+
+
+@pytest.mark.slow
+def test_a_worker_that_starts_first_waits_behind_a_forwarder(stage, listen, proxy):
+    workers = [stage.worker(0, "--connect", proxy.endpoint), stage.worker(1), stage.worker(2)]
+    wait_until(lambda: proxy.connections > 16 or workers[0].process.poll())
+    assert stage.bgc("train", *listen, "--steps", 5).result()["stand_ins"] == 0
+    assert [worker.wait() for worker in workers] == [0, 0, 0]
+
+
+@pytest.mark.slow
+def test_a_busy_worker_piles_up_no_events_while_the_main_node_is_down(stage, listen, proxy):
+    main = stage.bgc("train", *listen, "--steps", 10**6)
+    busy = stage.worker(0, "--connect", proxy.endpoint, "--attack", "slow,delay=6")
+    others = [stage.worker(1), stage.worker(2)]
+    wait_until(lambda: last_step(stage.run) > 0)
+    for process in (main, *others):
+        process.kill()
+    time.sleep(1)
+    assert proxy.connections < 20
+    before = proxy.connections
+    time.sleep(1)
+    assert proxy.connections == before
+    stage.bgc("train", "--resume", stage.run)
+    wait_until(lambda: busy.stderr.count("joining as worker 0") == 2)
+
+
+@pytest.mark.slow
+def test_the_farewell_crosses_a_slow_link(stage, listen, proxy):
+    main = stage.bgc("train", *listen, "--model", "mlp:4096", "--steps", 12, "--batch-size", 16)
+    slow = ["--connect", proxy.endpoint, "--patience", 5]
+    wait_until(lambda: "waiting at" in main.stderr)
+    workers = [stage.worker(0, *slow), stage.worker(1), stage.worker(2)]
+    wait_until(lambda: last_step(stage.run) > 1)
+    proxy.impair(0.07)
+    assert main.result()["stand_ins"]
+    assert [worker.wait() for worker in workers] == [0, 0, 0]
+
+
+@pytest.mark.slow
+def test_when_every_link_slows_the_workers_are_soon_used_again(stage, listen, proxy):
+    main = stage.bgc("train", *listen, "--steps", 10**6)
+    for worker in range(3):
+        stage.worker(worker, "--connect", proxy.endpoint)
+    wait_until(lambda: last_step(stage.run) > 10)
+    proxy.impair(0.6)
+    wait_until(lambda: "trains alone" in main.stderr)
+    missed = next(e["step"] for e in events(stage.run, "step") if e["decoded"] == "alone")
+    wait_until(lambda: last_step(stage.run) > missed + 3)
+    wait_until(lambda: any(e["responses"] for e in events(stage.run, "step")[missed:][:10]))
+
+
+def test_names_resolve_to_either_family(monkeypatch):
+    known = {"six": ["::1"], "both": ["::1", "127.0.0.1", "::1"]}
+    monkeypatch.setattr(
+        socket, "getaddrinfo", lambda host, *_, **__: [(0, 0, 0, "", (a, 0)) for a in known[host]]
+    )
+    assert resolved("tcp://six:5") == ["tcp://[::1]:5"]
+    assert resolved("tcp://both:5") == ["tcp://127.0.0.1:5", "tcp://[::1]:5"]
+    assert resolved("tcp://*:5") == ["tcp://*:5"]
+
+
+@pytest.mark.slow
+def test_both_sides_may_name_a_host_that_has_only_ipv6(stage):
+    (stage.folder / "sitecustomize.py").write_text(
+        "import socket; real = socket.getaddrinfo\n"
+        "socket.getaddrinfo = lambda h, *a, **k: real('::1' if h == 'six.test' else h, *a, **k)"
+    )
+    stage.make_keys(2)
+    named = stage.endpoint.replace("127.0.0.1", "six.test")
+    path = {"PYTHONPATH": f"{stage.folder}:{ROOT}"}
+    keys = ["--key", "main.key_secret", "--authorized", "keys", "--tolerate", 1]
+    main = stage.bgc("train", "--listen", named, *keys, "--steps", 5, "--json", **path)
+    for worker in range(2):
+        stage.worker(worker, "--connect", named, **path)
+    result = main.result()
+    assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=5), 0)
