@@ -7,7 +7,9 @@ import sys
 import tempfile
 import time
 
+import numpy as np
 import psutil
+from threadpoolctl import threadpool_limits
 
 import bgc_async
 
@@ -23,7 +25,7 @@ HOSTILE = [
 ]
 
 
-def train(attack=None, steps=500, watch=lambda event: None, **options):
+def train(attack=None, steps=500, watch=lambda event: None, faulty=(3,), **options):
     logging.disable()
     moments = []
 
@@ -33,7 +35,7 @@ def train(attack=None, steps=500, watch=lambda event: None, **options):
             watch(event)
 
     with tempfile.TemporaryDirectory() as folder:
-        attacks = {3: f"{attack},start=1"} if attack else {}
+        attacks = dict.fromkeys(faulty, f"{attack},start=1") if attack else {}
         result = bgc_async.train(
             steps=steps, attacks=attacks, out=folder, on_event=on_event, **options
         )
@@ -51,6 +53,30 @@ def slowdowns():
             statistics.median((t[attack] - less) / t[None] for t in turns) for less in (0, 1)
         )
         print(f"| `{attack}` | {whole:.2f} | {'' if attack == 'crash' else f'{rest:.2f}'} |")
+
+
+def mostly_gone():
+    print("\n| 6 workers of 7 gone | time of a step, over --single's |\n|---|---|")
+    for model, batch_size in (
+        ("mlp:64", 256),
+        ("mlp:1024,256", 1400),
+        ("examples/cnn.py:build", 896),
+    ):
+        job = {"model": model, "batch_size": batch_size}
+        if "cnn" in model:
+            job["data"] = np.random.default_rng(0).random((2000, 1, 28, 28)), np.arange(2000) % 10
+        ours, alone = (
+            _step_seconds(**job, **more)
+            for more in ({"attack": "slow,delay=1000", "faulty": range(6)}, {"single": True})
+        )
+        print(f"| `{model}`, batch {batch_size} | {ours / alone:.2f} |")
+
+
+def _step_seconds(**options):
+    seconds = []
+    with threadpool_limits(1):
+        train(steps=16, watch=lambda event: seconds.append(time.perf_counter()), **options)
+    return statistics.median(np.diff(seconds))
 
 
 def peak(attack):
@@ -84,5 +110,6 @@ def long_run():
 
 if __name__ == "__main__":
     slowdowns()
+    mostly_gone()
     memory()
     long_run()

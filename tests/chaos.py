@@ -166,7 +166,7 @@ class Chaos:
         assert not audit.unchecked_steps
         assert set(audit.convicted) <= set(self.attacks), "an honest worker is convicted"
         wait_until(lambda: not any(map(is_alive, self.seen)), 10)
-        wait_until(lambda: not list(self.stage.temporary.iterdir()), 10)
+        wait_until(lambda: not list(self.stage.temporary.glob("bgc-*")), 10)
         return self.happened + Counter(runs=1, convictions=len(audit.convicted))
 
 

@@ -83,13 +83,23 @@ def _shared(
     partials: Partials, workers: Sequence[int], patterns: Vector, kinds: Indices
 ) -> dict[int, Vector]:
     """Units of one kind have the same weight as each other at every worker."""
-    totals = {worker: np.zeros(partials.dimension, dtype=np.uint64) for worker in workers}
-    for kind, weights in enumerate(patterns.tolist()):
-        summed = field.from_signed(partials.sum(np.flatnonzero(kinds == kind)))
-        for total, weight in zip(totals.values(), weights, strict=True):
-            if weight:
-                field.accumulate(total, [(weight, summed)])
-    return totals
+    plain = np.zeros((len(workers), partials.dimension), dtype=np.int64)
+    exact: dict[int, Vector] = {}
+    bound = 0
+    for kind, weights in enumerate(patterns):
+        summed, factors = partials.sum(np.flatnonzero(kinds == kind)), field.to_signed(weights)
+        # Small weights multiply in plain integers, as long as no sum can pass the modulus.
+        bound += max(1, int(summed.max()), -int(summed.min())) * int(np.abs(factors).max())
+        for at in np.flatnonzero(weights).tolist():
+            if bound < field.MODULUS:
+                plain[at] += summed * factors[at]
+            else:
+                total = exact.setdefault(at, np.zeros(len(summed), dtype=np.uint64))
+                field.accumulate(total, [(int(weights[at]), field.from_signed(summed))])
+    return {
+        worker: field.add(field.wrap(row), exact[at]) if at in exact else field.wrap(row)
+        for at, (worker, row) in enumerate(zip(workers, plain, strict=True))
+    }
 
 
 class Reference:

@@ -8,6 +8,8 @@ import pytest
 
 from bgc_async import TooManyFaultsError, simulate
 from bgc_async.coding.assignments import cyclic
+from bgc_async.coding.code import Batch, Code
+from bgc_async.protocol.answers import Partials, Reference
 
 Q = 2**61 - 1
 
@@ -134,3 +136,25 @@ def test_too_many_liars_end_the_run_where_they_show(replication, attack):
     attacks = dict.fromkeys([0, 1] if replication < 4 else [0, 1, 2], attack)
     with pytest.raises(TooManyFaultsError, match="more than 1 workers are faulty"):
         simulate(partials, cyclic(5, replication), 1, attacks)
+
+
+@pytest.mark.parametrize("bits", [8, 57])
+@pytest.mark.parametrize(("workers", "copies"), [(7, 3), (20, 14)])
+async def test_stand_ins_that_share_units_equal_pythons_integers(workers, copies, bits):
+    class Table(Partials):
+        dimension = 5
+
+        def __init__(self, chosen):
+            self.rows = rows[chosen]
+
+        def sum(self, members=None):
+            return self.rows[slice(None) if members is None else members].sum(0)
+
+        def column(self, coordinate):
+            return self.rows[:, coordinate]
+
+    rows = np.random.default_rng(0).integers(-(2**bits), 2**bits, (workers, 5))
+    batch = Batch(0, Code(cyclic(workers, copies)), np.arange(workers))
+    for worker, response in (await Reference(batch, Table).responses([0, 1, 2, 5])).items():
+        weights = np.array([batch.coefficient(worker, unit) for unit in range(workers)], object)
+        assert response.tolist() == (weights @ rows.astype(object) % (2**61 - 1)).tolist()
