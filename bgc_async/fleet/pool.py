@@ -146,13 +146,13 @@ class Pool:
         self._deadlines.pace.own = Timing(seconds, units)
 
     async def catch_up(self) -> None:
-        """If no honest worker has kept the pace, the pace is wrong: wait for the late answers.
+        """If nobody keeps the pace, and an honest worker is late, wait for the late answers.
 
         Each step waits as long again as they are overdue, and none beyond the timeout.
         """
         pace, now = self._deadlines.pace, monotonic()
         late = [s for s in self._seats.values() if s.is_overdue and now - s.asked < self.timeout]
-        if len(late) <= pace.suspects or pace.is_known:
+        if len(late) <= pace.suspects or pace.is_known or any(map(self.is_expected, self._seats)):
             return
         self._pose([])
         asked = min(seat.asked for seat in late)
