@@ -9,6 +9,7 @@ from bgc_async.transport.identity import write_keys
 from tests.support import bgc, events, last_step, single_digest, wait_until
 
 
+@pytest.mark.slow
 def test_unlike_workers_agree_whichever_side_starts_first(stage):
     listen = stage.make_keys(4)
     simd = " ".join(np.show_config("dicts")["SIMD Extensions"]["found"])

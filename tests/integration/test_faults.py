@@ -73,6 +73,7 @@ async def test_with_everyone_gone_the_main_node_finishes_alone():
     assert any("trains alone" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_liars_and_a_frozen_honest_worker(stage):
     attack = ["--attack", "1,3=collude,start=150"]
     main = stage.bgc("train", "--steps", 200, "--workers", 5, *attack, "--out", stage.run, "--json")
@@ -139,6 +140,7 @@ class Counting:
         return 1.0, parameters * features.mean()
 
 
+@pytest.mark.slow
 def test_a_unit_that_several_absent_workers_hold_is_computed_once():
     model, counts = Counting(), []
     options = {"steps": 8, "batch_size": 140, "micro_batch": 10}
@@ -173,6 +175,7 @@ class DiesOnce:
         return honest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attack", [DiesOnce(), "crash,start=3,stop=4"], ids=["forked", "named"])
 async def test_a_dead_local_worker_is_started_again(attack):
     before = set(psutil.Process().children(recursive=True))

@@ -7,7 +7,7 @@ import pytest
 
 import bgc_async
 from bgc_async import TooManyFaultsError, train
-from tests.support import ROOT, events, single_digest
+from tests.support import ROOT, events, mostly_slow, single_digest
 
 SMALL = {"model": "mlp:8", "batch_size": 50, "checkpoint_every": 1}
 
@@ -25,13 +25,15 @@ def assert_stops_soundly(step, attacks, **cluster):
 
 
 @pytest.mark.parametrize(
-    "cluster", [{}, {"leaf": "vote"}, {"redundancy": 2}, {"assignment": "fractional"}]
+    "cluster",
+    mostly_slow([{}, {"leaf": "vote"}, {"redundancy": 2}, {"assignment": "fractional"}], {}),
 )
 def test_a_liar_after_the_last_conviction_is_named(cluster):
     attacks = {1: "random,start=2", 2: "nudge,start=7"}
     assert assert_stops_soundly(7, attacks, workers=4, tolerate=1, **cluster).convicted == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [{"rebalance": True}, {"redundancy": 2}, {"leaf": "vote"}])
 def test_all_in_one_step(cluster):
     assert_stops_soundly(3, dict.fromkeys([1, 2, 4], "random,start=3"), workers=5, **cluster)

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.learning.pytorch.portable.digests import expected
+from tests.learning.pytorch.portable.digests import expected, operator
 from tests.learning.pytorch.portable.machines import IMITATED
 from tests.support import environment, python
 
@@ -23,7 +23,12 @@ def assert_pinned(stage, interpreter, threads, groups, besides=(), **variables):
     assert {name for name in pinned if found[name] != pinned[name]} <= set(besides)
 
 
-@pytest.mark.parametrize("threads", [pytest.param(1, marks=pytest.mark.slow), 3])
+def test_the_operators_in_this_process():
+    assert {name: operator(name) for name in expected("operators")} == expected("operators")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threads", [1, 3])
 def test_with_any_number_of_threads(stage, threads):
     assert_pinned(stage, sys.executable, threads, EVERYTHING, OMP_NUM_THREADS=threads)
 
