@@ -67,6 +67,7 @@ def test_an_attacked_loop_ends_as_one_process_does_and_its_log_audits(attack):
     )
 
 
+@pytest.mark.slow
 def test_kept_inputs_are_bound_to_the_log():
     _, cluster = protected_run(small, classify, BATCHES[:2], **CLUSTER, attacks={0: "nudge"})
     assert "--model" in bgc_async.audit_run(cluster.run_dir).notes[0]

@@ -50,6 +50,7 @@ def test_the_page_is_self_contained_and_names_stay_text(run):
     assert page.tags.count("svg") == len(events(run, "match"))
 
 
+@pytest.mark.slow
 def test_chromium_opens_it_with_no_console_errors(run, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:

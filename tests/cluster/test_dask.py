@@ -81,6 +81,7 @@ def test_a_killed_dask_worker_is_replaced(stage, network):
     wait_until(lambda: not any(map(is_alive, [*ours, *replacements])), 10)
 
 
+@pytest.mark.slow
 def test_a_client_from_python(stage, network):
     script = """
 import bgc_async, distributed, json

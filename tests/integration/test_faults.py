@@ -42,6 +42,7 @@ async def test_wire_attacks_beside_a_liar(attack, convicted):
     check(await train_async(**SMALL, workers=4, attacks=attacks), [*convicted, 3])
 
 
+@pytest.mark.slow
 async def test_an_impersonator_harms_only_itself():
     result = await train_async(**SMALL, workers=4, attacks={2: "impersonate,victim=0"})
     check(result, [])
@@ -86,6 +87,7 @@ def test_liars_and_a_frozen_honest_worker(stage):
     assert not psutil.wait_procs(workers, timeout=5)[1]
 
 
+@pytest.mark.slow
 async def test_rebalancing_outlasts_more_than_s_liars():
     attacks = {
         0: "collude,start=5",
@@ -99,6 +101,7 @@ async def test_rebalancing_outlasts_more_than_s_liars():
     assert members[1:] == [[1, 2, 3, 4, 5], [1, 3, 4, 5], [1, 4, 5], [1, 5]]
 
 
+@pytest.mark.slow
 async def test_rebalancing_notices_an_absence_that_redundancy_hides():
     cluster = {"workers": 4, "tolerate": 1, "redundancy": 2, "rebalance": True}
     result = await train_async(**SMALL, **cluster, attacks={0: "slow,delay=100"})
@@ -106,6 +109,7 @@ async def test_rebalancing_notices_an_absence_that_redundancy_hides():
     assert events(result.run_dir, "assignment")[1]["workers"] == [1, 2, 3]
 
 
+@pytest.mark.slow
 async def test_rebalancing_takes_a_returning_worker_back():
     attacks = {0: "silent,start=5,stop=40"}
     result = await train_async(
@@ -161,6 +165,7 @@ class Shirker:
         raise RuntimeError("busy")
 
 
+@pytest.mark.slow
 def test_a_worker_that_only_reports_errors_is_absent():
     options = {"workers": 4, "tolerate": 1, "rebalance": True, "attacks": {1: Shirker()}}
     result = bgc_async.train(**SMALL, **options)

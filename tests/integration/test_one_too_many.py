@@ -47,6 +47,7 @@ class AddOne:
         return (honest + np.uint64(query.step > 2)) % np.uint64(2**61 - 1)
 
 
+@pytest.mark.slow
 def test_two_liars_cannot_have_the_decoder_convict_a_third_worker():
     attacks = {0: AddOne(), 2: AddOne()}
     with pytest.raises(TooManyFaultsError, match="frame worker 1"):

@@ -65,6 +65,7 @@ async def test_an_assignment_file_with_one_unit_a_column():
 
 
 @pytest.mark.parametrize("attack", ["collude", "sign-flip", "random"])
+@pytest.mark.slow
 async def test_without_tolerance_the_same_attack_ruins_the_model(attack):
     result = await train_async(steps=150, workers=4, tolerate=0, attacks={1: attack})
     assert result.test_accuracy < 0.5

@@ -41,6 +41,7 @@ class Pooled(nn.Linear):
         return {"logits": super().forward(x.sum(1))}
 
 
+@pytest.mark.slow
 def test_an_augmented_dataset_trains_resumes_and_replays():
     model, dataset, Augmented.reads = Pooled(8, 2), Augmented(), 0
     options = {"model": model, "collate_fn": pad, "batch_size": 16, "micro_batch": 4, "lr": 0.1}

@@ -63,6 +63,7 @@ def test_a_module_is_followed_over_sixty_orders_of_magnitude():
 
 
 @pytest.mark.parametrize("kind", ["small start", "outlier"])
+@pytest.mark.slow
 def test_a_healthy_run_is_not_taken_for_a_diverging_one(kind):
     from tests.torch_support import nn, torch
 

@@ -47,6 +47,7 @@ def test_it_predicts(result):
         assert (labels == digits.target[rows]).mean() == result["test_accuracy"]
 
 
+@pytest.mark.slow
 def test_it_resumes(result):
     resumed = bgc_async.train(resume="interrupted")
     assert (resumed.model_sha256, resumed.convicted) == (result["model_sha256"], [0])

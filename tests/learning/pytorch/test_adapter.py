@@ -88,6 +88,7 @@ class Awkward(nn.Module):
         return self.out((self.words(tokens) + self.frozen(tokens)).flatten(1))
 
 
+@pytest.mark.slow
 def test_an_awkward_module_trains_to_the_one_process_model():
     tokens = np.random.default_rng(0).integers(50, size=(300, 5))
     module = Awkward()
