@@ -57,14 +57,8 @@ def slowdowns():
 
 def mostly_gone():
     print("\n| 6 workers of 7 gone | time of a step, over --single's |\n|---|---|")
-    for model, batch_size in (
-        ("mlp:64", 256),
-        ("mlp:1024,256", 1400),
-        ("examples/cnn.py:build", 896),
-    ):
+    for model, batch_size in (("mlp:64", 256), ("mlp:1024,256", 1400)):
         job = {"model": model, "batch_size": batch_size}
-        if "cnn" in model:
-            job["data"] = np.random.default_rng(0).random((2000, 1, 28, 28)), np.arange(2000) % 10
         ours, alone = (
             _step_seconds(**job, **more)
             for more in ({"attack": "slow,delay=1000", "faulty": range(6)}, {"single": True})
