@@ -12,6 +12,7 @@ from ..errors import DivergedError
 from ..job.arrays import ArrayJob
 from ..job.job import Job, spread
 from ..learning.model import Arrays, Total
+from ..record.history import StepDigests
 from ..record.log import Record, logged_loss, plain
 from ..run.trainee import EVALUATION_SAMPLES, Trainee
 from .algebra import require
@@ -22,7 +23,7 @@ _OTHER_SCORES = "the replay gives another accuracy, error or test loss"
 class Replay:
     def __init__(self, job: Job, header: Record) -> None:
         self._job, self._trainee, self._format = job, Trainee(job), header["format"]
-        self._digests = bytearray()
+        self._digests = StepDigests()
         """Of every step so far, since a resumed run goes through some steps twice."""
         self._losses = array("d")
         self._scores: dict[int, Record] = {}
@@ -31,17 +32,13 @@ class Replay:
 
     def check(self, record: Record) -> None:
         trainee, kind = self._trainee, record["event"]
-        if kind in ("evidence", "step") and 16 * record["step"] == len(self._digests):
+        if kind in ("evidence", "step") and self._digests.is_next(record["step"]):
             require(record["step"] == trainee.step, "the replay diverged before this step")
             self._advance(is_disputed=kind == "evidence")
-        if (
-            kind == "evidence"
-            and 16 * (record["step"] + 1) == len(self._digests)
-            and self._parameters
-        ):
+        if kind == "evidence" and self._digests.is_next(record["step"] + 1) and self._parameters:
             require(record["parameters"] in self._parameters, "the replay reaches other parameters")
         elif kind == "step":
-            digest = self._digests[16 * record["step"] : 16 * record["step"] + 16].hex()
+            digest = self._digests.of(record["step"])
             require(digest == record["gradient"], "the replay gives another gradient")
             loss = plain(self._losses[record["step"]])
             require(loss == record["loss"], "the replay gives another loss")
@@ -67,8 +64,9 @@ class Replay:
         scores: Record = plain(dict(self._trainee.evaluate(limit)))
         for name, score in scores.items():
             is_same = record.get(name) == score or (self._format == 1 and name not in record)
-            is_first = name == "test_accuracy" and record[name] == self._first_accuracy(limit)
-            require(is_same or is_first, _OTHER_SCORES)
+            if name == "test_accuracy" and record[name] != score:
+                is_same = record[name] == self._first_accuracy(limit)
+            require(is_same, _OTHER_SCORES)
         return scores
 
     def _first_accuracy(self, limit: int | None) -> float:
@@ -93,7 +91,7 @@ class Replay:
             if (revision := model.revise(total, draw)) is None:
                 break
             encoded = revision.encoded
-        self._digests += bytes.fromhex(vector_digest(values))
+        self._digests.append(vector_digest(values))
         self._losses.append(logged_loss(model.coordinates(encoded).loss(values, draw.samples)))
         with suppress(DivergedError):
             trainee.update(total)

@@ -15,6 +15,23 @@ COSTS = ("local_computations", "tournament_symbols", "stand_ins")
 _DIGEST_BYTES = 16
 
 
+class StepDigests:
+    """A vector's digest for each step so far, in 16 bytes each."""
+
+    def __init__(self) -> None:
+        self._bytes = bytearray()
+
+    def is_next(self, step: int) -> bool:
+        return _DIGEST_BYTES * step == len(self._bytes)
+
+    def append(self, digest: str) -> None:
+        self._bytes += bytes.fromhex(digest)
+
+    def of(self, step: int) -> str:
+        """Empty for a step that is still to come."""
+        return self._bytes[_DIGEST_BYTES * step : _DIGEST_BYTES * (step + 1)].hex()
+
+
 @dataclass
 class History:
     header: Record | None = None
@@ -29,12 +46,11 @@ class History:
     last_seconds: float = 0.0
     checkpoints: set[str] = field(default_factory=set)
     """Their digests."""
-    _gradients: bytearray = field(default_factory=bytearray)
+    _gradients: StepDigests = field(default_factory=StepDigests)
 
     def contradicts(self, step: int, gradient: str) -> bool:
         """Whether this step was logged before, with another digest."""
-        logged = self._gradients[_DIGEST_BYTES * step : _DIGEST_BYTES * (step + 1)]
-        return bool(logged) and logged.hex() != gradient
+        return self._gradients.of(step) not in ("", gradient)
 
     def add(self, record: Record) -> None:
         match record["event"]:
@@ -54,8 +70,8 @@ class History:
             case "checkpoint":
                 self.checkpoints.add(record["sha256"])
             case "step":
-                if _DIGEST_BYTES * record["step"] == len(self._gradients):
-                    self._gradients += bytes.fromhex(record["gradient"])
+                if self._gradients.is_next(record["step"]):
+                    self._gradients.append(record["gradient"])
                 self.steps = max(self.steps, record["step"] + 1)
                 self.last_seconds = record["seconds"]
                 self.costs.update({name: record[name] for name in COSTS})
