@@ -34,7 +34,7 @@ from .pinning import pinned
 from .replica import Differences, cloned, inventory, merged, pack_state, put, unpack_state
 from .runner import Runner, Terms
 from .survey import advanced, can_carry, change
-from .trees import from_state_dict, to_state_dict
+from .trees import cut, from_state_dict, to_state_dict
 from .weighing import BY_WEIGHT, SUMMED, Outcome
 
 _SPARE_COORDINATES = 1 << 20
@@ -267,7 +267,4 @@ def _zeros(count: int) -> Array:
 
 
 def _cut(flat: Array, shapes: Mapping[str, Sequence[int]]) -> Arrays:
-    pieces = np.split(flat, np.cumsum(list(map(math.prod, shapes.values())), dtype=np.intp))
-    return {
-        name: p.reshape(shape) for (name, shape), p in zip(shapes.items(), pieces, strict=False)
-    }
+    return dict(zip(shapes, cut(flat, shapes.values()), strict=True))

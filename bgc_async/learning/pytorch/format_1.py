@@ -25,7 +25,7 @@ from .fitting import PREDICT_ROWS, ArrayInputs
 from .hardware import kernels
 from .optimizer import TorchOptimizer
 from .pinning import pinned
-from .trees import from_state_dict, to_array, to_state_dict
+from .trees import cut, from_state_dict, to_array, to_state_dict
 
 
 def _trainable(module: nn.Module) -> list[nn.Parameter]:
@@ -171,6 +171,4 @@ def _floats(tensor: Tensor) -> Array:
 
 
 def _cut(flat: Array, like: Iterable[Tensor]) -> list[Tensor]:
-    shapes = [tensor.shape for tensor in like]
-    pieces = np.split(flat, np.cumsum([shape.numel() for shape in shapes], dtype=np.intp))
-    return [torch.from_numpy(p).view(shape) for p, shape in zip(pieces, shapes, strict=False)]
+    return list(map(torch.from_numpy, cut(flat, [tensor.shape for tensor in like])))

@@ -1,8 +1,9 @@
 """Nested containers of tensors as JSON and arrays, so that nothing is pickled."""
 
 import json
+import math
 from collections import Counter, namedtuple
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -38,6 +39,12 @@ def to_array(tensor: Tensor) -> Array:
     """NumPy has no bfloat16, and float32 holds it exactly."""
     tensor = tensor.detach().cpu()
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+
+
+def cut(flat: Array, shapes: Collection[Sequence[int]]) -> list[Array]:
+    """Views of consecutive runs of `flat`, one in each shape."""
+    pieces = np.split(flat, np.cumsum(list(map(math.prod, shapes)), dtype=np.intp))
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
 
 
 def flatten(value: object, arrays: Arrays, what: str) -> Tree:
