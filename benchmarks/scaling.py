@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 import bgc_async
-from bgc_async.coding import decoding, field
+from bgc_async.coding import combinations, field
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import vector_digest
@@ -57,7 +57,7 @@ def decoding_beside_krum(sizes: Sizes) -> dict:
         return loop.run_until_complete(verified_gradient(step)).gradient
 
     loop = asyncio.new_event_loop()
-    decoding.prepare(WORKERS, d)
+    combinations.prepare(WORKERS, d)
     assert (decode() == partials.sum(axis=0)).all()
     gradients = [([row.astype(np.float32)], 1) for row in partials]
     jobs = {

@@ -3,19 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from . import field
 from .code import Code, vanishing
-from .field import MODULUS, Integers, Vector
-
-COMPILED_FROM = 1 << 19
-"""Symbols a step from which the compiled kernel repays the second that it takes to load."""
+from .combinations import Combination, Response, combined, first_nonzero
+from .field import MODULUS, Integers
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    gradient: Integers
+    total: Combination
     """What the groups decode to. It means nothing unless they agree."""
     coordinate: int
     """The first at which they contradict each other, or −1."""
@@ -24,37 +20,22 @@ class Comparison:
     def agree(self) -> bool:
         return self.coordinate < 0
 
-
-def prepare(workers: int, dimension: int) -> None:
-    """Load the kernel now if steps of this size will use it."""
-    if workers * dimension >= COMPILED_FROM:
-        from . import kernels
-
-        kernels.check_and_decode([[1]], 1, [np.zeros(1, dtype=np.uint64)])
+    @property
+    def gradient(self) -> Integers:
+        return self.total.signed()
 
 
-def check_and_decode(
-    weights: Sequence[Sequence[int]], factor: int, rows: Sequence[Vector]
-) -> Comparison:
-    """`factor` times the first combination of the rows, signed. All the others must be zero."""
-    if len(rows) * len(rows[0]) >= COMPILED_FROM:
-        from . import kernels
-
-        return Comparison(*kernels.check_and_decode(weights, factor, rows))
-    combined = field.combine(weights, rows)
-    failed = combined[1:].any(axis=0)
-    gradient = field.to_signed(field.scale(combined[0], factor))
-    return Comparison(gradient, int(failed.argmax()) if failed.any() else -1)
-
-
-def compare_responses(code: Code, responses: Mapping[int, Vector]) -> Comparison:
+def compare_responses(code: Code, responses: Mapping[int, Response]) -> Comparison:
     """The first r responses are common to all groups, and each further one completes a group."""
     workers = list(responses)
     common, others = workers[: code.common], workers[code.common :]
     first, *rest = (code.decoding_weights([*common, other]) for other in others)
-    weights = [[first.get(w, 0) for w in workers]]
-    weights += [[group.get(w, 0) - first.get(w, 0) for w in workers] for group in rest]
-    return check_and_decode(weights, field.inverse(code.scale), list(responses.values()))
+    checks = (
+        combined((group.get(w, 0) - first.get(w, 0), responses[w]) for w in group | first)
+        for group in rest
+    )
+    total = combined(((weight, responses[w]) for w, weight in first.items()), code.scale)
+    return Comparison(total, first_nonzero(checks))
 
 
 def locate_errors(code: Code, symbols: Mapping[int, int], radius: int) -> dict[int, int] | None:

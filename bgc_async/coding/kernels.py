@@ -43,18 +43,14 @@ def _combine_tile(
 _tile = numba.njit(nogil=True)(_combine_tile)
 
 
-def _check_and_decode(
-    limbs: Any, width: int, factor: Any, factor_width: int, addresses: Any, out: Any
-) -> int:
+@compiled
+def _first_nonzero(limbs: Any, width: int, addresses: Any, length: int) -> int:
     # Apart, not rows of one array: the compiler vectorises only what it can tell does not overlap.
     low, high = np.empty(_TILE, np.int64), np.empty(_TILE, np.int64)
     values = np.empty(_TILE, np.int64)
-    values_address = np.full(1, values.ctypes.data, np.int64)
-    for start in range(0, len(out), _TILE):
-        target = out[start : start + _TILE]
-        tile = values[: len(target)]
-        first = _TILE
-        for check in range(1, len(limbs)):
+    for start in range(0, length, _TILE):
+        tile, first = values[: length - start], _TILE
+        for check in range(len(limbs)):
             _tile(limbs[check], width, addresses, start, low, high, tile)
             seen = 0
             for i in range(len(tile)):
@@ -63,29 +59,57 @@ def _check_and_decode(
                 first = min(first, int(np.argmax(tile != 0)))
         if first < _TILE:
             return start + first
-        _tile(limbs[0], width, addresses, start, low, high, tile)
-        _tile(factor[0], factor_width, values_address, 0, low, high, target)
-        for i in range(len(target)):
-            target[i] -= ((field.SIGNED_LIMIT - target[i]) >> 63) & field.MODULUS
     return -1
 
 
-_compiled = compiled(_check_and_decode)
+@compiled
+def _fill(
+    limbs: Any, width: int, factor: int, addresses: Any, offset: int, is_signed: bool, out: Any
+) -> None:
+    low, high = np.empty(_TILE, np.int64), np.empty(_TILE, np.int64)
+    for start in range(0, len(out), _TILE):
+        tile = out[start : start + _TILE]
+        _tile(limbs, width, addresses, offset + start, low, high, tile)
+        if factor != 1:
+            f_low, f_high = factor & LOW_MASK, (factor >> LOW_BITS) & LOW_MASK
+            for i in range(len(tile)):
+                t_low, t_high = tile[i] & LOW_MASK, (tile[i] >> LOW_BITS) & LOW_MASK
+                middle = _rotate(t_low * f_high + t_high * f_low, LOW_BITS)
+                tile[i] = _reduce(t_low * f_low + middle + 2 * t_high * f_high)
+        if is_signed:
+            for i in range(len(tile)):
+                tile[i] -= ((field.SIGNED_LIMIT - tile[i]) >> 63) & field.MODULUS
 
 
-def check_and_decode(
-    weights: Sequence[Sequence[int]], factor: int, rows: Sequence[Vector]
-) -> tuple[Integers, int]:
-    """As `decoding.check_and_decode`, in one pass over the rows."""
+def _limbs(weights: Sequence[Sequence[int]]) -> tuple[Integers, int]:
+    limbs, width = field.split_weights(weights)
+    return np.ascontiguousarray(limbs.transpose(1, 0, 2)), width
 
-    def by_row(matrix: Sequence[Sequence[int]]) -> tuple[Integers, int]:
-        limbs, width = field.split_weights(matrix)
-        return np.ascontiguousarray(limbs.transpose(1, 0, 2)), width
 
-    rows = [np.ascontiguousarray(row, dtype=np.uint64) for row in rows]
-    if any(row.shape != rows[0].shape for row in rows):
+def _laid_out(rows: Sequence[Vector]) -> tuple[list[Vector], Integers]:
+    """The rows must be kept for as long as their addresses are used."""
+    kept = [np.ascontiguousarray(row, dtype=np.uint64) for row in rows]
+    if any(row.shape != kept[0].shape for row in kept):
         raise ValueError("rows differ in length")
-    addresses = np.array([row.ctypes.data for row in rows], dtype=np.int64)
-    out = np.empty(len(rows[0]), dtype=np.int64)
-    coordinate: int = _compiled(*by_row(weights), *by_row([[factor]]), addresses, out)
-    return out, coordinate
+    return kept, np.array([row.ctypes.data for row in kept], dtype=np.int64)
+
+
+def first_nonzero(weights: Sequence[Sequence[int]], rows: Sequence[Vector]) -> int:
+    rows, addresses = _laid_out(rows)
+    coordinate: int = _first_nonzero(*_limbs(weights), addresses, len(rows[0]))
+    return coordinate
+
+
+class Combiner:
+    """`factor` · Σ weight · row."""
+
+    def __init__(self, weights: Sequence[int], factor: int, rows: Sequence[Vector]) -> None:
+        self._rows, addresses = _laid_out(rows)
+        (limbs,), width = _limbs([weights])
+        self._terms = limbs, width, factor, addresses
+
+    def fill(self, out: Integers, start: int, is_signed: bool) -> Integers:
+        if not 0 <= start <= len(self._rows[0]) - len(out):
+            raise IndexError("the run is outside the rows")
+        _fill(*self._terms, start, is_signed, out)
+        return out

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..coding import field
 from ..coding.code import Batch, Indices
+from ..coding.combinations import Combination, Response
 from ..coding.field import Integers, Vector
 from .events import Conviction
 from .workers import Query
@@ -79,29 +80,6 @@ async def inline(work: Callable[[], T]) -> T:
     return work()
 
 
-def _shared(
-    partials: Partials, workers: Sequence[int], patterns: Vector, kinds: Indices
-) -> dict[int, Vector]:
-    """Units of one kind have the same weight as each other at every worker."""
-    plain = np.zeros((len(workers), partials.dimension), dtype=np.int64)
-    exact: dict[int, Vector] = {}
-    bound = 0
-    for kind, weights in enumerate(patterns):
-        summed, factors = partials.sum(np.flatnonzero(kinds == kind)), field.to_signed(weights)
-        # Small weights multiply in plain integers, as long as no sum can pass the modulus.
-        bound += max(1, int(summed.max()), -int(summed.min())) * int(np.abs(factors).max())
-        for at in np.flatnonzero(weights).tolist():
-            if bound < field.MODULUS:
-                plain[at] += summed * factors[at]
-            else:
-                total = exact.setdefault(at, np.zeros(len(summed), dtype=np.uint64))
-                field.accumulate(total, [(int(weights[at]), field.from_signed(summed))])
-    return {
-        worker: field.add(field.wrap(row), exact[at]) if at in exact else field.wrap(row)
-        for at, (worker, row) in enumerate(zip(workers, plain, strict=True))
-    }
-
-
 class Reference:
     """The main node's own, trusted computations in one step."""
 
@@ -115,7 +93,7 @@ class Reference:
         self._batch, self._compute, self._offload = batch, compute, offload
         self._second_look = second_look
         self._encoders: dict[int, Encoder] = {}
-        self._responses: dict[int, Vector] = {}
+        self._responses: dict[int, Response] = {}
 
     def encoder(self, worker: int) -> Encoder:
         if worker not in self._encoders:
@@ -129,15 +107,20 @@ class Reference:
             weights = np.array([batch.code.coefficients(w)[batch.shares] for w in new])
             units = np.flatnonzero(weights.any(axis=0))
             patterns, kinds = np.unique(weights[:, units].T, axis=0, return_inverse=True)
-            # Each pattern costs a pass over a vector for each holder, so many would not repay it.
-            if len(patterns) <= 2 * len(batch.code.workers) and np.count_nonzero(weights) > len(
-                units
-            ):
-                self._responses |= _shared(self._compute(units), new, patterns, kinds.ravel())
+            # Each pattern is kept as a vector, so many would not repay it.
+            is_shared = np.count_nonzero(weights) > len(units)
+            if is_shared and len(patterns) <= 2 * (len(new) + batch.code.replication):
+                partials, kinds = self._compute(units), kinds.ravel()
+                sums = [
+                    field.wrap(partials.sum(np.flatnonzero(kinds == kind)))
+                    for kind in range(len(patterns))
+                ]
+                for worker, factors in zip(new, patterns.T.tolist(), strict=True):
+                    self._responses[worker] = Combination(factors, sums)
         for worker in set(new).difference(self._responses):
             self._responses[worker] = self.encoder(worker).response
 
-    async def responses(self, workers: Sequence[int]) -> dict[int, Vector]:
+    async def responses(self, workers: Sequence[int]) -> dict[int, Response]:
         await self._offload(partial(self.prepare, workers))
         return {worker: self._responses[worker] for worker in workers}
 

@@ -53,4 +53,4 @@ def compare_all(step: Step) -> Claims:
 
 def _compare(step: Step, workers: tuple[int, ...]) -> Claims:
     found = compare_responses(step.code, {worker: step.responses[worker] for worker in workers})
-    return Claims(found.gradient, found.coordinate, step, workers)
+    return Claims(found.total, found.coordinate, step, workers)

@@ -16,7 +16,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ..coding.code import Batch
-from ..coding.field import MODULUS, Vector
+from ..coding.combinations import Response, combined, first_nonzero
+from ..coding.field import MODULUS
 from ..errors import TooManyFaultsError
 from ..text import listed
 from .answers import Reference
@@ -46,7 +47,7 @@ class Step:
     reference: Reference
     record: Recorder
     is_guarded: bool = False
-    responses: dict[int, Vector] = field(default_factory=dict)
+    responses: dict[int, Response] = field(default_factory=dict)
     """In order of the workers' numbers. Of the convicted, only `check` has one."""
     check: int | None = None
     """The convicted worker whose response the main node computed, to have one more."""
@@ -137,10 +138,9 @@ class Step:
         expected = (await self.reference.responses([worker]))[worker]
         self.stood_in.add(worker)
         self.costs.stand_ins += 1
-        differs = self.responses[worker] != expected
-        if not differs.any():
+        at = first_nonzero([combined([(1, self.responses[worker]), (-1, expected)])])
+        if at < 0:
             return []
-        at = int(differs.argmax())
         claimed = int(self.responses[worker][at])
         return [Conviction(worker, "stand-in", None, at, claimed, int(expected[at]))]
 

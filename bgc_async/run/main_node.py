@@ -9,7 +9,7 @@ from time import monotonic
 from typing import TypeVar
 
 from ..cluster.placement import Placement
-from ..coding import decoding
+from ..coding import combinations
 from ..coding.assignments import cyclic
 from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers
@@ -97,7 +97,7 @@ class MainNode:
             await wait_for_workers(pool, self.journal, workers, pool.is_loading)
             return
         size = len(pool.code.workers), job.model.coordinates(parameters).dimension
-        await self.background(lambda: decoding.prepare(*size))
+        await self.background(lambda: combinations.prepare(*size))
         await wait_for_workers(pool, self.journal, workers, placement.may_come, placement.names)
 
     async def _when_free(self, work: Callable[[], T]) -> T:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bgc_async.coding import decoding, field, kernels
+from bgc_async.coding import combinations, field, kernels
 
 Q = 2**61 - 1
 EDGES = [0, 1, 2, 2**30, 2**31 - 1, 2**31, 2**32, 2**60 - 1, 2**60, Q - 2, Q - 1]
@@ -50,25 +50,29 @@ def test_combine_at_the_largest_limbs(rows, bits):
         vectors = np.array([EDGES] * rows, dtype=np.uint64)
         expected = [weight * rows * edge % Q for edge in EDGES]
         assert field.combine([[weight] * rows], vectors)[0].tolist() == expected
-        compiled, _ = kernels.check_and_decode([[weight] * rows], 1, list(vectors))
-        assert [value % Q for value in compiled.tolist()] == expected
+        combiner = kernels.Combiner([weight] * rows, 1, list(vectors))
+        assert combiner.fill(np.empty(len(EDGES), np.int64), 0, False).tolist() == expected
 
 
 @pytest.mark.parametrize("compiled_from", [0, 2**60], ids=["compiled", "numpy"])
 @pytest.mark.parametrize("length", [1, 511, 512, 1300])
-def test_check_and_decode(compiled_from, length, monkeypatch):
-    monkeypatch.setattr(decoding, "COMPILED_FROM", compiled_from)
+def test_combinations(compiled_from, length, monkeypatch):
+    monkeypatch.setattr(combinations, "COMPILED_FROM", compiled_from)
+    monkeypatch.setattr(combinations, "_RUN", 600)
     rng = np.random.default_rng(length)
     a, b = elements(rng, 2, length)
     rows = [a, b, field.add(a, b), a.copy()]
-    factor, *first = elements(rng, 5).tolist()
-    weights = [first, [1, 1, -1, 0], [5, 0, 0, -5]]
-    expected = factor * (exact(first) @ exact(rows)) % Q
-    decoded = decoding.check_and_decode(weights, factor, rows)
-    assert decoded.agree
-    assert decoded.gradient.tolist() == [v - Q if v > Q // 2 else v for v in expected]
+    divisor, *weights = elements(rng, 5).tolist()
+    total = combinations.Combination(weights, rows, divisor)
+    expected = pow(divisor, -1, Q) * (exact(weights) @ exact(rows)) % Q
+    assert total.signed().tolist() == [v - Q if v > Q // 2 else v for v in expected]
+    assert [v for run in total.runs() for v in run.tolist()] == expected.tolist()
+    nested = combinations.combined([(3, total), (-1, a)], 2)
+    assert 2 * nested[length - 1] % Q == (3 * expected[-1] - int(a[-1])) % Q
 
+    checks = [combinations.Combination(w, rows) for w in ([1, 1, -1, 0], [5, 0, 0, -5], [0] * 4)]
+    assert combinations.first_nonzero(checks) == -1
     rows[2][-1] = (int(rows[2][-1]) + 1) % Q
-    assert decoding.check_and_decode(weights, factor, rows).coordinate == length - 1
+    assert combinations.first_nonzero(checks) == length - 1
     rows[3][length // 2] = (int(rows[3][length // 2]) + 1) % Q
-    assert decoding.check_and_decode(weights, factor, rows).coordinate == length // 2
+    assert combinations.first_nonzero(checks) == length // 2

@@ -158,4 +158,4 @@ async def test_stand_ins_that_share_units_equal_pythons_integers(workers, copies
     batch = Batch(0, Code(cyclic(workers, copies)), np.arange(workers))
     for worker, response in (await Reference(batch, Table).responses([0, 1, 2, 5])).items():
         weights = np.array([batch.coefficient(worker, unit) for unit in range(workers)], object)
-        assert response.tolist() == (weights @ rows.astype(object) % (2**61 - 1)).tolist()
+        assert [response[at] for at in range(5)] == (weights @ rows.astype(object) % Q).tolist()
