@@ -2,12 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from blake3 import blake3
 
 from .samples import Array
+
+DIGEST_BYTES = 32
 
 
 def raw_bytes(array: Array) -> memoryview:
@@ -16,9 +18,21 @@ def raw_bytes(array: Array) -> memoryview:
     return laid_out.reshape(-1).view(np.uint8).data
 
 
+def full_digest(runs: Iterable[Array]) -> bytes:
+    """256 bits of BLAKE3. Every response is digested, which SHA-256 is too slow for."""
+    digest = blake3()
+    for run in runs:
+        digest.update(raw_bytes(run))
+    return digest.digest()
+
+
+def shortened(digest: bytes) -> str:
+    """The 128 bits that a log keeps."""
+    return digest[:16].hex()
+
+
 def vector_digest(vector: Array) -> str:
-    """128 bits of BLAKE3. Every response is digested, which SHA-256 is too slow for."""
-    return blake3(raw_bytes(vector)).hexdigest(length=16)
+    return shortened(full_digest([vector]))
 
 
 def arrays_sha256(arrays: Mapping[str, Array]) -> str:

@@ -14,6 +14,7 @@ REASONS = {
     "vote": "was contradicted by more holders of a unit than can be faulty",
     "decoder": "sent a response that a quorum of the others contradicts",
     "stand-in": "fell silent in a tournament, and its response was false",
+    "digest": "sent the digest of a false response, and withheld the vector",
     "malformed": "sent a malformed reply",
 }
 
@@ -33,6 +34,8 @@ def explain(layout: Record, conviction: Record, coefficient: int, expected: int 
     opening = f"In step {conviction['step']}, worker {conviction['worker']}"
     if conviction["reason"] == "malformed":
         return f"{opening} {printable(conviction['detail'])}, which no honest worker does."
+    if conviction["reason"] == "digest":
+        return f"{opening} {REASONS['digest']}."
     name, scale = name_coordinate(layout, conviction["coordinate"])
     claimed = int(conviction["claimed"])
     if "unit" not in conviction:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..coding.code import Batch, Indices
 from ..coding.field import MODULUS
-from ..digests import vector_digest
+from ..digests import full_digest, vector_digest
 from ..errors import BgcError, InputError
 from ..job.arrays import ArrayJob
 from ..job.building import build_model
@@ -139,9 +139,18 @@ class Recomputer:
             is_true = self._case.partial(record) % MODULUS == int(record["value"])
             require(is_true, "the data gives another partial gradient than the main node logged")
 
+    def confirms_digest(self, record: Record) -> bool:
+        """Whether the conviction is for a false digest, and has been recomputed."""
+        if not (case := self._case) or record["reason"] != "digest":
+            return False
+        truth = full_digest([Encoder(case.batch, record["worker"], case.compute).response])
+        is_false = truth != bytes.fromhex(record["digest"])
+        require(is_false, f"the data shows that worker {record['worker']} was right")
+        return True
+
     def true_symbol(self, record: Record) -> int | None:
         """What a convicted worker should have sent, or None if that cannot be recomputed."""
-        if not (case := self._case) or record["reason"] == "malformed":
+        if not (case := self._case) or record["reason"] in ("malformed", "digest"):
             return None
         worker = record["worker"]
         if "unit" in record:

@@ -7,6 +7,7 @@ convictions that the evidence so far demands. Any other conviction fails the aud
 from dataclasses import dataclass
 
 from ..coding.field import MODULUS, inverse
+from ..digests import shortened
 from ..record.log import Record
 from .algebra import LoggedBatch, LoggedCode, element, elements, require
 
@@ -43,6 +44,7 @@ class StepAudit:
         """The reasons for which the log holds no symbols, and that fit at this point."""
         self._tested: set[int] = set()
         self._checks: set[int] = set()
+        self._false_digests: dict[str, str] = {}
         self._is_agreed = False
         self._votes_were_full = True
         self._computations = self._symbols = 0
@@ -239,6 +241,9 @@ class StepAudit:
         if reason == "stand-in" and reason in self._may_charge:
             is_false = worker in self._claims and element(record["claimed"]) != expected
             require(is_false and "unit" not in record, f"nothing shows that worker {worker} lied")
+        elif reason == "digest":
+            require("malformed" in self._may_charge, f"nothing shows that worker {worker} lied")
+            self._false_digests[str(worker)] = record["digest"]
         elif reason not in self._may_charge:
             require(worker in self._due, f"nothing shows that worker {worker} lied")
             due = self._due.pop(worker)
@@ -256,6 +261,10 @@ class StepAudit:
         require(self._is_agreed or is_alone, "no round agreed on this gradient")
         responded = {int(worker) for worker in record["responses"]}
         require(responded <= self._active, "it takes a response from a convicted or unknown worker")
+        for worker, digest in self._false_digests.items():
+            is_withheld = int(worker) in record["absent"]
+            is_sent = shortened(bytes.fromhex(digest)) == record["responses"][worker]
+            require(is_withheld and is_sent, f"worker {worker} withheld no such response")
         is_checked_so = self._checks == ({record["check"]} if "check" in record else set())
         require(is_checked_so, "it counts on a worker that is convicted")
         is_complete = self._tested <= responded.union(record["absent"], self._checks)

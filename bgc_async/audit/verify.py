@@ -258,7 +258,9 @@ class Auditor:
 
     def _add_conviction(self, record: Record, step: StepAudit) -> None:
         truth = self._recomputer.true_symbol(record)
-        basis = "attested" if record["reason"] in ("malformed", "stand-in") else "log"
+        basis = "attested" if record["reason"] in ("malformed", "stand-in", "digest") else "log"
+        if truth is not None or self._recomputer.confirms_digest(record):
+            basis = "data"
         expected = step.verdict.expected if truth is None else truth
         self._report.convictions.append(
             {
@@ -266,7 +268,7 @@ class Auditor:
                 "step": record["step"],
                 "reason": record["reason"],
                 "line": self._reader.line,
-                "basis": basis if truth is None else "data",
+                "basis": basis,
                 "sentence": explain(self._layout, record, step.verdict.coefficient, expected),
             }
         )

@@ -99,6 +99,17 @@ class Code:
         outside = set(self.workers if pool is None else pool).difference(group)
         return {worker: vanishing(worker, outside) for worker in group}
 
+    def basis_size(self, pool: Collection[int]) -> int:
+        """Any this many responses of a pool determine the others."""
+        return len(pool) - self.replication + 1
+
+    def derivation(
+        self, worker: int, basis: Collection[int], pool: Collection[int]
+    ) -> tuple[list[int], int]:
+        """Weights and a divisor that give a response from others: the one check that they share."""
+        outside = set(pool).difference(basis, [worker])
+        return [vanishing(member, outside) for member in basis], -vanishing(worker, outside)
+
     def decode_symbol(self, weights: Mapping[int, int], symbols: Mapping[int, int]) -> int:
         scaled = sum(weight * symbols[worker] for worker, weight in weights.items())
         return scaled * field.inverse(self.scale) % MODULUS

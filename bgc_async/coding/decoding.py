@@ -59,10 +59,9 @@ def locate_errors(code: Code, symbols: Mapping[int, int], radius: int) -> dict[i
 
 
 def _interpolate(code: Code, basis: list[int], symbols: Mapping[int, int], worker: int) -> int:
-    """The symbol of `worker` that satisfies the one parity check it shares with a group."""
-    outside = set(code.workers).difference(basis, [worker])
-    known = sum(vanishing(member, outside) * symbols[member] for member in basis)
-    return -known * field.inverse(vanishing(worker, outside)) % MODULUS
+    weights, divisor = code.derivation(worker, basis, code.workers)
+    known = sum(weight * symbols[member] for weight, member in zip(weights, basis, strict=True))
+    return known * field.inverse(divisor) % MODULUS
 
 
 def _evaluate(coefficients: Sequence[int], point: int) -> int:

@@ -6,7 +6,7 @@ from typing import Literal
 
 Symbols = Mapping[int, int]
 """A field element for each of some workers."""
-Reason = Literal["computation", "non-holder", "vote", "decoder", "stand-in", "malformed"]
+Reason = Literal["computation", "non-holder", "vote", "decoder", "stand-in", "digest", "malformed"]
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,8 @@ class Conviction:
     claimed: int | None = None
     expected: int | None = None
     detail: str | None = None
+    digest: str | None = None
+    """Of a false response that was never seen."""
 
 
 Event = (

@@ -11,18 +11,19 @@
    truth behind a vote or a decoding before it convicts.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from ..coding.code import Batch
-from ..coding.combinations import Response, combined, first_nonzero
+from ..coding.combinations import Combination, Response, combined, first_nonzero, runs_of
 from ..coding.field import MODULUS
+from ..digests import full_digest
 from ..errors import TooManyFaultsError
 from ..text import listed
 from .answers import Reference
 from .events import Conviction, LocalComputation, Recorder
-from .workers import Malformed, Query, Workers, validate
+from .workers import Malformed, Query, Withheld, Workers, validate
 
 LeafRule = Literal["compute", "vote"]
 
@@ -92,21 +93,37 @@ class Step:
         missing = [worker for worker in self.code.workers if worker not in settled]
         needed = self.quorum + extra - len(self.responses)
         replies = await self.workers.responses(missing, needed)
-        for worker in sorted(replies):
-            response = validate(replies[worker], self.dimension)
+        withheld = {}
+        for worker, reply in sorted(replies.items()):
+            if isinstance(reply, Withheld):
+                withheld[worker] = reply.digest
+                continue
+            response = reply if isinstance(reply, Combination) else validate(reply, self.dimension)
             if isinstance(response, Malformed):
                 await self.convict([Conviction(worker, "malformed", detail=response.detail)])
             else:
                 self.responses[worker] = response
+        if withheld:
+            await self._redeem(withheld)
         shortfall = max(0, self.quorum + extra - len(self.responses))
         absent = [worker for worker in missing if worker not in replies][:shortfall]
         if absent and self.responses:
             self.responses |= await self.reference.responses(absent)
-        for worker in absent:
-            self.stood_in.add(worker)
-            self._supplied.add(worker)
-            self.costs.stand_ins += 1
+        self.stood_in.update(absent)
+        self._supplied.update(absent)
+        self.costs.stand_ins += len(absent)
         self.responses = dict(sorted(self.responses.items()))
+
+    async def _redeem(self, digests: Mapping[int, bytes]) -> None:
+        """Stand in for workers that withhold their vectors. Each digest must match its stand-in."""
+        self.stood_in.update(digests)
+        self.costs.stand_ins += len(digests)
+        for worker, response in (await self.reference.responses(list(digests))).items():
+            if full_digest(runs_of(response)) == digests[worker]:
+                self.responses[worker] = response
+                self._supplied.add(worker)
+            else:
+                await self.convict([Conviction(worker, "digest", digest=digests[worker].hex())])
 
     async def add_check(self) -> None:
         """Have one response beyond the quorum, if it is due. A worker's is the cheapest."""

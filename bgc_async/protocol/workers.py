@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..coding.combinations import Combination
 from ..coding.field import MODULUS, Vector
 from ..samples import Array
 
@@ -30,13 +31,22 @@ class Malformed:
     detail: str
 
 
+@dataclass(frozen=True)
+class Withheld:
+    """An initial response of which only the digest could be had."""
+
+    digest: bytes
+
+
 Reply = Array | Malformed
+Initial = Reply | Combination | Withheld
+"""A combination has been validated already."""
 
 
 class Workers(Protocol):
     """The workers of one step. One that is missing from a result was silent."""
 
-    async def responses(self, workers: Sequence[int], needed: int) -> Mapping[int, Reply]:
+    async def responses(self, workers: Sequence[int], needed: int) -> Mapping[int, Initial]:
         """Initial responses: at least `needed` unless the rest are overdue, and maybe more."""
 
     async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:

@@ -9,7 +9,7 @@ from time import monotonic
 import numpy as np
 
 from ..coding.code import Batch
-from ..digests import vector_digest
+from ..digests import full_digest, vector_digest
 from ..errors import InputError, PluginError
 from ..job.job import Job
 from ..learning.floating import UNREPEATABLE
@@ -67,8 +67,10 @@ class SelfCheck:
         encoder = Encoder(
             within, worker, lambda at: fresh.partials(encoded, draw.take(at + span[0]), draw.step)
         )
-        truth = int(encoder.answer(Query(draw.step, 0, within.units, conviction.coordinate))[0])
-        if truth == conviction.claimed or conviction.expected not in (None, truth):
+        answer = encoder.answer(Query(draw.step, 0, within.units, conviction.coordinate))
+        truth = full_digest([answer]).hex() if conviction.digest else int(answer[0])
+        is_right = truth in (conviction.claimed, conviction.digest)
+        if is_right or conviction.expected not in (None, truth):
             raise _stop(draw, f"a value that does not bear out the case against worker {worker}")
 
 
