@@ -4,13 +4,15 @@ import ctypes
 from collections.abc import Callable, Collection
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from time import monotonic
 from typing import cast
 
 import numpy as np
 
-from .adversaries.view import Adversary, Edit, Knowledge, View, consult
+from .adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
 from .coding.assignments import shares_of
 from .coding.code import Batch, Code, Indices
+from .digests import full_digest
 from .errors import BgcError, InputError
 from .fleet.joining import held_units, software
 from .job.building import build_model
@@ -19,7 +21,7 @@ from .learning.model import Spec
 from .learning.units import Parcels, Shard, Units, unit_sizes, whole
 from .protocol.answers import Encoder, Partials
 from .protocol.workers import Query
-from .samples import Samples
+from .samples import Array, Samples
 from .text import describe, printable
 from .transport.dealer import Dealer
 from .transport.identity import Login
@@ -28,8 +30,10 @@ from .transport.messages import (
     Ask,
     Assign,
     Constants,
+    Digest,
     Done,
     Failure,
+    Fetch,
     Inputs,
     Message,
     Probe,
@@ -88,12 +92,21 @@ def _keep_freed_memory() -> None:
             tune(setting, value)
 
 
+@dataclass(eq=False)
+class _Step:
+    number: int
+    encoder: Encoder
+    view: View | None
+    vector: Array | None = None
+    """What it sends if its vector is fetched."""
+
+
 class Worker:
     def __init__(self, role: Role, dealer: Dealer, say: Callable[[str], None]) -> None:
         self._role, self._dealer, self._say = role, dealer, say
         self._constants = self._inputs = np.zeros(0, dtype=np.uint8)
         self._shard: Shard
-        self._step: tuple[int, Encoder, View | None] | None = None
+        self._step: _Step | None = None
 
     def handle(self, request: Message) -> Message | None:
         match request:
@@ -115,11 +128,14 @@ class Worker:
                 digest = model.probe(request.parameters, source.take(source.units[:1]))
                 return Proof(request.id, digest, software(), model.kernels)
             case Work():
-                self._begin(request)
-                return self._answer(request.id, Query(request.step, 0, len(request.units)))
+                return self._work(request)
+            case Fetch():
+                vector = self._current(request.step).vector
+                return None if vector is None else Answer(request.id, vector)
             case Ask():
                 query = Query(request.step, request.start, request.stop, request.coordinate)
-                return self._answer(request.id, query)
+                symbol = self._answer(query)
+                return Answer(request.id, symbol) if isinstance(symbol, np.ndarray) else None
         return Done(request.id)
 
     def _set_up(self, setup: Setup) -> None:
@@ -154,7 +170,22 @@ class Worker:
         self._shard.samples.targets[span] = rows.targets
         self._filled = span.stop
 
-    def _begin(self, work: Work) -> None:
+    def _work(self, work: Work) -> Answer | Digest | None:
+        started, step = monotonic(), self._begin(work)
+        response = self._answer(Query(work.step, 0, len(work.units)))
+        seconds = monotonic() - started
+        if response is None:
+            return None
+        if isinstance(response, Committed):
+            response, step.vector = response.digested, response.revealed
+        elif self._setup.worker in work.senders or response.ndim != 1 or response.dtype != "u8":
+            # A digest would hide an attack's wrong shape or type.
+            return Answer(work.id, response, seconds)
+        else:
+            step.vector = response
+        return Digest(work.id, full_digest([response]), seconds)
+
+    def _begin(self, work: Work) -> _Step:
         self._step = None
         model, role, number = self._model, self._role, self._setup.worker
         units, source = work.units.astype(np.intp), self._source()
@@ -174,15 +205,19 @@ class Worker:
             vector = model.coordinates(work.parameters)
             known = Knowledge(compute, visible, vector.gradient_size, vector.scale, classes)
             coalition = {number, *role.coalition}
-            view = View(batch, number, coalition, self._setup.tolerate, known, self._dealer)
-        self._step = work.step, Encoder(batch, number, compute), view
+            facts = self._setup.tolerate, known, self._dealer, work.senders.tolist()
+            view = View(batch, number, coalition, *facts)
+        self._step = _Step(work.step, Encoder(batch, number, compute), view)
+        return self._step
 
-    def _answer(self, id: int, query: Query) -> Answer | None:
-        if self._step is None or self._step[0] != query.step:
-            raise BgcError(f"it has not computed step {query.step}")
-        _, encoder, view = self._step
-        honest = encoder.answer(query)
-        if view is None or self._role.adversary is None:
-            return Answer(id, honest)
-        values = consult(self._role.adversary, query, honest, view)
-        return None if values is None else Answer(id, values)
+    def _current(self, number: int) -> _Step:
+        if self._step is None or self._step.number != number:
+            raise BgcError(f"it has not computed step {number}")
+        return self._step
+
+    def _answer(self, query: Query) -> Array | Committed | None:
+        step = self._current(query.step)
+        honest = step.encoder.answer(query)
+        if step.view is None or self._role.adversary is None:
+            return honest
+        return consult_in_full(self._role.adversary, query, honest, step.view)

@@ -2,6 +2,15 @@
 
 from .forgery import Forgery, GradientAttack, SampleAttack, Share
 from .loader import load_attack
-from .view import Adversary, View
+from .view import Adversary, Committed, View
 
-__all__ = ["Adversary", "Forgery", "GradientAttack", "SampleAttack", "Share", "View", "load_attack"]
+__all__ = [
+    "Adversary",
+    "Committed",
+    "Forgery",
+    "GradientAttack",
+    "SampleAttack",
+    "Share",
+    "View",
+    "load_attack",
+]

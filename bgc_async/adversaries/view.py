@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from ..coding.code import Batch, Indices
-from ..coding.field import MODULUS, Integers, Vector
+from ..coding.field import MODULUS, Integers, Vector, inverse
 from ..errors import PluginError
 from ..protocol.answers import Partials
 from ..protocol.workers import Query
@@ -23,6 +23,15 @@ class Adversary(Protocol):
 
     def respond(self, query: Query, honest: Vector, view: "View") -> Any:
         """The field elements to send, shaped like `honest`, or None to stay silent."""
+
+
+@dataclass(frozen=True, eq=False)
+class Committed:
+    """An initial response that goes as a digest, even from a sender. `simulate` has no digests."""
+
+    digested: Any
+    revealed: Any
+    """What it sends when its vector is fetched, or None to stay silent."""
 
 
 class Wire(Protocol):
@@ -62,12 +71,15 @@ class View:
         tolerate: int,
         knowledge: Knowledge,
         wire: Wire | None = None,
+        senders: Iterable[int] | None = None,
     ) -> None:
         self._batch, self._knowledge = batch, knowledge
         self.worker = worker
         self.coalition = tuple(sorted(coalition))
         """All workers that the adversary controls."""
         self.workers = batch.code.workers
+        self.senders = self.workers if senders is None else tuple(sorted(senders))
+        """Those asked for a vector. The others are witnesses, and send a digest."""
         self.step = batch.step
         self.units = batch.units
         self.tolerate = tolerate
@@ -99,6 +111,16 @@ class View:
         weights = code.decoding_weights(list(group))
         return {w: code.decode_symbol({w: weight}, {w: 1}) for w, weight in weights.items()}
 
+    def witness_weights(self) -> dict[int, int]:
+        """The factor of each sender's response in the one that this witness is compared with."""
+        code = self._batch.code
+        pool = next(pool for pool in code.pools if self.worker in pool)
+        basis = [worker for worker in pool if worker in self.senders]
+        if self.worker in basis or len(basis) != code.basis_size(pool):
+            return {}
+        weights, divisor = code.derivation(self.worker, basis, pool)
+        return {w: k * inverse(divisor) % MODULUS for w, k in zip(basis, weights, strict=True)}
+
     def shares(self) -> dict[int, Indices]:
         """The units that this adversary can compute, by their column in the assignment."""
         units = self._knowledge.visible
@@ -124,19 +146,35 @@ class View:
 
 
 def consult(adversary: Adversary, query: Query, honest: Vector, view: View) -> Array | None:
-    """What the adversary sends. A wrong shape or value goes out as it is, to be convicted."""
+    """What the adversary sends where there are no digests."""
+    reply = consult_in_full(adversary, query, honest, view)
+    return _values(reply.digested) if isinstance(reply, Committed) else reply
+
+
+def consult_in_full(
+    adversary: Adversary, query: Query, honest: Vector, view: View
+) -> Array | Committed | None:
     try:
         reply = adversary.respond(query, honest.copy(), view)
-        if reply is None:
-            return None
-        values = np.array(reply, dtype=None if isinstance(reply, np.ndarray) else object)
-        if values.dtype.kind == "O":
-            values = (values % 2**64).astype(np.uint64)
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"respond() returned {values.dtype} values, not field elements")
-        return values.astype(np.uint64) if values.dtype.kind == "i" else values
+        if isinstance(reply, Committed):
+            if reply.digested is None or query.coordinate is not None:
+                return _values(reply.digested)
+            return Committed(_values(reply.digested), _values(reply.revealed))
+        return _values(reply)
     except Exception as error:
         name = getattr(adversary, "plugin_name", type(adversary).__name__)
         raise PluginError(
             f"attack plug-in {name} of worker {view.worker} raised {describe(error)}"
         ) from error
+
+
+def _values(reply: Any) -> Array | None:
+    """A wrong shape or value goes out as it is, to be convicted."""
+    if reply is None:
+        return None
+    values = np.array(reply, dtype=None if isinstance(reply, np.ndarray) else object)
+    if values.dtype.kind == "O":
+        values = (values % 2**64).astype(np.uint64)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"respond() returned {values.dtype} values, not field elements")
+    return values.astype(np.uint64) if values.dtype.kind == "i" else values

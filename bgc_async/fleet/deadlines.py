@@ -35,25 +35,36 @@ class _Account:
 class Deadlines:
     def __init__(self, workers: int, ceiling: float) -> None:
         self._ceiling, self.pace = ceiling, Pace()
+        self.sending = Pace()
+        """Of the answers that were vectors, since a link may be much slower one way."""
+        self.senders: set[int] = set()
         self._accounts = [_Account() for _ in range(workers)]
-        self.loads: Mapping[int, int] = {}
+        self.loads: Mapping[int, float] = {}
         self._current: Timing | None = None
         """What this step's first answers took."""
         self._steps = 0
 
-    def begin_step(self, loads: Mapping[int, int], suspects: int, now: float) -> None:
+    def begin_step(self, loads: Mapping[int, float], suspects: int, now: float) -> None:
         self.loads, self._current, self.pace.suspects = loads, None, suspects
+        self.sending.suspects = suspects
         self._steps += 1
         for account in self._accounts:
             account.credit = min(CREDIT_SECONDS, account.credit + REFILL * (now - account.updated))
             account.updated = now
             slow = account.too_slow
-            if slow and slow.seconds <= MARGIN * (self.pace.seconds(slow.units) or 0):
+            if slow and slow.seconds <= MARGIN * (self._usual(slow.units, slow.is_vector) or 0):
                 # The others have slowed down too.
                 account.too_slow, account.shunned_until, account.backoff = None, 0, 1
 
+    def _usual(self, units: float, is_vector: bool) -> float | None:
+        usual = self.pace.seconds(units, is_vector)
+        if usual is not None and is_vector and self.sending.is_known:
+            return max(usual, self.sending.seconds(units) or 0)
+        return usual
+
     def answered(self, worker: int, timing: Timing, is_wanted: bool) -> None:
-        account, usual = self._accounts[worker], self.pace.seconds(timing.units) or self._ceiling
+        account = self._accounts[worker]
+        usual = self._usual(timing.units, timing.is_vector) or self._ceiling
         if is_wanted or timing.seconds <= MARGIN * usual + account.credit:
             account.too_slow = None
             account.backoff = 1 if account.credit == CREDIT_SECONDS else account.backoff
@@ -62,6 +73,11 @@ class Deadlines:
             self._shun(account)
         if timing.units:
             self.pace.record(worker, timing)
+            if timing.is_vector:
+                self.sending.record(worker, timing)
+
+    def lags(self, worker: int) -> bool:
+        return self.pace.lags(worker) or (self.sending.is_known and self.sending.lags(worker))
 
     def failed(self, worker: int) -> None:
         account = self._accounts[worker]
@@ -87,7 +103,7 @@ class Deadlines:
 
     def on_time(self, worker: int) -> float:
         """Seconds that the worker may take for free."""
-        if (usual := self.pace.seconds(load := self.loads[worker])) is None:
+        if (usual := self._usual(load := self.loads[worker], worker in self.senders)) is None:
             return self._ceiling
         current = self._current.scaled(load) if self._current else SURGE * usual
         return min(self._ceiling, MARGIN * min(max(current, usual), SURGE * usual))

@@ -9,14 +9,15 @@ from time import monotonic
 import numpy as np
 
 from ..coding.code import Batch, Code
-from ..digests import vector_digest
+from ..digests import DIGEST_BYTES, full_digest
 from ..learning.units import Draw
+from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query, Reply
 from ..samples import Array
 from ..text import printable
 from ..transport import messages
 from ..transport.identity import Door
-from ..transport.messages import Answer, Ask, Failure, Message, Work
+from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
 from .joining import Briefing, IncompatibleError, Notice, inputs_frame
@@ -24,10 +25,13 @@ from .pace import Timing
 
 ROLL_CALL_STEPS = 4
 """A straggler that is not needed is still waited for this often, so that a slow liar is named."""
+_SENDER_GRACE = 0.1
+"""Seconds beyond its time for a sender that is not needed, before a witness's vector is fetched."""
 
 
 @dataclass(eq=False)
 class _Question:
+    kind: type[Message]
     id: int
     frame: bytes
     reply_size: int
@@ -35,8 +39,9 @@ class _Question:
     inputs: Callable[[int], list[bytes]] = lambda worker: []
     """The frames that a worker needs first."""
     started: float = field(default_factory=monotonic)
-    replies: dict[int, Reply] = field(default_factory=dict)
+    replies: dict[int, Sent | Malformed] = field(default_factory=dict)
     seconds: dict[int, float] = field(default_factory=dict)
+    timings: dict[int, Timing] = field(default_factory=dict)
     given_up: set[int] = field(default_factory=set)
 
 
@@ -53,8 +58,8 @@ class _Seat:
     sent: set[int] = field(default_factory=set)
     asked: float = 0.0
     """When its latest question was sent."""
-    units: int | None = None
-    """Its load in that question, if that was a step's work."""
+    so_far: Timing | None = None
+    """Its load in that question, and what it took before a fetch. None for a symbol."""
     is_overdue: bool = False
     answers_late: bool = False
     """Whether its last request, though no longer wanted, got a real answer."""
@@ -68,8 +73,6 @@ class Pool:
         self.notice: Notice | None = None
         self.farewell: str | None = None
         """What workers are told on closing. Without it they wait for the main node to return."""
-        self.digests: dict[int, str] = {}
-        """Of the current step's initial responses."""
         self.waited: dict[str, float] = {}
         """Seconds of the current step spent waiting for responses, and for symbols."""
         self.turned_away: set[int] = set()
@@ -80,7 +83,7 @@ class Pool:
         self._offences: dict[int, Malformed] = {}
         self._unheard = [0] * len(door.credentials)
         self._questions: list[_Question] = []
-        """The step's work, then the open tournament query if there is one."""
+        """The step's work, then the open fetch or tournament query if there is one."""
         self._changed = asyncio.Event()
         self._failure: BaseException | None = None
         self.router = Router(door, 8 * largest_dimension, self)
@@ -171,21 +174,37 @@ class Pool:
         counts = np.bincount(batch.shares, minlength=self.code.shares)
         loads = {worker: int(counts @ self.code.holds(worker)) for worker in members}
         self._deadlines.begin_step(loads, suspects, monotonic())
+        senders = self._choose_senders(batch.step)
+        self._deadlines.senders = set(senders)
         for worker in members:
             self._unheard[worker] += 1
         assert self.briefing
         self.briefing.move_on(draw, parameters)
-        self.digests, self.waited = {}, {"responses": 0.0, "symbols": 0.0}
-        work = Work(next(self._ids), batch.step, draw.units.astype(np.uint32), parameters)
+        self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
+        units = draw.units.astype(np.uint32)
+        work = Work(next(self._ids), batch.step, units, np.array(senders, np.uint16), parameters)
         asked = [worker for worker in members if not self._deadlines.is_resting(worker)]
         question, id = self._question(work, asked, dimension), work.id
         question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
         self._pose([question])
 
+    def _choose_senders(self, step: int) -> list[int]:
+        """Each pool's prompt workers take turns, which shares the upload and keeps it measured."""
+
+        def doubts(worker: int) -> tuple[bool, ...]:
+            is_unheard = self._unheard[worker] > 0
+            return not self.is_expected(worker), is_unheard, self._deadlines.lags(worker)
+
+        senders = []
+        for pool in self.code.pools:
+            turns = [*pool[step % len(pool) :], *pool[: step % len(pool)]]
+            senders += sorted(turns, key=doubts)[: self.code.basis_size(pool)]
+        return senders
+
     def end_step(self) -> None:
         self._questions = []
 
-    async def responses(self, workers: Sequence[int], needed: int) -> Mapping[int, Reply]:
+    async def responses(self, workers: Sequence[int], needed: int) -> dict[int, Sent | Malformed]:
         started = monotonic()
         replies = await self._collect(self._questions[0], workers, needed)
         self.waited["responses"] += monotonic() - started
@@ -193,18 +212,27 @@ class Pool:
             self._unheard[worker] = 0
         return replies
 
+    async def fetch(self, workers: Sequence[int]) -> dict[int, Sent | Malformed]:
+        self._deadlines.senders.update(workers)
+        fetch, length = Fetch(next(self._ids), self._step), self._questions[0].reply_size // 8
+        return await self._ask(self._question(fetch, workers, length), "responses")
+
     async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:
         assert query.coordinate is not None
         ask = Ask(next(self._ids), query.step, query.start, query.stop, query.coordinate)
-        self._pose([self._questions[0], self._question(ask, workers, 1)])
-        question = self._questions[1]
-        replies = await self._collect(question, workers, len(workers))
-        self.waited["symbols"] += monotonic() - question.started
+        replies = await self._ask(self._question(ask, workers, 1), "symbols")
+        values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
+        return {worker: value for worker, value in values.items() if value is not None}
+
+    async def _ask(self, question: _Question, account: str) -> dict[int, Sent | Malformed]:
+        self._pose([self._questions[0], question])
+        replies = await self._collect(question, list(question.asked), len(question.asked))
+        self.waited[account] += monotonic() - question.started
         return replies
 
     @staticmethod
     def _question(message: Message, workers: Collection[int], length: int) -> _Question:
-        return _Question(message.id, messages.encode(message), 8 * length, workers)
+        return _Question(type(message), message.id, messages.encode(message), 8 * length, workers)
 
     def _pose(self, questions: list[_Question]) -> None:
         self._questions = questions
@@ -218,7 +246,7 @@ class Pool:
 
     async def _collect(
         self, question: _Question, workers: Sequence[int], needed: int
-    ) -> dict[int, Reply]:
+    ) -> dict[int, Sent | Malformed]:
         deadlines = self._deadlines
         held_up: dict[int, float] = {}
         while True:
@@ -237,6 +265,10 @@ class Pool:
                         self._miss(question, worker, elapsed)
             else:
                 limits = {w: deadlines.on_time(w) for w in awaited if self._is_due_a_call(w)}
+                for worker in deadlines.senders.intersection(awaited):
+                    limits[worker] = min(
+                        deadlines.limit(worker), deadlines.on_time(worker) + _SENDER_GRACE
+                    )
             remaining = [limit - elapsed for limit in limits.values() if limit > elapsed]
             if not remaining:
                 break
@@ -278,10 +310,14 @@ class Pool:
     def _next_request(self, seat: _Seat) -> Awaitable[Message] | None:
         """Not the question itself, whose responses a stalling worker must not keep in memory."""
         for question in self._questions:
-            if seat.link.worker in question.asked and question.id not in seat.sent:
+            # One that has answered and then joined anew must not commit a second time.
+            is_open = seat.link.worker not in question.replies and question.id not in seat.sent
+            if is_open and seat.link.worker in question.asked:
                 seat.sent.add(question.id)
-                is_work, seat.asked = question is self._questions[0], monotonic()
-                seat.units = self._deadlines.loads[seat.link.worker] if is_work else None
+                seat.asked, seat.so_far = monotonic(), None
+                if question.kind is not Ask:
+                    fresh = Timing(0, self._deadlines.loads[seat.link.worker], 0)
+                    seat.so_far = self._questions[0].timings.get(seat.link.worker, fresh)
                 frames = *question.inputs(seat.link.worker), question.frame
                 return seat.link.request(question.id, *frames, reply_size=question.reply_size)
         return None
@@ -291,21 +327,21 @@ class Pool:
         if isinstance(reply, Failure):
             self.on_notice("error", worker, f"worker {worker} reports: {printable(reply.text)}")
         current = next((question for question in self._questions if question.id == reply.id), None)
-        seat.answers_late = current is None and isinstance(reply, Answer)
-        if seat.units is not None and isinstance(reply, Answer):
-            timing = Timing(monotonic() - seat.asked, seat.units)
+        seat.answers_late = current is None and isinstance(reply, Answer | Digest)
+        if seat.so_far and isinstance(reply, Answer | Digest):
+            timing = _timing(seat.so_far, monotonic() - seat.asked, reply)
             self._deadlines.answered(worker, timing, current is not None and not seat.is_overdue)
+            if current:
+                current.timings[worker] = timing
         elif isinstance(reply, Failure):
             self._deadlines.failed(worker)
         if current is None:
             return
-        if not isinstance(reply, Answer):
+        if not isinstance(reply, Answer | Digest):
             current.given_up.add(worker)
         elif worker not in current.replies:
-            current.replies[worker] = reply.values
+            current.replies[worker] = _sent(reply)
             current.seconds[worker] = monotonic() - current.started
-            if current is self._questions[0]:
-                self.digests[worker] = vector_digest(reply.values)
 
     async def _attend(self, seat: _Seat) -> None:
         worker = seat.link.worker
@@ -351,3 +387,18 @@ class Pool:
     def on_garbage(self, link: Link, detail: str) -> None:
         self._offences.setdefault(link.worker, Malformed(detail))
         self._changed.set()
+
+
+def _timing(so_far: Timing, seconds: float, reply: Answer | Digest) -> Timing:
+    # Whatever it claims, it computed for no longer than it was waited for. NaN counts as that.
+    computing = reply.seconds if 0 <= reply.seconds <= seconds else seconds
+    is_vector = isinstance(reply, Answer)
+    return Timing(so_far.seconds + seconds, so_far.units, so_far.computing + computing, is_vector)
+
+
+def _sent(reply: Answer | Digest) -> Sent | Malformed:
+    if isinstance(reply, Answer):
+        return Sent(full_digest([reply.values]), reply.values)
+    if len(reply.digest) != DIGEST_BYTES:
+        return Malformed(f"sent a digest of {len(reply.digest)} bytes")
+    return Sent(reply.digest)

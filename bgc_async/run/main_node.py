@@ -13,7 +13,7 @@ from ..coding import combinations
 from ..coding.assignments import cyclic
 from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers
-from ..digests import vector_digest
+from ..digests import shortened, vector_digest
 from ..errors import InputError
 from ..fleet.joining import Briefing
 from ..fleet.mustering import wait_for_workers
@@ -27,6 +27,7 @@ from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Event, Round
 from ..protocol.flowchart import verified_gradient
 from ..protocol.state import Step
+from ..protocol.witnesses import Witnessed
 from ..record.evidence import keep_evidence
 from ..record.folder import RunFolder
 from ..record.history import COSTS, describe_code
@@ -172,13 +173,14 @@ class MainNode:
     ) -> tuple[Integers, Record]:
         settings, code, router = self.job.settings, pool.code, pool.router
         convicted, dimension = self.journal.history.convicted, attempt.coordinates.dimension
+        workers = Witnessed(pool, code, dimension)
         step = Step(
             attempt.batch,
             dimension,
             settings.tolerate,
             settings.leaf,
             convicted,
-            pool,
+            workers,
             reference,
             partial(self._record, pool, attempt),
             is_guarded=True,
@@ -201,7 +203,8 @@ class MainNode:
         heard = convicted | step.stood_in | set(step.responses)
         return decoded.gradient, {
             "decoded": decoded.method,
-            "responses": {w: d for w, d in sorted(pool.digests.items()) if w in heard},
+            "responses": {w: shortened(digest) for w, digest in sorted(workers.digests.items())},
+            "senders": sorted(workers.vectors),
             "absent": sorted(step.stood_in),
             **({} if step.check is None else {"check": step.check}),
             "late": [worker for worker in code.workers if worker not in heard],

@@ -101,11 +101,19 @@ class Proof(Message):
 
 @dataclass(frozen=True)
 class Work(Message):
-    """Asks for the initial response."""
+    """Asks for the initial response: a vector from the `senders`, and a digest from the rest."""
 
     step: int
     units: Array
+    senders: Array
     parameters: Array
+
+
+@dataclass(frozen=True)
+class Fetch(Message):
+    """Asks for the vector behind a digest."""
+
+    step: int
 
 
 @dataclass(frozen=True)
@@ -121,6 +129,14 @@ class Ask(Message):
 @dataclass(frozen=True)
 class Answer(Message):
     values: Array
+    seconds: float = 0.0
+    """How long the worker says that it computed."""
+
+
+@dataclass(frozen=True)
+class Digest(Message):
+    digest: bytes
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -153,7 +169,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     }
     for name, kind in _KINDS.items()
 }
-FROM_WORKERS = (Hello, Proof, Answer, Done, Failure)
+FROM_WORKERS = (Hello, Proof, Answer, Digest, Done, Failure)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:

@@ -22,7 +22,9 @@ FUZZ = settings(max_examples=600, derandomize=True, deadline=None, database=None
 VALID = [
     encode(Hello(0)),
     encode(Answer(7, np.arange(5, dtype=np.uint64))),
-    encode(Work(8, 3, np.arange(3, dtype=np.uint32), np.ones((2, 2), dtype=np.int32))),
+    encode(
+        Work(8, 3, np.arange(3, dtype=np.uint32), np.arange(1), np.ones((2, 2), dtype=np.int32))
+    ),
     encode(messages.Failure(9, "text")),
 ]
 VALUES = st.recursive(
@@ -54,7 +56,7 @@ def test_a_frame_is_plain_msgpack_and_is_read_without_a_copy():
     assert header == {
         "version": 2,
         "kind": "answer",
-        "fields": {"id": 7},
+        "fields": {"id": 7, "seconds": 0.0},
         "arrays": {"values": ["<u8", [2]]},
     }
     assert payload == b"".join(int(value).to_bytes(8, "little") for value in values)
