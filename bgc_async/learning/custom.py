@@ -9,13 +9,14 @@ import numpy as np
 from ..errors import PluginError
 from ..samples import Array
 from ..text import describe
-from .floating import RESUMPTION, FirstRules, FloatingModel, weighted_mean
+from .floating import RESUMPTION, FirstRules, FloatingModel, blaming_the_model, weighted_mean
+from .islands import Island
 from .ledger import Ledger, Shapes, UnitResult
 from .model import Arrays, Optimizer, Reading, Scores, Total, UserSpec, diverged
 from .network import flat_parameters
-from .optimizers import OPTIMIZERS
+from .optimizers import OPTIMIZERS, main_optimizer
 from .packing import pack, unpack
-from .seeding import noise
+from .seeding import noise, seeded
 from .units import Shard, Units
 
 
@@ -63,14 +64,34 @@ class CustomModel(FloatingModel[Array]):
         return self._packed(self._flat(encoded) + noise(len(self._initial)))
 
     def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult:
+        return self._gradient(self._flat(encoded), unit, seed)
+
+    def _gradient(self, parameters: Array, unit: Units, seed: int) -> UnitResult:
         assert isinstance(unit, Shard)
         # A fresh copy is aligned alike everywhere, and the function cannot spoil the original.
-        arguments = self._flat(encoded).copy(), unit.samples.features, unit.samples.targets, seed
+        arguments = parameters.copy(), unit.samples.features, unit.samples.targets, seed
         loss, gradient = self._function.gradient(*arguments)
         flat, rows = np.asarray(gradient, dtype=np.float64).ravel(), len(unit.samples)
         if len(flat) != len(self._initial):
             raise ValueError(f"{len(flat)} gradients for {len(self._initial)} parameters")
         return UnitResult([flat], float(loss), rows, weight=rows)
+
+    def _seeded(self, parameters: Array, unit: Units, seed: int) -> UnitResult:
+        with blaming_the_model(), seeded(seed):
+            return self._gradient(parameters, unit, seed)
+
+    def descend(self, encoded: Array, island: Island) -> UnitResult:
+        parameters, losses = self._flat(encoded).copy(), []
+        optimizer = OPTIMIZERS[island.local["optimizer"]](parameters, island.local["lr"])
+        for batch in island.micro_batches(self.spec["micro_batch"]):
+            gradient, rows = np.zeros_like(parameters), sum(int(u.sizes[0]) for u, _ in batch)
+            with np.errstate(all="ignore"):
+                for result in (self._seeded(parameters, *terms) for terms in batch):
+                    gradient += result.gradient[0] * (result.rows / rows)
+                    losses.append((result.loss, result.weight))
+                optimizer.step(Reading(gradient, losses[-1][0]))
+        size, loss = int(island.unit.sizes[0]), weighted_mean(losses) or 0.0
+        return UnitResult([self._flat(encoded) - parameters], loss, size, weight=size)
 
     def read(self, total: Total, parameters: Array) -> Reading:
         ledger = self.coordinates(total.encoded)
@@ -78,13 +99,12 @@ class CustomModel(FloatingModel[Array]):
         return Reading(gradient, ledger.loss(total.values, total.samples))
 
     def scores(self, parameters: Array, batches: Iterable[Units]) -> Scores:
-        encoded = self.encode(parameters)
-        results = (self.run(encoded, batch, 0) for batch in batches)
+        results = (self._seeded(parameters, batch, self.seed_of(batch, 0)) for batch in batches)
         loss = weighted_mean((result.loss, result.weight) for result in results)
         return super().scores(parameters, ()) | {"test_loss": loss}
 
     def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:
-        return OPTIMIZERS[name](parameters, lr)
+        return main_optimizer(parameters, name, lr, self.local)
 
     def predict(self, parameters: Array, features: Array) -> Array | None:
         if not hasattr(self._function, "predict"):

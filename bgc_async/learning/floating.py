@@ -7,10 +7,10 @@ function of those bytes, the constants, its samples and its seed.
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ..protocol.answers import Partials
 from ..samples import Array
 from ..text import describe
 from . import grid
+from .islands import Island, Tick
 from .ledger import SEGMENTS, FirstLedger, Ledger, Scales, Shapes, UnitResult
 from .model import FAILED, Model, Parameters, Revision, Total, UserSpec, diverged
 from .packing import Facts, pack, unpack
@@ -58,7 +59,8 @@ class FloatingModel(Model[Parameters]):
     """Whether the gradient's scale may become finer than it was at first."""
 
     def __init__(self, spec: UserSpec) -> None:
-        self.spec, self.unit_size = spec, spec["micro_batch"]
+        self.spec = spec
+        self.unit_size = self.local["size"] if self.local else spec["micro_batch"]
         self._scales = Scales.fitting([1.0] * len(SEGMENTS), 1, self._refines)
         self._is_calibrated = False
         self._warnings: dict[str, bool] = {}
@@ -66,6 +68,10 @@ class FloatingModel(Model[Parameters]):
 
     @abstractmethod
     def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult: ...
+
+    def descend(self, encoded: Array, island: Island) -> UnitResult:
+        """An island's change in place of a gradient. It weighs as much as it has samples."""
+        raise InputError("a run of format 1 has no local steps.")
 
     @abstractmethod
     def perturbed(self, encoded: Array) -> Array: ...
@@ -82,14 +88,27 @@ class FloatingModel(Model[Parameters]):
             self._latest = latest
         return latest[1]
 
-    def partials(self, encoded: Array, units: Units, step: int) -> Partials:
-        return Recomputed(self, encoded, units, step)
+    def partials(
+        self, encoded: Array, units: Units, step: int, tick: Tick | None = None
+    ) -> Partials:
+        run = partial(self.run, encoded, step=step, tick=tick)
+        return Recomputed(self.coordinates(encoded), units, run)
 
     def seed_of(self, unit: Units, step: int) -> int:
         return derived_seed(self.spec["seed"], f"unit {unit.units[0]}", step)
 
-    def run(self, encoded: Array, unit: Units, step: int) -> UnitResult:
+    def run(
+        self,
+        encoded: Array,
+        unit: Units,
+        step: int,
+        is_trial: bool = False,
+        tick: Tick | None = None,
+    ) -> UnitResult:
         with blaming_the_model(), seeded(seed := self.seed_of(unit, step)):
+            if local := self.local:
+                island = Island(local, self.spec["seed"], unit, step, is_trial, tick)
+                return self.descend(encoded, island)
             return self.compute(encoded, unit, seed)
 
     def probe(self, encoded: Array, units: Units) -> str:
@@ -97,7 +116,7 @@ class FloatingModel(Model[Parameters]):
         digests = []
         for parameters in (encoded, self.perturbed(encoded)) if len(units.units) else ():
             try:
-                result = self.run(parameters, units, 0)
+                result = self.run(parameters, units, 0, is_trial=True)
             except PluginError as error:
                 if parameters is encoded:
                     return f"{FAILED}{error}"
@@ -111,10 +130,10 @@ class FloatingModel(Model[Parameters]):
         unit = first.take([0])
         try:
             self._study(parameters, first)
-            result = self.run(self.encode(parameters), unit, first.step)
+            result = self.run(self.encode(parameters), unit, first.step, is_trial=True)
         except PluginError as error:
             shown = ""
-            if isinstance(unit, Shard):
+            if isinstance(unit, Shard) and not self.local:
                 shown = (
                     f" ({(given := unit.samples.features).dtype} features of shape {given.shape})"
                 )
@@ -129,8 +148,9 @@ class FloatingModel(Model[Parameters]):
             raise diverged("the model gives NaN or infinity before the first step")
         self._set_scales(Scales.fitting(sizes, units_per_step, self._refines))
         encoded = self.encode(parameters)
-        totals = [vector_digest(self.partials(encoded, unit, first.step).sum()) for _ in range(3)]
-        if len(set(totals)) > 1:
+        run = partial(self.run, encoded, step=first.step, is_trial=True)
+        trial = Recomputed(self.coordinates(encoded), unit, run)
+        if len({vector_digest(trial.sum()) for _ in range(3)}) > 1:
             raise InputError(
                 "the model is not deterministic: one micro-batch gave two different gradients, so "
                 f"honest workers would contradict each other. {UNREPEATABLE}"
@@ -196,10 +216,9 @@ class FirstRules(FloatingModel[Parameters]):
 class Recomputed(Partials):
     """Keeps no gradient. Each question runs its units once, so memory is O(d)."""
 
-    def __init__(self, model: FloatingModel[Any], encoded: Array, units: Units, step: int) -> None:
-        self._model, self._encoded, self._units, self._step = model, encoded, units, step
-        self._ledger = model.coordinates(encoded)
-        self.dimension = self._ledger.dimension
+    def __init__(self, ledger: Ledger, units: Units, run: Callable[[Units], UnitResult]) -> None:
+        self._ledger, self._units, self._run = ledger, units, run
+        self.dimension = ledger.dimension
 
     def _each(self, members: Indices | None) -> Iterator[Units]:
         for unit in self._units.units if members is None else self._units.units[members]:
@@ -208,7 +227,7 @@ class Recomputed(Partials):
     def sum(self, members: Indices | None = None) -> Integers:
         total = np.zeros(self.dimension, dtype=np.int64)
         for unit in self._each(members):
-            self._ledger.add(total, self._model.run(self._encoded, unit, self._step))
+            self._ledger.add(total, self._run(unit))
         return total
 
     def weighted(self, weights: Vector) -> Vector:
@@ -218,8 +237,7 @@ class Recomputed(Partials):
             return super().weighted(weights)
         total = np.zeros(self.dimension, dtype=np.int64)
         for unit, times in zip(self._each(None), factors, strict=True):
-            result = self._model.run(self._encoded, unit, self._step)
-            bound += abs(times) * self._ledger.add(total, result, times)
+            bound += abs(times) * self._ledger.add(total, self._run(unit), times)
             if bound >= field.MODULUS:
                 return super().weighted(weights)
         return field.wrap(total)

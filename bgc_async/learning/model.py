@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Generic, Literal, NotRequired, Protocol, TypedDict, TypeVar
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from ..coding.field import Integers
 from ..digests import vector_digest
 from ..errors import DivergedError
-from ..protocol.answers import Partials
-from ..samples import Array
-from .units import Draw, Units
+from ..protocol.answers import Compute, Partials, Separate
+from ..samples import Array, Samples
+from .islands import LocalSpec, Tick, island_sizes
+from .units import Draw, Shard, Units, unit_sizes
 
 Arrays = dict[str, Array]
 Scores = dict[str, float | None]
@@ -31,6 +33,7 @@ class NetworkSpec(TypedDict):
     feature_limit: float
     error_limit: int
     seed: int
+    local: NotRequired[LocalSpec]
 
 
 class UserSpec(TypedDict):
@@ -45,6 +48,7 @@ class UserSpec(TypedDict):
     feature_dtype: str
     image_shape: list[int]
     portable: NotRequired[Literal[True]]
+    local: NotRequired[LocalSpec]
     call: NotRequired[str]
     """How a batch that travels with its step is given to the module."""
     # The main node finds the rest by trying the model.
@@ -134,7 +138,31 @@ class Model(ABC, Generic[Parameters]):
     def coordinates(self, encoded: Array) -> Coordinates: ...
 
     @abstractmethod
-    def partials(self, encoded: Array, units: Units, step: int) -> Partials: ...
+    def partials(
+        self, encoded: Array, units: Units, step: int, tick: Tick | None = None
+    ) -> Partials: ...
+
+    @property
+    def local(self) -> LocalSpec | None:
+        return self.spec.get("local")
+
+    def unit_sizes(self, samples: int) -> Array:
+        if self.local:
+            return island_sizes(samples, self.local["islands"])
+        return unit_sizes(samples, self.unit_size)
+
+    def shard(self, samples: Samples) -> Shard:
+        """All the training samples, as units."""
+        sizes = self.unit_sizes(len(samples))
+        return Shard(np.arange(len(sizes)), sizes, samples, bool(self.local))
+
+    def for_step(self, compute: Compute, encoded: Array) -> Compute:
+        """An island takes long, so each is kept for any dispute that its step may bring."""
+        if not self.local:
+            return compute
+        dimension = self.coordinates(encoded).dimension
+        vector = cache(lambda unit: compute(np.array([unit])).sum())
+        return lambda units: Separate(dimension, units, vector)
 
     @abstractmethod
     def read(self, total: Total, parameters: Parameters) -> Reading: ...

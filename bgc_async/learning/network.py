@@ -19,8 +19,9 @@ from ..protocol.answers import Partials
 from ..samples import VALUE_LIMIT, Array, Samples, random_bits
 from . import grid
 from .grid import ONE, PRODUCT_ONE
+from .islands import Tick
 from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, Total, diverged
-from .optimizers import OPTIMIZERS
+from .optimizers import main_optimizer
 from .units import Shard, Units
 
 MAX_BATCH = 2_000_000
@@ -101,7 +102,9 @@ class Network(Model[Array]):
         encoded: Array = np.rint(scaled, out=scaled).astype(np.int32)
         return encoded
 
-    def partials(self, encoded: Array, units: Units, step: int) -> Partials:
+    def partials(
+        self, encoded: Array, units: Units, step: int, tick: Tick | None = None
+    ) -> Partials:
         assert isinstance(units, Shard)
         return Backward(self, encoded, units.samples)
 
@@ -114,7 +117,7 @@ class Network(Model[Array]):
         return Reading(gradient, self.loss(values, samples), values[_CLIPPED] > max(samples / 2, 3))
 
     def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:
-        return OPTIMIZERS[name](parameters, lr)
+        return main_optimizer(parameters, name, lr, self.local)
 
     def predict(self, parameters: Array, features: Array) -> Array:
         encoded = self.encode(parameters)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..samples import Array
+from .islands import LocalSpec
 from .model import Arrays, Reading
 
 MOMENTUM = 0.9
@@ -49,6 +50,20 @@ class Momentum(Sgd):
         return {"velocity": self.velocity}
 
 
+class Nesterov(Momentum):
+    """The outer optimiser of local steps."""
+
+    def __init__(self, parameters: Array, lr: float, momentum: float) -> None:
+        super().__init__(parameters, lr)
+        self.momentum = momentum
+
+    def step(self, reading: Reading) -> None:
+        self.velocity *= self.momentum
+        self.velocity += reading.gradient
+        _flush(self.velocity)
+        self.parameters -= self.lr * (reading.gradient + self.momentum * self.velocity)
+
+
 class Adam(Sgd):
     _BLOCK = 1 << 14
 
@@ -77,3 +92,9 @@ class Adam(Sgd):
 
 
 OPTIMIZERS: dict[str, type[Sgd]] = {"sgd": Sgd, "momentum": Momentum, "adam": Adam}
+
+
+def main_optimizer(parameters: Array, name: str, lr: float, local: LocalSpec | None) -> Sgd:
+    if local:
+        return Nesterov(parameters, local["outer_lr"], local["outer_momentum"])
+    return OPTIMIZERS[name](parameters, lr)

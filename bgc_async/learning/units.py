@@ -45,6 +45,8 @@ class Shard(_Units):
     """Training units that keep their samples for the whole run."""
 
     samples: Samples
+    has_islands: bool = False
+    """They are large, and only ever read, so they are taken without a copy."""
 
     def rows(self, units: Indices) -> Indices:
         """Where the samples of these units are."""
@@ -56,7 +58,13 @@ class Shard(_Units):
         return rows
 
     def take(self, units: Indices) -> "Shard":
-        return Shard(units, self.sizes[self.positions(units)], self.samples.take(self.rows(units)))
+        positions, samples = self.positions(units), self.samples
+        sizes = self.sizes[positions]
+        if self.has_islands and len(units) and (np.diff(positions) == 1).all():
+            start = int(self.sizes[: positions[0]].sum())
+            rows = slice(start, start + int(sizes.sum()))
+            return Shard(units, sizes, Samples(samples.features[rows], samples.targets[rows]), True)
+        return Shard(units, sizes, samples.take(self.rows(units)), self.has_islands)
 
     def edited(self, edit: Callable[[Samples], Samples]) -> "Shard":
         return replace(self, samples=edit(self.samples))
@@ -66,7 +74,8 @@ class Shard(_Units):
 class Parcels(_Units):
     """Micro-batches that travel with their step, each packed on its own.
 
-    Of a parcel's facts, `features` and `targets` number the arrays that an attack may edit.
+    Of a parcel's facts, `features` and `targets` number the arrays that an attack may edit. An
+    island's parcel has `inner` instead, and its arrays are parcels themselves.
     """
 
     packed: Sequence[Array]
@@ -78,6 +87,8 @@ class Parcels(_Units):
     def edited(self, edit: Callable[[Samples], Samples]) -> "Parcels":
         def each(packed: Array) -> Array:
             facts, arrays = unpack(packed)
+            if "inner" in facts:
+                return pack(facts, list(map(each, arrays)))
             first, last = facts["features"], facts["targets"]
             samples = edit(Samples(arrays[first], arrays[last]))
             is_features = samples.features is not arrays[first]
@@ -90,7 +101,7 @@ class Parcels(_Units):
 
     def classes(self) -> int:
         """As far as the labels here show. 0 if the targets are not whole numbers."""
-        targets = [arrays[facts["targets"]] for facts, arrays in map(unpack, self.packed)]
+        targets = [array for packed in self.packed for array in _targets(packed)]
         labels = [int(array.max(initial=1)) for array in targets if array.dtype.kind in "iu"]
         return max(labels, default=-1) + 1
 
@@ -101,6 +112,13 @@ class Parcels(_Units):
     def from_bytes(cls, packed: Array) -> "Parcels":
         units, sizes, *parcels = unpack(packed)[1]
         return cls(units, sizes, parcels)
+
+
+def _targets(packed: Array) -> list[Array]:
+    facts, arrays = unpack(packed)
+    if "inner" in facts:
+        return [array for inner in arrays for array in _targets(inner)]
+    return [arrays[facts["targets"]]]
 
 
 Units = Shard | Parcels

@@ -41,6 +41,23 @@ class Partials(ABC):
         return field.accumulate(np.zeros(self.dimension, dtype=np.uint64), terms)
 
 
+class Separate(Partials):
+    """Units that are computed one at a time."""
+
+    def __init__(self, dimension: int, units: Indices, vector: Callable[[int], Integers]) -> None:
+        self.dimension, self._units, self._vector = dimension, units, vector
+
+    def sum(self, members: Indices | None = None) -> Integers:
+        total = np.zeros(self.dimension, dtype=np.int64)
+        for unit in (self._units if members is None else self._units[members]).tolist():
+            total += self._vector(unit)
+        return total
+
+    def column(self, coordinate: int) -> Integers:
+        values = [self._vector(unit)[coordinate] for unit in self._units.tolist()]
+        return np.array(values, dtype=np.int64)
+
+
 Compute = Callable[[Indices], Partials]
 """Gives the partial gradients of some of a step's units."""
 

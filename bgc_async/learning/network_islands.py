@@ -1,0 +1,73 @@
+"""The built-in models under local steps, on the grid as ever."""
+
+from functools import partial
+
+import numpy as np
+
+from ..coding.field import Integers
+from ..digests import vector_digest
+from ..errors import DivergedError
+from ..protocol.answers import Partials, Separate
+from ..samples import Array
+from .grid import ONE, PRODUCT_ONE
+from .islands import Island, Tick
+from .model import NetworkSpec, Reading, Total
+from .network import Network
+from .optimizers import OPTIMIZERS
+from .units import Units
+
+
+class NetworkIslands(Network):
+    """A unit's vector is the fall of each parameter, the mean loss, and 1 if it diverged."""
+
+    def __init__(self, spec: NetworkSpec) -> None:
+        super().__init__(spec)
+        self._local, self._plain = spec["local"], Network(spec)
+
+    def partials(
+        self, encoded: Array, units: Units, step: int, tick: Tick | None = None
+    ) -> Partials:
+        return self._islands(encoded, units, step, False, tick)
+
+    def probe(self, encoded: Array, units: Units) -> str:
+        return vector_digest(self._islands(encoded, units, 0, True, None).sum())
+
+    def _islands(
+        self, encoded: Array, units: Units, step: int, is_trial: bool, tick: Tick | None
+    ) -> Partials:
+        island = partial(Island, self._local, self.spec["seed"])
+
+        def vector(unit: int) -> Integers:
+            return self._descend(
+                encoded, island(units.take(np.array([unit])), step, is_trial, tick)
+            )
+
+        return Separate(self.dimension, units.units, vector)
+
+    def _descend(self, encoded: Array, island: Island) -> Integers:
+        parameters, start, losses = encoded * (1 / ONE), encoded, []
+        optimizer = OPTIMIZERS[self._local["optimizer"]](parameters, self._local["lr"])
+        vector = np.zeros(self.dimension, dtype=np.int64)
+        try:
+            for batch in island.batches(micro_batch=1):
+                values = self._plain.partials(encoded, batch, island.step).sum()
+                reading = self._plain.read(Total(values, len(batch.units), encoded), parameters)
+                if reading.saturated:
+                    raise DivergedError
+                with np.errstate(all="ignore"):
+                    optimizer.step(reading)
+                encoded = self.encode(parameters)
+                losses.append(round(reading.loss * ONE))
+        except DivergedError:
+            vector[-1] = 1
+        else:
+            vector[:-2] = np.rint((start * (1 / ONE) - parameters) * PRODUCT_ONE)
+            vector[-2] = sum(losses) // len(losses)
+        return vector
+
+    def loss(self, values: Integers, samples: int) -> float:
+        return super().loss(values, self._local["islands"])
+
+    def read(self, total: Total, parameters: Array) -> Reading:
+        change = total.values[:-2] * (1 / (PRODUCT_ONE * self._local["islands"]))
+        return Reading(change, self.loss(total.values, total.samples), total.values[-1] > 0)
