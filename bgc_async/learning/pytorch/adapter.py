@@ -6,7 +6,7 @@ the step and verified.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
@@ -20,22 +20,24 @@ from ...errors import InputError, PluginError
 from ...samples import Array
 from ..definitions import TorchModel
 from ..floating import RESUMPTION, FloatingModel
+from ..islands import Island
 from ..ledger import UnitResult
 from ..model import MAX_DIMENSION, Arrays, Optimizer, Reading, Revision, Scores, Total, UserSpec
 from ..seeding import LOCK, noise
 from ..units import Draw, Units
 from . import evaluation, study
+from .descent import OuterOptimizer, descend
 from .fitting import label_outputs, prepared
 from .follower import Follower, layout_of
 from .hardware import kernels
-from .optimizer import TorchOptimizer
+from .optimizer import Rates, TorchOptimizer
 from .outside import surroundings
 from .pinning import pinned
 from .replica import Differences, cloned, inventory, merged, pack_state, put, unpack_state
 from .runner import Runner, Terms
 from .survey import advanced, can_carry, change
 from .trees import cut, from_state_dict, to_state_dict
-from .weighing import BY_WEIGHT, SUMMED, Outcome
+from .weighing import SUMMED, Outcome
 
 _SPARE_COORDINATES = 1 << 20
 
@@ -55,6 +57,7 @@ class ModuleModel(FloatingModel[nn.Module]):
         constants = pack_state({}, state) if constants is None else constants
         self._follower = Follower(constants, module, self.warn)
         self._runner, self._module_terms = Runner(spec, definition, module), Terms()
+        self._schedule: list[Rates] = []
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         room = 2 * sum(value.count for value in state.values()) + _SPARE_COORDINATES
         self.largest_dimension = min(room, MAX_DIMENSION)
@@ -114,7 +117,9 @@ class ModuleModel(FloatingModel[nn.Module]):
                 f"a step would have {size:,} coordinates, and the limit is "
                 f"{self.largest_dimension:,}. Freeze more of the module, or start anew if it grew."
             )
-        facts = self._terms(gradients, carried, len(gradients), terms.weighing == SUMMED)
+        is_sum = terms.weighing == SUMMED and not self.local
+        facts = self._terms(gradients, carried, len(gradients), is_sum)
+        facts |= {"schedule": self._schedule} if self._schedule else {}
         return pack_state(facts | {"terms": asdict(terms)}, changes)
 
     def _load(self, encoded: Array) -> Runner:
@@ -129,10 +134,16 @@ class ModuleModel(FloatingModel[nn.Module]):
         return pack_state(facts, changes)
 
     def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult:
+        return self._result(encoded, lambda runner: runner.run(runner.batch(unit), seed))
+
+    def descend(self, encoded: Array, island: Island) -> UnitResult:
+        return self._result(encoded, lambda runner: descend(runner, self._definition, island))
+
+    def _result(self, encoded: Array, run: Callable[[Runner], Outcome]) -> UnitResult:
         runner = self._load(encoded)
         replica, terms = runner.replica, runner.terms
         try:
-            outcome = runner.run(runner.batch(unit), seed)
+            outcome = run(runner)
         finally:
             replica.reset(changes := replica.changes())
         start = replica.start
@@ -149,28 +160,33 @@ class ModuleModel(FloatingModel[nn.Module]):
             if name in start
         ]
         used = [piece is not None for piece in outcome.gradient]
-        weight = self._weight(outcome, terms)
+        weight = outcome.rows if self.local else terms.weight(outcome, self.unit_size)
         has_strays = bool(terms.conduct.strays(start, changes))
         return UnitResult(gradient, outcome.loss, outcome.rows, weight, carried, used, has_strays)
 
-    def _weight(self, outcome: Outcome, terms: Terms) -> float:
-        if terms.weighing != BY_WEIGHT:
-            return self.unit_size if terms.weighing == SUMMED else outcome.rows
-        share = outcome.share(others_have_weights=bool(terms.weight_of_a_row))
-        return outcome.rows if share is None else share / (terms.weight_of_a_row or 1)
-
     def _study(self, parameters: nn.Module, first: Draw) -> None:
-        encoded = self.encode(parameters)
-        weighing, row = study.weighing(self._load(encoded), self._definition, first, self.warn)
+        encoded, plain = self.encode(parameters), first
+        if local := self.local:
+            island = Island(local, self.spec["seed"], first.take([0]), first.step)
+            units = next(island.batches(self.spec["micro_batch"]))
+            plain = Draw(first.step, units, units.units)
+        weighing, row = study.weighing(self._load(encoded), self._definition, plain, self.warn)
         self._module_terms = replace(self._module_terms, weighing=weighing, weight_of_a_row=row)
-        self._survey(encoded, first, 0)
+        self._survey(encoded, first, 0, is_trial=True)
 
-    def _survey(self, encoded: Array, draw: Draw, position: int) -> None:
+    def _survey(self, encoded: Array, draw: Draw, position: int, is_trial: bool = False) -> None:
         """Perturbed first, since a teacher that equals its student seems to stand still."""
+
+        def run(unit: Units) -> Outcome:
+            runner = self._runner
+            if local := self.local:
+                island = Island(local, self.spec["seed"], unit, draw.step, is_trial)
+                return descend(runner, self._definition, island)
+            return runner.run(runner.batch(unit), self.seed_of(unit, draw.step))
 
         def sort(parameters: Array) -> None:
             known, runner = self._module_terms.conduct, self._load(parameters)
-            conduct = study.conduct(runner, known, draw, position, self.seed_of, self.warn)
+            conduct = study.conduct(runner, known, draw, position, run, self.warn)
             self._module_terms = replace(self._module_terms, conduct=conduct)
 
         with suppress(PluginError):
@@ -235,7 +251,13 @@ class ModuleModel(FloatingModel[nn.Module]):
         return torch.tensor(reading.loss, dtype=torch.float64 if is_double else torch.float32)
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
-        return TorchOptimizer(parameters, self._definition, name, lr, "portable" in self.spec)
+        definition, is_portable = self._definition, "portable" in self.spec
+        if self.local:
+            return OuterOptimizer(parameters, definition, self.local, is_portable, self._adopt)
+        return TorchOptimizer(parameters, definition, name, lr, is_portable)
+
+    def _adopt(self, schedule: list[Rates]) -> None:
+        self._schedule = schedule
 
     def predict(self, parameters: nn.Module, features: Array) -> Array | None:
         return evaluation.predict(self._load(self.encode(parameters)), features, self.spec["seed"])
@@ -258,6 +280,7 @@ class ModuleModel(FloatingModel[nn.Module]):
         if (packed := self._resume(arrays)) is not None:
             facts, rest = unpack_state(packed)
             self._module_terms = Terms.from_facts(facts["terms"])
+            self._adopt(facts.get("schedule", []))
             for name, value in rest.items():
                 put(parameters, name, value)
 

@@ -22,6 +22,10 @@ from .pinning import pinned
 from .portable.powers import exact_powers
 from .trees import flatten, rebuild
 
+Rates = list[dict[str, Any]]
+"""What a scheduler may change in each group of parameters."""
+_SCHEDULED = "lr", "momentum", "betas", "weight_decay"
+
 _NAMED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "sgd": torch.optim.SGD,
     "momentum": partial(torch.optim.SGD, momentum=MOMENTUM),
@@ -68,14 +72,30 @@ class TorchOptimizer:
                     self._sparsify()
                 with exact_powers(self._optimizer) if self._is_portable else nullcontext():
                     self._optimizer.step(closure)
-                if isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
-                    self._scheduler.step(reading.loss)
-                elif self._scheduler:
-                    self._scheduler.step()
+                if self._scheduler:
+                    self._scheduler.step(*[reading.loss] * self.watches_loss)
         except UnportableError:
             raise
         except Exception as error:
             raise PluginError(f"the optimiser or scheduler raised {describe(error)}") from error
+
+    @property
+    def watches_loss(self) -> bool:
+        return isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
+
+    def rates(self) -> Rates:
+        return [
+            {
+                name: [*map(float, value)] if isinstance(value, tuple | list) else float(value)
+                for name in _SCHEDULED
+                if (value := group.get(name)) is not None
+            }
+            for group in self._optimizer.param_groups
+        ]
+
+    def set_rates(self, rates: Rates) -> None:
+        for group, values in zip(self._optimizer.param_groups, rates, strict=True):
+            group.update((name, values[name]) for name in _SCHEDULED if name in values)
 
     def _sparsify(self) -> None:
         for parameter in self._parameters:

@@ -18,11 +18,12 @@ from ..units import Shard, Units
 from .batches import count_rows, from_parcel, joined
 from .calling import SPREAD, Pass, call
 from .fitting import ArrayInputs
+from .optimizer import Rates
 from .pinning import pinned, pinned_for
 from .replica import Replica, State, merged, unpack_state
 from .survey import Conduct
 from .trees import to_array
-from .weighing import BY_WEIGHT, Outcome, graph, weight_of
+from .weighing import BY_WEIGHT, SUMMED, Outcome, graph, weight_of
 
 _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 
@@ -37,6 +38,12 @@ class Terms:
     """In the first micro-batch that had a weight. Weights count in these, so that plain means
     weigh exactly their rows."""
     autocast: str | None = None
+
+    def weight(self, outcome: Outcome, unit_size: int) -> float:
+        if self.weighing != BY_WEIGHT:
+            return unit_size if self.weighing == SUMMED else outcome.rows
+        share = outcome.share(others_have_weights=bool(self.weight_of_a_row))
+        return outcome.rows if share is None else share / (self.weight_of_a_row or 1)
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> "Terms":
@@ -54,6 +61,8 @@ class Runner:
         self.spec, self._loss = spec, definition.loss
         self.replica, self.inputs = Replica(module), ArrayInputs(spec, module)
         self.terms = Terms()
+        self.schedule: list[Rates] = []
+        """For each inner step, under local steps with a scheduler."""
         self._loaded: tuple[Array, State] | None = None
 
     def load(self, encoded: Array, base: State) -> None:
@@ -63,6 +72,7 @@ class Runner:
             with pinned(0):
                 self.replica.load(merged(base, changes))
             self.terms, self._loaded = Terms.from_facts(facts["terms"]), (encoded, base)
+            self.schedule = facts.get("schedule", [])
 
     def batch(self, units: Units) -> Any:
         if isinstance(units, Shard):

@@ -91,13 +91,11 @@ def conduct(
     known: Conduct,
     draw: Draw,
     position: int,
-    seed_of: Callable[[Units, int], int],
+    run: Callable[[Units], Outcome],
     warn: Warn,
 ) -> Conduct:
     """`known`, with a place for all that the unit at `position` changes."""
-    survey = Survey(
-        runner.replica, lambda unit: runner.run(runner.batch(unit), seed_of(unit, draw.step))
-    )
+    survey = Survey(runner.replica, run)
     with blaming_the_model():
         found = survey.sort(known, draw.take([position]), draw.take([position - 1]))
     for text in survey.warnings:
