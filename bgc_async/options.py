@@ -124,6 +124,13 @@ def _positive(flag: str, value: object) -> float:
     return float(value)
 
 
+def _fraction(flag: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
+        raise InputError(f"{flag} must be at least 0 and below 1, not {printable(value)}.")
+    return float(value)
+
+
 TEXT = Kind(str)
+FRACTION = Kind(float, _fraction, {"type": float})
 POSITIVE = Kind(float, _positive, {"type": float})
 SWITCH = Kind(bool, lambda flag, value: bool(value), {"action": "store_const", "const": True})

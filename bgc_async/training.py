@@ -1,6 +1,7 @@
 """The training loop: verified gradients in, a model out, checkpoints on the way."""
 
 import asyncio
+import math
 import os
 import statistics
 from collections import deque
@@ -89,6 +90,10 @@ async def train_async(
     lr: float | None = None,
     seed: int | None = None,
     portable: bool | None = None,
+    local_steps: int | None = None,
+    islands: int | None = None,
+    outer_lr: float | None = None,
+    outer_momentum: float | None = None,
     workers: int | None = None,
     tolerate: int | None = None,
     redundancy: int | None = None,
@@ -162,6 +167,7 @@ async def _train(run: Run) -> Record:
 
     due = await checkpoint()
     steps, timings = job.settings.steps, deque[float](maxlen=_TIMINGS_KEPT)
+    between_evaluations = max(math.ceil(5 / job.settings.local_steps), steps // _EVALUATIONS)
     try:
         upcoming = background.start(partial(job.draw, trainee.step))
         await node.brief(await asyncio.wrap_future(upcoming), trainee.encoded)
@@ -174,7 +180,7 @@ async def _train(run: Run) -> Record:
                 journal.notice_once("saturated", warning)
             del total
             timings.append(monotonic() - started)
-            if trainee.step % max(5, steps // _EVALUATIONS) == 0 and trainee.step < steps:
+            if trainee.step % between_evaluations == 0 and trainee.step < steps:
                 scores = await background(lambda: trainee.evaluate(EVALUATION_SAMPLES))
                 journal.write("evaluation", step=step, **scores)
             if trainee.step % every == 0 if every else monotonic() > due:

@@ -29,7 +29,9 @@ def name_coordinate(layout: Record, coordinate: int) -> tuple[str, float]:
     raise ValueError("the coordinate is outside the model")
 
 
-def explain(layout: Record, conviction: Record, coefficient: int, expected: int | None) -> str:
+def explain(
+    layout: Record, conviction: Record, coefficient: int, expected: int | None, unit: str
+) -> str:
     """`coefficient` is the worker's W for the unit, and `expected` the right symbol if known."""
     opening = f"In step {conviction['step']}, worker {conviction['worker']}"
     if conviction["reason"] == "malformed":
@@ -43,7 +45,7 @@ def explain(layout: Record, conviction: Record, coefficient: int, expected: int 
         if conviction["reason"] == "stand-in":
             opening, source = f"{opening} fell silent after it", "the main node computed"
         return f"{opening} sent the coded symbol {claimed} for {name}, where {source} {expected}."
-    sample = f"micro-batch {conviction['training_unit']}"
+    sample = f"{unit} {conviction['training_unit']}"
     if "row" in conviction:
         sample = f"sample {conviction['training_unit']} (data row {conviction['row']})"
     if not coefficient:

@@ -262,6 +262,7 @@ class Auditor:
         if truth is not None or self._recomputer.confirms_digest(record):
             basis = "data"
         expected = step.verdict.expected if truth is None else truth
+        unit = "island" if self._settings.get("islands") else "micro-batch"
         self._report.convictions.append(
             {
                 "worker": record["worker"],
@@ -269,7 +270,7 @@ class Auditor:
                 "reason": record["reason"],
                 "line": self._reader.line,
                 "basis": basis,
-                "sentence": explain(self._layout, record, step.verdict.coefficient, expected),
+                "sentence": explain(self._layout, record, step.verdict.coefficient, expected, unit),
             }
         )
 

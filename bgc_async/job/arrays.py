@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..learning.definitions import TASKS, hidden_widths
 from ..learning.floating import FloatingModel
 from ..learning.model import Arrays, Scores
-from ..learning.network import Network, network_spec
+from ..learning.network import network_spec
 from ..learning.units import Draw, Shard, batch_units, whole
 from ..record.log import Record
 from ..samples import Array, Samples, permutation
-from .building import user_model
-from .job import Job, check_size, spread, user_spec
+from .building import build_model, user_model
+from .job import Job, check_size, local_spec, spread, user_spec
 from .request import Request
 from .settings import Settings
 
@@ -93,19 +93,27 @@ def _built_in(request: Request, dataset: data.Dataset) -> ArrayJob:
         dataset.preprocessing,
     )
     widths = [features.shape[1], *(hidden_widths(settings.model) or []), preprocessing.outputs]
-    batch = _units_per_step(settings, shard := whole(dataset.train, 1))
-    model = Network(
-        network_spec(widths, len(preprocessing.classes), batch, settings.seed, features)
-    )
-    check_size(settings, model.dimension, activations=batch * sum(widths))
+    batch = min(settings.batch_size or len(features), len(features))
+    spec = network_spec(widths, len(preprocessing.classes), batch, settings.seed, features)
+    if settings.islands:
+        spec["local"] = local_spec(settings, len(features))
+        dataset = replace(dataset, train=_shuffled(dataset, settings))
+    model = build_model(spec)
+    check_size(settings, model.largest_dimension, activations=batch * sum(widths))
+    shard = model.shard(dataset.train)
     return ArrayJob(settings, request.model, model, dataset.notes, dataset, shard)
+
+
+def _shuffled(dataset: data.Dataset, settings: Settings) -> Samples:
+    """A micro-batch or an island keeps its samples for the whole run, so they are mixed first."""
+    return dataset.train.take(permutation(len(dataset.train), settings.seed, "micro-batches"))
 
 
 def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
     settings, preprocessing, notes = request.settings, dataset.preprocessing, dataset.notes
-    # A micro-batch keeps its samples for the whole run, so they are shuffled once beforehand.
-    train = dataset.train.take(permutation(len(dataset.train), settings.seed, "micro-batches"))
-    spec, classes = user_spec(request), preprocessing.classes
+    train, spec, classes = _shuffled(dataset, settings), user_spec(request), preprocessing.classes
+    if settings.islands:
+        spec["local"] = local_spec(settings, len(train))
     spec["classes"], spec["outputs"] = len(classes), preprocessing.outputs
     spec["feature_shape"], spec["feature_dtype"] = (
         [*train.features.shape[1:]],
@@ -124,7 +132,7 @@ def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
         else:
             notes = *notes, f"The model sees the classes {some(classes)} as 0, 1 and so on."
     dataset = replace(dataset, train=train, preprocessing=preprocessing)
-    shard = whole(_labelled(train, labels), settings.micro_batch)
+    shard = model.shard(_labelled(train, labels))
     parameters, per_step = model.initial(), _units_per_step(settings, shard)
     model.calibrate(parameters, Draw(0, shard, shard.units[: max(2, per_step)]), per_step)
     check_size(settings, model.coordinates(model.encode(parameters)).dimension)
@@ -147,4 +155,6 @@ def _labelled(samples: Samples, labels: Array | None) -> Samples:
 
 
 def _units_per_step(settings: Settings, shard: Shard) -> int:
+    if settings.islands:
+        return settings.islands
     return min(settings.batch_size // settings.micro_batch or len(shard.units), len(shard.units))

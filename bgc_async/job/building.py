@@ -12,6 +12,7 @@ from ..learning.definitions import Definition, TorchModel
 from ..learning.floating import FloatingModel
 from ..learning.model import AnyModel, Spec, UserSpec
 from ..learning.network import Network
+from ..learning.network_islands import NetworkIslands
 from ..plugins import load_object
 from ..samples import Array
 from ..text import describe
@@ -22,7 +23,7 @@ def build_model(
 ) -> AnyModel:
     """The model that a run's spec describes. User code comes only from `definition`."""
     if spec["kind"] == "network":
-        return Network(spec)
+        return NetworkIslands(spec) if "local" in spec else Network(spec)
     if definition is None:
         raise InputError(
             "this run trains a model of the user's own, and code never travels with a run. "

@@ -10,6 +10,7 @@ import numpy as np
 from ..coding.code import Indices
 from ..errors import InputError
 from ..learning.definitions import Definition
+from ..learning.islands import LocalSpec
 from ..learning.model import MAX_DIMENSION, AnyModel, Arrays, Scores, UserSpec
 from ..learning.units import Draw, Shard
 from ..memory import most_memory
@@ -74,6 +75,23 @@ def spread(count: int, limit: int | None) -> Indices:
     return np.arange(0, count, math.ceil(count / limit) if limit and count else 1)
 
 
+def local_spec(settings: Settings, samples: int, does_travel: bool = False) -> LocalSpec:
+    """For so many training samples."""
+    if samples < (islands := settings.islands):
+        raise InputError(f"{samples} samples are too few for {islands} islands. Use --islands 1.")
+    batch = min(settings.batch_size or samples, samples) // islands
+    return {
+        "steps": settings.local_steps,
+        "islands": islands,
+        "batch": batch if does_travel or 0 < settings.batch_size < samples else samples,
+        "size": batch * settings.local_steps if does_travel else samples // islands,
+        "optimizer": settings.optimizer,
+        "lr": settings.lr,
+        "outer_lr": settings.outer_lr,
+        "outer_momentum": settings.outer_momentum,
+    }
+
+
 def user_spec(request: Request) -> UserSpec:
     spec: UserSpec = {
         "kind": "user",
@@ -93,7 +111,7 @@ def user_spec(request: Request) -> UserSpec:
 
 
 def check_size(settings: Settings, dimension: int, activations: int = 0) -> None:
-    responses = 0 if settings.single else settings.workers
+    responses = 0 if settings.single else settings.workers + settings.islands
     needed, memory = 8 * ((responses + 6) * dimension + 3 * activations), most_memory()
     if dimension > MAX_DIMENSION or needed > memory:
         raise InputError(

@@ -13,6 +13,8 @@ from ..options import Scope, declared, flag
 from ..record.log import LOG_FORMAT, Record, plain
 from ..text import listed, printable, suggest
 from .settings import (
+    ISLANDS,
+    LOCAL_OPTIONS,
     MICRO_BATCH,
     OBJECT,
     OPTIONS,
@@ -23,6 +25,8 @@ from .settings import (
 )
 
 Holder = TypeVar("Holder", Settings, DataOptions, Operation)
+
+_MOST_ISLANDS, _MOST_LOCAL_STEPS = 4096, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,8 @@ def make_request(
     data_options = _filled(DataOptions, given, stored.get("data_options"))
     operation = _filled(Operation, given, stored.get("operation"))
     if header is None:
-        settings = _completed(replace(settings, batch_size=0) if is_own_batches(data) else settings)
+        settings = replace(settings, batch_size=0) if is_own_batches(data) else settings
+        settings = _completed(_with_islands(settings, given))
     else:
         data = _recalled(data, header["sources"]["data"], "data")
         test_data = _recalled(test_data, header["sources"]["test_data"], "test_data")
@@ -141,6 +146,26 @@ def _bundle(given: dict[str, Any]) -> Any:
     return TorchModel(model, **extras)
 
 
+def _with_islands(settings: Settings, given: Mapping[str, Any]) -> Settings:
+    named = [name for name in LOCAL_OPTIONS if name in given]
+    if named and "local_steps" not in given:
+        raise InputError(f"{flag(named[0])} is for local steps. Add --local-steps, such as 50.")
+    if settings.local_steps == 1 and not named:
+        return settings
+    batch = settings.batch_size
+    islands = settings.islands or next(k for k in range(ISLANDS, 0, -1) if batch % k == 0)
+    if islands > _MOST_ISLANDS or settings.local_steps > _MOST_LOCAL_STEPS:
+        raise InputError(
+            f"use at most {_MOST_ISLANDS:,} --islands and {_MOST_LOCAL_STEPS:,} --local-steps."
+        )
+    if batch % islands:
+        raise InputError(
+            f"{islands} islands cannot share --batch-size {batch} equally. "
+            f"Use --batch-size {max(1, round(batch / islands)) * islands}."
+        )
+    return replace(settings, islands=islands)
+
+
 def _completed(settings: Settings) -> Settings:
     """Fill in the defaults that depend on other options."""
     adam = 0.01 if settings.model in TASKS else 0.002 if settings.is_built_in else 0.001
@@ -150,6 +175,8 @@ def _completed(settings: Settings) -> Settings:
             raise InputError("a built-in model's unit is one sample. Leave out --micro-batch.")
         return replace(settings, lr=lr, micro_batch=1)
     batch, micro = settings.batch_size, settings.micro_batch
+    if settings.islands:
+        return replace(settings, lr=lr, micro_batch=micro or MICRO_BATCH)
     if not micro:
         micro = next(size for size in range(MICRO_BATCH, 0, -1) if batch % size == 0)
         micro = micro if micro >= min(batch, 8) else MICRO_BATCH

@@ -14,7 +14,7 @@ from ..coding.assignments import GENERATORS
 from ..data.options import DataOptions
 from ..learning.definitions import TorchModel, hidden_widths
 from ..learning.optimizers import OPTIMIZERS
-from ..options import POSITIVE, SWITCH, TEXT, Kind, Scope, choice, declared, option, whole
+from ..options import FRACTION, POSITIVE, SWITCH, TEXT, Kind, Scope, choice, declared, option, whole
 from ..plugins import absolute
 from ..protocol.state import LeafRule
 
@@ -28,6 +28,8 @@ OBJECT = "<object>"
 BATCHES = "<batches>"
 """Stands in the log for `OwnBatches`."""
 MICRO_BATCH = 64
+ISLANDS = 4
+LOCAL_OPTIONS = "islands", "outer_lr", "outer_momentum"
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ _OPTIMIZER = replace(
 _OBJECT = Kind(object)
 
 _shaping = partial(option, scope=Scope.MODEL, group="model")
+_local = partial(option, scope=Scope.MODEL, group="local steps")
 _workers = partial(option, scope=Scope.RUN, group="workers")
 _machines = partial(option, None, scope=Scope.START, group="other machines")
 
@@ -102,6 +105,15 @@ class Settings:
     lr: float = _shaping(0.0, POSITIVE, help="(default: by model and optimiser)", metavar="X")
     seed: int = _shaping(0, whole(0), help="(default: {})", metavar="N")
     portable: bool = _shaping(False, SWITCH, help="a PyTorch model gives the same bits on any CPU")
+    local_steps: int = _local(
+        1, whole(1), help="optimiser steps between two exchanges (default: {})", metavar="H"
+    )
+    islands: int = _local(
+        0, whole(1), help=f"units that share each batch (default: {ISLANDS})", metavar="K"
+    )
+    """0 without local steps."""
+    outer_lr: float = _local(1.0, POSITIVE, help="(default: {:g})", metavar="X")
+    outer_momentum: float = _local(0.6, FRACTION, help="Nesterov's (default: {})", metavar="X")
     workers: int = _workers(7, whole(), help="(default: {})", metavar="N")
     tolerate: int = _workers(
         2, whole(), help="faulty workers to withstand (default: {})", metavar="S"
@@ -123,6 +135,11 @@ class Settings:
     single: bool = _workers(False, SWITCH, help="no workers: the same training in one process")
 
     @property
+    def passes(self) -> int:
+        """The inner steps of all islands in one step, or 1 without local steps."""
+        return self.local_steps * max(1, self.islands)
+
+    @property
     def is_built_in(self) -> bool:
         return self.model != OBJECT and hidden_widths(self.model) is not None
 
@@ -132,7 +149,12 @@ class Operation:
     """How this process runs it. These may differ each time that a run is resumed."""
 
     timeout: float = option(
-        60.0, POSITIVE, Scope.START, "workers", "the longest deadline (default: {:g})", "SECONDS"
+        60.0,
+        POSITIVE,
+        Scope.START,
+        "workers",
+        "the longest deadline, for each inner step of each island (default: {:g})",
+        "SECONDS",
     )
     listen: str | None = _machines(TEXT, help="wait for remote workers", metavar="tcp://HOST:PORT")
     key: str | None = _machines(_PATH, help="this node's .key_secret", metavar="FILE")

@@ -13,8 +13,9 @@ import numpy as np
 from ..data import DataOptions
 from ..digests import raw_bytes
 from ..errors import InputError, PluginError
+from ..learning.islands import TRIAL_STEPS, island_sizes, packed_island
 from ..learning.model import Arrays, Scores
-from ..learning.pytorch.batches import from_parcel, to_parcels
+from ..learning.pytorch.batches import count_rows, from_parcel, part, to_parcels
 from ..learning.pytorch.calling import WHOLE_BATCH
 from ..learning.pytorch.datasets import Batches
 from ..learning.seeding import derived_seed
@@ -23,9 +24,11 @@ from ..options import declared, flag
 from ..record.log import Record
 from ..samples import Array, permutation
 from .building import user_model
-from .job import Job, check_size, spread, user_spec
+from .job import Job, check_size, local_spec, spread, user_spec
 from .request import Request
 from .settings import OwnBatches, Settings
+
+_MOST_BYTES = 3 << 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +51,43 @@ class _Split:
     batches: Batches
     rows: Array
 
-    def parcels(self, positions: Array, purpose: str, index: int) -> Parcels:
+    def _batch(self, positions: Array, purpose: str, index: int) -> Any:
         seed = derived_seed(self.settings.seed, purpose, index)
-        batch = self.batches.take(self.rows[positions].tolist(), seed)
-        return to_parcels(batch, self.settings.micro_batch)
+        return self.batches.take(self.rows[positions].tolist(), seed)
 
-    def draw(self, step: int) -> Draw:
+    def parcels(self, positions: Array, purpose: str, index: int) -> Parcels:
+        return to_parcels(self._batch(positions, purpose, index), self.settings.micro_batch)
+
+    def positions(self, step: int) -> Array:
         total, settings = len(self.rows), self.settings
-        positions = epoch_slice(
-            total, min(settings.batch_size or total, total), settings.seed, step
-        )
-        parcels = self.parcels(positions, "samples", step)
+        return epoch_slice(total, min(settings.batch_size or total, total), settings.seed, step)
+
+    def draw(self, step: int, most_steps: int | None = None) -> Draw:
+        if self.settings.islands:
+            parcels = self._islands(step, most_steps)
+        else:
+            parcels = self.parcels(self.positions(step), "samples", step)
         return Draw(step, parcels, parcels.units)
+
+    def _islands(self, step: int, most_steps: int | None) -> Parcels:
+        """They share the very batches that a run without local steps would draw."""
+        settings, steps = self.settings, self.settings.local_steps
+        islands: list[list[Parcels]] = [[] for _ in range(settings.islands)]
+        for inner in range(step * steps, (step + 1) * steps)[:most_steps]:
+            batch = self._batch(self.positions(inner), "samples", inner)
+            sizes = island_sizes(rows := count_rows(batch), len(islands))
+            for island, stop, size in zip(islands, sizes.cumsum().tolist(), sizes, strict=True):
+                island.append(
+                    to_parcels(part(batch, stop - size, stop, rows), settings.micro_batch)
+                )
+        samples = np.array([sum(batch.sizes.sum() for batch in island) for island in islands])
+        packed = list(map(packed_island, islands))
+        if sum(map(len, packed)) * (steps / len(islands[0])) > _MOST_BYTES:
+            raise InputError(
+                f"the batches of {steps} local steps pass {_MOST_BYTES >> 30} GiB, and they travel "
+                "with their step. Use fewer --local-steps, or give the data as arrays."
+            )
+        return Parcels(np.arange(len(islands)), samples, packed)
 
     def each(self, limit: int | None) -> Iterator[Parcels]:
         positions, size = spread(len(self.rows), limit), self.settings.micro_batch
@@ -121,19 +149,25 @@ def prepare_dataset(request: Request) -> DatasetJob:
         )
         test = _Split(settings, apart, np.arange(len(apart)))
     train = _Split(settings, batches, rows)
+    spec = user_spec(request)
+    spec["call"] = ""
+    if settings.islands:
+        spec["local"] = local_spec(settings, len(rows), does_travel=True)
     try:
-        first, again = train.draw(0), train.draw(0)
+        first, again = train.draw(0, TRIAL_STEPS), train.draw(0, TRIAL_STEPS)
+        example = (
+            train.parcels(train.positions(0), "samples", 0) if settings.islands else first.source
+        )
     except PluginError as error:
         raise InputError(str(error)) from error
     assert isinstance(first.source, Parcels)
     assert isinstance(again.source, Parcels)
+    assert isinstance(example, Parcels)
     digest, second = (
         hashlib.sha256(raw_bytes(d.to_bytes())).hexdigest() for d in (first.source, again.source)
     )
 
-    spec = user_spec(request)
-    spec["call"] = ""
-    model = user_model(spec, request.model, example=from_parcel(first.source.packed[0]))
+    model = user_model(spec, request.model, example=from_parcel(example.packed[0]))
     spec["layout"] = model.layout
     if digest != second:
         model.warn(

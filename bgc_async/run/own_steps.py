@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from ..errors import InputError
+from ..job.settings import LOCAL_OPTIONS
 from ..learning.model import Total
 from ..learning.units import Draw
 from ..record.history import COSTS
@@ -15,6 +16,7 @@ from .main_node import MainNode
 from .opening import open_run
 
 LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
+LOOP_OPTIONS |= {"local_steps", *LOCAL_OPTIONS}
 
 
 class OwnSteps:

@@ -21,10 +21,10 @@ class Trainee:
     def __init__(self, job: Job) -> None:
         self.job, self._model = job, job.model
         self.parameters = job.model.initial()
-        self.encoded = job.model.encode(self.parameters)
         self.step = 0
         settings = job.settings
         self._optimizer = job.model.optimizer(self.parameters, settings.optimizer, settings.lr)
+        self.encoded = job.model.encode(self.parameters)
         self._is_torn = False
 
     def update(self, total: Total) -> str | None:
@@ -32,7 +32,8 @@ class Trainee:
         self._is_torn = True
         reading = self._model.read(total, self.parameters)
         if reading.saturated and total.is_checked:
-            raise diverged("the values of most samples had to be clipped")
+            sign = "the values of most samples had to be clipped"
+            raise diverged("an island left the range" if self._model.local else sign)
         with np.errstate(all="ignore"):
             self._optimizer.step(reading)
         self.encoded = self._model.encode(self.parameters)

@@ -11,7 +11,7 @@ import bgc_async
 from bgc_async import InputError, training
 from bgc_async.cli import build_parser
 from bgc_async.job.request import make_request
-from bgc_async.job.settings import OPTIONS, Settings
+from bgc_async.job.settings import LOCAL_OPTIONS, OPTIONS, Settings
 from bgc_async.options import Scope, declared
 from tests.support import ROOT, single_digest
 
@@ -34,6 +34,10 @@ OTHER_VALUES = {
     "lr": 0.5,
     "seed": 1,
     "portable": True,
+    "local_steps": 3,
+    "islands": 2,
+    "outer_lr": 0.5,
+    "outer_momentum": 0.1,
     "workers": 9,
     "tolerate": 1,
     "redundancy": 2,
@@ -106,5 +110,6 @@ def test_every_stored_option_is_tried_above():
     "name", sorted(declared(Settings).keys() - {"single", "micro_batch", "portable"})
 )
 def test_just_the_options_that_are_said_to_shape_the_model_do(name):
-    is_changed = single_digest(**{"steps": 2, name: OTHER_VALUES[name]}) != single_digest(steps=2)
+    base = {"steps": 2} | ({"local_steps": 2} if name in LOCAL_OPTIONS else {})
+    is_changed = single_digest(**base | {name: OTHER_VALUES[name]}) != single_digest(**base)
     assert is_changed == (OPTIONS[name].scope in SHAPING)
