@@ -18,7 +18,7 @@ from .fleet.joining import held_units, software
 from .job.building import build_model
 from .learning.definitions import Definition
 from .learning.model import Spec
-from .learning.units import Parcels, Shard, Units, unit_sizes, whole
+from .learning.units import Parcels, Shard, Units
 from .protocol.answers import Encoder, Partials
 from .protocol.workers import Query
 from .samples import Array, Samples
@@ -26,6 +26,7 @@ from .text import describe, printable
 from .transport.dealer import Dealer
 from .transport.identity import Login
 from .transport.messages import (
+    MOST_REPORTS,
     Answer,
     Ask,
     Assign,
@@ -37,6 +38,7 @@ from .transport.messages import (
     Inputs,
     Message,
     Probe,
+    Progress,
     Proof,
     Rows,
     Setup,
@@ -44,6 +46,7 @@ from .transport.messages import (
     Work,
 )
 
+_REPORT_SECONDS = 1.0
 _MALLOC = {-1: 1 << 30, -2: 64 << 20, -3: 32 << 20}
 """M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD."""
 
@@ -99,6 +102,21 @@ class _Step:
     view: View | None
     vector: Array | None = None
     """What it sends if its vector is fetched."""
+
+
+class _Reporter:
+    """Tells the main node how far the inner steps of a request have come, now and then."""
+
+    def __init__(self, dealer: Dealer, id: int, steps: int) -> None:
+        self._dealer, self._id, self._steps = dealer, id, steps
+        self._done, self._told, self._told_at = 0, 0, monotonic()
+
+    def tick(self) -> None:
+        self._done += 1
+        is_due = self._told + self._steps / MOST_REPORTS < self._done < self._steps
+        if is_due and monotonic() > self._told_at + _REPORT_SECONDS:
+            self._told, self._told_at = self._done, monotonic()
+            self._dealer.answer(Progress(self._id, self._done / self._steps))
 
 
 class Worker:
@@ -157,14 +175,14 @@ class Worker:
 
     def _store(self, rows: Rows) -> None:
         if not self._filled:
-            sizes = unit_sizes(self._setup.samples, self._model.unit_size)
+            sizes = self._model.unit_sizes(self._setup.samples)
             self._total = len(sizes)
             held = held_units(self._code, self._setup.worker, self._total)
             room = (
                 np.empty((sizes[held].sum(), *a.shape[1:]), a.dtype)
                 for a in (rows.features, rows.targets)
             )
-            self._shard = Shard(held, sizes[held], Samples(*room))
+            self._shard = Shard(held, sizes[held], Samples(*room), bool(self._model.local))
         span = slice(self._filled, self._filled + len(rows.features))
         self._shard.samples.features[span] = rows.features
         self._shard.samples.targets[span] = rows.targets
@@ -192,11 +210,20 @@ class Worker:
         total = self._total if isinstance(source, Shard) else len(units)
         batch = Batch(work.step, self._code, shares_of(units, total, self._code.shares))
         if role.all_samples:
-            source = whole(role.all_samples, model.unit_size)
+            source = model.shard(role.all_samples)
+
+        total_steps = len(batch.held(number)) * model.local["steps"] if model.local else 0
+        tick = _Reporter(self._dealer, work.id, total_steps).tick
+
+        def afresh(chosen: Indices, edit: Edit | None = None) -> Partials:
+            taken = source.take(units[chosen])
+            taken = taken.edited(edit) if edit else taken
+            return model.partials(work.parameters, taken, work.step, tick)
+
+        honest = model.for_step(afresh, work.parameters)
 
         def compute(chosen: Indices, edit: Edit | None = None) -> Partials:
-            taken = source.take(units[chosen])
-            return model.partials(work.parameters, taken.edited(edit) if edit else taken, work.step)
+            return afresh(chosen, edit) if edit else honest(chosen)
 
         view = None
         if role.adversary:

@@ -23,8 +23,8 @@ class Progress:
     def __init__(self) -> None:
         self.run_dir: str | None = None
         self._bar: Bar | None = None
-        self._steps, self._score = 1, ""
-        self._first: tuple[int, float] | None = None
+        self._steps, self._inner_steps, self._loss, self._score = 1, 0, "", ""
+        self._first: tuple[float, float] | None = None
         self._last_line = monotonic()
         self._is_remote = False
 
@@ -40,7 +40,10 @@ class Progress:
                 self._steps = record["steps"]
                 self._say(f"Resuming from step {record['step']}.")
             case "step":
-                self._advance(record["step"] + 1, record["loss"])
+                self._loss = f"loss {math.nan if record['loss'] is None else record['loss']:.4f}"
+                self._advance(record["step"] + 1)
+            case "inner_steps":
+                self._advance(record["step"] + record["done"] / self._inner_steps, is_whole=False)
             case "evaluation":
                 self._score = _score(record)
             case "conviction":
@@ -59,6 +62,7 @@ class Progress:
     def _open(self, run_dir: str, header: Record) -> None:
         settings, self.run_dir, self._is_remote = header["settings"], run_dir, bool(header["keys"])
         self._steps = settings["steps"]
+        self._inner_steps = settings["local_steps"] if settings.get("islands") else 0
         copies = settings["tolerate"] + settings["redundancy"]
         where = (
             "in one process"
@@ -66,30 +70,32 @@ class Progress:
             else f"on {counted(settings['workers'], 'worker')}, {copies} to a sample, "
             f"tolerating {settings['tolerate']} faulty"
         )
+        if self._inner_steps:
+            islands = counted(settings["islands"], "island")
+            where += f". A step is {counted(self._inner_steps, 'inner step')} on each of {islands}"
         self._say(
             f"Training {settings['model']} on {header['data']['train_samples']:,} samples, {where}."
         )
 
-    def _advance(self, done: int, loss: float | None) -> None:
-        now = monotonic()
+    def _advance(self, done: float, is_whole: bool = True) -> None:
+        now, inner = monotonic(), self._inner_steps
         if self._first is None:
             self._first = done, now
             self._bar = _start_bar(self._steps) if sys.stderr.isatty() else None
-        pace = (now - self._first[1]) / max(1, done - self._first[0])
-        left = timedelta(seconds=round(pace * (self._steps - done)))
+        pace = (now - self._first[1]) / (done - self._first[0]) if done > self._first[0] else None
         parts = [
-            f"step {done}/{self._steps}",
-            f"loss {math.nan if loss is None else loss:.4f}",
+            f"step {int(done)}/{self._steps}",
+            f"inner step {round(done * inner)}/{self._steps * inner}" if inner else "",
+            self._loss,
             self._score,
-            f"{left} left",
+            "" if pace is None else f"{timedelta(seconds=round(pace * (self._steps - done)))} left",
         ]
         text = "  ".join(filter(None, parts))
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, description=text)
         elif (
-            done % max(1, self._steps // _PLAIN_LINES) == 0
-            or now - self._last_line > _PLAIN_SECONDS
-        ):
+            is_whole and done % max(1, self._steps // _PLAIN_LINES) == 0
+        ) or now - self._last_line > _PLAIN_SECONDS:
             self._last_line = now
             say(text)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
+from ..learning.islands import TRIAL_STEPS
 from ..learning.model import FAILED, AnyModel
 from ..learning.units import Draw, Parcels, Shard
 from ..protocol.answers import Offload
@@ -122,7 +123,8 @@ class Briefing:
         proof = await _request(
             link, Probe(id, parameters), Proof, inputs_frame(id, draw, everything)
         )
-        self.probe_seconds[link.worker] = monotonic() - started
+        length = max(1, model.local["steps"] / TRIAL_STEPS) if model.local else 1
+        self.probe_seconds[link.worker] = (monotonic() - started) * length
 
         def digest() -> str:
             if model.constants is not self.constants:

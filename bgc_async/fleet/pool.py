@@ -66,8 +66,11 @@ class _Seat:
 
 
 class Pool:
-    def __init__(self, door: Door, largest_dimension: int, code: Code, timeout: float) -> None:
-        self.code, self.timeout = code, timeout
+    def __init__(
+        self, door: Door, largest_dimension: int, code: Code, timeout: float, passes: int = 1
+    ) -> None:
+        """A step's longest deadline is `timeout` for each of its `passes` over a batch."""
+        self.code, self.timeout, self._ceiling = code, timeout, timeout * passes
         self.briefing: Briefing | None = None
         """Workers that connect before there is one wait for it."""
         self.notice: Notice | None = None
@@ -76,7 +79,7 @@ class Pool:
         self.waited: dict[str, float] = {}
         """Seconds of the current step spent waiting for responses, and for symbols."""
         self.turned_away: set[int] = set()
-        self._deadlines = Deadlines(len(door.credentials), timeout)
+        self._deadlines = Deadlines(len(door.credentials), self._ceiling)
         self._ids = itertools.count(1)
         self._seats: dict[int, _Seat] = {}
         self._banned: dict[int, str] = {}
@@ -154,12 +157,12 @@ class Pool:
         Each step waits as long again as they are overdue, and none beyond the timeout.
         """
         pace, now = self._deadlines.pace, monotonic()
-        late = [s for s in self._seats.values() if s.is_overdue and now - s.asked < self.timeout]
+        late = [s for s in self._seats.values() if s.is_overdue and now - s.asked < self._ceiling]
         if len(late) <= pace.suspects or pace.is_known or any(map(self.is_expected, self._seats)):
             return
         self._pose([])
         asked = min(seat.asked for seat in late)
-        until = asked + min(2 * (now - asked), self.timeout)
+        until = asked + min(2 * (now - asked), self._ceiling)
         while (left := until - monotonic()) > 0 and not pace.is_known:
             if not any(s.is_overdue and s is self._seats.get(s.link.worker) for s in late):
                 break
@@ -200,6 +203,17 @@ class Pool:
             turns = [*pool[step % len(pool) :], *pool[: step % len(pool)]]
             senders += sorted(turns, key=doubts)[: self.code.basis_size(pool)]
         return senders
+
+    def progress(self) -> float:
+        """How much of the step's work is done, as far as workers say."""
+        if not self._questions:
+            return 0.0
+        work, links = self._questions[0], self.router.links
+        said = {
+            w: link.progress.fraction for w, link in links.items() if link.progress.id == work.id
+        }
+        done = [1.0 if w in work.replies else said.get(w, 0.0) for w in work.asked if w in links]
+        return sum(done) / max(1, len(done))
 
     def end_step(self) -> None:
         self._questions = []

@@ -36,6 +36,7 @@ from ..record.log import Record, logged_loss, plain
 from ..samples import Array
 from ..text import listed
 from .background import Background
+from .inner_steps import following
 from .self_check import SelfCheck
 
 T = TypeVar("T")
@@ -136,21 +137,24 @@ class MainNode:
         attempt = _Attempt(draw, batch, parameters, model.coordinates(parameters))
         self._log_layout(attempt)
 
-        def compute(chosen: Indices) -> Partials:
-            attempt.units_computed += len(chosen)
-            return model.partials(parameters, draw.take(chosen), draw.step)
+        with following(self.job.settings, pool, self.journal) as tick:
 
-        check = self.self_check
-        confirm = partial(check.confirm, parameters, draw, batch) if check else None
-        reference = Reference(batch, compute, self.background, confirm)
-        if pool:
-            busy = self.background.busy
-            values, facts = await self._run_protocol(pool, attempt, reference)
-            if attempt.units_computed and not attempt.has_evidence:
-                pool.time_stand_ins(self.background.busy - busy, attempt.units_computed)
-        else:
-            values = await reference.gradient()
-            facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
+            def compute(chosen: Indices) -> Partials:
+                attempt.units_computed += len(chosen)
+                return model.partials(parameters, draw.take(chosen), draw.step, tick)
+
+            if pool:
+                check, busy = self.self_check, self.background.busy
+                confirm = partial(check.confirm, parameters, draw, batch) if check else None
+                reference = Reference(
+                    batch, model.for_step(compute, parameters), self.background, confirm
+                )
+                values, facts = await self._run_protocol(pool, attempt, reference)
+                if attempt.units_computed and not attempt.has_evidence:
+                    pool.time_stand_ins(self.background.busy - busy, attempt.units_computed)
+            else:
+                values = await Reference(batch, compute, self.background).gradient()
+                facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
         is_checked = not pool or batch.code.replication > 1
         return Total(values, draw.samples, parameters, is_checked), {
             "step": draw.step,
@@ -254,7 +258,7 @@ class MainNode:
             pool.ban(event.worker, conviction_notice(event.worker))
             if event.unit is not None:
                 context["training_unit"] = unit = int(draw.units[event.unit])
-                if isinstance(job, ArrayJob) and job.settings.is_built_in:
+                if isinstance(job, ArrayJob) and job.settings.is_built_in and not job.model.local:
                     context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)
 

@@ -168,7 +168,7 @@ def _start_workers(
     workers = [w for w in range(job.settings.workers) if w not in history.convicted]
     stack.callback(placement.stop)
     door = placement.prepare(workers, job.resident.samples if job.resident else None)
-    pool = Pool(door, job.model.largest_dimension, code, operation.timeout)
+    pool = Pool(door, job.model.largest_dimension, code, operation.timeout, job.settings.passes)
     stack.push_async_callback(pool.aclose)
     for worker in history.convicted:
         pool.ban(worker, conviction_notice(worker))

@@ -15,7 +15,7 @@ from ..job.job import Job
 from ..learning.floating import UNREPEATABLE
 from ..learning.model import AnyModel
 from ..learning.units import Draw
-from ..protocol.answers import Encoder
+from ..protocol.answers import Compute, Encoder
 from ..protocol.events import Conviction
 from ..protocol.workers import Query
 from ..samples import Array
@@ -50,12 +50,13 @@ class SelfCheck:
         unit, worker = conviction.unit, conviction.worker
         units = batch.held(worker) if unit is None else np.array([unit])
 
-        def digest(one: AnyModel) -> str:
-            return vector_digest(one.partials(encoded, draw.take(units), draw.step).sum())
+        def computer(one: AnyModel) -> Compute:
+            return lambda at: one.partials(encoded, draw.take(at), draw.step)
 
-        first, deadline = digest(fresh), monotonic() + _REPEAT_SECONDS
+        afresh = fresh.for_step(computer(fresh), encoded)
+        first, deadline = vector_digest(afresh(units).sum()), monotonic() + _REPEAT_SECONDS
         for _ in range(_MOST_REPEATS):
-            if digest(model) != first:
+            if vector_digest(computer(model)(units).sum()) != first:
                 raise _stop(draw, "two different gradients for one micro-batch")
             if monotonic() > deadline:
                 break
@@ -64,9 +65,7 @@ class SelfCheck:
 
         span = (0, batch.units) if unit is None else (unit, unit + 1)
         within = Batch(batch.step, batch.code, batch.shares[slice(*span)])
-        encoder = Encoder(
-            within, worker, lambda at: fresh.partials(encoded, draw.take(at + span[0]), draw.step)
-        )
+        encoder = Encoder(within, worker, lambda at: afresh(at + span[0]))
         answer = encoder.answer(Query(draw.step, 0, within.units, conviction.coordinate))
         truth = full_digest([answer]).hex() if conviction.digest else int(answer[0])
         is_right = truth in (conviction.claimed, conviction.digest)

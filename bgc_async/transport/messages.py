@@ -21,6 +21,8 @@ from ..samples import Array
 
 WIRE_VERSION = 2
 HEADER_LIMIT = 8192
+MOST_REPORTS = 64
+"""Of progress, on one request."""
 
 _DTYPES = {"|b1", "|u1", "<i4", "<i8", "<u2", "<u4", "<u8", "<f2", "<f4", "<f8"}
 _NIL, _BIN32, _ARRAY16 = 0xC0, 0xC6, 0xDC
@@ -140,6 +142,13 @@ class Digest(Message):
 
 
 @dataclass(frozen=True)
+class Progress(Message):
+    """Comes before the reply to a `Work` with local steps. It is only ever shown."""
+
+    fraction: float
+
+
+@dataclass(frozen=True)
 class Ping(Message):
     """Asks whether the worker is done with the request of this id."""
 
@@ -169,7 +178,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     }
     for name, kind in _KINDS.items()
 }
-FROM_WORKERS = (Hello, Proof, Answer, Digest, Done, Failure)
+FROM_WORKERS = (Hello, Proof, Answer, Digest, Progress, Done, Failure)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:

@@ -16,7 +16,17 @@ from . import messages
 from .addresses import resolved
 from .gate import Gate, Visitor
 from .identity import Door
-from .messages import HEADER_LIMIT, Hello, Message, Ping, Stop, VersionError, WireError
+from .messages import (
+    HEADER_LIMIT,
+    MOST_REPORTS,
+    Hello,
+    Message,
+    Ping,
+    Progress,
+    Stop,
+    VersionError,
+    WireError,
+)
 
 UNASKED_LIMIT = 16
 """Messages that a worker may send between two answers before it is cut off."""
@@ -39,11 +49,13 @@ class Link:
         self._router, self.worker, self.route, self.visitor = router, worker, route, visitor
         self._awaited: tuple[int, asyncio.Future[Message]] | None = None
         self._pinged = False
-        self._unasked = 0
+        self._unasked = self._reports = 0
+        self.progress = Progress(0, 0.0)
 
     async def request(self, id: int, *frames: bytes, reply_size: int = 0) -> Message:
         """Nothing more is sent until the reply, so a peer that never reads costs one request."""
         self._awaited, self._pinged = (id, asyncio.get_running_loop().create_future()), False
+        self._reports = 0
         self._router.gate.allow(self.visitor, reply_size)
         for frame in frames:
             self._router.send(self.route, frame)
@@ -63,7 +75,12 @@ class Link:
 
     def deliver(self, message: Message | None) -> None:
         awaited = self._awaited
-        if message and awaited and awaited[0] == message.id and not awaited[1].done():
+        if isinstance(message, Progress):
+            self._reports += 1
+            if awaited and self._reports <= MOST_REPORTS and 0 <= message.fraction <= 1:
+                self.progress = message
+                return
+        elif message and awaited and awaited[0] == message.id and not awaited[1].done():
             self._unasked = 0
             awaited[1].set_result(message)
             return

@@ -1,0 +1,44 @@
+"""Following a step that has local steps, which may take minutes."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..errors import BgcError
+from ..fleet.pool import Pool
+from ..job.settings import Settings
+from ..learning.islands import Tick
+from ..record.journal import Journal
+
+_SHOW_SECONDS = 1.0
+
+
+@contextmanager
+def following(settings: Settings, pool: Pool | None, journal: Journal) -> Iterator[Tick | None]:
+    """Shows how far it has come. The tick is for the main node's own islands, which end with it."""
+    if not settings.islands:
+        yield None
+        return
+    own, is_over = 0, False
+
+    def tick() -> None:
+        nonlocal own
+        own += 1
+        if is_over:
+            raise BgcError("the step is over.")
+
+    async def show() -> None:
+        while True:
+            await asyncio.sleep(_SHOW_SECONDS)
+            fraction = max(pool.progress() if pool else 0, min(1, own / settings.passes))
+            done = int(fraction * settings.local_steps)
+            journal.show({"event": "inner_steps", "step": journal.step, "done": done})
+
+    task = asyncio.create_task(show())
+    try:
+        yield tick
+    finally:
+        is_over = True
+        has_failed = not task.cancel()
+    if has_failed:
+        task.result()
