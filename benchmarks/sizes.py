@@ -31,6 +31,13 @@ class Sizes:
     peer_steps: int = 200
     tuning_steps: int = 40
     start_workers: tuple[int, ...] = (8, 32)
+    local_model: str = "mlp:128"
+    inner_steps: int = 50
+    image_steps: int = 1500
+    text_steps: int = 1000
+    seeds: int = 3
+    choices: int = 5
+    """Other outer settings and numbers of islands that are tried."""
 
 
 TINY = Sizes(
@@ -52,6 +59,12 @@ TINY = Sizes(
     peer_steps=4,
     tuning_steps=2,
     start_workers=(3,),
+    local_model="mlp:4",
+    inner_steps=2,
+    image_steps=4,
+    text_steps=2,
+    seeds=1,
+    choices=0,
 )
 
 
