@@ -170,7 +170,7 @@ async def _train(run: Run) -> Record:
     between_evaluations = max(math.ceil(5 / job.settings.local_steps), steps // _EVALUATIONS)
     try:
         upcoming = background.start(partial(job.draw, trainee.step))
-        await node.brief(await asyncio.wrap_future(upcoming), trainee.encoded)
+        await node.staff.brief(await asyncio.wrap_future(upcoming), trainee.encoded)
         while (step := trainee.step) < steps:
             started, draw = monotonic(), await asyncio.wrap_future(upcoming)
             # The next batch loads while the workers compute this one.

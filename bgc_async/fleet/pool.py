@@ -2,14 +2,12 @@
 
 import asyncio
 import itertools
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Collection, Mapping, Sequence
 from time import monotonic
 
 import numpy as np
 
 from ..coding.code import Batch, Code
-from ..digests import DIGEST_BYTES, full_digest
 from ..learning.units import Draw
 from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query, Reply
@@ -22,47 +20,12 @@ from ..transport.router import Link, Router
 from .deadlines import Deadlines
 from .joining import Briefing, IncompatibleError, Notice, inputs_frame
 from .pace import Timing
+from .questions import Question, Seat, as_sent, timing_of
 
 ROLL_CALL_STEPS = 4
 """A straggler that is not needed is still waited for this often, so that a slow liar is named."""
 _SENDER_GRACE = 0.1
 """Seconds beyond its time for a sender that is not needed, before a witness's vector is fetched."""
-
-
-@dataclass(eq=False)
-class _Question:
-    kind: type[Message]
-    id: int
-    frame: bytes
-    reply_size: int
-    asked: Collection[int]
-    inputs: Callable[[int], list[bytes]] = lambda worker: []
-    """The frames that a worker needs first."""
-    started: float = field(default_factory=monotonic)
-    replies: dict[int, Sent | Malformed] = field(default_factory=dict)
-    seconds: dict[int, float] = field(default_factory=dict)
-    timings: dict[int, Timing] = field(default_factory=dict)
-    given_up: set[int] = field(default_factory=set)
-
-
-@dataclass(eq=False)
-class _Seat:
-    """A worker's current connection."""
-
-    link: Link
-    task: asyncio.Task[None] = field(init=False)
-    wake: asyncio.Event = field(default_factory=asyncio.Event)
-    briefing: Briefing | None = None
-    code: Code | None = None
-    """The assignment whose samples it has."""
-    sent: set[int] = field(default_factory=set)
-    asked: float = 0.0
-    """When its latest question was sent."""
-    so_far: Timing | None = None
-    """Its load in that question, and what it took before a fetch. None for a symbol."""
-    is_overdue: bool = False
-    answers_late: bool = False
-    """Whether its last request, though no longer wanted, got a real answer."""
 
 
 class Pool:
@@ -81,17 +44,17 @@ class Pool:
         self.turned_away: set[int] = set()
         self._deadlines = Deadlines(len(door.credentials), self._ceiling)
         self._ids = itertools.count(1)
-        self._seats: dict[int, _Seat] = {}
+        self._seats: dict[int, Seat] = {}
         self._banned: dict[int, str] = {}
         self._offences: dict[int, Malformed] = {}
         self._unheard = [0] * len(door.credentials)
-        self._questions: list[_Question] = []
+        self._questions: list[Question] = []
         """The step's work, then the open fetch or tournament query if there is one."""
         self._changed = asyncio.Event()
         self._failure: BaseException | None = None
         self.router = Router(door, 8 * largest_dimension, self)
 
-    def _is_briefed(self, seat: _Seat) -> bool:
+    def _is_briefed(self, seat: Seat) -> bool:
         return seat.code is self.code and seat.briefing is self.briefing
 
     def is_ready(self, worker: int) -> bool:
@@ -238,17 +201,17 @@ class Pool:
         values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
         return {worker: value for worker, value in values.items() if value is not None}
 
-    async def _ask(self, question: _Question, account: str) -> dict[int, Sent | Malformed]:
+    async def _ask(self, question: Question, account: str) -> dict[int, Sent | Malformed]:
         self._pose([self._questions[0], question])
         replies = await self._collect(question, list(question.asked), len(question.asked))
         self.waited[account] += monotonic() - question.started
         return replies
 
     @staticmethod
-    def _question(message: Message, workers: Collection[int], length: int) -> _Question:
-        return _Question(type(message), message.id, messages.encode(message), 8 * length, workers)
+    def _question(message: Message, workers: Collection[int], length: int) -> Question:
+        return Question(type(message), message.id, messages.encode(message), 8 * length, workers)
 
-    def _pose(self, questions: list[_Question]) -> None:
+    def _pose(self, questions: list[Question]) -> None:
         self._questions = questions
         open_ids = {question.id for question in questions}
         for worker, seat in self._seats.items():
@@ -259,7 +222,7 @@ class Pool:
                 seat.wake.set()
 
     async def _collect(
-        self, question: _Question, workers: Sequence[int], needed: int
+        self, question: Question, workers: Sequence[int], needed: int
     ) -> dict[int, Sent | Malformed]:
         deadlines = self._deadlines
         held_up: dict[int, float] = {}
@@ -294,13 +257,13 @@ class Pool:
     def _is_due_a_call(self, worker: int) -> bool:
         return self._unheard[worker] % ROLL_CALL_STEPS == 0 and self._seats[worker].answers_late
 
-    def _miss(self, question: _Question, worker: int, elapsed: float) -> None:
+    def _miss(self, question: Question, worker: int, elapsed: float) -> None:
         question.given_up.add(worker)
         self._seats[worker].is_overdue = True
         self._deadlines.miss(worker)
         self.on_notice("late", worker, f"worker {worker} did not answer within {elapsed:.2f} s.")
 
-    async def _serve(self, seat: _Seat) -> None:
+    async def _serve(self, seat: Seat) -> None:
         link, worker = seat.link, seat.link.worker
         while True:
             seat.wake.clear()
@@ -321,7 +284,7 @@ class Pool:
             seat.is_overdue = False
             self._changed.set()
 
-    def _next_request(self, seat: _Seat) -> Awaitable[Message] | None:
+    def _next_request(self, seat: Seat) -> Awaitable[Message] | None:
         """Not the question itself, whose responses a stalling worker must not keep in memory."""
         for question in self._questions:
             # One that has answered and then joined anew must not commit a second time.
@@ -336,14 +299,14 @@ class Pool:
                 return seat.link.request(question.id, *frames, reply_size=question.reply_size)
         return None
 
-    def _take(self, seat: _Seat, reply: Message) -> None:
+    def _take(self, seat: Seat, reply: Message) -> None:
         worker = seat.link.worker
         if isinstance(reply, Failure):
             self.on_notice("error", worker, f"worker {worker} reports: {printable(reply.text)}")
         current = next((question for question in self._questions if question.id == reply.id), None)
         seat.answers_late = current is None and isinstance(reply, Answer | Digest)
         if seat.so_far and isinstance(reply, Answer | Digest):
-            timing = _timing(seat.so_far, monotonic() - seat.asked, reply)
+            timing = timing_of(seat.so_far, monotonic() - seat.asked, reply)
             self._deadlines.answered(worker, timing, current is not None and not seat.is_overdue)
             if current:
                 current.timings[worker] = timing
@@ -354,10 +317,10 @@ class Pool:
         if not isinstance(reply, Answer | Digest):
             current.given_up.add(worker)
         elif worker not in current.replies:
-            current.replies[worker] = _sent(reply)
+            current.replies[worker] = as_sent(reply)
             current.seconds[worker] = monotonic() - current.started
 
-    async def _attend(self, seat: _Seat) -> None:
+    async def _attend(self, seat: Seat) -> None:
         worker = seat.link.worker
         try:
             await self._serve(seat)
@@ -371,7 +334,7 @@ class Pool:
             self._failure = error
         self._changed.set()
 
-    def _leave(self, worker: int) -> _Seat | None:
+    def _leave(self, worker: int) -> Seat | None:
         if seat := self._seats.pop(worker, None):
             seat.task.cancel()
         self._deadlines.pace.forget(worker)
@@ -390,7 +353,7 @@ class Pool:
         if link.worker in self._banned:
             link.stop(self._banned[link.worker])
         else:
-            seat = self._seats[link.worker] = _Seat(link)
+            seat = self._seats[link.worker] = Seat(link)
             seat.task = asyncio.create_task(self._attend(seat))
             self._changed.set()
 
@@ -401,18 +364,3 @@ class Pool:
     def on_garbage(self, link: Link, detail: str) -> None:
         self._offences.setdefault(link.worker, Malformed(detail))
         self._changed.set()
-
-
-def _timing(so_far: Timing, seconds: float, reply: Answer | Digest) -> Timing:
-    # Whatever it claims, it computed for no longer than it was waited for. NaN counts as that.
-    computing = reply.seconds if 0 <= reply.seconds <= seconds else seconds
-    is_vector = isinstance(reply, Answer)
-    return Timing(so_far.seconds + seconds, so_far.units, so_far.computing + computing, is_vector)
-
-
-def _sent(reply: Answer | Digest) -> Sent | Malformed:
-    if isinstance(reply, Answer):
-        return Sent(full_digest([reply.values]), reply.values)
-    if len(reply.digest) != DIGEST_BYTES:
-        return Malformed(f"sent a digest of {len(reply.digest)} bytes")
-    return Sent(reply.digest)

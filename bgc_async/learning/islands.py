@@ -59,7 +59,6 @@ class Island:
     def batches(self, micro_batch: int) -> Iterator[Units]:
         """The micro-batches of each inner step."""
         steps = min(self.local["steps"], TRIAL_STEPS) if self.is_trial else self.local["steps"]
-        source: Iterator[Units]
         source = self._drawn(micro_batch) if isinstance(self.unit, Shard) else self._unpacked()
         for _ in range(steps):
             yield next(source)
@@ -75,7 +74,7 @@ class Island:
                 for number in batch.units[:, None]
             ]
 
-    def _drawn(self, micro_batch: int) -> Iterator[Shard]:
+    def _drawn(self, micro_batch: int) -> Iterator[Units]:
         assert isinstance(self.unit, Shard)
         samples: Samples = self.unit.samples
         own, steps = derived_seed(self.seed, "island", int(self.unit.units[0])), self.local["steps"]
@@ -85,7 +84,7 @@ class Island:
             rows = epoch_slice(len(samples), size, own, inner)
             yield Shard(np.arange(len(sizes)), sizes, samples.take(rows))
 
-    def _unpacked(self) -> Iterator[Parcels]:
+    def _unpacked(self) -> Iterator[Units]:
         assert isinstance(self.unit, Parcels)
         facts, arrays = unpack(self.unit.packed[0])
         parcels = iter(arrays)

@@ -1,24 +1,17 @@
 """One verified gradient a step: the protocol, joined to the workers, the data and the log."""
 
-import asyncio
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
-from typing import TypeVar
 
 from ..cluster.placement import Placement
-from ..coding import combinations
 from ..coding.assignments import cyclic
 from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers
 from ..digests import shortened, vector_digest
 from ..errors import InputError
-from ..fleet.joining import Briefing
-from ..fleet.mustering import wait_for_workers
 from ..fleet.pool import Pool
-from ..fleet.roster import Roster
 from ..job.arrays import ArrayJob
 from ..job.job import Job
 from ..learning.model import Coordinates, Total, diverged
@@ -30,16 +23,13 @@ from ..protocol.state import Step
 from ..protocol.witnesses import Witnessed
 from ..record.evidence import keep_evidence
 from ..record.folder import RunFolder
-from ..record.history import COSTS, describe_code
+from ..record.history import COSTS
 from ..record.journal import Journal
 from ..record.log import Record, logged_loss, plain
 from ..samples import Array
-from ..text import listed
 from .background import Background
 from .inner_steps import following
-from .self_check import SelfCheck
-
-T = TypeVar("T")
+from .staff import Staff
 
 _ALONE = Code(cyclic(1, 1))
 _MOST_ATTEMPTS = 200
@@ -74,46 +64,12 @@ class MainNode:
     placement: Placement | None
 
     def __post_init__(self) -> None:
-        self._roster = Roster(self.job.settings)
+        self.staff = Staff(self.job, self.journal, self.background, self.pool, self.placement)
         self._blocks: object = None
-        self.self_check: SelfCheck | None = None
-        self.has_the_floor = asyncio.Event()
-        """Clear while the user's own code runs, whose random numbers a probe would disturb."""
-        self.has_the_floor.set()
-
-    async def brief(self, draw: Draw, parameters: Array) -> None:
-        """Have the workers ready for the model as it is now. The first time, wait for them."""
-        job, pool, placement = self.job, self.pool, self.placement
-        for text in job.model.take_warnings():
-            self.journal.notice("model", None, text)
-        if not (pool and placement) or (
-            pool.briefing and pool.briefing.constants is job.model.constants
-        ):
-            return
-        if not job.settings.is_built_in:
-            self.self_check = await self.background(lambda: SelfCheck(job, parameters, draw))
-        is_first, facts = not pool.briefing, (job.model, job.model.constants, job.settings.tolerate)
-        pool.brief(Briefing(*facts, self._when_free, pool.on_notice, draw, parameters))
-        workers = [w for w in pool.code.workers if w not in self.journal.history.convicted]
-        if not is_first:
-            await wait_for_workers(pool, self.journal, workers, pool.is_loading)
-            return
-        size = len(pool.code.workers), job.model.coordinates(parameters).dimension
-        await self.background(lambda: combinations.prepare(*size))
-        await wait_for_workers(pool, self.journal, workers, placement.may_come, placement.names)
-
-    async def _when_free(self, work: Callable[[], T]) -> T:
-        while not self.has_the_floor.is_set():
-            await self.has_the_floor.wait()
-        return await self.background(work)
 
     async def total(self, draw: Draw, parameters: Array) -> Total:
         self.journal.step = draw.step
-        await self.brief(draw, parameters)
-        for text in self.placement.tend() if self.placement else ():
-            self.journal.notice("placement", None, text)
-        if self.pool and self.job.settings.rebalance:
-            await self._rebalance(self.pool, draw.step)
+        await self.staff.prepare(draw, parameters)
         for _ in range(_MOST_ATTEMPTS):
             try:
                 total, facts = await self._attempt(draw, parameters)
@@ -144,7 +100,7 @@ class MainNode:
                 return model.partials(parameters, draw.take(chosen), draw.step, tick)
 
             if pool:
-                check, busy = self.self_check, self.background.busy
+                check, busy = self.staff.self_check, self.background.busy
                 confirm = partial(check.confirm, parameters, draw, batch) if check else None
                 reference = Reference(
                     batch, model.for_step(compute, parameters), self.background, confirm
@@ -261,15 +217,6 @@ class MainNode:
                 if isinstance(job, ArrayJob) and job.settings.is_built_in and not job.model.local:
                     context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)
-
-    async def _rebalance(self, pool: Pool, step: int) -> None:
-        convicted = self.journal.history.convicted
-        if code := self._roster.review(step, pool.code, convicted, pool.is_present):
-            self.journal.write("assignment", step=step, **describe_code(code))
-            text = f"the data is assigned afresh over workers {listed(code.workers)}."
-            self.journal.notice("rebalanced", None, text)
-            pool.assign(code)
-            await wait_for_workers(pool, self.journal, code.workers, pool.is_loading)
 
 
 def conviction_notice(worker: int) -> str:

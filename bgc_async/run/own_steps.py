@@ -34,11 +34,11 @@ class OwnSteps:
         node = self.node
         async with self._turn:
             self.check_open()
-            node.has_the_floor.set()
+            node.staff.has_the_floor.set()
             try:
                 yield node.journal.history.steps
             finally:
-                node.has_the_floor.clear()
+                node.staff.has_the_floor.clear()
                 await node.background(lambda: None)
 
     async def muster(self) -> None:
@@ -47,14 +47,14 @@ class OwnSteps:
         async with self.turn():
             first = await node.background(job.model.initial)
             draw = await node.background(lambda: job.draw(0))
-            await node.brief(draw, await node.background(lambda: self._encode(first, draw)))
+            await node.staff.brief(draw, await node.background(lambda: self._encode(first, draw)))
 
     async def total(self, parameters: Any, draw: Draw) -> Total:
         encoded = await self.node.background(lambda: self._encode(parameters, draw))
         return await self.node.total(draw, encoded)
 
     def _encode(self, parameters: Any, draw: Draw) -> Array:
-        model, check = self.node.job.model, self.node.self_check
+        model, check = self.node.job.model, self.node.staff.self_check
         if self.node.pool:
             before, now = self._surroundings, model.surroundings(parameters)
             if check:
