@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..samples import permutation
+from .balancing import balance
 
 Matrix = NDArray[np.bool_]
 """One row a worker, one column a share."""
@@ -64,10 +65,16 @@ def random(workers: int, replication: int, seed: int = 0) -> Matrix:
     return matrix
 
 
+def balanced(workers: int, replication: int, seed: int = 0) -> Matrix:
+    """For workers of one speed."""
+    return balance([1.0] * workers, replication)
+
+
 GENERATORS: dict[str, Callable[[int, int, int], Matrix]] = {
     "cyclic": cyclic,
     "fractional": fractional,
     "random": random,
+    "balanced": balanced,
 }
 
 
