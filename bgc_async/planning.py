@@ -1,14 +1,18 @@
-"""What each choice of redundancy costs, from the bounds of Theorem 1 and the leaf vote."""
+"""What each redundancy costs, by Theorem 1 and the leaf vote, and what each assignment moves."""
 
+import math
 from dataclasses import dataclass
 
-from .coding.assignments import check_sizes
+from .coding.assignments import GENERATORS, check_sizes
+from .coding.code import Code
 from .errors import InputError
 from .job.settings import OPTIONS
 
 RESPONSE_BYTES = 8
 PARAMETER_BYTES = 4
 MAX_COUNT = 10**15
+BUSY_SHARE = 0.9
+_ROUND_TRIP_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,19 @@ class Choice:
     round_trips: int | None
     """Of the worst step: one for the responses, and one for each match and vote."""
     bytes_per_step: int | None
-    """Parameters out and responses in at the main node, without framing and tournaments."""
+    """Of the cyclic assignment."""
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """A clean step of one assignment at the main node, without framing and digests."""
+
+    assignment: str
+    vectors: int
+    bytes_per_step: int | None
+    link_seconds: float | None
+    local_steps: int | None
+    """The least H at which workers compute for `BUSY_SHARE` of their time."""
 
 
 def plan(
@@ -64,7 +80,44 @@ def plan(
             local_computations=tolerate // redundancy if vote else tournaments,
             tournament_symbols=units and tournaments * (players * levels + voters),
             round_trips=units and 1 + tournaments * (levels + bool(voters)),
-            bytes_per_step=dimension and workers * dimension * (RESPONSE_BYTES + PARAMETER_BYTES),
+            bytes_per_step=_bytes(workers, workers - replication + 1, dimension),
         )
 
     return [choice(redundancy) for redundancy in range(1, workers - tolerate + 1)]
+
+
+def _bytes(workers: int, vectors: int, dimension: int | None) -> int | None:
+    return dimension and dimension * (workers * PARAMETER_BYTES + vectors * RESPONSE_BYTES)
+
+
+def traffic(
+    workers: int,
+    tolerate: int,
+    redundancy: int = 1,
+    dimension: int | None = None,
+    link_speed: float | None = None,
+    step_time: float | None = None,
+) -> list[Traffic]:
+    """`link_speed` is the main node's, in Mbit/s. `step_time` is one worker's for a whole batch."""
+    check_sizes(workers, tolerate, redundancy)
+    for option, value in {"--link-speed": link_speed, "--step-time": step_time}.items():
+        if value is not None and not 1e-9 <= value <= 1e9:
+            raise InputError(f"{option} must be a number above 0, and at most 10^9.")
+    if (link_speed and not dimension) or (step_time and not link_speed):
+        raise InputError(
+            "suggesting --local-steps takes --dimension, --link-speed and --step-time."
+        )
+    replication, rows = tolerate + redundancy, []
+    for name, generate in GENERATORS.items():
+        if name == "fractional" and workers % replication:
+            continue
+        code = Code(generate(workers, replication, 0))
+        vectors = sum(map(code.basis_size, code.pools))
+        size, seconds, steps = _bytes(workers, vectors, dimension), None, None
+        if size and link_speed:
+            seconds = 8 * size / (1e6 * link_speed) + _ROUND_TRIP_SECONDS
+        if seconds and step_time:
+            needed = seconds * BUSY_SHARE / (1 - BUSY_SHARE)
+            steps = math.ceil(needed / (step_time * replication / workers))
+        rows.append(Traffic(name, vectors, size, seconds, steps))
+    return rows

@@ -30,7 +30,7 @@ def test_a_plan_worked_by_hand():
         local_computations=3,
         tournament_symbols=180,
         round_trips=31,
-        bytes_per_step=6000,
+        bytes_per_step=50 * (10 * 4 + 5 * 8),
     )
     vote = plan(10, 4, units=1000, leaf="vote")[1]
     assert (vote.local_computations, vote.tournament_symbols, vote.round_trips) == (2, 192, 34)
@@ -74,7 +74,7 @@ def test_an_impossible_plan_names_the_option(arguments, cause):
 
 def test_the_table_has_numbers_or_else_formulas(capsys):
     numbers = output(capsys, "--units 128 --dimension 650").splitlines()
-    assert " ".join(numbers[1].split()) == "1 3 42.9% 55 0 2 84 15 54,600"
+    assert " ".join(numbers[1].split()) == "1 3 42.9% 55 0 2 84 15 44,200"
     formulas = output(capsys, "--leaf vote").splitlines()
     assert " ".join(formulas[1].split()) == "1 3 42.9% 0 2 12L + 2 2L + 3"
 
@@ -84,3 +84,21 @@ def test_json_has_the_rows_that_the_table_leaves_out(capsys):
     choices = json.loads(output(capsys, "--workers 100 --tolerate 1 --json"))["choices"]
     assert [choice["redundancy"] for choice in choices] == list(range(1, 100))
     assert choices[0]["tournament_symbols"] is None
+
+
+def test_traffic_and_local_steps_worked_by_hand(capsys):
+    options = "--workers 6 --dimension 1000000 --link-speed 100 --step-time 1"
+    rows = {
+        r["assignment"]: r for r in json.loads(output(capsys, f"{options} --json"))["assignments"]
+    }
+    assert [rows[name]["vectors"] for name in ("cyclic", "fractional", "balanced")] == [4, 2, 2]
+    assert rows["balanced"]["bytes_per_step"] == 40_000_000
+    # 3.3 s on the link is a tenth of a step that computes for 29.7 s, at half a second each.
+    assert "--assignment balanced --local-steps 60," in output(capsys, options)
+    assert "fractional" not in output(capsys, "--workers 7")
+
+
+@pytest.mark.parametrize("options", ["--link-speed 100", "--dimension 9 --link-speed nan"])
+def test_a_link_that_cannot_be_planned_for_is_refused(capsys, options):
+    with pytest.raises(InputError, match="--link-speed"):
+        output(capsys, options)

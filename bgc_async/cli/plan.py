@@ -1,4 +1,4 @@
-"""Compare the cost of each redundancy before training."""
+"""Compare the cost of each redundancy and assignment before training."""
 
 import argparse
 import json
@@ -9,9 +9,10 @@ from ..job.settings import OPTIONS
 from .common import add_option
 
 if TYPE_CHECKING:
-    from ..planning import Choice
+    from ..planning import Choice, Traffic
 
 _ROWS_WITHOUT_TOURNAMENTS = 5
+_LARGEST_MEASURED = 100
 _LEGEND = """
 load          the part of the data that each worker computes
 stragglers    late workers that cost nothing in a step without a lie
@@ -21,22 +22,27 @@ round trips   most in one step; a step without a lie takes 1"""
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    for name in ("workers", "tolerate", "leaf"):
+    for name in ("workers", "tolerate", "redundancy", "leaf"):
         add_option(parser, name)
         parser.set_defaults(**{name: OPTIONS[name].default})
     add("--units", type=int, metavar="P", help="partial gradients in a step: the batch size")
     add("--dimension", type=int, metavar="D", help="coordinates of a gradient: the model's size")
+    add("--link-speed", type=float, metavar="MBIT", help="the main node's link, in Mbit/s")
+    add("--step-time", type=float, metavar="SECONDS", help="of `bgc train --single` on one worker")
     add("--json", action="store_true", help="print one JSON object")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..planning import PARAMETER_BYTES, RESPONSE_BYTES, plan
+    from ..planning import PARAMETER_BYTES, RESPONSE_BYTES, plan, traffic
 
     names = ("workers", "tolerate", "units", "dimension", "leaf")
     given = {name: getattr(arguments, name) for name in names}
     choices = plan(**given)
+    link = {name: getattr(arguments, name) for name in ("redundancy", "link_speed", "step_time")}
+    moved = traffic(arguments.workers, arguments.tolerate, dimension=arguments.dimension, **link)
     if arguments.json:
-        print(json.dumps({"version": 1, **given, "choices": [asdict(c) for c in choices]}))
+        tables = {"choices": list(map(asdict, choices)), "assignments": list(map(asdict, moved))}
+        print(json.dumps({"version": 1, **given, **link, **tables}))
         return 0
 
     shown = choices[: arguments.tolerate + _ROWS_WITHOUT_TOURNAMENTS]
@@ -57,10 +63,33 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.units is None:
         print("L             log2 of the units in a step, rounded up; give --units for numbers")
     print(
-        f"bytes a step  {RESPONSE_BYTES} in and {PARAMETER_BYTES} out for each worker and "
-        f"coordinate{'' if arguments.dimension else '; give --dimension for numbers'}"
+        f"bytes a step  {PARAMETER_BYTES} out for each worker and {RESPONSE_BYTES} in for each "
+        f"vector, a coordinate{'; cyclic' if arguments.dimension else '; give --dimension'}"
     )
+    _print_traffic(moved, arguments.redundancy)
     return 0
+
+
+def _print_traffic(moved: list["Traffic"], redundancy: int) -> None:
+    print(f"\nA clean step at u = {redundancy}:")
+    _print_table(
+        [
+            {
+                "assignment": row.assignment,
+                "vectors": str(row.vectors),
+                "bytes a step": f"{row.bytes_per_step:,}" if row.bytes_per_step else "",
+                "on the link": f"{row.link_seconds:,.1f} s" if row.link_seconds else "",
+                "H": f"{row.local_steps:,}" if row.local_steps else "",
+            }
+            for row in moved
+        ]
+    )
+    if not (steps := moved[-1].local_steps):
+        print("Give --dimension, --link-speed and --step-time for a suggestion of --local-steps.")
+        return
+    print(f"Suggested: --assignment balanced --local-steps {steps}, to keep workers 90% busy.")
+    if steps > _LARGEST_MEASURED:
+        print("A large H costs accuracy. A larger batch or a faster link would lower it.")
 
 
 def _cells(choice: "Choice") -> dict[str, str]:
