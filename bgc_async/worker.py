@@ -18,7 +18,7 @@ from .fleet.joining import held_units, software
 from .job.building import build_model
 from .learning.definitions import Definition
 from .learning.model import Spec
-from .learning.units import Parcels, Shard, Units
+from .learning.units import Parcels, Shard, Units, unpack_units
 from .protocol.answers import Encoder, Partials
 from .protocol.workers import Query
 from .samples import Array, Samples
@@ -38,15 +38,19 @@ from .transport.messages import (
     Inputs,
     Message,
     Probe,
+    Probed,
     Progress,
-    Proof,
     Rows,
     Setup,
     Stop,
+    Time,
+    Timed,
     Work,
 )
 
 _REPORT_SECONDS = 1.0
+_TIMING_SECONDS = 0.01, 0.2
+"""The least to spend, and the most for the sake of three runs."""
 _MALLOC = {-1: 1 << 30, -2: 64 << 20, -3: 32 << 20}
 """M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD."""
 
@@ -135,16 +139,20 @@ class Worker:
             case Assign():
                 self._code = Code(request.assignment, request.members.tolist())
                 self._filled, self._step = 0, None
-                vars(self).pop("_shard", None)  # The old samples go before the new ones come.
+                # The old samples go before the new ones come.
+                for name in ("_shard", "_trial"):
+                    vars(self).pop(name, None)
             case Rows():
                 self._store(request)
             case Inputs():
-                self._inputs = request.parcels
+                self._inputs = request.units
                 return None
             case Probe():
-                model, source = self._model, self._source()
-                digest = model.probe(request.parameters, source.take(source.units[:1]))
-                return Proof(request.id, digest, software(), model.kernels)
+                self._trial = request.parameters, unpack_units(self._inputs)
+                digest = self._model.probe(*self._trial)
+                return Probed(request.id, digest, software(), self._model.kernels)
+            case Time():
+                return Timed(request.id, self._time())
             case Work():
                 return self._work(request)
             case Fetch():
@@ -163,6 +171,15 @@ class Worker:
         if threads and not self._model.use_threads(threads) and threads > 1:
             self._say("--threads has no effect: this model needs --portable at the main node.")
 
+    def _time(self) -> float:
+        """The best of a few runs, since whatever else happens can only add time."""
+        seconds: list[float] = []
+        while sum(seconds) < _TIMING_SECONDS[len(seconds) < 3]:
+            started = monotonic()
+            self._model.probe(*self._trial)
+            seconds.append(monotonic() - started)
+        return min(seconds)
+
     def _receive(self, constants: Constants) -> None:
         if not constants.start:
             self._step = None
@@ -171,7 +188,7 @@ class Worker:
         self._constants[constants.start : constants.start + len(constants.part)] = constants.part
 
     def _source(self) -> Units:
-        return self._shard if self._setup.samples else Parcels.from_bytes(self._inputs)
+        return self._shard if self._setup.samples else unpack_units(self._inputs)
 
     def _store(self, rows: Rows) -> None:
         if not self._filled:

@@ -17,7 +17,7 @@ from ..job.request import make_request
 from ..job.settings import Settings
 from ..learning.definitions import Definition
 from ..learning.model import AnyModel
-from ..learning.units import Draw, Parcels
+from ..learning.units import Draw, Parcels, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..record.evidence import constants_name, dispute_name, share_runs
 from ..record.folder import RunFolder
@@ -131,7 +131,7 @@ class Recomputer:
         if self._job and isinstance(drawn := self._job.draw(record["step"]).source, Parcels):
             is_drawn = vector_digest(drawn.to_bytes()) == record["inputs"]
             require(is_drawn, "these are not the inputs that the Dataset gives this step")
-        parcels = Parcels.from_bytes(evidence["inputs"])
+        parcels = unpack_units(evidence["inputs"])
         return Draw(record["step"], parcels, parcels.units)
 
     def check_computation(self, record: Record) -> None:

@@ -1,10 +1,10 @@
-"""Bringing a worker up to date: the model, the assignment, its own samples, and the probe."""
+"""Bringing a worker up to date: the model, the probe, the assignment and its own samples."""
 
 import platform
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import TypeVar
 
@@ -27,12 +27,13 @@ from ..transport.messages import (
     Inputs,
     Message,
     Probe,
-    Proof,
+    Probed,
     Rows,
     Setup,
 )
 from ..transport.router import Link
 from ..version import __version__
+from .pace import Timing
 
 Reply = TypeVar("Reply", bound=Message)
 Notice = Callable[[str, int | None, str], None]
@@ -75,9 +76,10 @@ class Briefing:
     draw: Draw
     parameters: Array
     """Of the latest step, for the probe."""
-    probe_seconds: dict[int, float] = field(default_factory=dict)
+    probes: dict[int, Timing] = field(default_factory=dict)
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
-    _probes: dict[bytes, str] = field(default_factory=dict)
+    _digest: list[str] = field(default_factory=list)
+    """The main node's own, once it has been computed for these parameters."""
 
     @property
     def progress(self) -> int:
@@ -85,25 +87,24 @@ class Briefing:
         return self._sent.total()
 
     def move_on(self, draw: Draw, parameters: Array) -> None:
-        self.draw, self.parameters, self._probes = draw, parameters, {}
+        self.draw, self.parameters, self._digest = draw, parameters, []
 
-    async def give(self, link: Link, code: Code, ids: Iterator[int], has_model: bool) -> None:
+    async def introduce(self, link: Link, ids: Iterator[int]) -> None:
+        for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
+            part = self.constants[start : start + _CHUNK_BYTES]
+            await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
+            self._note(link, "constants", start)
         source = self.draw.source
-        if not has_model:
-            for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
-                part = self.constants[start : start + _CHUNK_BYTES]
-                await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
-                self._note(link, "constants", start)
-            samples = len(source.samples) if isinstance(source, Shard) else 0
-            facts = link.worker, self.tolerate, samples, dict(self.model.spec)
-            await _request(link, Setup(next(ids), *facts), Done)
+        samples = len(source.samples) if isinstance(source, Shard) else 0
+        facts = link.worker, self.tolerate, samples, dict(self.model.spec)
+        await _request(link, Setup(next(ids), *facts), Done)
+        await self._probe(link, next(ids))
+
+    async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
         await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
-        if isinstance(source, Shard):
+        if isinstance(source := self.draw.source, Shard):
             held = held_units(code, link.worker, len(source.units))
             await self._send_rows(link, source, source.rows(held), ids)
-            await self._probe(link, Draw(0, source, held[:1]), next(ids))
-        elif not has_model:
-            await self._probe(link, replace(self.draw, units=self.draw.units[:1]), next(ids))
 
     def _note(self, link: Link, what: str, amount: int) -> None:
         self._sent[link.worker, what] = max(self._sent[link.worker, what], amount)
@@ -116,41 +117,39 @@ class Briefing:
             await _request(link, Rows(next(ids), chunk.features, chunk.targets), Done)
             self._note(link, "rows", start + len(chunk))
 
-    async def _probe(self, link: Link, draw: Draw, id: int) -> None:
-        model, parameters, known = self.model, self.parameters, self._probes
-        everything, key = np.arange(len(draw.units)), draw.units.tobytes()
-        started = monotonic()
-        proof = await _request(
-            link, Probe(id, parameters), Proof, inputs_frame(id, draw, everything)
-        )
+    async def _probe(self, link: Link, id: int) -> None:
+        model, parameters, known = self.model, self.parameters, self._digest
+        trial, started = model.trial(self.draw), monotonic()
+        inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
+        probed = await _request(link, Probe(id, parameters), Probed, inputs)
         length = max(1, model.local["steps"] / TRIAL_STEPS) if model.local else 1
-        self.probe_seconds[link.worker] = (monotonic() - started) * length
+        self.probes[link.worker] = Timing((monotonic() - started) * length, len(trial.units))
 
         def digest() -> str:
             if model.constants is not self.constants:
-                return proof.digest  # A new briefing follows, with a probe of its own.
-            return known.get(key) or known.setdefault(
-                key, model.probe(parameters, draw.take(everything))
-            )
+                return probed.digest  # A new briefing follows, with a probe of its own.
+            if not known:
+                known.append(model.probe(parameters, trial))
+            return known[0]
 
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
-        is_unlike = len({re.sub(r"\+\w+", "", k) for k in (proof.kernels, model.kernels)}) > 1
+        is_unlike = len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.kernels)}) > 1
         if is_unlike and "portable" not in model.spec:
             cause = "PyTorch picks other kernels there, which give other bits"
-        elif proof.digest.partition(" ")[0] == (await self.offload(digest)).partition(" ")[0]:
+        elif probed.digest.partition(" ")[0] == (await self.offload(digest)).partition(" ")[0]:
             if is_unlike:
                 text = (
-                    f"worker {link.worker} runs {printable(proof.kernels, 60)}, and the main node "
+                    f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "
                     f"{model.kernels}. They agree on the probe, but a difference that "
                     "shows only later would look like a lie. Install the same release on both."
                 )
                 self.notice("release", link.worker, text)
             return
-        elif proof.digest.startswith(FAILED):
-            cause = f"its probe {printable(proof.digest)}"
+        elif probed.digest.startswith(FAILED):
+            cause = f"its probe {printable(probed.digest)}"
         else:
             cause = "its probe gradient differs from the main node's"
-        theirs = listed(filter(None, [printable(proof.software, 100), printable(proof.kernels)]))
+        theirs = listed(filter(None, [printable(probed.software, 100), printable(probed.kernels)]))
         fix = "Use the same model code and versions"
         if "portable" not in model.spec:
             fix += ", on the same kind of CPU" + ", or train with --portable" * bool(model.kernels)

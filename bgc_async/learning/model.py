@@ -13,7 +13,7 @@ from ..digests import vector_digest
 from ..errors import DivergedError
 from ..protocol.answers import Compute, Partials, Separate
 from ..samples import Array, Samples
-from .islands import LocalSpec, Tick, island_sizes
+from .islands import TRIAL_STEPS, LocalSpec, Tick, island_sizes
 from .units import Draw, Shard, Units, unit_sizes
 
 Arrays = dict[str, Array]
@@ -174,6 +174,14 @@ class Model(ABC, Generic[Parameters]):
     def revise(self, total: Total, draw: Draw) -> Revision | None:
         """All honest parties get the same total, and so the same revision."""
         return None
+
+    def trial(self, draw: Draw) -> Units:
+        """A little of a step, on which to probe and to time a worker."""
+        first = draw.take([0])
+        if not (self.local and isinstance(first, Shard)):
+            return first
+        rows = np.arange(min(len(first.samples), TRIAL_STEPS * self.local["batch"]))
+        return Shard(first.units, np.array([len(rows)]), first.samples.take(rows), True)
 
     def probe(self, encoded: Array, units: Units) -> str:
         """A digest on which a machine that computes other bits is unlikely to agree."""

@@ -22,12 +22,12 @@ from .grid import ONE, PRODUCT_ONE
 from .islands import Tick
 from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, Total, diverged
 from .optimizers import main_optimizer
-from .units import Shard, Units
+from .units import Draw, Shard, Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
 _LOSS_LIMIT = 2.0**20
-_PREDICT_ROWS = 4096
+_PREDICT_ROWS, _TRIAL_ROWS = 4096, 32
 _BLOCK_VALUES = 1 << 15
 
 
@@ -107,6 +107,9 @@ class Network(Model[Array]):
     ) -> Partials:
         assert isinstance(units, Shard)
         return Backward(self, encoded, units.samples)
+
+    def trial(self, draw: Draw) -> Units:
+        return super().trial(draw) if self.local else draw.source.take(draw.units[:_TRIAL_ROWS])
 
     def loss(self, values: Integers, samples: int) -> float:
         return int(values[_LOSS]) / (ONE * samples)

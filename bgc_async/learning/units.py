@@ -69,6 +69,15 @@ class Shard(_Units):
     def edited(self, edit: Callable[[Samples], Samples]) -> "Shard":
         return replace(self, samples=edit(self.samples))
 
+    def to_bytes(self) -> Array:
+        arrays = [
+            self.units.astype(np.int64),
+            self.sizes,
+            self.samples.features,
+            self.samples.targets,
+        ]
+        return pack({"islands": self.has_islands}, arrays)
+
 
 @dataclass(frozen=True)
 class Parcels(_Units):
@@ -108,11 +117,6 @@ class Parcels(_Units):
     def to_bytes(self) -> Array:
         return pack({}, [self.units.astype(np.int64), self.sizes, *self.packed])
 
-    @classmethod
-    def from_bytes(cls, packed: Array) -> "Parcels":
-        units, sizes, *parcels = unpack(packed)[1]
-        return cls(units, sizes, parcels)
-
 
 def _targets(packed: Array) -> list[Array]:
     facts, arrays = unpack(packed)
@@ -122,6 +126,13 @@ def _targets(packed: Array) -> list[Array]:
 
 
 Units = Shard | Parcels
+
+
+def unpack_units(packed: Array) -> Units:
+    facts, (units, sizes, *rest) = unpack(packed)
+    if "islands" in facts:
+        return Shard(units, sizes, Samples(*rest), facts["islands"])
+    return Parcels(units, sizes, rest)
 
 
 @dataclass(frozen=True)

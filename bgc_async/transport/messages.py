@@ -82,23 +82,33 @@ class Rows(Message):
 
 @dataclass(frozen=True)
 class Inputs(Message):
-    """The micro-batches of the `Probe` or `Work` that comes right behind. It gets no reply."""
+    """The units of the `Probe` or `Work` that comes right behind. It gets no reply."""
 
-    parcels: Array
+    units: Array
 
 
 @dataclass(frozen=True)
 class Probe(Message):
-    """Asks for the digest of the gradient of the worker's first unit."""
+    """Asks for the digest of the gradient of the `Inputs`."""
 
     parameters: Array
 
 
 @dataclass(frozen=True)
-class Proof(Message):
+class Probed(Message):
     digest: str
     software: str
     kernels: str
+
+
+@dataclass(frozen=True)
+class Time(Message):
+    """Asks how long the latest `Probe` takes."""
+
+
+@dataclass(frozen=True)
+class Timed(Message):
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -178,7 +188,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     }
     for name, kind in _KINDS.items()
 }
-FROM_WORKERS = (Hello, Proof, Answer, Digest, Progress, Done, Failure)
+FROM_WORKERS = (Hello, Probed, Timed, Answer, Digest, Progress, Done, Failure)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:
