@@ -17,6 +17,7 @@ from .learning.units import Draw
 from .options import declared
 from .run.own_steps import LOOP_OPTIONS, Handle, OwnSteps, open_steps
 
+_DEFAULTS = {"assignment": "balanced", "rebalance": True}
 _DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
 
 
@@ -121,4 +122,4 @@ def protect(module: Any, compute_loss: Callable[[Any, Any], Any], **options: Any
     # Workers compute eagerly, on the module inside a compiled one.
     definition = TorchModel(getattr(module, "_orig_mod", module), compute_loss)
     given = {name: value for name, value in options.items() if value is not None}
-    return Protection(definition, {"model": definition, "rebalance": True} | given)
+    return Protection(definition, {"model": definition} | _DEFAULTS | given)

@@ -1,6 +1,9 @@
 """Code that workers load by name."""
 
+import os
 import time
+
+import numpy as np
 
 
 class Ratchet:
@@ -15,3 +18,25 @@ def module():
     from torch import nn
 
     return nn.Sequential(nn.Linear(64, 8), nn.BatchNorm1d(8), nn.Dropout(0.1), nn.Linear(8, 10))
+
+
+class Sleeper:
+    """A model whose every micro-batch takes the seconds that its process is told."""
+
+    def initial(self, seed):
+        return np.ones(3)
+
+    def gradient(self, parameters, features, targets, seed):
+        time.sleep(float(os.environ.get("SECONDS_A_UNIT", 0)))
+        return 1.0, parameters - features[:, :3].mean(axis=0)
+
+
+class Heavy:
+    """Answers rightly, `seconds` later for each unit that it holds."""
+
+    def __init__(self, seconds):
+        self.seconds = seconds
+
+    def respond(self, query, honest, view):
+        time.sleep(self.seconds * len(view.held(view.worker)))
+        return honest

@@ -120,6 +120,9 @@ class Deadlines:
         self.pace.forget(worker)
         self._shun(self._accounts[worker])
 
+    def pardon(self, worker: int) -> None:
+        self._accounts[worker] = _Account()
+
     def _shun(self, account: _Account) -> None:
         account.backoff = min(2 * account.backoff, MAX_BACKOFF_STEPS)
         account.shunned_until = self._steps + account.backoff

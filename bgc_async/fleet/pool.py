@@ -15,12 +15,13 @@ from ..samples import Array
 from ..text import printable
 from ..transport import messages
 from ..transport.identity import Door
-from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Work
+from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Time, Timed, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
 from .joining import Briefing, IncompatibleError, Notice, inputs_frame
 from .pace import Timing
 from .questions import Question, Seat, as_sent, timing_of
+from .speeds import Speeds
 
 ROLL_CALL_STEPS = 4
 """A straggler that is not needed is still waited for this often, so that a slow liar is named."""
@@ -34,6 +35,9 @@ class Pool:
     ) -> None:
         """A step's longest deadline is `timeout` for each of its `passes` over a batch."""
         self.code, self.timeout, self._ceiling = code, timeout, timeout * passes
+        self.is_assigned = True
+        """False while `code` is a guess, for which no samples are sent."""
+        self.speeds = Speeds()
         self.briefing: Briefing | None = None
         """Workers that connect before there is one wait for it."""
         self.notice: Notice | None = None
@@ -55,7 +59,8 @@ class Pool:
         self.router = Router(door, 8 * largest_dimension, self)
 
     def _is_briefed(self, seat: Seat) -> bool:
-        return seat.code is self.code and seat.briefing is self.briefing
+        is_assigned = seat.code is self.code or not self.is_assigned
+        return is_assigned and seat.briefing is self.briefing is not None
 
     def is_ready(self, worker: int) -> bool:
         seat = self._seats.get(worker)
@@ -72,8 +77,22 @@ class Pool:
         seat = self._seats.get(worker)
         return seat is not None and not self._is_briefed(seat) and not seat.is_overdue
 
-    def assign(self, code: Code) -> None:
-        self.code, self._unheard = code, [0] * len(self._unheard)
+    async def time(self, worker: int) -> float | None:
+        """The seconds that a worker says its probe takes. Only while no step is under way."""
+        if not self.is_ready(worker):
+            return None
+        id, started = next(self._ids), monotonic()
+        reply = await self._seats[worker].link.request(id, messages.encode(Time(id)))
+        seconds = monotonic() - started
+        return (
+            reply.seconds if isinstance(reply, Timed) and 0 < reply.seconds < seconds else seconds
+        )
+
+    def assign(self, code: Code, pardoned: Collection[int] = ()) -> None:
+        """The `pardoned` were too slow for their old loads, and are waited for again."""
+        self.code, self._unheard, self.is_assigned = code, [0] * len(self._unheard), True
+        for worker in pardoned:
+            self._deadlines.pardon(worker)
         for worker in self._seats.keys() - set(code.workers):
             self._deadlines.pace.forget(worker)
         self._pose([])
@@ -138,8 +157,8 @@ class Pool:
             raise self._failure
         members = [worker for worker in self.code.workers if worker not in self._banned]
         counts = np.bincount(batch.shares, minlength=self.code.shares)
-        loads = {worker: int(counts @ self.code.holds(worker)) for worker in members}
-        self._deadlines.begin_step(loads, suspects, monotonic())
+        self._units = {worker: int(counts @ self.code.holds(worker)) for worker in members}
+        self._deadlines.begin_step(self.speeds.loads(self._units), suspects, monotonic())
         senders = self._choose_senders(batch.step)
         self._deadlines.senders = set(senders)
         for worker in members:
@@ -268,14 +287,17 @@ class Pool:
         while True:
             seat.wake.clear()
             if (briefing := self.briefing) and not self._is_briefed(seat):
-                is_new, seat.sent = seat.code is None, set()
-                await briefing.give(link, code := self.code, self._ids, seat.briefing is briefing)
-                seat.briefing, seat.code = briefing, code
-                self.turned_away.discard(worker)
-                if seconds := briefing.probe_seconds.get(worker):
-                    self._deadlines.pace.probes[worker] = Timing(seconds, 1)
-                if is_new:
-                    self.on_notice("joined", worker, f"worker {worker} joined.")
+                seat.sent = set()
+                if seat.briefing is not briefing:
+                    await briefing.introduce(link, self._ids)
+                    self._deadlines.pace.probes[worker] = briefing.probes[worker]
+                    self.turned_away.discard(worker)
+                    is_new, seat.briefing, seat.code = not seat.briefing, briefing, None
+                    if is_new:
+                        self.on_notice("joined", worker, f"worker {worker} joined.")
+                else:
+                    await briefing.assign(link, code := self.code, self._ids)
+                    seat.code = code
             elif request := self._next_request(seat):
                 self._take(seat, await request)
             else:
@@ -292,6 +314,7 @@ class Pool:
             if is_open and seat.link.worker in question.asked:
                 seat.sent.add(question.id)
                 seat.asked, seat.so_far = monotonic(), None
+                seat.units = self._units[seat.link.worker] if question.kind is Work else 0
                 if question.kind is not Ask:
                     fresh = Timing(0, self._deadlines.loads[seat.link.worker], 0)
                     seat.so_far = self._questions[0].timings.get(seat.link.worker, fresh)
@@ -308,6 +331,8 @@ class Pool:
         if seat.so_far and isinstance(reply, Answer | Digest):
             timing = timing_of(seat.so_far, monotonic() - seat.asked, reply)
             self._deadlines.answered(worker, timing, current is not None and not seat.is_overdue)
+            if seat.units:
+                self.speeds.note(worker, self._step, timing.computing / seat.units)
             if current:
                 current.timings[worker] = timing
         elif isinstance(reply, Failure):

@@ -46,6 +46,8 @@ class Seat:
     """When its latest question was sent."""
     so_far: Timing | None = None
     """Its load in that question, and what it took before a fetch. None for a symbol."""
+    units: int = 0
+    """That it computes for that question."""
     is_overdue: bool = False
     answers_late: bool = False
     """Whether its last request, though no longer wanted, got a real answer."""

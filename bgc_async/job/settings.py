@@ -124,7 +124,7 @@ class Settings:
     assignment: str = _workers(
         "cyclic",
         Kind(str, _assignment),
-        help="{} (default), fractional, random, or a 0/1 matrix file",
+        help="{} (default), balanced, fractional, random, or a 0/1 matrix file",
     )
     leaf: LeafRule = _workers(
         "compute", choice("compute", "vote"), help="how a tournament ends (default: {})"

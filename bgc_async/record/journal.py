@@ -10,7 +10,7 @@ from .history import History
 from .log import LogWriter, Record
 
 _ELEMENTS = {"symbols", "stood_in", "totals", "claims", "value", "claimed", "expected"}
-_ROUTINE = {"joined", "rebalanced", "data", "advice", "check"}
+_ROUTINE = {"joined", "rebalanced", "data", "advice", "check", "speeds", "islands"}
 _ALWAYS_TOLD = 4
 _WARNINGS_KEPT = 100
 

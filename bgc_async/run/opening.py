@@ -132,7 +132,7 @@ async def _open(
         is_remote = keys or (placement and operation.dask is not None)
         if is_remote and job.model.kernels and not job.settings.portable:
             journal.notice("advice", None, _UNLIKE_CPUS)
-    if code and not history.assignment:
+    if code and not history.assignment and job.settings.assignment != "balanced":
         journal.write("assignment", step=0, **describe_code(code))
     if pool:
         pool.notice = journal.notice
@@ -169,6 +169,9 @@ def _start_workers(
     stack.callback(placement.stop)
     door = placement.prepare(workers, job.resident.samples if job.resident else None)
     pool = Pool(door, job.model.largest_dimension, code, operation.timeout, job.settings.passes)
+    pool.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
+    slowness = (history.assignment or {}).get("slowness", {})
+    pool.speeds.slowness = {int(worker): slow for worker, slow in slowness.items()}
     stack.push_async_callback(pool.aclose)
     for worker in history.convicted:
         pool.ban(worker, conviction_notice(worker))

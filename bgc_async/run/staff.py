@@ -7,16 +7,18 @@ from typing import TypeVar
 
 from ..cluster.placement import Placement
 from ..coding import combinations
-from ..fleet.joining import Briefing
+from ..coding.code import Code
+from ..fleet.joining import Briefing, held_units
 from ..fleet.mustering import wait_for_workers
 from ..fleet.pool import Pool
-from ..fleet.roster import Roster
+from ..fleet.roster import Roster, UnitCounts
+from ..fleet.speeds import Speeds, measure
 from ..job.job import Job
 from ..learning.units import Draw
 from ..record.history import describe_code
 from ..record.journal import Journal
 from ..samples import Array
-from ..text import listed
+from ..text import listed, some_workers
 from .background import Background
 from .self_check import SelfCheck
 
@@ -32,7 +34,7 @@ class Staff:
     placement: Placement | None
 
     def __post_init__(self) -> None:
-        self._roster = Roster(self.job.settings)
+        self._roster = Roster(self.job.settings, self.pool.speeds if self.pool else Speeds())
         self.self_check: SelfCheck | None = None
         self.has_the_floor = asyncio.Event()
         """Clear while the user's own code runs, whose random numbers a probe would disturb."""
@@ -43,10 +45,17 @@ class Staff:
         job, pool, placement = self.job, self.pool, self.placement
         for text in job.model.take_warnings():
             self.journal.notice("model", None, text)
-        if not (pool and placement) or (
-            pool.briefing and pool.briefing.constants is job.model.constants
-        ):
+        if not (pool and placement):
             return
+        if not pool.briefing or pool.briefing.constants is not job.model.constants:
+            await self._introduce(pool, placement, draw, parameters)
+        if not self.journal.history.assignment:
+            await self._assign_first(pool, draw)
+
+    async def _introduce(
+        self, pool: Pool, placement: Placement, draw: Draw, parameters: Array
+    ) -> None:
+        job = self.job
         if not job.settings.is_built_in:
             self.self_check = await self.background(lambda: SelfCheck(job, parameters, draw))
         is_first, facts = not pool.briefing, (job.model, job.model.constants, job.settings.tolerate)
@@ -59,6 +68,26 @@ class Staff:
         await self.background(lambda: combinations.prepare(*size))
         await wait_for_workers(pool, self.journal, workers, placement.may_come, placement.names)
 
+    async def _assign_first(self, pool: Pool, draw: Draw) -> None:
+        """The balanced assignment waits for the workers' speeds."""
+        workers, tolerate = pool.code.workers, self.job.settings.tolerate
+        if len(workers) > pool.code.replication:
+            pool.speeds.slowness = await measure(pool.time, workers, tolerate, pool.timeout)
+        code = self._roster.code_for(workers, len(draw.source.units))
+        await self._assign(pool, code, draw.step, [])
+        if len(set(pool.speeds.slowness.values())) > 1:
+            self.journal.notice(
+                "speeds", None, f"the data is shared out by speed: {_parts(code, draw)}."
+            )
+
+    async def _assign(self, pool: Pool, code: Code, step: int, pardoned: list[int]) -> None:
+        facts = describe_code(code)
+        if self.job.settings.assignment == "balanced":
+            facts["slowness"] = pool.speeds.slowness
+        self.journal.write("assignment", step=step, **facts)
+        pool.assign(code, pardoned)
+        await wait_for_workers(pool, self.journal, code.workers, pool.is_loading)
+
     async def _when_free(self, work: Callable[[], T]) -> T:
         while not self.has_the_floor.is_set():
             await self.has_the_floor.wait()
@@ -69,13 +98,38 @@ class Staff:
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
         if self.pool and self.job.settings.rebalance:
-            await self._rebalance(self.pool, draw.step)
+            await self._rebalance(self.pool, draw)
+        if self.pool and self.job.model.local:
+            self._tell_of_idle_workers(self.pool.code, draw)
 
-    async def _rebalance(self, pool: Pool, step: int) -> None:
-        convicted = self.journal.history.convicted
-        if code := self._roster.review(step, pool.code, convicted, pool.is_present):
-            self.journal.write("assignment", step=step, **describe_code(code))
-            text = f"the data is assigned afresh over workers {listed(code.workers)}."
-            self.journal.notice("rebalanced", None, text)
-            pool.assign(code)
-            await wait_for_workers(pool, self.journal, code.workers, pool.is_loading)
+    async def _rebalance(self, pool: Pool, draw: Draw) -> None:
+        history, roster, slowed = self.journal.history, self._roster, None
+        units = UnitCounts(len(draw.source.units), len(draw.units))
+        if self.job.settings.assignment == "balanced":
+            slowed = roster.follow_speeds(draw.step, pool.code, units, history.last_seconds)
+        members = roster.review(draw.step, pool.code, history.convicted, pool.is_present)
+        is_due = members != pool.code.workers or slowed is not None
+        if is_due and history.convicted.isdisjoint(members):
+            code = roster.code_for(members, units.total)
+            how = (
+                f"over workers {listed(members)}"
+                if slowed is None
+                else f"by speed: {_parts(code, draw)}"
+            )
+            self.journal.notice("rebalanced", None, f"the data is assigned afresh {how}.")
+            await self._assign(pool, code, draw.step, slowed or [])
+
+    def _tell_of_idle_workers(self, code: Code, draw: Draw) -> None:
+        batch = draw.batch(code)
+        if idle := [worker for worker in code.workers if not len(batch.held(worker))]:
+            text = (
+                f"{batch.units} islands leave {some_workers(idle)} with nothing to compute. More "
+                "--islands would use them, and would change the model."
+            )
+            self.journal.notice_once("islands", text)
+
+
+def _parts(code: Code, draw: Draw) -> str:
+    total = len(draw.source.units)
+    parts = [len(held_units(code, worker, total)) / total for worker in code.workers]
+    return f"workers hold from {min(parts):.0%} to {max(parts):.0%} of it"
