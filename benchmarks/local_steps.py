@@ -3,6 +3,7 @@
 import logging
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import cache
 from statistics import mean
 
@@ -20,8 +21,8 @@ CHOICES = [
 ]
 
 
-def _accuracy(sizes: Sizes, seed: int, inner: int, **options) -> float:
-    with tempfile.TemporaryDirectory() as folder:
+def _accuracy(sizes: Sizes, seed: int, inner: int, **options) -> float | None:
+    with tempfile.TemporaryDirectory() as folder, suppress(bgc_async.DivergedError):
         return bgc_async.train(
             images(sizes.fashion),
             test_data=images(sizes.fashion, "t10k"),

@@ -18,7 +18,7 @@ from .units import Units
 
 
 class NetworkIslands(Network):
-    """A unit's vector is the fall of each parameter, the mean loss, and 1 if it diverged."""
+    """A unit's vector is the fall of each parameter, the mean loss, and the clipped fraction."""
 
     def __init__(self, spec: NetworkSpec) -> None:
         super().__init__(spec)
@@ -46,23 +46,24 @@ class NetworkIslands(Network):
 
     def _descend(self, encoded: Array, island: Island) -> Integers:
         parameters, start, losses = encoded * (1 / ONE), encoded, []
+        clipped = seen = 0
         optimizer = OPTIMIZERS[self._local["optimizer"]](parameters, self._local["lr"])
         vector = np.zeros(self.dimension, dtype=np.int64)
         try:
             for batch in island.batches(micro_batch=1):
                 values = self._plain.partials(encoded, batch, island.step).sum()
                 reading = self._plain.read(Total(values, len(batch.units), encoded), parameters)
-                if reading.saturated:
-                    raise DivergedError
+                clipped, seen = clipped + int(values[-1]), seen + len(batch.units)
                 with np.errstate(all="ignore"):
                     optimizer.step(reading)
                 encoded = self.encode(parameters)
                 losses.append(round(reading.loss * ONE))
         except DivergedError:
-            vector[-1] = 1
+            # A weight left its range, which counts as if every island had been clipped.
+            vector[-1] = ONE * self._local["islands"]
         else:
             vector[:-2] = np.rint((start * (1 / ONE) - parameters) * PRODUCT_ONE)
-            vector[-2] = sum(losses) // len(losses)
+            vector[-2:] = sum(losses) // len(losses), clipped * ONE // seen
         return vector
 
     def loss(self, values: Integers, samples: int) -> float:
@@ -70,4 +71,5 @@ class NetworkIslands(Network):
 
     def read(self, total: Total, parameters: Array) -> Reading:
         change = total.values[:-2] * (1 / (PRODUCT_ONE * self._local["islands"]))
-        return Reading(change, self.loss(total.values, total.samples), total.values[-1] > 0)
+        is_saturated = total.values[-1] > ONE * self._local["islands"] / 2
+        return Reading(change, self.loss(total.values, total.samples), is_saturated)

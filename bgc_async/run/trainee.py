@@ -32,8 +32,7 @@ class Trainee:
         self._is_torn = True
         reading = self._model.read(total, self.parameters)
         if reading.saturated and total.is_checked:
-            sign = "the values of most samples had to be clipped"
-            raise diverged("an island left the range" if self._model.local else sign)
+            raise diverged("the values of most samples had to be clipped")
         with np.errstate(all="ignore"):
             self._optimizer.step(reading)
         self.encoded = self._model.encode(self.parameters)
