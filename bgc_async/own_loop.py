@@ -36,7 +36,7 @@ class Cluster(Handle):
         reading = node.job.model.read(total, parameters)
         if reading.saturated:
             node.journal.notice_once("saturated", "most samples are clipped: training may diverge.")
-        return VerifiedGradient(reading.gradient, reading.loss)
+        return VerifiedGradient(node.job.model.flat_gradient(total, reading), reading.loss)
 
     async def evaluate(self, parameters: Any) -> dict[str, float | None]:
         """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""

@@ -1,8 +1,7 @@
 """A worker: it holds its samples, and answers the main node's requests one at a time."""
 
-import ctypes
 from collections.abc import Callable, Collection
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from time import monotonic
 from typing import cast
@@ -10,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from .adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
+from .allocator import keeping_freed_memory
 from .coding.assignments import shares_of
 from .coding.code import Batch, Code, Indices
 from .digests import full_digest
@@ -51,8 +51,6 @@ from .transport.messages import (
 _REPORT_SECONDS = 1.0
 _TIMING_SECONDS = 0.01, 0.2
 """The least to spend, and the most for the sake of three runs."""
-_MALLOC = {-1: 1 << 30, -2: 64 << 20, -3: 32 << 20}
-"""M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +69,7 @@ def serve(
     login: Login, role: Role, patience: float, say: Callable[[str], None] = lambda text: None
 ) -> None:
     """Work until the main node ends the run."""
-    _keep_freed_memory()
-    with closing(Dealer(login, patience, say)) as dealer:
+    with keeping_freed_memory(), closing(Dealer(login, patience, say)) as dealer:
         worker, last_failure = Worker(role, dealer, say), ""
         for request in dealer.requests():
             if isinstance(request, Stop):
@@ -89,14 +86,6 @@ def serve(
                     say(last_failure := text)
             if reply:
                 dealer.answer(reply)
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc keep a step's arrays for the next. Page faults would cost a fifth of the time."""
-    with suppress(AttributeError, OSError):
-        tune = ctypes.CDLL(None).mallopt
-        for setting, value in _MALLOC.items():
-            tune(setting, value)
 
 
 @dataclass(eq=False)

@@ -27,7 +27,7 @@ LAYERS = [
     "protocol",
     "data coding",
     "blocking digests options plugins",
-    "errors memory samples text version",
+    "allocator errors memory samples text version",
 ]
 """From the top. Each part of the package imports only from the lines below its own."""
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}

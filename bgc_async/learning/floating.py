@@ -114,6 +114,8 @@ class FloatingModel(Model[Parameters]):
     def probe(self, encoded: Array, units: Units) -> str:
         """Of the floats themselves, which a scale that does not suit them would hide."""
         digests = []
+        # Whatever a step of this size needs is loaded now, when there is no deadline.
+        self.coordinates(encoded)
         for parameters in (encoded, self.perturbed(encoded)) if len(units.units) else ():
             try:
                 result = self.run(parameters, units, 0, is_trial=True)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..coding.field import Integers
 from ..samples import Array
-from . import grid
 from .model import Block, diverged
+from .rounding import add_rounded, prepare
 
 Shapes = Mapping[str, Sequence[int]]
 
@@ -26,7 +26,6 @@ _EXPONENT_LIMIT = 900
 _ROUNDING_ERROR = 0.3
 """The root mean square of one rounding, in grid steps."""
 _LARGEST_ERROR = 5e-6
-_PIECE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,7 @@ class Ledger:
         self._flags_at = self._loss_at + len(self._SINGLES)
         self._tallies_at = self._flags_at + flags
         self.dimension = self._tallies_at + _size(self._TALLIES)
+        self._is_compiled = prepare(self.dimension)
 
     def blocks(self) -> list[Block]:
         scales = [*(math.ldexp(1, exponent) for exponent in self.scales.exponents), 1.0]
@@ -125,19 +125,9 @@ class Ledger:
         self, total: Integers, pieces: Sequence[Array], factor: float, times: int
     ) -> list[float]:
         """Returns each piece's magnitude. One that does not fit is left out."""
-        sizes, start = [], 0
-        scaled, whole = np.empty(_PIECE), np.empty(_PIECE, dtype=np.int64)
+        sizes, start, limit = [], 0, 2.0**self.scales.unit_bits
         for piece in pieces:
-            sizes.append(size := grid.magnitude(piece))
-            if size and self._fits(size * factor):
-                # In runs that stay in the cache through all the passes.
-                for at in range(0, len(piece), _PIECE):
-                    count = len(part := piece[at : at + _PIECE])
-                    np.multiply(part, factor, out=scaled[:count], dtype=np.float64)
-                    np.rint(scaled[:count], out=whole[:count], casting="unsafe")
-                    if times != 1:
-                        whole[:count] *= times
-                    total[start + at : start + at + count] += whole[:count]
+            sizes.append(add_rounded(total[start:], piece, factor, times, limit, self._is_compiled))
             start += len(piece)
         return sizes
 
@@ -202,13 +192,18 @@ class Ledger:
 
     def means(self, values: Integers, samples: int) -> tuple[Array, Array, Array]:
         """The mean gradient, the mean change to the state, and the flags that any unit set."""
+        factor, changes, flags = self.factor_and_means(values, samples)
+        return values[: self.gradient_size] * factor, changes, flags
+
+    def factor_and_means(self, values: Integers, samples: int) -> tuple[float, Array, Array]:
+        """The same with, in place of the gradient, what its integers must be multiplied by."""
         if not self.is_finite(values):
             raise diverged("the model gave NaN or infinity")
         self._check_range(values)
         weight, flags = self._weight(values, samples), values[self._flags_at : self._tallies_at]
-        gradient, changes = np.split(values[: self._loss_at], [self.gradient_size])
+        changes = values[self.gradient_size : self._loss_at]
         factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
-        return gradient * factor, changes * self._factor(CHANGES, samples), flags > 0
+        return factor, changes * self._factor(CHANGES, samples), flags > 0
 
     def _check_range(self, values: Integers) -> None:
         if values[self._tallies_at + len(SEGMENTS) : -2].any():

@@ -167,6 +167,10 @@ class Model(ABC, Generic[Parameters]):
     @abstractmethod
     def read(self, total: Total, parameters: Parameters) -> Reading: ...
 
+    def flat_gradient(self, total: Total, reading: Reading) -> Array:
+        """For a model whose `read` puts the gradient elsewhere than in the reading."""
+        return reading.gradient
+
     def follow(self, parameters: Parameters, draw: Draw) -> Array:
         """`encode`, for parameters that a loop of the user's own may have changed in any way."""
         return self.encode(parameters)

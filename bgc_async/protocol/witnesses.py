@@ -84,11 +84,13 @@ class Witnessed:
         basis = [worker for worker in pool if worker in self.vectors][:size]
         if len(basis) < size:
             return witnesses[: size - len(basis)]
+        known: dict[tuple[int, ...], bytes] = {(1,): self.digests[basis[0]]}
         for worker in witnesses:
             weights, divisor = self._code.derivation(worker, basis, pool)
             derived = Combination(weights, [self.vectors[member] for member in basis], divisor)
-            is_copy = weights == [divisor]
-            digest = self.digests[basis[0]] if is_copy else full_digest(derived.runs())
-            if digest == self.digests[worker]:
+            # In a pool of exactly ρ, responses are often equal in pairs.
+            if (key := tuple(weight for weight, _ in derived.terms())) not in known:
+                known[key] = full_digest(derived.runs())
+            if known[key] == self.digests[worker]:
                 self._settled[worker] = derived
         return [worker for worker in witnesses if worker not in self._settled]

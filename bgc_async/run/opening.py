@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..allocator import keeping_freed_memory
 from ..cluster.choice import choose_placement
 from ..cluster.placement import Placement
 from ..cluster.remote import read_listed_keys
@@ -34,7 +35,7 @@ _UNLIKE_CPUS = (
     "workers whose CPU or PyTorch differs from this machine's will be turned away. "
     "With --portable, any CPU gives the same bits."
 )
-_THREADED_FROM = 50_000
+_THREADED_FROM, _LARGE_FROM = 50_000, 1 << 22
 _FINAL_REASONS: dict[type, str] = {DivergedError: "diverged", TooManyFaultsError: "too-many-faults"}
 
 
@@ -114,6 +115,8 @@ async def _open(
     if placement or job.model.largest_dimension < _THREADED_FROM or not job.settings.is_built_in:
         # Idle BLAS threads spin, and only a large built-in model in one process repays them.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
+    if job.model.largest_dimension >= _LARGE_FROM and not own_loop:
+        stack.enter_context(keeping_freed_memory())
     pool = None
     if placement and code:
         pool = _start_workers(stack, placement, job, code, operation, history)

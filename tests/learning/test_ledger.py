@@ -6,6 +6,7 @@ import pytest
 import bgc_async
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
+from bgc_async.learning.rounding import add_rounded
 from tests.support import events
 
 Q = 2**61 - 1
@@ -84,3 +85,21 @@ def test_a_healthy_run_is_not_taken_for_a_diverging_one(kind):
     )
     audit = bgc_async.audit_run(result.run_dir, data=data, model=module, replay=True)
     assert (audit.valid, audit.convicted) == (True, [2]), audit.problem
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_equals_pythons_and_leaves_out_what_does_not_fit(dtype, is_compiled):
+    rng = np.random.default_rng(0)
+    piece = np.append(rng.normal(size=99) * 10.0 ** rng.integers(-9, 4, 99), [0.5, -1.5, 2.5])
+    piece, total = piece.astype(dtype), np.arange(103)
+    for factor in (1.0, 0.75 * 2**40):
+        expected = [
+            t - 3 * round(float(v) * factor) for t, v in zip(total[:-1], piece, strict=True)
+        ]
+        assert add_rounded(total, piece, factor, -3, 2.0**56, is_compiled) == abs(piece).max()
+        assert total.tolist() == [*expected, 102]
+    for odd in (np.nan, -np.inf, 1e30, 2.0**57):
+        piece[50] = odd
+        size = add_rounded(total, piece, 1.0, 5, 2.0**56, is_compiled)
+        assert (repr(size), total[:-1].tolist()) == (repr(abs(float(piece[50]))), expected)

@@ -214,18 +214,21 @@ class ModuleModel(FloatingModel[nn.Module]):
     def _apply(self, total: Total, module: nn.Module) -> tuple[Reading, dict[nn.Parameter, Any]]:
         """Advance the module's state as a forward pass would. Returns each parameter's gradient."""
         ledger, (facts, changes) = self.coordinates(total.encoded), unpack_state(total.encoded)
-        gradient, means, used = ledger.means(total.values, total.samples)
+        factor, means, used = ledger.factor_and_means(total.values, total.samples)
         state, carried = merged(self._follower.base, changes), facts["terms"]["conduct"]["carried"]
         for name, mean in _cut(means, facts["ledger"]["changes"]).items():
             if mean.any():
                 put(module, name, advanced(state[name], mean.ravel(), carried[name]))
         parameters = dict(module.named_parameters())
-        pieces = _cut(gradient, facts["ledger"]["gradients"])
+        pieces = _cut(total.values, facts["ledger"]["gradients"])
         gradients = {
-            parameters[name]: torch.from_numpy(piece).to(parameters[name]) if is_used else None
+            parameters[name]: _scaled(piece, factor, parameters[name]) if is_used else None
             for (name, piece), is_used in zip(pieces.items(), used, strict=True)
         }
-        return Reading(gradient, ledger.loss(total.values, total.samples)), gradients
+        return Reading(np.zeros(0), ledger.loss(total.values, total.samples)), gradients
+
+    def flat_gradient(self, total: Total, reading: Reading) -> Array:
+        return self.coordinates(total.encoded).means(total.values, total.samples)[0]
 
     def read(self, total: Total, parameters: nn.Module) -> Reading:
         """Sets each `.grad`, and advances the buffers."""
@@ -287,6 +290,13 @@ class ModuleModel(FloatingModel[nn.Module]):
 
 def _zeros(count: int) -> Array:
     return np.zeros(count, dtype=np.float32)
+
+
+def _scaled(integers: Array, factor: float, like: torch.Tensor) -> torch.Tensor:
+    """The product is taken in float64, though never stored so for a float32 parameter."""
+    out = np.empty(integers.shape, np.float32 if like.dtype == torch.float32 else np.float64)
+    np.multiply(integers, factor, out=out, dtype=np.float64, casting="same_kind")
+    return torch.from_numpy(out).to(like)
 
 
 def _cut(flat: Array, shapes: Mapping[str, Sequence[int]]) -> Arrays:
