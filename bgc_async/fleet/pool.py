@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import statistics
 from collections.abc import Awaitable, Collection, Mapping, Sequence
 from time import monotonic
 
@@ -197,8 +198,13 @@ class Pool:
         done = [1.0 if w in work.replies else said.get(w, 0.0) for w in work.asked if w in links]
         return sum(done) / max(1, len(done))
 
-    def end_step(self) -> None:
+    def end_step(self) -> float:
+        """Returns the median of the seconds for which workers say that they computed."""
+        seconds = [
+            timing.computing for work in self._questions[:1] for timing in work.timings.values()
+        ]
         self._questions = []
+        return statistics.median(seconds or [0.0])
 
     async def responses(self, workers: Sequence[int], needed: int) -> dict[int, Sent | Malformed]:
         started = monotonic()

@@ -155,7 +155,7 @@ class MainNode:
             self._start_stand_ins(pool, step)
             decoded = await verified_gradient(step)
         finally:
-            pool.end_step()
+            at_workers = pool.end_step()
         if decoded.method == "alone":
             self.journal.notice_once(
                 "alone", "no worker answers. The main node trains alone until one does."
@@ -172,6 +172,7 @@ class MainNode:
             "bytes_out": router.bytes_out - bytes_before[0],
             "bytes_in": router.bytes_in - bytes_before[1],
             "seconds_waiting": round(pool.waited["responses"], 5),
+            "seconds_at_workers": round(at_workers, 5),
             "seconds_in_matches": round(pool.waited["symbols"], 5),
             "seconds_computing": round(self.background.waited - busy_before, 5),
         }
