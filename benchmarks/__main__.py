@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import sys
 import time
 from importlib.metadata import version
@@ -15,22 +16,28 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", FLWR_TELEMETRY_
 import jinja2
 import psutil
 
-from . import overhead, peers, plots, portable, scaling
+from . import large, links, local_steps, overhead, peers, plots, portable, scaling
 from .sizes import TINY, Sizes
 
-MEASURES = [
-    overhead.reference_job,
-    overhead.convicting_step,
-    overhead.cnn,
-    overhead.protect,
-    portable.portable,
-    scaling.decoding_beside_krum,
-    scaling.main_node_memory,
-    scaling.growth,
-    scaling.start_up,
-    scaling.kappa,
-    peers.accuracy,
-]
+SECTIONS = {
+    "cost": [overhead.reference_job, overhead.convicting_step, overhead.cnn, overhead.protect],
+    "traffic": [links.bytes_a_sample, links.slow_link],
+    "local-steps": [local_steps.local_steps],
+    "speeds": [links.unlike_speeds],
+    "large": [large.large_model],
+    "portable": [portable.portable],
+    "scaling": [
+        scaling.decoding_beside_krum,
+        scaling.main_node_memory,
+        scaling.growth,
+        scaling.start_up,
+    ],
+    "symbols": [scaling.kappa],
+    "accuracy": [peers.accuracy],
+}
+"""Each has its template in sections/."""
+PLOTS = {"accuracy": plots.draw_accuracy, "kappa": plots.draw_kappa}
+TEMPLATES = Path(__file__).parent / "sections"
 
 
 def machine() -> str:
@@ -43,27 +50,28 @@ def machine() -> str:
     )
 
 
-def measure(sizes: Sizes, jobs: list) -> dict:
-    found, started = {"machine": machine()}, time.monotonic()
-    for job in jobs:
-        found[job.__name__] = job(sizes)
+def section(name: str, sizes: Sizes, out: Path) -> str:
+    started, found = time.monotonic(), {}
+    for job in SECTIONS[name]:
+        # Through JSON, so that templates and plots see plain values only.
+        found[job.__name__] = json.loads(json.dumps(job(sizes)))
         print(f"{time.monotonic() - started:5.0f} s  {job.__name__}", flush=True)
-    return found | ({"minutes": (time.monotonic() - started) / 60} if jobs == MEASURES else {})
+    for plot in PLOTS.keys() & found.keys():
+        PLOTS[plot](found[plot], out / "images" / f"{plot}.png")
+    source = "".join((TEMPLATES / f"{file}.jinja").read_text() for file in ("macros", f"{name}.md"))
+    template = jinja2.Template(source, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    text = template.render(**found, sizes=sizes).strip()
+    return f"{text}\n\n<sub>Section `{name}`: {machine()}.</sub>\n"
 
 
-def write_page(found: dict, sizes: Sizes, out: Path) -> None:
-    (out / "images").mkdir(parents=True, exist_ok=True)
-    plots.draw_accuracy(found["accuracy"], out / "images" / "accuracy.png")
-    plots.draw_kappa(found["kappa"], out / "images" / "kappa.png")
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    page = environment.get_template("page.md.jinja").render(**found, sizes=sizes)
-    (out / "benchmarks.md").write_text(page)
-    print(f"wrote {out / 'benchmarks.md'}")
+def replace_section(page: Path, name: str, text: str) -> None:
+    """The other sections stay as they were last measured."""
+    parts = re.split(r"(?m)^(?=## )", page.read_text()) if page.exists() else []
+    kept = {match[1]: part for part in parts if (match := re.search("Section `(.*?)`", part))}
+    sections = kept | {name: text}
+    ordered = [sections[one] for one in SECTIONS if one in sections]
+    opening = (TEMPLATES / "opening.md").read_text()
+    page.write_text("\n\n".join(part.strip() for part in (opening, *ordered)) + "\n")
 
 
 def main() -> None:
@@ -75,24 +83,22 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("docs"), metavar="FOLDER")
     parser.add_argument(
         "--only",
-        nargs="*",
-        choices=[job.__name__ for job in MEASURES],
-        help="measure these again, and reuse the last run's figures for the rest",
+        nargs="+",
+        choices=SECTIONS,
+        default=SECTIONS,
+        help="measure these sections, and leave the rest of the page as it is",
     )
     options = parser.parse_args()
     sizes = TINY if options.tiny else Sizes(options.fashion)
-    record = Path("logs", "benchmarks-tiny.json" if options.tiny else "benchmarks.json")
     if sizes.fashion and not list(Path(sizes.fashion).glob("train-images*.gz")):
         sys.exit(
             f"Fashion-MNIST is not in {sizes.fashion}. Install Debian's dataset-fashion-mnist, "
             "or give its four .gz files: make bench ARGS='--fashion FOLDER'"
         )
-    earlier, jobs = {}, MEASURES
-    if options.only is not None and record.exists():
-        earlier = json.loads(record.read_text())
-        jobs = [job for job in MEASURES if job.__name__ in options.only]
-    record.write_text(json.dumps(earlier | measure(sizes, jobs)))
-    write_page(json.loads(record.read_text()), sizes, options.out)
+    (options.out / "images").mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        replace_section(options.out / "benchmarks.md", name, section(name, sizes, options.out))
+    print(f"wrote {options.out / 'benchmarks.md'}")
 
 
 if __name__ == "__main__":

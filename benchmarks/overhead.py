@@ -6,7 +6,7 @@ from .sizes import Sizes
 from .turns import STEPS_A_TURN, Times, race, ratio
 
 
-def _medians(times: dict[str, Times]) -> dict:
+def medians(times: dict[str, Times]) -> dict:
     return {
         name: {kind: statistics.median(getattr(t, kind)) for kind in ("wall", "cpu", "main_cpu")}
         for name, t in times.items()
@@ -21,13 +21,14 @@ def reference_job(sizes: Sizes) -> dict:
             "plain": job | {"kind": "plain_numpy"},
             "single": ours | {"single": True},
             "u1": ours,
+            "balanced": ours | {"assignment": "balanced"},
             "u3": ours | {"redundancy": 3},
             "curve": ours | {"curve": True},
             "ddp": job | {"kind": "ddp", "workers": 8},
         },
         sizes.turns,
     )
-    pairs = ["u1/single", "single/plain", "u1/u3", "curve/u1", "u1/ddp"]
+    pairs = ["u1/single", "balanced/single", "single/plain", "u1/u3", "curve/u1", "u1/ddp"]
     ratios = {
         pair: {
             kind: ratio(*(getattr(times[name], kind) for name in pair.split("/")))
@@ -35,7 +36,7 @@ def reference_job(sizes: Sizes) -> dict:
         }
         for pair in pairs
     }
-    return {"medians": _medians(times), "ratios": ratios}
+    return {"medians": medians(times), "ratios": ratios}
 
 
 def convicting_step(sizes: Sizes) -> float:
@@ -64,7 +65,7 @@ def cnn(sizes: Sizes) -> dict:
     }
     ours = job | {"kind": "ours", "model": "examples/cnn.py:build", "workers": sizes.cnn_workers}
     times = race({"plain": job | {"kind": "plain_torch"}, "ours": ours}, sizes.cnn_turns)
-    return {"medians": _medians(times), "ratio": ratio(times["ours"].cpu, times["plain"].cpu)}
+    return {"medians": medians(times), "ratio": ratio(times["ours"].cpu, times["plain"].cpu)}
 
 
 def protect(sizes: Sizes) -> list[dict]:
