@@ -18,17 +18,20 @@ from bgc_async.learning.model import Reading
 from bgc_async.learning.optimizers import Adam
 from bgc_async.transport.identity import write_keys
 
+from .models import mlp
 from .sizes import images
 from .turns import Clock
 
 
-def ours(fashion, curve=False, attacks=None, **options):
+def ours(fashion, curve=False, attacks=None, widths=None, **options):
     logging.disable()
     clock = Clock()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if curve:
-            options |= _remote_workers(stack, folder, options["workers"])
+            options |= remote_workers(stack, folder, [{}] * options["workers"])
+        if widths:
+            options["model"] = mlp(*widths)
         bgc_async.train(
             images(fashion),
             test_fraction=0,
@@ -40,15 +43,18 @@ def ours(fashion, curve=False, attacks=None, **options):
         )
 
 
-def _remote_workers(stack, folder, count):
+def remote_workers(stack, folder, environments, model="linear", forward=lambda endpoint: endpoint):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         endpoint = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
     main, secret = write_keys(folder / "main")
-    for worker in range(count):
+    reached = forward(endpoint)
+    for worker, variables in enumerate(environments):
         _, key = write_keys(folder / "keys" / str(worker))
-        command = ["worker", "--connect", endpoint, "--key", key, "--main-key", main]
+        command = ["worker", "--connect", reached, "--key", key, "--main-key", main]
         process = subprocess.Popen(
-            [sys.executable, "-m", "bgc_async", *command], stderr=subprocess.DEVNULL
+            [sys.executable, "-m", "bgc_async", *command, "--model", model],
+            stderr=subprocess.DEVNULL,
+            env=os.environ | variables,
         )
         stack.enter_context(process)
         stack.callback(process.kill)
@@ -103,10 +109,10 @@ def _torch_loop(fashion, module, batch_size, micro_batch, tick, backward=None):
         tick()
 
 
-def plain_torch(fashion, batch_size, micro_batch):
+def plain_torch(fashion, batch_size, micro_batch, widths=None):
     from examples.cnn import build
 
-    _torch_loop(fashion, build(), batch_size, micro_batch, Clock().tick)
+    _torch_loop(fashion, mlp(*widths) if widths else build(), batch_size, micro_batch, Clock().tick)
 
 
 def protected_torch(fashion, batch_size, micro_batch, **options):

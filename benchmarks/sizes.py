@@ -38,6 +38,14 @@ class Sizes:
     seeds: int = 3
     choices: int = 5
     """Other outer settings and numbers of islands that are tried."""
+    link_speed: float = 100
+    link_width: int = 1280
+    link_sleep: float = 0.25
+    most_inner: int = 1000
+    speed_units: int = 56
+    speed_sleep: float = 0.05
+    large_width: int = 2800
+    torch_workers: int = 6
 
 
 TINY = Sizes(
@@ -65,6 +73,14 @@ TINY = Sizes(
     text_steps=2,
     seeds=1,
     choices=0,
+    link_speed=1000,
+    link_width=2,
+    link_sleep=0,
+    most_inner=2,
+    speed_units=7,
+    speed_sleep=0.002,
+    large_width=8,
+    torch_workers=3,
 )
 
 
