@@ -4,6 +4,7 @@ import hmac
 import os
 import re
 import secrets
+import shlex
 import stat
 import struct
 from collections.abc import Sequence
@@ -11,11 +12,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import zmq
-import zmq.auth
 from zmq.utils import z85
 
 from ..errors import InputError
 from ..text import printable
+from .signatures import Signer
 
 Socket = zmq.Socket[bytes]
 
@@ -121,10 +122,58 @@ def write_keys(path: Path) -> tuple[Path, Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         # Made private before the secret is in it.
         os.close(os.open(secret, os.O_CREAT | os.O_EXCL, 0o600))
-        zmq.auth.create_certificates(path.parent, path.name)
+        pair = new_keys()
+        secret.write_text(_certificate(*pair, is_secret=True))
+        public.write_text(_certificate(*pair))
     except OSError as error:
         raise InputError(f"cannot write {printable(secret)}: {error.strerror}.") from error
     return public, secret
+
+
+def _certificate(public: str, secret: str, is_secret: bool = False) -> str:
+    lines = [
+        "#   ZeroMQ CURVE certificate: " + ("SECRET, show it to nobody" if is_secret else "public"),
+        "metadata",
+        _signing_line(secret),
+        "curve",
+        f'    public-key = "{public}"',
+        *[f'    secret-key = "{secret}"'] * is_secret,
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _signing_line(secret: str) -> str:
+    return f'    signing-key = "{Signer(secret).public.hex()}"'
+
+
+def add_signing_key(path: Path) -> Path:
+    """Have PATH.key name its signing key. The secret file stays as it is."""
+    pair = read_key_pair(path)
+    public = path.with_name(re.sub(r"\.key(_secret)?$", "", path.name) + ".key")
+    text = _certificate(*pair)
+    if public.exists():
+        if read_public_key(public) != pair[0]:
+            raise InputError(f"{printable(public)} is another key's. Move it away, and try again.")
+        old = re.sub(r"(?m)^\s*signing-key.*\n", "", _read_text(public))
+        new, count = re.subn(r"(?m)^metadata\s*\n", f"metadata\n{_signing_line(pair[1])}\n", old)
+        text = new if count == 1 and old.isascii() else text
+    try:
+        (draft := public.with_name(f".{public.name}.part")).write_text(text)
+        draft.replace(public)
+    except OSError as error:
+        raise InputError(f"cannot write {printable(public)}: {error.strerror}.") from error
+    return public
+
+
+def upgrade_command(name: str) -> str:
+    return f"bgc keygen --upgrade {shlex.quote(printable(name))}"
+
+
+def read_signing_key(path: Path) -> bytes | None:
+    """None if the certificate names none."""
+    _read_certificate(path)
+    found = re.search(r"""(?m)^\s*signing-key\s*=\s*["']?([0-9a-fA-F]{64})\b""", _read_text(path))
+    return bytes.fromhex(found[1]) if found else None
 
 
 def read_public_key(path: Path) -> str:
@@ -169,7 +218,7 @@ def read_authorized(folder: Path, main_key: str) -> dict[str, str]:
     return {name: key for key, name in names.items()}
 
 
-def _read_certificate(path: Path) -> tuple[str, str | None]:
+def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             content = file.read(1 << 16)
@@ -178,7 +227,11 @@ def _read_certificate(path: Path) -> tuple[str, str | None]:
             f"cannot read the key {printable(path)}: {error.strerror}. `bgc keygen` makes one."
         ) from error
     # Read here, not by zmq.auth, so that a key saved again by a Windows editor still loads.
-    text = content.replace(b"\0", b"").decode("latin-1")
+    return content.replace(b"\0", b"").decode("latin-1")
+
+
+def _read_certificate(path: Path) -> tuple[str, str | None]:
+    text = _read_text(path)
     keys = dict(re.findall(r"""(public|secret)-key\s*=\s*["']?([^\s"']{40})(?![^\s"'])""", text))
     try:
         for key in (keys["public"], *keys.values()):
