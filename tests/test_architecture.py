@@ -26,6 +26,7 @@ LAYERS = [
     "transport",
     "protocol",
     "data coding",
+    "provenance",
     "blocking digests options plugins",
     "allocator errors memory samples text version",
 ]

@@ -1,0 +1,111 @@
+"""Which code and which machine computed a model of the user's own, for a stranger to compare."""
+
+import ast
+import hashlib
+import importlib.metadata
+import importlib.util
+import os
+import platform
+import re
+import sys
+import sysconfig
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .errors import InputError
+from .plugins import source_file
+from .text import listed, printable
+
+_CPU_FACTS = re.compile("vendor_id|cpu family|model|model name|cache size|flags|Features|CPU .*")
+_CPU_SETTINGS = re.compile("NPY_(EN|DIS)ABLE_CPU_FEATURES|OPENBLAS_CORETYPE|XLA_FLAGS|MKL_CBWR")
+
+
+@dataclass(frozen=True)
+class Source:
+    digest: str = ""
+    """Of the factory's name, its file, and the files beside that which it imports."""
+    libraries: tuple[str, ...] = ()
+    """The installed releases that those files import."""
+
+
+def read_source(reference: str) -> Source:
+    """Nothing is imported. Where the files lie, and their line endings, do not count."""
+    where, _, name = reference.rpartition(":")
+    try:
+        root, first = _locate(reference, where)
+        is_installed = root.is_relative_to(sysconfig.get_path("purelib"))
+        texts, waiting, outside = {}, [first], set[str]()
+        while waiting:
+            if (path := waiting.pop()) in texts:
+                continue
+            texts[path] = path.read_bytes().replace(b"\r\n", b"\n")
+            for folder, parts in _imports(ast.parse(texts[path]), root, path):
+                is_library = is_installed and folder == root and parts[0] != where.split(".")[0]
+                files = [] if is_library else list(_files(folder, parts))
+                waiting += files if parts[0] != __package__ else []
+                outside.update(() if files or folder != root else parts[:1])
+    except (OSError, ValueError, SyntaxError, ImportError, StopIteration) as error:
+        raise InputError(
+            f"cannot read the model '{printable(reference)}'. Name it as FILE.py:FACTORY."
+        ) from error
+    first_digest, *others = (hashlib.sha256(text).hexdigest() for text in texts.values())
+    digest = hashlib.sha256(" ".join([name, first_digest, *sorted(others)]).encode()).hexdigest()
+    return Source(digest, tuple(_releases(outside)))
+
+
+def _locate(reference: str, where: str) -> tuple[Path, Path]:
+    """The folder that absolute imports start from, and the model's own file."""
+    if path := source_file(reference):
+        return path.parent, path
+    parts, root = where.split("."), Path.cwd()
+    if (spec := importlib.util.find_spec(parts[0])) and (
+        spec.origin or spec.submodule_search_locations
+    ):
+        root = Path(next(iter(spec.submodule_search_locations or [spec.origin or ""]))).parent
+    return root, next(reversed(list(_files(root, parts))))
+
+
+def _files(folder: Path, parts: list[str]) -> Iterator[Path]:
+    for part in parts:
+        folder /= part
+        yield from (p for p in (folder / "__init__.py", folder.with_suffix(".py")) if p.is_file())
+
+
+def _imports(tree: ast.AST, root: Path, path: Path) -> Iterator[tuple[Path, list[str]]]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from ((root, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            folder = path.parents[node.level - 1] if node.level else root
+            parts = node.module.split(".") if node.module else []
+            yield from ((folder, [*parts, alias.name]) for alias in node.names)
+
+
+def _releases(modules: set[str]) -> Iterator[str]:
+    for name in sorted(modules - sys.stdlib_module_names - {__package__}):
+        with suppress(importlib.metadata.PackageNotFoundError):
+            yield f"{name} {importlib.metadata.version(name)}"
+
+
+def machine(source: Source, kernels: str, is_portable: bool) -> str:
+    """Equal for two machines that give such a model the same bits."""
+    parts = [kernels, *(one for one in source.libraries if not (kernels and one[:6] == "torch "))]
+    if not is_portable:
+        parts += [f"NumPy {np.__version__}", _processor()]
+        parts += [f"{k}={v}" for k, v in sorted(os.environ.items()) if _CPU_SETTINGS.fullmatch(k)]
+    # A build's tag, such as +cpu, says nothing of its CPU kernels.
+    return re.sub(r"\+\w+", "", listed(filter(None, parts)))[:2000]
+
+
+def _processor() -> str:
+    """Libraries also cut their sums to fit the caches, so like vector units are not enough."""
+    facts = {"model name": platform.processor() or platform.machine()}
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        lines = file.read(1 << 14).partition("\n\n")[0].split("\n")
+        pairs = (map(str.strip, line.split(":", 1)) for line in lines if ":" in line)
+        facts |= {key: value for key, value in pairs if _CPU_FACTS.fullmatch(key)}
+    return f"{facts['model name']} ({hashlib.sha256(repr(facts).encode()).hexdigest()[:8]})"
