@@ -35,6 +35,12 @@ def vector_digest(vector: Array) -> str:
     return shortened(full_digest([vector]))
 
 
+def array_digest(array: Array) -> str:
+    """256 bits, of its dtype and shape too."""
+    form = json.dumps([array.dtype.newbyteorder("<").str, array.shape]).encode()
+    return full_digest([np.frombuffer(form, np.uint8), array]).hex()
+
+
 def arrays_sha256(arrays: Mapping[str, Array]) -> str:
     """SHA-256 over the name, dtype, shape and bytes of each array, in order of their names."""
     digest = hashlib.sha256()

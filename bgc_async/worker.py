@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Collection
 from contextlib import closing
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from time import monotonic
 from typing import cast
 
@@ -21,6 +22,8 @@ from .learning.model import Spec
 from .learning.units import Parcels, Shard, Units, unpack_units
 from .protocol.answers import Encoder, Partials
 from .protocol.workers import Query
+from .provenance import Source
+from .record.signing import Seal, Signatory, check_sum
 from .samples import Array, Samples
 from .text import describe, printable
 from .transport.dealer import Dealer
@@ -47,6 +50,7 @@ from .transport.messages import (
     Timed,
     Work,
 )
+from .transport.signatures import Signer
 
 _REPORT_SECONDS = 1.0
 _TIMING_SECONDS = 0.01, 0.2
@@ -63,6 +67,8 @@ class Role:
     all_samples: Samples | None = None
     """For an omniscient adversary."""
     threads: int | None = None
+    source: Source = Source()  # noqa: RUF009
+    """Of the model, for the statements that it signs."""
 
 
 def serve(
@@ -70,7 +76,7 @@ def serve(
 ) -> None:
     """Work until the main node ends the run."""
     with keeping_freed_memory(), closing(Dealer(login, patience, say)) as dealer:
-        worker, last_failure = Worker(role, dealer, say), ""
+        worker, last_failure = Worker(role, Signer(login.secret), dealer, say), ""
         for request in dealer.requests():
             if isinstance(request, Stop):
                 if request.refused:
@@ -90,9 +96,10 @@ def serve(
 
 @dataclass(eq=False)
 class _Step:
-    number: int
     encoder: Encoder
     view: View | None
+    whole: Query
+    seal: Seal | None
     vector: Array | None = None
     """What it sends if its vector is fetched."""
 
@@ -113,8 +120,13 @@ class _Reporter:
 
 
 class Worker:
-    def __init__(self, role: Role, dealer: Dealer, say: Callable[[str], None]) -> None:
-        self._role, self._dealer, self._say = role, dealer, say
+    """Whatever changes an input drops all that was made from it, so no statement goes stale."""
+
+    def __init__(
+        self, role: Role, signer: Signer, dealer: Dealer, say: Callable[[str], None]
+    ) -> None:
+        self._role, self._signer, self._dealer, self._say = role, signer, dealer, say
+        self._signatory: Signatory | None = None
         self._constants = self._inputs = np.zeros(0, dtype=np.uint8)
         self._shard: Shard
         self._step: _Step | None = None
@@ -126,11 +138,8 @@ class Worker:
             case Setup():
                 self._set_up(request)
             case Assign():
+                self._drop("_trial", "_code")
                 self._code = Code(request.assignment, request.members.tolist())
-                self._filled, self._step = 0, None
-                # The old samples go before the new ones come.
-                for name in ("_shard", "_trial"):
-                    vars(self).pop(name, None)
             case Rows():
                 self._store(request)
             case Inputs():
@@ -139,23 +148,43 @@ class Worker:
             case Probe():
                 self._trial = request.parameters, unpack_units(self._inputs)
                 digest = self._model.probe(*self._trial)
-                return Probed(request.id, digest, software(), self._model.kernels)
+                probed = Probed(request.id, digest, software(), self._model.kernels)
+                if not (signatory := self._signatory):
+                    return probed
+                code, machine = signatory.terms.code, signatory.terms.machine
+                return replace(probed, signing_key=signatory.key, code=code, machine=machine)
             case Time():
                 return Timed(request.id, self._time())
             case Work():
                 return self._work(request)
             case Fetch():
-                vector = self._current(request.step).vector
-                return None if vector is None else Answer(request.id, vector)
+                step = self._current(request.step)
+                return (
+                    None
+                    if step.vector is None
+                    else _sealed(request.id, step, step.whole, step.vector)
+                )
             case Ask():
                 query = Query(request.step, request.start, request.stop, request.coordinate)
                 symbol = self._answer(query)
-                return Answer(request.id, symbol) if isinstance(symbol, np.ndarray) else None
+                if not isinstance(symbol, np.ndarray):
+                    return None
+                return _sealed(request.id, self._current(request.step), query, symbol)
         return Done(request.id)
 
+    def _drop(self, *names: str) -> None:
+        """Also the step and the samples, which go before new ones come."""
+        self._filled, self._step = 0, None
+        for name in ("_shard", "_filling", *names):
+            vars(self).pop(name, None)
+
     def _set_up(self, setup: Setup) -> None:
-        self._setup, threads = setup, self._role.threads
-        self._model = build_model(cast(Spec, setup.model), self._role.model, self._constants)
+        self._drop("_model", "_signatory")
+        self._setup, threads, spec = setup, self._role.threads, cast(Spec, deepcopy(setup.model))
+        constants, self._constants = self._constants, np.zeros(0, dtype=np.uint8)
+        model = build_model(spec, self._role.model, constants)
+        facts = self._signer, self._role.source, setup, constants, model
+        self._model, self._signatory = model, Signatory(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")
         if threads and not self._model.use_threads(threads) and threads > 1:
             self._say("--threads has no effect: this model needs --portable at the main node.")
@@ -171,16 +200,13 @@ class Worker:
 
     def _receive(self, constants: Constants) -> None:
         if not constants.start:
-            self._step = None
-            vars(self).pop("_model", None)
+            self._drop("_model", "_signatory")
             self._constants = np.empty(constants.total, dtype=np.uint8)
         self._constants[constants.start : constants.start + len(constants.part)] = constants.part
 
-    def _source(self) -> Units:
-        return self._shard if self._setup.samples else unpack_units(self._inputs)
-
     def _store(self, rows: Rows) -> None:
         if not self._filled:
+            self._drop()
             sizes = self._model.unit_sizes(self._setup.samples)
             self._total = len(sizes)
             held = held_units(self._code, self._setup.worker, self._total)
@@ -188,15 +214,19 @@ class Worker:
                 np.empty((sizes[held].sum(), *a.shape[1:]), a.dtype)
                 for a in (rows.features, rows.targets)
             )
-            self._shard = Shard(held, sizes[held], Samples(*room), bool(self._model.local))
-        span = slice(self._filled, self._filled + len(rows.features))
-        self._shard.samples.features[span] = rows.features
-        self._shard.samples.targets[span] = rows.targets
+            self._filling = Shard(held, sizes[held], Samples(*room), bool(self._model.local))
+        shard, span = self._filling, slice(self._filled, self._filled + len(rows.features))
+        shard.samples.features[span], shard.samples.targets[span] = rows.features, rows.targets
         self._filled = span.stop
+        if self._filled == len(shard.samples):
+            del self._filling
+            if self._signatory:
+                self._signatory.admit(shard)
+            self._shard = shard
 
     def _work(self, work: Work) -> Answer | Digest | None:
         started, step = monotonic(), self._begin(work)
-        response = self._answer(Query(work.step, 0, len(work.units)))
+        response = self._answer(step.whole)
         seconds = monotonic() - started
         if response is None:
             return None
@@ -204,17 +234,28 @@ class Worker:
             response, step.vector = response.digested, response.revealed
         elif self._setup.worker in work.senders or response.ndim != 1 or response.dtype != "u8":
             # A digest would hide an attack's wrong shape or type.
-            return Answer(work.id, response, seconds)
+            return replace(_sealed(work.id, step, step.whole, response), seconds=seconds)
         else:
             step.vector = response
-        return Digest(work.id, full_digest([response]), seconds)
+        digest = full_digest([response])
+        return Digest(work.id, digest, seconds, step.seal(step.whole, digest) if step.seal else b"")
 
     def _begin(self, work: Work) -> _Step:
         self._step = None
         model, role, number = self._model, self._role, self._setup.worker
-        units, source = work.units.astype(np.intp), self._source()
-        total = self._total if isinstance(source, Shard) else len(units)
+        units = work.units.astype(np.intp)
+        total = self._total if self._setup.samples else len(units)
         batch = Batch(work.step, self._code, shares_of(units, total, self._code.shares))
+        source: Units
+        if self._setup.samples:
+            source = self._shard
+        else:
+            source = unpack_units(self._inputs).take(units[batch.held(number)])
+            assert isinstance(source, Parcels)
+        signatory = self._signatory
+        seal = (
+            signatory.open_step(batch, source, units, total, work.parameters) if signatory else None
+        )
         if role.all_samples:
             source = model.shard(role.all_samples)
 
@@ -240,17 +281,26 @@ class Worker:
             coalition = {number, *role.coalition}
             facts = self._setup.tolerate, known, self._dealer, work.senders.tolist()
             view = View(batch, number, coalition, *facts)
-        self._step = _Step(work.step, Encoder(batch, number, compute), view)
+        self._step = _Step(
+            Encoder(batch, number, compute), view, Query(work.step, 0, batch.units), seal
+        )
         return self._step
 
     def _current(self, number: int) -> _Step:
-        if self._step is None or self._step.number != number:
+        if self._step is None or self._step.whole.step != number:
             raise BgcError(f"it has not computed step {number}")
         return self._step
 
     def _answer(self, query: Query) -> Array | Committed | None:
         step = self._current(query.step)
         honest = step.encoder.answer(query)
+        if step.seal and query.coordinate is not None:
+            check_sum(step.encoder, query, step.whole.stop)
         if step.view is None or self._role.adversary is None:
             return honest
+        self._dealer.seal = lambda values: _sealed(0, step, query, values).seal
         return consult_in_full(self._role.adversary, query, honest, step.view)
+
+
+def _sealed(id: int, step: _Step, query: Query, values: Array) -> Answer:
+    return Answer(id, values, seal=step.seal(query, full_digest([values])) if step.seal else b"")

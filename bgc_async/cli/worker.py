@@ -1,6 +1,7 @@
 """Work for a main node on another machine."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
@@ -30,6 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..adversaries.loader import load_attack
     from ..learning.definitions import hidden_widths
     from ..plugins import load_object
+    from ..provenance import Source, read_source
     from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
     from ..worker import Role, serve
 
@@ -40,5 +42,11 @@ def run(arguments: argparse.Namespace) -> int:
     is_own_model = arguments.model and hidden_widths(arguments.model) is None
     model = load_object(arguments.model, "model") if is_own_model else None
     adversary = load_attack(arguments.attack) if arguments.attack else None
-    serve(login, Role(model, adversary, threads=arguments.threads), arguments.patience, say)
+    source = Source()
+    if is_own_model:
+        # A factory with no Python source still trains.
+        with suppress(InputError):
+            source = read_source(arguments.model)
+    role = Role(model, adversary, threads=arguments.threads, source=source)
+    serve(login, role, arguments.patience, say)
     return 0

@@ -80,10 +80,11 @@ def local_spec(settings: Settings, samples: int, does_travel: bool = False) -> L
     if samples < (islands := settings.islands):
         raise InputError(f"{samples} samples are too few for {islands} islands. Use --islands 1.")
     batch = min(settings.batch_size or samples, samples) // islands
+    largest = math.ceil(samples / islands)
     return {
         "steps": settings.local_steps,
         "islands": islands,
-        "batch": batch if does_travel or 0 < settings.batch_size < samples else samples,
+        "batch": batch if does_travel or 0 < settings.batch_size < samples else largest,
         "size": batch * settings.local_steps if does_travel else samples // islands,
         "optimizer": settings.optimizer,
         "lr": settings.lr,

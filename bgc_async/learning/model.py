@@ -179,6 +179,12 @@ class Model(ABC, Generic[Parameters]):
         """All honest parties get the same total, and so the same revision."""
         return None
 
+    def check_samples(self, samples: Samples) -> None:
+        """Raises ValueError if a unit's bits could depend on its neighbours, or on the machine."""
+
+    def check_step(self, encoded: Array, units: int) -> None:
+        """The same, for the parameters of a step with so many units."""
+
     def trial(self, draw: Draw) -> Units:
         """A little of a step, on which to probe and to time a worker."""
         first = draw.take([0])

@@ -26,7 +26,8 @@ from .units import Draw, Shard, Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
-_LOSS_LIMIT = 2.0**20
+_LOSS_LIMIT = _TARGET_LIMIT = 2.0**20
+_ERROR_LIMIT = 16
 _PREDICT_ROWS, _TRIAL_ROWS = 4096, 32
 _BLOCK_VALUES = 1 << 15
 
@@ -40,7 +41,9 @@ def network_spec(
             f"Use --batch-size {MAX_BATCH} or less."
         )
     # With errors clipped to this, no step's total can pass the field.
-    error_limit = min(16, field.SIGNED_LIMIT // int(batch_size * VALUE_LIMIT * PRODUCT_ONE))
+    error_limit = min(
+        _ERROR_LIMIT, field.SIGNED_LIMIT // int(batch_size * VALUE_LIMIT * PRODUCT_ONE)
+    )
     return {
         "kind": "network",
         "widths": widths,
@@ -107,6 +110,36 @@ class Network(Model[Array]):
     ) -> Partials:
         assert isinstance(units, Shard)
         return Backward(self, encoded, units.samples)
+
+    def check_samples(self, samples: Samples) -> None:
+        features, targets, spec = samples.features, samples.targets, self.spec
+        (inputs, *_, outputs), limit = spec["widths"], spec["feature_limit"]
+        is_fit = (
+            features.shape[1:] == (inputs,) and grid.magnitude(features) <= limit <= VALUE_LIMIT
+        )
+        for rows in _blocks(features) if is_fit else ():
+            steps = features[rows].astype(np.float64) * ONE
+            is_fit &= bool((steps == np.rint(steps)).all())
+        if spec["classes"]:
+            is_fit &= targets.dtype.kind in "iu" and targets.shape == (len(features),)
+            is_fit = is_fit and bool(((targets >= 0) & (targets < outputs)).all())
+        else:
+            is_fit &= targets.shape == (len(features), outputs)
+            is_fit = is_fit and bool((np.abs(targets) <= _TARGET_LIMIT).all())
+        if not is_fit:
+            raise ValueError("the samples are not on the model's grid")
+
+    def check_step(self, encoded: Array, units: int) -> None:
+        if encoded.shape != (self.gradient_size,) or encoded.dtype != np.int32:
+            raise ValueError("the parameters do not fit the model")
+        error_limit, samples = (
+            self.spec["error_limit"],
+            self.local["batch"] if self.local else units,
+        )
+        largest = samples * VALUE_LIMIT * error_limit * PRODUCT_ONE
+        is_fit = error_limit in range(1, _ERROR_LIMIT + 1) and largest <= field.SIGNED_LIMIT
+        if not is_fit or grid.magnitude(encoded) > math.ceil(self.weight_limit * ONE):
+            raise ValueError("the step is outside the range of exact arithmetic")
 
     def trial(self, draw: Draw) -> Units:
         return super().trial(draw) if self.local else draw.source.take(draw.units[:_TRIAL_ROWS])

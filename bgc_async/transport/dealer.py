@@ -41,6 +41,8 @@ class Dealer:
         self._context = zmq.Context()
         self._socket: Socket
         self._address, self._request = login.endpoint, 0
+        self.seal: Callable[[Array], bytes] = lambda values: b""
+        """For an answer to the current request."""
         self._failed_handshakes = 0
         self._was_admitted = False
         self._last_contact = time.monotonic()
@@ -154,7 +156,8 @@ class Dealer:
     # The rest is the `Wire` that adversaries see.
 
     def reply(self, values: Array, **overrides: Any) -> bytes:
-        return messages.encode(Answer(**{"id": self._request, "values": values, **overrides}))
+        fields: dict[str, Any] = {"id": self._request, "values": values, "seal": self.seal(values)}
+        return messages.encode(Answer(**fields | overrides))
 
     def send(self, frame: bytes, more: bool = False) -> bool:
         try:

@@ -64,6 +64,9 @@ class Setup(Message):
     samples: int
     """In the whole training set, or 0 if batches travel with their steps."""
     model: dict[str, Any]
+    run: str = ""
+    secret: bytes = b""
+    """Of a run whose workers sign. It salts the digests of units."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,9 @@ class Probed(Message):
     digest: str
     software: str
     kernels: str
+    signing_key: bytes = b""
+    code: str = ""
+    machine: str = ""
 
 
 @dataclass(frozen=True)
@@ -143,12 +149,15 @@ class Answer(Message):
     values: Array
     seconds: float = 0.0
     """How long the worker says that it computed."""
+    seal: bytes = b""
+    """Of a worker that signs: the digest of the step's context, and the signature."""
 
 
 @dataclass(frozen=True)
 class Digest(Message):
     digest: bytes
     seconds: float = 0.0
+    seal: bytes = b""
 
 
 @dataclass(frozen=True)

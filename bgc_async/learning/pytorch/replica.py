@@ -152,6 +152,7 @@ class Replica:
         self.module = module
         self.start: State = {}
         self._generators: list[object] = []
+        self._unsendable = {n: v.code_count for n, v in inventory(module).items() if v.code_count}
         # A forward pass may replace an object that no tree can build again.
         self._originals = {name: v for name, role, v in _slots(module)[0] if _is_object(role, v)}
 
@@ -164,6 +165,9 @@ class Replica:
                 odd += [name] if name.endswith(PARTS) or (wanted and wanted.unsendable) else []
         # What cannot be put, such as a function of another name, stays as it is on this machine.
         now = inventory(self.module) if odd else {}
+        for name in self._unsendable.keys() & now.keys() & state.keys():
+            if now[name].code_count < min(state[name].code_count, self._unsendable[name]):
+                raise ValueError(f"{name} has lost code in an earlier step, and code never travels")
         self.start = merged(
             state, {name: now[name].kept() if name in now else None for name in odd}
         )

@@ -83,6 +83,11 @@ class Value:
         return {str(label[0] if kind == "object" else label) for kind, _, label in nodes}
 
     @property
+    def code_count(self) -> int:
+        """How many of its parts are unsendable."""
+        return sum(node[0] in ("other", "object") for node in _nodes(self.tree))
+
+    @property
     def is_real(self) -> bool:
         kinds = (node[2][0] for node in _nodes(self.tree) if node[0] in _ARRAYS)
         return not any("complex" in kind for kind in kinds)

@@ -1,0 +1,62 @@
+"""A keyed worker's side of `statements`. It signs only what a stranger would compute alike."""
+
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..coding.code import Batch, Indices
+from ..digests import array_digest
+from ..learning.model import AnyModel
+from ..learning.units import Shard, Units
+from ..protocol.answers import Encoder
+from ..protocol.workers import Query
+from ..provenance import Source, machine
+from ..samples import Array
+from ..transport.messages import Setup
+from ..transport.signatures import Signer
+from . import statements
+from .statements import Fingerprints, Terms
+
+Seal = Callable[[Query, bytes], bytes]
+"""From a query and its answer's digest."""
+
+
+class Signatory:
+    """Lasts from one `Setup` to the next."""
+
+    def __init__(
+        self, signer: Signer, source: Source, setup: Setup, constants: Array, model: AnyModel
+    ) -> None:
+        self._signer, self._model, self.key = signer, model, signer.public
+        self._fingerprints = Fingerprints(setup.secret)
+        origin = "", ""
+        if model.spec["kind"] == "user":
+            # As at the main node and the verifier: BLAS may sum in another order on more threads.
+            threadpool_limits(1, user_api="blas")
+            origin = source.digest, machine(source, model.kernels, "portable" in model.spec)
+        self.terms = Terms(setup.run, setup.worker, setup.model, array_digest(constants), *origin)
+
+    def admit(self, shard: Shard) -> None:
+        if len(shard.units):
+            self._model.check_samples(shard.samples)
+        self._fingerprints.prepare(shard)
+
+    def open_step(
+        self, batch: Batch, source: Units, units: Indices, total: int, parameters: Array
+    ) -> Seal:
+        if (np.diff(units) <= 0).any():
+            raise ValueError("the step's units are not in order")
+        self._model.check_step(parameters, len(units))
+        held = self._fingerprints.of(source, units[batch.held(self.terms.worker)], batch.step)
+        facts = statements.step_facts(batch, units, total, parameters)
+        context = statements.context_digest(statements.context(self.terms, facts, held))
+        sign = self._signer.sign
+        return lambda query, digest: context + sign(statements.statement(context, query, digest))
+
+
+def check_sum(encoder: Encoder, query: Query, units: int) -> None:
+    """A leaf's claim is deduced from sums, so they must not have overflowed, whatever the terms."""
+    whole = Query(query.step, 0, units, query.coordinate)
+    if encoder.answer(whole)[0] != encoder.response[query.coordinate]:
+        raise ValueError("its units do not add up to its response")

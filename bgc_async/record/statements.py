@@ -1,0 +1,114 @@
+"""What a keyed worker signs.
+
+A **context** names all that a step's answers depend on, as the worker received it. A **statement**
+is the context's digest, a query, and the digest of the answer. So a main node that feeds a worker
+false inputs, or mixes its replies from two steps, holds only true statements.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from blake3 import blake3
+
+from ..coding.code import Batch, Indices
+from ..digests import DIGEST_BYTES, array_digest, raw_bytes
+from ..learning.units import Parcels, Shard, Units
+from ..protocol.workers import Query
+from ..samples import Array
+
+STATEMENT_FORMAT = 1
+_EAGER_UNITS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The part of a context that lasts while a worker stays joined."""
+
+    run: str
+    worker: int
+    model: dict[str, Any]
+    constants: str
+    code: str
+    machine: str
+
+
+def assignment_arrays(batch: Batch) -> dict[str, Array]:
+    members = np.array(batch.code.workers, dtype=np.int64)
+    return {"members": members, "assignment": batch.code.matrix}
+
+
+def step_facts(batch: Batch, units: Indices, total: int, parameters: Array) -> dict[str, Any]:
+    """The part that all workers share. `total` is how many units the shares divide."""
+    arrays = assignment_arrays(batch) | {"units": units.astype(np.int64), "parameters": parameters}
+    digests = {name: array_digest(array) for name, array in arrays.items()}
+    return {"format": STATEMENT_FORMAT, "step": batch.step, "total": total, **digests}
+
+
+def context(terms: Terms, facts: dict[str, Any], unit_digests: Array) -> bytes:
+    parts = vars(terms) | facts | {"unit_digests": array_digest(unit_digests)}
+    return json.dumps(parts, sort_keys=True, separators=(",", ":")).encode()
+
+
+def context_digest(text: bytes) -> bytes:
+    return blake3(text).digest()
+
+
+def statement(context: bytes, query: Query, answer: bytes) -> bytes:
+    """Of the two digests."""
+    asked = None if query.coordinate is None else [query.start, query.stop, query.coordinate]
+    return b"bgc-async statement\0" + context + answer + json.dumps(asked).encode()
+
+
+def unit_digests(units: Units, salts: Array) -> Array:
+    """Salted, so that a proof's digests of the units that it does not show confirm no guess."""
+    digests, ends = bytearray(), units.sizes.cumsum().tolist()
+    arrays = [units.samples.features, units.samples.targets] if isinstance(units, Shard) else []
+    forms = [[a.dtype.newbyteorder("<").str, a.shape[1:]] for a in arrays]
+    form = json.dumps([forms, isinstance(units, Shard) and units.has_islands])
+    columns = [(raw_bytes(array), array[:1].nbytes) for array in arrays]
+    for at, (unit, size) in enumerate(zip(units.units.tolist(), units.sizes.tolist(), strict=True)):
+        digest = blake3(f"{form}{unit},{size};".encode(), key=salts[at].tobytes())
+        for column, width in columns:
+            digest.update(column[(ends[at] - size) * width : ends[at] * width])
+        if isinstance(units, Parcels):
+            digest.update(array_digest(units.packed[at]).encode())
+        digests += digest.digest()
+    return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_BYTES)
+
+
+class Fingerprints:
+    """The digests of units. Those that stay with a worker are computed only once."""
+
+    def __init__(self, secret: bytes) -> None:
+        self._secret = secret
+        self._shard: Shard | None = None
+
+    def salts(self, source: Units, units: Indices, step: int) -> Array:
+        when = step if isinstance(source, Parcels) else None
+        salts = (blake3(f"{when},{u}".encode(), key=self._secret).digest() for u in units.tolist())
+        return np.frombuffer(b"".join(salts), np.uint8).reshape(-1, DIGEST_BYTES)
+
+    def prepare(self, shard: Shard) -> None:
+        """Of very many units, a run may use only a few, so those wait until they are."""
+        if self._shard is shard:
+            return
+        count = len(shard.units)
+        self._is_known = np.full(count, count <= _EAGER_UNITS)
+        self._digests = np.zeros((count, DIGEST_BYTES), np.uint8)
+        if count <= _EAGER_UNITS:
+            self._digests[:] = unit_digests(shard, self.salts(shard, shard.units, 0))
+        self._shard = shard
+
+    def of(self, source: Units, units: Indices, step: int) -> Array:
+        if isinstance(source, Parcels):
+            return unit_digests(source.take(units), self.salts(source, units, step))
+        self.prepare(source)
+        positions = source.positions(units)
+        if len(new := positions[~self._is_known[positions]]):
+            taken = source.take(source.units[new])
+            self._digests[new] = unit_digests(taken, self.salts(source, taken.units, step))
+            self._is_known[new] = True
+        digests: Array = self._digests[positions]
+        return digests
