@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..audit.explain import REASONS
 from ..record.log import Record
+from ..record.proofs import proof_name
 from ..text import counted, listed, printable, some_workers
 from ..training import Result
 from .common import say
@@ -48,8 +49,9 @@ class Progress:
                 self._score = _score(record)
             case "conviction":
                 why = record.get("detail") or REASONS[record["reason"]]
+                proof = f" Proof: {proof_name(record['worker'])}" * ("proof_sha256" in record)
                 self._say(
-                    f"step {record['step']}: worker {record['worker']} convicted: it {why}.",
+                    f"step {record['step']}: worker {record['worker']} convicted: it {why}.{proof}",
                     "bold red",
                 )
             case "notice" if record["is_warning"]:

@@ -19,6 +19,8 @@ def ended_on_purpose(status: int) -> bool:
 class Placement(ABC):
     names: Sequence[str] | None = None
     """Of workers that people start by hand."""
+    signing_keys: Sequence[bytes | None] | None = None
+    """Of workers that own their keys, and so sign. None for one whose file names none."""
 
     @abstractmethod
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..job.settings import Operation
 from ..samples import Samples
 from ..text import printable
-from ..transport.identity import Door, read_authorized, read_key_pair
+from ..transport.identity import Door, read_authorized, read_key_pair, read_signing_key
 from .placement import Placement
 
 
@@ -17,11 +17,13 @@ class ListedKeys:
     secret: str = field(repr=False)
     workers: dict[str, str]
     """Public keys by name, in the order of the workers' numbers."""
+    signing: list[bytes | None]
 
 
 class RemoteHosts(Placement):
     def __init__(self, endpoint: str, keys: ListedKeys) -> None:
         self._door = Door(endpoint, list(keys.workers.values()), keys.secret)
+        self.signing_keys = keys.signing
         self.names = [printable(name, 40) for name in keys.workers]
 
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
@@ -40,4 +42,5 @@ def read_listed_keys(operation: Operation) -> ListedKeys | None:
             "unauthenticated mode. `bgc keygen` makes the keys."
         )
     public, secret = read_key_pair(Path(operation.key))
-    return ListedKeys(secret, read_authorized(Path(operation.authorized), public))
+    workers = read_authorized(folder := Path(operation.authorized), public)
+    return ListedKeys(secret, workers, [read_signing_key(folder / f"{n}.key") for n in workers])

@@ -1,5 +1,6 @@
 """Bringing a worker up to date: the model, the probe, the assignment and its own samples."""
 
+import json
 import platform
 import re
 from collections import Counter
@@ -12,10 +13,12 @@ import numpy as np
 
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
+from ..digests import array_digest
 from ..learning.islands import TRIAL_STEPS
 from ..learning.model import FAILED, AnyModel
 from ..learning.units import Draw, Parcels, Shard
 from ..protocol.answers import Offload
+from ..record.statements import Terms
 from ..samples import Array
 from ..text import listed, printable
 from ..transport import messages
@@ -33,6 +36,7 @@ from ..transport.messages import (
 )
 from ..transport.router import Link
 from ..version import __version__
+from .notary import Member, Notary
 from .pace import Timing
 
 Reply = TypeVar("Reply", bound=Message)
@@ -76,10 +80,15 @@ class Briefing:
     draw: Draw
     parameters: Array
     """Of the latest step, for the probe."""
+    notary: Notary | None = None
     probes: dict[int, Timing] = field(default_factory=dict)
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
     _digest: list[str] = field(default_factory=list)
     """The main node's own, once it has been computed for these parameters."""
+
+    def __post_init__(self) -> None:
+        self._spec = json.loads(json.dumps(self.model.spec))
+        self._constants_digest = array_digest(self.constants) if self.notary else ""
 
     @property
     def progress(self) -> int:
@@ -96,9 +105,28 @@ class Briefing:
             self._note(link, "constants", start)
         source = self.draw.source
         samples = len(source.samples) if isinstance(source, Shard) else 0
-        facts = link.worker, self.tolerate, samples, dict(self.model.spec)
-        await _request(link, Setup(next(ids), *facts), Done)
-        await self._probe(link, next(ids))
+        facts = link.worker, self.tolerate, samples, self._spec
+        notary = self.notary
+        signing = (notary.run, notary.secret) if notary else ("", b"")
+        await _request(link, Setup(next(ids), *facts, *signing), Done)
+        probed = await self._probe(link, next(ids))
+        if notary:
+            self._enrol(notary, link.worker, probed)
+
+    def _enrol(self, notary: Notary, worker: int, probed: Probed) -> None:
+        if notary.listed_keys[worker] not in (None, probed.signing_key):
+            raise IncompatibleError(
+                "it signs with another key than its .key file names. Run `bgc keygen --upgrade` on "
+                "its key, and put the result in the --authorized folder."
+            )
+        if notary.code not in ("", probed.code):
+            text = (
+                f"worker {worker}'s model file is not the main node's. A proof against it can be "
+                "checked only with its own file, so give both the same."
+            )
+            self.notice("advice", worker, text)
+        facts = self._spec, self._constants_digest, probed.code, probed.machine
+        notary.members[worker] = Member(probed.signing_key, Terms(notary.run, worker, *facts))
 
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
         await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
@@ -117,7 +145,7 @@ class Briefing:
             await _request(link, Rows(next(ids), chunk.features, chunk.targets), Done)
             self._note(link, "rows", start + len(chunk))
 
-    async def _probe(self, link: Link, id: int) -> None:
+    async def _probe(self, link: Link, id: int) -> Probed:
         model, parameters, known = self.model, self.parameters, self._digest
         trial, started = model.trial(self.draw), monotonic()
         inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
@@ -144,7 +172,7 @@ class Briefing:
                     "shows only later would look like a lie. Install the same release on both."
                 )
                 self.notice("release", link.worker, text)
-            return
+            return probed
         elif probed.digest.startswith(FAILED):
             cause = f"its probe {printable(probed.digest)}"
         else:

@@ -170,9 +170,14 @@ class Pool:
         units = draw.units.astype(np.uint32)
         work = Work(next(self._ids), batch.step, units, np.array(senders, np.uint16), parameters)
         asked = [worker for worker in members if not self._deadlines.is_resting(worker)]
-        question, id = self._question(work, asked, dimension), work.id
+        question, id = (
+            self._question(work, Query(batch.step, 0, batch.units), asked, dimension),
+            work.id,
+        )
         question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
         self._pose([question])
+        if notary := self.briefing.notary:
+            notary.begin_step(batch, draw, parameters, self.briefing.constants)
 
     def _choose_senders(self, step: int) -> list[int]:
         """Each pool's prompt workers take turns, which shares the upload and keeps it measured."""
@@ -216,13 +221,14 @@ class Pool:
 
     async def fetch(self, workers: Sequence[int]) -> dict[int, Sent | Malformed]:
         self._deadlines.senders.update(workers)
-        fetch, length = Fetch(next(self._ids), self._step), self._questions[0].reply_size // 8
-        return await self._ask(self._question(fetch, workers, length), "responses")
+        fetch, work = Fetch(next(self._ids), self._step), self._questions[0]
+        question = self._question(fetch, work.query, workers, work.reply_size // 8)
+        return await self._ask(question, "responses")
 
     async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:
         assert query.coordinate is not None
         ask = Ask(next(self._ids), query.step, query.start, query.stop, query.coordinate)
-        replies = await self._ask(self._question(ask, workers, 1), "symbols")
+        replies = await self._ask(self._question(ask, query, workers, 1), "symbols")
         values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
         return {worker: value for worker, value in values.items() if value is not None}
 
@@ -233,8 +239,11 @@ class Pool:
         return replies
 
     @staticmethod
-    def _question(message: Message, workers: Collection[int], length: int) -> Question:
-        return Question(type(message), message.id, messages.encode(message), 8 * length, workers)
+    def _question(
+        message: Message, query: Query, workers: Collection[int], length: int
+    ) -> Question:
+        frame = messages.encode(message)
+        return Question(type(message), query, message.id, frame, 8 * length, workers)
 
     def _pose(self, questions: list[Question]) -> None:
         self._questions = questions
@@ -348,8 +357,19 @@ class Pool:
         if not isinstance(reply, Answer | Digest):
             current.given_up.add(worker)
         elif worker not in current.replies:
-            current.replies[worker] = as_sent(reply)
-            current.seconds[worker] = monotonic() - current.started
+            self._accept(current, worker, reply)
+
+    def _accept(self, question: Question, worker: int, reply: Answer | Digest) -> None:
+        sent: Sent | Malformed | None = as_sent(reply)
+        if self.briefing and (notary := self.briefing.notary) and isinstance(sent, Sent):
+            sent = notary.check(worker, question.query, sent, reply.seal)
+        if sent:
+            question.replies[worker] = sent
+            question.seconds[worker] = monotonic() - question.started
+        else:
+            self.on_notice("error", worker, f"worker {worker} signed for other inputs than it got.")
+            self._deadlines.failed(worker)
+            question.given_up.add(worker)
 
     async def _attend(self, seat: Seat) -> None:
         worker = seat.link.worker

@@ -8,7 +8,7 @@ from time import monotonic
 from ..coding.code import Code
 from ..digests import DIGEST_BYTES, full_digest
 from ..protocol.witnesses import Sent
-from ..protocol.workers import Malformed
+from ..protocol.workers import Malformed, Query
 from ..transport.messages import Answer, Digest, Message
 from ..transport.router import Link
 from .joining import Briefing
@@ -18,6 +18,7 @@ from .pace import Timing
 @dataclass(eq=False)
 class Question:
     kind: type[Message]
+    query: Query
     id: int
     frame: bytes
     reply_size: int

@@ -112,7 +112,11 @@ class Step:
         self.stood_in.update(absent)
         self._supplied.update(absent)
         self.costs.stand_ins += len(absent)
-        self.responses = dict(sorted(self.responses.items()))
+        self._sort()
+
+    def _sort(self) -> None:
+        for worker in sorted(self.responses):
+            self.responses[worker] = self.responses.pop(worker)
 
     async def _redeem(self, digests: Mapping[int, bytes]) -> None:
         """Stand in for workers that withhold their vectors. Each digest must match its stand-in."""
@@ -133,7 +137,7 @@ class Step:
             self.check = self.lightest_convict
             self._supplied.add(self.check)
             self.responses |= await self.reference.responses([self.check])
-            self.responses = dict(sorted(self.responses.items()))
+            self._sort()
 
     async def ask(
         self, workers: Sequence[int], query: Query

@@ -1,15 +1,16 @@
 """One verified gradient a step: the protocol, joined to the workers, the data and the log."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
 
 from ..cluster.placement import Placement
 from ..coding.assignments import cyclic
 from ..coding.code import Batch, Code, Indices
+from ..coding.combinations import Response
 from ..coding.field import Integers
-from ..digests import shortened, vector_digest
+from ..digests import arrays_sha256, shortened, vector_digest
 from ..errors import InputError
 from ..fleet.pool import Pool
 from ..job.arrays import ArrayJob
@@ -17,7 +18,7 @@ from ..job.job import Job
 from ..learning.model import Coordinates, Total, diverged
 from ..learning.units import Draw
 from ..protocol.answers import Partials, Reference
-from ..protocol.events import Conviction, Event, Round
+from ..protocol.events import Conviction, Dispute, Event, Round
 from ..protocol.flowchart import verified_gradient
 from ..protocol.state import Step
 from ..protocol.witnesses import Witnessed
@@ -26,6 +27,7 @@ from ..record.folder import RunFolder
 from ..record.history import COSTS
 from ..record.journal import Journal
 from ..record.log import Record, logged_loss, plain
+from ..record.proofs import proof_name
 from ..samples import Array
 from .background import Background
 from .inner_steps import following
@@ -47,6 +49,7 @@ class _Attempt:
     batch: Batch
     parameters: Array
     coordinates: Coordinates
+    responses: dict[int, Response] = field(default_factory=dict)
     has_evidence: bool = False
     units_computed: int = 0
     """By the main node."""
@@ -144,6 +147,7 @@ class MainNode:
             reference,
             partial(self._record, pool, attempt),
             is_guarded=True,
+            responses=attempt.responses,
         )
         self._tell_of_spent_budget(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
@@ -210,14 +214,24 @@ class MainNode:
             constants = job.model.constants if is_kept else None
             facts = keep_evidence(self.folder, draw, attempt.batch, attempt.parameters, constants)
             self.journal.write("evidence", step=draw.step, **facts)
-        context = {}
+        context: Record = {}
+        if isinstance(event, Dispute) and self.staff.notary:
+            self.staff.notary.begin_tournament()
         if isinstance(event, Conviction):
             pool.ban(event.worker, conviction_notice(event.worker))
+            context |= self._keep_proof(event, attempt.responses.get(event.worker))
             if event.unit is not None:
                 context["training_unit"] = unit = int(draw.units[event.unit])
                 if isinstance(job, ArrayJob) and job.settings.is_built_in and not job.model.local:
                     context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)
+
+    def _keep_proof(self, conviction: Conviction, response: Response | None) -> Record:
+        if not (found := self.staff.notary and self.staff.notary.proof(conviction, response)):
+            return {}
+        key, arrays = found
+        self.folder.save(proof_name(conviction.worker), arrays)
+        return {"proof_sha256": arrays_sha256(arrays), "signing_key": key.hex()}
 
 
 def conviction_notice(worker: int) -> str:

@@ -2,23 +2,29 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
 from ..cluster.placement import Placement
 from ..coding import combinations
 from ..coding.code import Code
+from ..errors import InputError
 from ..fleet.joining import Briefing, held_units
 from ..fleet.mustering import wait_for_workers
+from ..fleet.notary import Notary
 from ..fleet.pool import Pool
 from ..fleet.roster import Roster, UnitCounts
 from ..fleet.speeds import Speeds, measure
 from ..job.job import Job
-from ..learning.units import Draw
+from ..job.settings import OBJECT
+from ..learning.units import Draw, Shard
+from ..provenance import read_source
 from ..record.history import describe_code
 from ..record.journal import Journal
 from ..samples import Array
 from ..text import listed, some_workers
+from ..transport.identity import upgrade_command
 from .background import Background
 from .self_check import SelfCheck
 
@@ -35,6 +41,7 @@ class Staff:
 
     def __post_init__(self) -> None:
         self._roster = Roster(self.job.settings, self.pool.speeds if self.pool else Speeds())
+        self.notary: Notary | None = None
         self.self_check: SelfCheck | None = None
         self.has_the_floor = asyncio.Event()
         """Clear while the user's own code runs, whose random numbers a probe would disturb."""
@@ -59,7 +66,9 @@ class Staff:
         if not job.settings.is_built_in:
             self.self_check = await self.background(lambda: SelfCheck(job, parameters, draw))
         is_first, facts = not pool.briefing, (job.model, job.model.constants, job.settings.tolerate)
-        pool.brief(Briefing(*facts, self._when_free, pool.on_notice, draw, parameters))
+        if placement.signing_keys and not self.notary:
+            self.notary = await self._open_notary(placement, draw)
+        pool.brief(Briefing(*facts, self._when_free, pool.on_notice, draw, parameters, self.notary))
         workers = [w for w in pool.code.workers if w not in self.journal.history.convicted]
         if not is_first:
             await wait_for_workers(pool, self.journal, workers, pool.is_loading)
@@ -67,6 +76,25 @@ class Staff:
         size = len(pool.code.workers), job.model.coordinates(parameters).dimension
         await self.background(lambda: combinations.prepare(*size))
         await wait_for_workers(pool, self.journal, workers, placement.may_come, placement.names)
+
+    async def _open_notary(self, placement: Placement, draw: Draw) -> Notary:
+        settings, header, code = self.job.settings, self.journal.history.header, ""
+        if not settings.is_built_in and settings.model != OBJECT:
+            with suppress(InputError):
+                code = read_source(settings.model).digest
+        assert header
+        notary = Notary(placement.signing_keys or (), header["hash"], code)
+        named = zip(placement.names or (), notary.listed_keys, strict=True)
+        if older := [name for name, key in named if not key]:
+            text = (
+                f"the .key files of {listed(older)} name no signing key. Those workers sign, but "
+                "no stranger can check a proof against one until its owner runs "
+                f"`{upgrade_command(older[0])}` and hands the file over again."
+            )
+            self.journal.notice("advice", None, text)
+        if isinstance(source := draw.source, Shard):
+            await self.background(lambda: notary.fingerprints.prepare(source))
+        return notary
 
     async def _assign_first(self, pool: Pool, draw: Draw) -> None:
         """The balanced assignment waits for the workers' speeds."""
