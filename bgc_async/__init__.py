@@ -10,6 +10,7 @@ from .errors import BgcError, DivergedError, InputError, PluginError, TooManyFau
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .audit.verdict import Verdict, verify_proof
     from .audit.verify import AuditReport, audit_run
     from .learning.custom import GradientFunction
     from .learning.definitions import TorchModel
@@ -31,6 +32,7 @@ __all__ = [
     "Result",
     "TooManyFaultsError",
     "TorchModel",
+    "Verdict",
     "VerifiedGradient",
     "__version__",
     "audit_run",
@@ -42,12 +44,14 @@ __all__ = [
     "simulate_async",
     "train",
     "train_async",
+    "verify_proof",
 ]
 
 # Imported on first use, so that a worker process loads none of the main node.
 _HOMES = {
     name: module
     for module, names in {
+        "audit.verdict": ("Verdict", "verify_proof"),
         "audit.verify": ("AuditReport", "audit_run"),
         "learning.custom": ("GradientFunction",),
         "learning.definitions": ("TorchModel",),

@@ -12,7 +12,7 @@ from ..errors import BgcError
 from ..text import printable
 from ..version import __version__
 
-COMMANDS = ("train", "worker", "keygen", "audit", "report", "predict", "plan", "attacks")
+COMMANDS = ("train", "worker", "keygen", "audit", "verify", "report", "predict", "plan", "attacks")
 INTERRUPTED = 130
 
 

@@ -1,0 +1,172 @@
+"""`bgc verify`: a proof's verdict, reached in a process whose time and memory are bounded."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from threadpoolctl import threadpool_limits
+
+from ..errors import InputError
+from ..job.building import build_model
+from ..learning.model import AnyModel
+from ..memory import available_memory
+from ..options import POSITIVE
+from ..provenance import Source, machine, read_source
+from ..record.proofs import UnprovenError, read_proof
+from ..text import describe, printable
+from ..transport.identity import read_signing_key, upgrade_command
+from .explain import Wording, name_coordinate
+from .proof import Proof, Truth, require
+
+TIMEOUT = 600.0
+_LONGEST_TIMEOUT = 1e6
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: Literal["lied", "not proved", "cannot tell"]
+    sentence: str
+
+    @property
+    def lied(self) -> bool:
+        return self.outcome == "lied"
+
+
+def _unproven(error: object) -> Verdict:
+    return Verdict("not proved", f"Not proved: {printable(error, 1000).rstrip('.')}.")
+
+
+def _unsure(cause: str) -> Verdict:
+    return Verdict("cannot tell", f"This machine cannot tell: {cause}.")
+
+
+@contextmanager
+def distrusting() -> Iterator[None]:
+    """Whatever a file's contents make go wrong means only that it proves nothing."""
+    try:
+        yield
+    except (UnprovenError, MemoryError):
+        raise
+    except Exception as error:
+        raise UnprovenError(f"its contents do not fit together ({describe(error)})") from error
+
+
+def _open(path: Path, key: bytes, model: str | None) -> tuple[Proof, Source]:
+    arrays = read_proof(path)
+    with distrusting():
+        proof = Proof(arrays, key)
+        is_built_in, code = proof.facts["model"]["kind"] == "network", proof.facts["code"]
+    if is_built_in:
+        return proof, Source()
+    if not model:
+        raise InputError(
+            "the proof is about a model of the user's own, and holds no code. Give the file that "
+            "the worker ran as --model FILE.py:FACTORY."
+        )
+    if (source := read_source(model)).digest != code:
+        raise InputError(
+            "this --model is not the one that the worker signed for. Give the same factory, in the "
+            "same file, beside the same files that it imports."
+        )
+    return proof, source
+
+
+def verify_proof(
+    proof: str | os.PathLike[str],
+    key: str | os.PathLike[str],
+    *,
+    model: str | None = None,
+    timeout: float | None = None,
+) -> Verdict:
+    """Whether the owner of a public key provably lied. Mirrors `bgc verify`."""
+    if not isinstance(model, str | None):
+        raise InputError("a worker signs for its model's file. Name it as model='FILE.py:FACTORY'.")
+    POSITIVE.check("--timeout", seconds := TIMEOUT if timeout is None else timeout)
+    path, public = Path(proof).expanduser(), read_signing_key(Path(key).expanduser())
+    if public is None:
+        raise InputError(
+            f"{printable(key)} names no signing key. Its owner adds that with "
+            f"`{upgrade_command(Path(key).stem)}`, and the proof then needs no change."
+        )
+    try:
+        _open(path, public, model)
+    except UnprovenError as error:
+        return _unproven(error)
+    start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _main; _main()"
+    try:
+        done = subprocess.run(
+            [sys.executable, "-c", start, json.dumps([str(path), public.hex(), model])],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=min(seconds, _LONGEST_TIMEOUT),
+            check=True,
+        )
+    except subprocess.TimeoutExpired:
+        return _unsure(f"computing it takes over {seconds:g} s. Raise --timeout")
+    except subprocess.CalledProcessError:
+        return _unsure("it ran out of memory or failed while computing it")
+    return Verdict(**json.loads(done.stdout.splitlines()[-1]))
+
+
+def _main() -> None:
+    path, key, model = json.loads(sys.argv[1])
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_DATA, (available_memory(),) * 2)
+    try:
+        with redirect_stdout(sys.stderr):
+            verdict = judge(*_open(Path(path), bytes.fromhex(key), model), model)
+    except UnprovenError as error:
+        verdict = _unproven(error)
+    print(f"\n{json.dumps(vars(verdict))}")
+
+
+def judge(proof: Proof, source: Source, definition: str | None) -> Verdict:
+    with distrusting(), ExitStack() as stack:
+        spec = proof.facts["model"]
+        try:
+            model = build_model(spec, definition, proof.constants)
+        except InputError as error:
+            return _unsure(printable(error, 1000).rstrip("."))
+        if spec["kind"] != "network":
+            stack.enter_context(threadpool_limits(1, user_api="blas"))
+        truth = proof.truth(model)
+        require(false := proof.false_claims(truth), "what this key signed is true")
+        if spec["kind"] != "network":
+            ours, theirs = (
+                machine(source, model.kernels, "portable" in spec),
+                proof.facts["machine"],
+            )
+            if ours != theirs:
+                return _unsure(
+                    f"it computes another value, but it is {printable(ours, 500)}, and the worker "
+                    f"signed on {printable(theirs, 500)}, which may give other bits"
+                )
+            if proof.truth(build_model(spec, definition, proof.constants)) != truth:
+                return _unsure("the model gives it two different values for the same inputs")
+        return Verdict("lied", _sentence(proof, model, false[0], truth))
+
+
+def _sentence(proof: Proof, model: AnyModel, claim: Truth, truth: Truth) -> str:
+    run = printable(str(proof.facts["run"])[:12])
+    where = f"in step {proof.batch.step} of run {run}, as worker {proof.worker}"
+    opening = f"The owner of this key lied: {where}, it signed"
+    if isinstance(claim, bytes) and isinstance(truth, bytes):
+        signed = f"a response with the digest {claim.hex()}"
+        return f"{opening} {signed}, and the true response has {truth.hex()}."
+    assert isinstance(claim, int)
+    assert isinstance(truth, int)
+    layout = {"blocks": model.coordinates(proof.parameters).blocks()}
+    name, scale = name_coordinate(layout, proof.coordinate)
+    wording = Wording(proof.facts["model"])
+    said, true = wording.values(
+        [claim, truth], scale, proof.batch.coefficient(proof.worker, proof.unit)
+    )
+    unit = f"{wording.unit} {proof.inputs.units[0]}"
+    return f"{opening} {said} for {name} on {unit}, and the true value is {true}."

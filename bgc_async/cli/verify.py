@@ -1,0 +1,24 @@
+"""Check a proof that a worker lied. Exits 0 only if it did."""
+
+import argparse
+import json
+
+from ..text import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("proof", metavar="PROOF", help="a run's proofs/worker-N.npz")
+    add("--key", required=True, metavar="FILE", help="the worker's .key, from its owner")
+    add("--model", metavar="FILE.py:FACTORY", help="the code that it ran, unless that is built in")
+    add("--timeout", type=float, metavar="SECONDS", help="for recomputing (default: 600)")
+    add("--json", action="store_true", help="print the verdict as one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..audit.verdict import verify_proof
+
+    options = {k: v for k, v in vars(arguments).items() if k not in ("command", "json")}
+    verdict = verify_proof(**options)
+    print(json.dumps(vars(verdict)) if arguments.json else printable(verdict.sentence, 2000))
+    return 0 if verdict.lied else 1
