@@ -13,12 +13,15 @@ from ..learning.definitions import Definition
 from ..record.folder import LOG, MODEL, RESULT, RunFolder, section
 from ..record.history import COSTS, History
 from ..record.log import BrokenLogError, LogReader, Record, plain
+from ..record.proofs import UnprovenError, proof_name, read_proof
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
-from .explain import explain
+from .explain import Wording, explain
+from .proof import Proof
 from .recompute import Recomputer, Sources
 from .rederive import ENDINGS, EVENTS, StepAudit
 from .replay import Replay
+from .verdict import distrusting
 
 _MISSHAPEN = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 _RESULT_FIELDS = {
@@ -39,6 +42,9 @@ class Finding(TypedDict):
     line: int
     basis: str
     sentence: str
+    proof: str | None
+    """Within the run's folder."""
+    signed: bool
 
 
 @dataclass
@@ -72,7 +78,8 @@ class AuditReport:
             f"{state}: {steps}, {counted(self.tournaments, 'tournament')}, "
             f"{len(self.convicted)} convicted.{replay}",
             *(
-                f"{c['sentence']} (Line {c['line']}, {BASIS[c['basis']]}.)"
+                f"{c['sentence']} (Line {c['line']}, {BASIS[c['basis']]}.) "
+                + (f"Signed: {c['proof']}." if c["signed"] else "Not signed.")
                 for c in self.convictions
             ),
             *self.notes,
@@ -262,7 +269,7 @@ class Auditor:
         if truth is not None or self._recomputer.confirms_digest(record):
             basis = "data"
         expected = step.verdict.expected if truth is None else truth
-        unit = "island" if self._settings.get("islands") else "micro-batch"
+        wording, proof = Wording(self._header["model"]["spec"]), self._check_proof(record)
         self._report.convictions.append(
             {
                 "worker": record["worker"],
@@ -270,9 +277,33 @@ class Auditor:
                 "reason": record["reason"],
                 "line": self._reader.line,
                 "basis": basis,
-                "sentence": explain(self._layout, record, step.verdict.coefficient, expected, unit),
+                "sentence": explain(
+                    self._layout, wording, record, step.verdict.coefficient, expected
+                ),
+                "proof": proof,
+                "signed": proof is not None,
             }
         )
+
+    def _check_proof(self, record: Record) -> str | None:
+        """Against the key in the log. Only `bgc verify`, with its owner's own key, shows a lie."""
+        if "proof_sha256" not in record:
+            return None
+        if not self._folder.has(name := proof_name(record["worker"])):
+            self._report.notes.append(f"{name} is missing, so its conviction counts as not signed.")
+            return None
+        try:
+            arrays = read_proof(self._folder.path / name)
+            with distrusting():
+                proof = Proof(arrays, bytes.fromhex(record["signing_key"]))
+        except UnprovenError as error:
+            raise UnsoundError(f"{name} proves nothing: {error}") from None
+        is_cited = arrays_sha256(arrays) == record["proof_sha256"]
+        about = proof.facts["run"], proof.batch.step, proof.worker
+        is_about = about == (self._header["hash"], record["step"], record["worker"])
+        is_claim = proof.claim is None or str(proof.claim) == record.get("claimed")
+        require(is_cited and is_about and is_claim, f"{name} is not this conviction's proof")
+        return name
 
     def _finish(self, record: Record) -> None:
         is_own_loop = self._header["own_loop"]

@@ -25,8 +25,10 @@ def write_report(run: str | os.PathLike[str], out: Path | None = None) -> Path:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["text"] = printable
+    out = out or folder.path / "report.html"
     page = environment.get_template("page.html").render(
         name=folder.path.name,
+        home=os.path.relpath(folder.path, out.absolute().parent),
         audit=audit,
         basis=BASIS,
         count=counted,
@@ -34,6 +36,5 @@ def write_report(run: str | os.PathLike[str], out: Path | None = None) -> Path:
         run=summary,
         figures=plots.draw_all(summary, audit),
     )
-    out = out or folder.path / "report.html"
     out.write_text(page, encoding="utf-8", errors="replace")
     return out

@@ -11,8 +11,7 @@ from ...job.settings import Settings
 from ...record.history import recorded_code
 from ...record.log import Record
 from ...samples import Array
-from ...text import told_apart
-from ..explain import name_coordinate
+from ..explain import Wording, name_coordinate
 
 STATES = ("answered", "late", "stood in for", "not assigned", "convicted")
 ANSWERED, LATE, STOOD_IN, UNASSIGNED, CONVICTED = range(len(STATES))
@@ -35,6 +34,7 @@ class Tournament:
     step: int
     parameter: str
     scale: float
+    wording: Wording
     groups: list[list[int]]
     levels: list[list[Node]] = field(default_factory=list)
     totals: list[int] = field(default_factory=list)
@@ -43,10 +43,10 @@ class Tournament:
     convicted: list[int] = field(default_factory=list)
 
     def node(self, start: int, stop: int, totals: list[int], is_on_path: bool = True) -> Node:
-        values = [signed(total) / self.scale for total in totals]
+        values = self.wording.values(totals, self.scale, units=stop - start, least=5)
         if is_on_path:
             self.totals = totals
-        return Node(start, stop, told_apart(values, least=5), is_on_path)
+        return Node(start, stop, tuple(values), is_on_path)
 
 
 class Summary:
@@ -132,7 +132,10 @@ class Summary:
             self._units = sum(count for _, count in record["shares"])
         elif kind == "dispute" and len(self.tournaments) < _MOST_TOURNAMENTS:
             name, scale = name_coordinate(self._layout, record["coordinate"])
-            new = self._tournament = Tournament(record["step"], name, scale, record["groups"])
+            wording = Wording(self.header["model"]["spec"])
+            new = self._tournament = Tournament(
+                record["step"], name, scale, wording, record["groups"]
+            )
             new.levels.append([new.node(0, self._units, [int(t) for t in record["totals"]])])
             self.tournaments.append(new)
         elif current is None or kind in (
