@@ -1,0 +1,102 @@
+"""A main node that may be dishonest, driving a real worker with no socket between them."""
+
+import dataclasses
+import json
+from types import SimpleNamespace
+
+import numpy as np
+
+from bgc_async.adversaries import load_attack
+from bgc_async.audit.proof import Proof
+from bgc_async.audit.verdict import distrusting, judge
+from bgc_async.coding.assignments import cyclic
+from bgc_async.coding.code import Code
+from bgc_async.digests import array_digest, full_digest
+from bgc_async.fleet.joining import held_units
+from bgc_async.fleet.notary import Member, Notary
+from bgc_async.job.preparation import prepare
+from bgc_async.job.request import make_request
+from bgc_async.protocol.events import Conviction
+from bgc_async.protocol.witnesses import Sent
+from bgc_async.protocol.workers import Query
+from bgc_async.provenance import Source, read_source
+from bgc_async.record.proofs import UnprovenError
+from bgc_async.record.statements import Terms
+from bgc_async.transport import messages as wire
+from bgc_async.transport.signatures import Signer
+from bgc_async.worker import Role, Worker
+
+SIGNER = Signer("the worker's secret")
+FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
+
+
+class Operator:
+    """Change its attributes, and it feeds the worker those. Its proofs cite whatever it holds."""
+
+    def __init__(self, attack=None, **options):
+        self.name = options.get("model") if "py:" in options.get("model", "") else None
+        self.source = read_source(self.name) if self.name else Source()
+        options = {"model": "mlp:4", "batch_size": "full", "test_fraction": 0} | options
+        self.job = prepare(make_request((FEATURES, FEATURES.argmax(1)), options))
+        model, role = (
+            self.job.model,
+            Role(self.name, attack and load_attack(attack), source=self.source),
+        )
+        self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
+        self.spec, self.constants = json.loads(json.dumps(model.spec)), model.constants
+        self.draw, self.parameters = self.job.draw(0), model.encode(model.initial())
+        self.code, self.number, self.run = Code(cyclic(3, 2)), 0, "run"
+
+    def send(self, kind, *fields):
+        return self.worker.handle(wire.decode(bytearray(wire.encode(kind(1, *fields)))))
+
+    def brief(self):
+        shard, self.notary = self.draw.source, Notary([], self.run, "")
+        self.notary.secret = self.notary.fingerprints._secret = bytes(32)
+        self.send(wire.Constants, 0, len(self.constants), self.constants)
+        self.send(wire.Setup, self.number, 1, len(shard.samples), self.spec, self.run, bytes(32))
+        self.send(wire.Assign, np.array(self.code.workers), self.code.matrix)
+        rows = shard.take(held_units(self.code, self.number, len(shard.units))).samples
+        self.send(wire.Rows, rows.features, rows.targets)
+        origin = self.worker._signatory.terms.code, self.worker._signatory.terms.machine
+        terms = Terms(self.run, self.number, self.spec, array_digest(self.constants), *origin)
+        self.notary.members[self.number] = Member(SIGNER.public, terms)
+        return self
+
+    def work(self):
+        self.batch = self.draw.batch(self.code)
+        self.notary.begin_step(self.batch, self.draw, self.parameters, self.constants)
+        senders = np.array([self.number])
+        reply = self.send(wire.Work, self.draw.step, self.draw.units, senders, self.parameters)
+        self.response = self.hear(Query(self.draw.step, 0, self.batch.units), reply)
+        return self
+
+    def hear(self, query, reply):
+        sent = Sent(full_digest([reply.values]), reply.values)
+        assert self.notary.check(self.number, query, sent, reply.seal) is sent
+        return reply.values
+
+    def proof(self, unit=None, *spans, coordinate=5):
+        """About the whole response, or about a unit, by answers for these spans."""
+        self.notary.begin_tournament()
+        for span in spans:
+            query = Query(self.draw.step, *span, coordinate)
+            self.hear(query, self.send(wire.Ask, *dataclasses.astuple(query)))
+        return self.notary.proof(Conviction(self.number, "computation", unit), self.response)[1]
+
+    def proofs(self):
+        """One of each kind, about the worker's last unit."""
+        first, *_, last = self.batch.held(self.number).tolist()
+        return [
+            self.proof(),
+            self.proof(last, (first, last)),
+            self.proof(last, (first, last + 1), (first, last)),
+        ]
+
+    def verdict(self, arrays, key=SIGNER.public):
+        try:
+            with distrusting():
+                proof = Proof(arrays, key)
+            return judge(proof, self.source, self.name).sentence
+        except UnprovenError as error:
+            return f"Not proved: {error}"
