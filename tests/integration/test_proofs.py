@@ -1,0 +1,163 @@
+"""Keyed workers lie, and a stranger with only the proof and a public key sees it."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zmq.auth
+
+import bgc_async
+from bgc_async.adversaries.registry import BUILT_IN
+from bgc_async.audit.report import write_report
+from tests.support import ROOT, bgc, environment, events, single_digest
+
+LIARS = [name for name, home in BUILT_IN.items() if ".wire." not in home]
+LIARS += ["false-digest", "swap-vector", "false-witness", "withhold", "lie-then-stall"]
+
+
+def keyed(stage, attacks, workers, *options):
+    _, listen, _, key, _, authorized = stage.make_keys(workers)
+    for worker in range(workers):
+        stage.worker(
+            worker, *options, *(["--attack", attacks[worker]] if worker in attacks else [])
+        )
+    return {"listen": listen, "key": key, "authorized": authorized, "out": stage.run}
+
+
+def stranger(stage, worker, key=None, model=None):
+    """Copies into an empty folder."""
+    folder = Path(tempfile.mkdtemp(dir=stage.folder))
+    proof = shutil.copy(stage.run / f"proofs/worker-{worker}.npz", folder)
+    public = shutil.copy(stage.folder / f"keys/host{worker if key is None else key}.key", folder)
+    if model:
+        model = f"{shutil.copy(model.partition(':')[0], folder)}:{model.partition(':')[2]}"
+    return proof, public, model
+
+
+def verdict(stage, worker, **options):
+    proof, key, model = stranger(stage, worker, **options)
+    return bgc_async.verify_proof(proof, key, model=model)
+
+
+def test_the_commands_and_the_report(stage):
+    result = bgc_async.train(steps=3, tolerate=1, **keyed(stage, {1: "random,start=1"}, 2))
+    assert (result.model_sha256, result.convicted) == (single_digest(steps=3), [1])
+    proof, key, _ = stranger(stage, 1)
+    done = bgc("verify", proof, "--key", key, cwd=Path(proof).parent)
+    assert (done.returncode, done.stdout.count("\n")) == (0, 1)
+    assert "lied: in step 1" in done.stdout
+    assert "no plausible gradient) for 0.weight[0,0] on sample" in done.stdout
+    assert not verdict(stage, 1, key=0).lied
+    assert (
+        zmq.auth.load_certificate(key)[0] == zmq.auth.load_certificate("keys/host1.key_secret")[0]
+    )
+
+    audit = bgc_async.audit_run(stage.run)
+    assert audit.describe()[1].endswith("Signed: proofs/worker-1.npz.")
+    page = write_report(stage.run).read_text()
+    assert 'href="proofs/worker-1.npz"' in page
+    assert "no plausible gradient" in page
+    assert "e+08" not in page
+    arrays = dict(np.load(proof))
+    np.savez(stage.run / "proofs/worker-1.npz", **arrays | {"symbols": arrays["symbols"] + 1})
+    assert "proves nothing" in bgc_async.audit_run(stage.run).problem
+
+
+def test_local_workers_do_not_sign():
+    result = bgc_async.train(steps=2, workers=2, tolerate=1, attacks={0: "nudge"})
+    assert bgc_async.audit_run(result.run_dir).describe()[1].endswith("Not signed.")
+    assert not Path(result.run_dir, "proofs").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("names", "options", "reason"),
+    [
+        (LIARS[::2], {"leaf": "compute"}, "computation"),
+        (LIARS[1::2], {"leaf": "vote"}, "computation"),
+        (["collude", "scatter"], {"redundancy": 3}, "decoder"),
+        (["nudge", "collude"], {"redundancy": 2, "leaf": "vote"}, "vote"),
+        (["collude", "label-flip", "withhold"], {"local_steps": 2, "islands": 8}, "digest"),
+    ],
+)
+def test_each_lie_gives_a_proof(stage, names, options, reason):
+    attacks = {worker: f"{name},start={worker}" for worker, name in enumerate(names)}
+    cluster = keyed(stage, attacks, len(names) + 3)
+    result = bgc_async.train(steps=len(names) + 4, tolerate=len(names), **cluster, **options)
+    assert result.convicted == sorted(attacks)
+    assert reason in {event["reason"] for event in events(stage.run, "conviction")}
+    assert all(c["signed"] for c in bgc_async.audit_run(stage.run).convictions)
+    for worker, attack in attacks.items():
+        assert (found := verdict(stage, worker)).lied, (attack, found)
+
+
+class Unsigned:
+    def respond(self, query, honest, view):
+        view.wire.send(view.wire.reply(honest, seal=bytes(96)))
+
+
+@pytest.mark.slow
+def test_a_bad_signature_is_malformed_and_proves_nothing(stage):
+    result = bgc_async.train(steps=2, tolerate=1, **keyed(stage, {0: f"{__file__}:Unsigned"}, 2))
+    (conviction,) = events(stage.run, "conviction")
+    assert (result.convicted, conviction["detail"]) == ([0], "sent a reply with a bad signature")
+    assert not (stage.run / "proofs").exists()
+
+
+@pytest.mark.slow
+def test_a_key_of_format_1_signs_and_one_command_lets_strangers_check_it(stage):
+    listen = stage.make_keys(2)
+    for key in (ROOT / "tests/fixtures/format-1/keys").iterdir():
+        shutil.copyfile(key, stage.folder / "keys" / f"host0{key.suffix}")
+    secret = Path("keys/host0.key_secret").read_bytes()
+    main = stage.bgc("train", *listen, "--tolerate", 1, "--steps", 2, "--json", "--out", stage.run)
+    stage.worker(0, "--attack", "nudge"), stage.worker(1)
+    assert main.result()["convicted"] == [0]
+    assert "bgc keygen --upgrade host0" in main.stderr
+    with pytest.raises(bgc_async.InputError, match="bgc keygen --upgrade host0"):
+        verdict(stage, 0)
+    before = zmq.auth.load_certificate("keys/host0.key")
+    assert [bgc("keygen", "--upgrade", "keys/host0").returncode for _ in range(2)] == [0, 0]
+    assert verdict(stage, 0).lied
+    assert zmq.auth.load_certificate("keys/host0.key") == before
+    assert Path("keys/host0.key_secret").read_bytes() == secret
+
+
+MODEL = """
+from torch import nn
+from helper import WIDTH
+
+def loss(module, batch):
+    return nn.functional.cross_entropy(module(batch[0]), batch[1])
+
+def build():
+    return nn.Sequential(nn.Linear(8, WIDTH), nn.Tanh(), nn.Linear(WIDTH, 2)), loss
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("portable", [False, True])
+def test_a_proof_from_protect_needs_the_same_code_and_like_hardware(stage, portable):
+    torch = pytest.importorskip("torch")
+    Path("model.py").write_text(MODEL)
+    Path("helper.py").write_text("WIDTH = 5\n")
+    module, loss = bgc_async.plugins.load_object("model.py:build", "model")()
+    cluster = keyed(stage, {0: "sign-flip"}, 2, "--model", "model.py:build")
+    with bgc_async.protect(
+        module, loss, micro_batch=4, tolerate=1, portable=portable, **cluster
+    ) as c:
+        c.backward((torch.randn(12, 8), torch.randint(2, (12,))))
+    proof, key, model = stranger(stage, 0, model="model.py:build")
+    helper = Path(shutil.copy("helper.py", Path(proof).parent))
+    assert portable or bgc_async.verify_proof(proof, key, model=model).lied
+
+    unlike = environment(ATEN_CPU_CAPABILITY="default")
+    done = bgc("verify", proof, "--key", key, "--model", model, env=unlike, cwd=helper.parent)
+    said = done.returncode, "lied" in done.stdout, "cannot tell" in done.stdout
+    assert said == ((0, True, False) if portable else (1, False, True))
+    helper.write_text("WIDTH = 5\nimport torch.nn; torch.nn.Tanh = torch.nn.ReLU\n")
+    for other, problem in ((model, "not the one that the worker signed for"), (None, "no code")):
+        with pytest.raises(bgc_async.InputError, match=problem):
+            bgc_async.verify_proof(proof, key, model=other)
