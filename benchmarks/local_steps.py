@@ -13,8 +13,8 @@ from .sizes import Sizes, images
 
 ISLANDS, TEXT_BATCH, TEXT_RATE = 4, 32, 3e-3
 CHOICES = [
-    {"outer_lr": 0.7, "outer_momentum": 0.9},
-    {"outer_momentum": 0.8},
+    {"outer_lr": 1, "outer_momentum": 0.6},
+    {"outer_momentum": 0.9},
     {"outer_momentum": 0.3},
     {"islands": 2},
     {"islands": 8},

@@ -168,7 +168,8 @@ def _with_islands(settings: Settings, given: Mapping[str, Any]) -> Settings:
 
 def _completed(settings: Settings) -> Settings:
     """Fill in the defaults that depend on other options."""
-    adam = 0.01 if settings.model in TASKS else 0.002 if settings.is_built_in else 0.001
+    is_brisk = settings.is_built_in and not settings.islands
+    adam = 0.01 if settings.model in TASKS else 0.002 if is_brisk else 0.001
     lr = settings.lr or {"adam": adam, "sgd": 0.05, "momentum": 0.01}[settings.optimizer]
     if settings.is_built_in:
         if settings.micro_batch > 1:

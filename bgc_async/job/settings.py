@@ -112,8 +112,8 @@ class Settings:
         0, whole(1), help=f"units that share each batch (default: {ISLANDS})", metavar="K"
     )
     """0 without local steps."""
-    outer_lr: float = _local(1.0, POSITIVE, help="(default: {:g})", metavar="X")
-    outer_momentum: float = _local(0.6, FRACTION, help="Nesterov's (default: {})", metavar="X")
+    outer_lr: float = _local(0.7, POSITIVE, help="(default: {:g})", metavar="X")
+    outer_momentum: float = _local(0.7, FRACTION, help="Nesterov's (default: {})", metavar="X")
     workers: int = _workers(7, whole(), help="(default: {})", metavar="N")
     tolerate: int = _workers(
         2, whole(), help="faulty workers to withstand (default: {})", metavar="S"

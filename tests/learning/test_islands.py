@@ -50,7 +50,7 @@ def test_a_step_is_nesterov_on_the_mean_change_of_the_islands():
 
 def test_one_island_without_outer_momentum_is_plain_training():
     job = {"model": "mlp:8", "batch_size": "full", "optimizer": "sgd", "single": True}
-    local = {"steps": 3, "local_steps": 4, "islands": 1, "outer_momentum": 0}
+    local = {"steps": 3, "local_steps": 4, "islands": 1, "outer_lr": 1, "outer_momentum": 0}
     ours, plain = (
         np.load(f"{bgc_async.train(**job | more).run_dir}/model.npz")["parameters.1.weight"]
         for more in (local, {"steps": 12})
@@ -64,7 +64,7 @@ def test_one_local_step_is_no_local_steps():
 
 def test_the_digest_of_a_built_in_model_is_pinned():
     assert (
-        single_digest(**JOB) == "311ce876ad3f6515c728013d7505bc7ca1a0f3820aeda37cb13a9a159cac34cc"
+        single_digest(**JOB) == "0ffe7888f903ee38d229d9d1287968c2f67a266c448c287358f8721c1bc47d0b"
     )
 
 
