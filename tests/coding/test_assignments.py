@@ -22,7 +22,10 @@ def test_every_generator_is_regular_and_balanced(name):
             if name != "fractional" or workers % replication == 0:
                 matrix = regular(GENERATORS[name](workers, replication, 5))
                 assert set(matrix.sum(axis=0)) == {replication}
-                assert set(matrix.sum(axis=1) * workers) == {replication * matrix.shape[1]}
+                loads = set(matrix.sum(axis=1) * workers)
+                # Pools of two sizes come only near to even; test_balancing.py holds how near.
+                is_uneven = name == "balanced" and workers % replication
+                assert is_uneven or loads == {replication * matrix.shape[1]}
 
 
 def test_the_layouts_are_the_usual_ones():

@@ -51,9 +51,10 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
         means += share * replica[1].running_mean
     encoded = job.model.encode(module)
     values = job.model.partials(encoded, job.shard.take(draw.units), 5).sum()
-    gradient = job.model.read(Total(values, draw.samples, encoded), module).gradient
+    job.model.read(Total(values, draw.samples, encoded), module)
+    gradient = torch.cat([p.grad.double().ravel() for p in module.parameters()])
     assert len(gradient) > 400_000
-    assert (torch.tensor(gradient) - expected).norm() < 1e-5 * expected.norm()
+    assert (gradient - expected).norm() < 1e-5 * expected.norm()
     assert torch.allclose(module[1].running_mean, means, atol=1e-6)
     assert module[1].num_batches_tracked == 1
 
