@@ -2,7 +2,8 @@
 
     python -m tests.chaos --runs 500
 
-Some runs train a PyTorch model, or have slow and stalling links, pace-setters or a liar too many.
+Some runs train a PyTorch model, take local steps, or have slow and stalling links, pace-setters or
+a liar too many.
 The seed fixes what happens and at which step. The exact moment within a step is left to chance.
 """
 
@@ -56,7 +57,7 @@ class Chaos:
             f"--workers={self.size}",
             f"--tolerate={tolerate}",
             f"--redundancy={redundancy}",
-            f"--assignment={rng.choice(['cyclic', 'random'])}",
+            f"--assignment={rng.choice(['cyclic', 'random', 'balanced'])}",
             f"--leaf={rng.choice(['compute', 'vote'])}",
             f"--checkpoint-every={rng.choice([1, 7, 1000])}",
             *(["--rebalance"] if rng.random() < 0.3 else []),
@@ -79,6 +80,9 @@ class Chaos:
         if rng.random() < 0.06 and importlib.util.find_spec("torch"):
             self.model |= {"model": f"{PLUG_INS}:module", "micro_batch": 12}
             self.happened["PyTorch"] += 1
+        if rng.random() < 0.15:
+            self.model |= {"local_steps": 2}
+            self.happened["local steps"] += 1
         if rng.random() < 0.2:
             self.attacks = dict.fromkeys(self.attacks, f"{PLUG_INS}:Ratchet")
             self.happened["pace-setters"] += 1
@@ -165,6 +169,9 @@ class Chaos:
         assert audit.valid, audit.describe()
         assert not audit.unchecked_steps
         assert set(audit.convicted) <= set(self.attacks), "an honest worker is convicted"
+        for proof in self.stage.run.glob("proofs/*.npz"):
+            self.happened["proofs"] += 1
+            assert int(proof.stem.partition("-")[2]) in audit.convicted
         wait_until(lambda: not any(map(is_alive, self.seen)), 10)
         wait_until(lambda: not list(self.stage.temporary.glob("bgc-*")), 10)
         return self.happened + Counter(runs=1, convictions=len(audit.convicted))
