@@ -16,11 +16,17 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", FLWR_TELEMETRY_
 import jinja2
 import psutil
 
-from . import large, links, local_steps, overhead, peers, plots, portable, scaling
+from . import large, links, local_steps, overhead, peers, plots, portable, scaling, signing
 from .sizes import TINY, Sizes
 
 SECTIONS = {
-    "cost": [overhead.reference_job, overhead.convicting_step, overhead.cnn, overhead.protect],
+    "cost": [
+        overhead.reference_job,
+        overhead.convicting_step,
+        overhead.cnn,
+        overhead.protect,
+        signing.signing,
+    ],
     "traffic": [links.bytes_a_sample, links.slow_link],
     "local-steps": [local_steps.local_steps],
     "speeds": [links.unlike_speeds],

@@ -1,0 +1,51 @@
+"""The CPU that signing adds to a clean step. A race could not show it beside its own noise."""
+
+import statistics
+import time
+
+import numpy as np
+
+from bgc_async.coding.assignments import cyclic, shares_of
+from bgc_async.coding.code import Batch, Code
+from bgc_async.digests import full_digest
+from bgc_async.fleet.notary import Member, Notary
+from bgc_async.job.preparation import prepare
+from bgc_async.job.request import make_request
+from bgc_async.protocol.witnesses import Sent
+from bgc_async.protocol.workers import Query
+from bgc_async.provenance import Source
+from bgc_async.record.signing import Signatory
+from bgc_async.transport.messages import Setup
+from bgc_async.transport.signatures import Signer
+
+from .sizes import Sizes, images
+
+WORKERS, TOLERATE, STEPS = 8, 2, 30
+
+
+def signing(sizes: Sizes) -> float:
+    """Seconds: all that the reference job's workers and main node do only because of it."""
+    options = {"model": sizes.model, "batch_size": sizes.batch, "test_fraction": 0}
+    job = prepare(make_request(images(sizes.fashion), options))
+    model, code = job.model, Code(cyclic(WORKERS, TOLERATE + 1, 0))
+    parameters, constants = model.encode(model.initial()), np.zeros(0, np.uint8)
+    response = np.ones(model.coordinates(parameters).dimension, np.uint64)
+    witnessed, total = full_digest([response]), len(job.shard.units)
+    notary, signatories = Notary([], "run", ""), []
+    for worker in code.workers:
+        setup = Setup(0, worker, TOLERATE, total, model.spec, notary.run, notary.secret)
+        signatories.append(one := Signatory(Signer(str(worker)), Source(), setup, constants, model))
+        notary.members[worker] = Member(one.key, one.terms)
+    seconds = []
+    for step in range(STEPS):
+        draw = job.draw(step)
+        batch = Batch(step, code, shares_of(draw.units, total, code.shares))
+        query, started = Query(step, 0, batch.units), time.process_time()
+        notary.begin_step(batch, draw, parameters, constants)
+        for worker, one in enumerate(signatories):
+            seal = one.open_step(batch, draw.source, draw.units, total, parameters)
+            # A witness digests its response anyway.
+            digest = full_digest([response]) if worker >= TOLERATE else witnessed
+            assert isinstance(notary.check(worker, query, Sent(digest), seal(query, digest)), Sent)
+        seconds.append(time.process_time() - started)
+    return statistics.median(seconds)
