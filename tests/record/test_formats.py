@@ -76,3 +76,8 @@ def test_a_key_pair_serves_on_either_side(stage, name, folder):
     assert stage.worker(0).wait() == 0
     result = main.result()
     assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=3), 0)
+
+
+def test_a_stored_proof_verifies():
+    folder = FIXTURES / "format-2" / "proof"
+    assert bgc_async.verify_proof(folder / "worker-1.npz", folder / "liar.key").lied
