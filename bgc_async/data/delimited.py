@@ -9,10 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from bgc_async.data.layout import Dialect, Layout, find_layout
+from bgc_async.data.assembly import blank, name_columns
+from bgc_async.data.dialect import Dialect
+from bgc_async.data.layout import Layout, find_layout
 from bgc_async.data.options import DataOptions
 from bgc_async.data.spelling import counted
-from bgc_async.data.table import Table, blank, name_columns
+from bgc_async.data.table import Table
 
 
 def read_delimited(text: bytes, origin: str, options: DataOptions, notes: list[str]) -> Table:

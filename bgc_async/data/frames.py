@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from bgc_async.data.arrays import Block, require_one_each
+from bgc_async.data.assembly import name_columns
 from bgc_async.data.files import require_memory
 from bgc_async.data.options import DataOptions
 from bgc_async.data.spelling import some
-from bgc_async.data.table import Table, name_columns
+from bgc_async.data.table import Table
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
 from bgc_async.text import describe, printable

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from bgc_async.data.arrays import read_npy
+from bgc_async.data.dialect import Dialect, Record
 from bgc_async.data.files import read_bytes, reading, to_utf8
-from bgc_async.data.layout import Dialect, Record
 from bgc_async.data.spelling import is_number, quoted
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
