@@ -2,23 +2,29 @@
 
 import json
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .data import DataOptions, Preprocessing
+from .data import DataOptions, Doubt, Preprocessing
+from .data.reader import Habits, Numerals
+from .data.schema import TableSchema
+from .data.spelling import name_key
 from .errors import InputError
 from .job.building import build_model
 from .job.settings import OBJECT
 from .learning.definitions import Definition
-from .record.folder import MODEL, load_archive, section
+from .record.folder import LOG, MODEL, load_archive, section
+from .record.journal import logger
 from .samples import Array
 from .text import describe, printable
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    name: str
+    names: tuple[str, ...]
     values: Array
     notes: tuple[str, ...]
 
@@ -29,6 +35,20 @@ def _load_model_file(run: str | os.PathLike[str]) -> dict[str, Array]:
     if "model" not in arrays:
         raise InputError(f"{printable(path)} holds no model. Give a run's folder or its {MODEL}.")
     return arrays
+
+
+def _with_logged_habits(preprocessing: Preprocessing, run: Path) -> Preprocessing:
+    """A model of format 1 does not know how its table was read, but the log beside it may."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        if isinstance(schema := preprocessing.schema, TableSchema) and run.is_dir():
+            with (run / LOG).open("rb") as log:
+                options = DataOptions(**json.loads(log.readline())["data_options"])
+            marks = dict.fromkeys(map(name_key, schema.columns), Numerals(options.decimal or ""))
+            habits = Habits(
+                encoding=options.encoding or "", numerals=marks if options.decimal else {}
+            )
+            return replace(preprocessing, schema=replace(schema, habits=habits))
+    return preprocessing
 
 
 def make_predictions(
@@ -51,19 +71,39 @@ def make_predictions(
         raise
     except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{MODEL} has been altered ({describe(error)}). Restore it.") from error
+    if arrays["data.version"] == 1:
+        preprocessing = _with_logged_habits(preprocessing, Path(run).expanduser())
     features, notes = preprocessing.transform(data, options)
     outputs = model.predict(parameters, features)
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")
-    return Predictions(preprocessing.target_name, preprocessing.decode(outputs), notes)
+    return Predictions(preprocessing.target_names, preprocessing.decode(outputs), notes)
 
 
-def predict(run: str | os.PathLike[str], data: object, *, model: Definition | None = None) -> Array:
+def predict(
+    run: str | os.PathLike[str],
+    data: object,
+    *,
+    model: Definition | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    separator: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> Array:
     """The original labels, or values in the original units, that a finished run gives `data`.
 
-    `model` is needed if the run's own was a Python object.
+    `model` is needed if the run's own was a Python object. The other keywords are those of
+    `bgc predict`, for a file that is written otherwise than the training data.
     """
-    return make_predictions(run, data, model, DataOptions()).values
+    options: dict[str, Any] = {"missing": missing, "separator": separator, "encoding": encoding}
+    predictions = make_predictions(
+        run, data, model, DataOptions(**options, decimal=decimal, header=header)
+    )
+    for note in predictions.notes:
+        if isinstance(note, Doubt):
+            logger.warning("%s", note)
+    return predictions.values
 
 
 def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:

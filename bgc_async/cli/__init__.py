@@ -60,5 +60,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: object, status: int) -> int:
-    print(f"bgc: error: {printable(message, 4000)}", file=sys.stderr)
+    print(f"bgc: error: {printable(message, 20_000)}", file=sys.stderr)
     return status

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..text import printable
 from .common import add_option, say
 
-_READING = ("encoding", "decimal", "header")
+_READING = ("missing", "separator", "encoding", "decimal", "header")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,19 +23,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..data import DataOptions, write_predictions
+    from ..data import DataOptions, Doubt, write_predictions
     from ..prediction import make_predictions
 
     if arguments.out and arguments.out.is_file():
         raise InputError(f"{printable(arguments.out)} exists already. Choose another --out.")
-    options = DataOptions(**{name: getattr(arguments, name) for name in _READING})
+    options = DataOptions(**{k: v for k in _READING if (v := getattr(arguments, k)) is not None})
     with contextlib.redirect_stdout(sys.stderr):
         predictions = make_predictions(arguments.run, arguments.data, arguments.model, options)
     for note in predictions.notes:
-        say(note)
+        say(f"warning: {note}" if isinstance(note, Doubt) else note)
     with contextlib.ExitStack() as stack:
         stream = sys.stdout
         if arguments.out:
             stream = stack.enter_context(arguments.out.open("w", encoding="utf-8", newline=""))
-        write_predictions(stream, predictions.name, predictions.values)
+        write_predictions(stream, predictions.names, predictions.values)
     return 0

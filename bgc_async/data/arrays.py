@@ -3,14 +3,14 @@
 import math
 import re
 import struct
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from zipfile import ZipFile
 
 import numpy as np
 
 from bgc_async.data.files import read_bytes, reading, require_memory
-from bgc_async.data.spelling import name_key, quoted, some
+from bgc_async.data.spelling import label_key, name_key, number_text, quoted, some
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
 from bgc_async.text import describe, printable
@@ -76,6 +76,25 @@ def as_array(values: object, what: str) -> Array:
         ) from None
 
 
+def as_targets(values: object, as_labels: bool, missing: Collection[str]) -> Array:
+    """With `as_labels`, those that are declared categorical become text."""
+    targets, kind = (
+        as_array(values, "targets"),
+        getattr(values, "dtype", getattr(values, "type", "")),
+    )
+    is_declared = as_labels and re.match("(?i)categor|enum|dictionary", str(kind))
+    if not (is_declared or missing):
+        return targets
+    gaps = {"nan", "None", "<NA>", *map(label_key, missing)}
+
+    def plain(item: object) -> object:
+        text = number_text(item) if isinstance(item, float) else str(item)
+        is_gap = label_key(text) in gaps and (text in missing or not isinstance(item, str))
+        return None if is_gap else text if is_declared else item
+
+    return np.array([*map(plain, targets.ravel().tolist())], object).reshape(targets.shape)
+
+
 def read_digits() -> Block:
     block = read_npz(Path(__file__).with_name("digits") / "digits.npz", None)
     return replace(block, origin="The digits")
@@ -86,14 +105,8 @@ def read_npy(path: Path) -> Array:
     return np.array(np.load(path, mmap_mode="r"))  # Mapping checks the header against the size.
 
 
-def read_npz(path: Path, target: str | None) -> Block:
-    origin = printable(path)
-    with ZipFile(path) as archive:
-        if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise InputError(
-                f"{origin} is a spreadsheet or an archive. Save it as CSV, or unpack it."
-            )
-        require_memory(2 * sum(item.file_size for item in archive.infolist()), origin)
+def read_npz(path: Path, target: str | None, unzipped: int = 0) -> Block:
+    require_memory(2 * unzipped, origin := printable(path))
     with np.load(path) as stored:
         names = {name_key(name): name for name in stored.files}
 

@@ -1,33 +1,52 @@
 """What each column of a training table is: target, number, category, or of no use."""
 
 import re
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from bgc_async.data.options import CLASSIFICATION, REGRESSION, DataOptions
+from bgc_async.data.options import CLASSIFICATION, REGRESSION
+from bgc_async.data.reader import Doubt
 from bgc_async.data.schema import TableSchema
-from bgc_async.data.spelling import DATE, counted, is_word, quoted, some
-from bgc_async.data.table import Table
+from bgc_async.data.spelling import DATE, MISSING, QUANTITY, is_number, is_word, quoted, some
+from bgc_async.data.table import ColumnError, Table
 from bgc_async.data.targets import FEW_CLASSES, Target, distinct_labels
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
+from bgc_async.text import printable
 
 MAX_CATEGORIES = 1000
-_FEW = 10
+_FEW, _MOST_CAUSES = 10, 20
 _TOTAL = r"(?i)((grand )?totals?|sum|summe|gesamt):?"
 _ID_NAME = r"(?i:^(index|idx|row|row.?n(o|r|um|umber)|n[or]\.?|#|uuid)$|(^|[ _.-])id$)|[a-z]I[dD]$"
 
 
-def read_target(table: Table, wanted: str | None, task: str | None, text: bool) -> Target:
+def read_target(table: Table, wanted: Sequence[str], task: str | None, text: bool) -> Target:
     """`text` keeps the values as labels even if all of them look like numbers."""
-    name = table.names[-1] if wanted is None else table.find(wanted, "Name one with --target.")
-    if wanted is None:
+    names = table.find_each(wanted, "Name one with --target.") or table.names[-1:]
+    if not wanted:
         other = table.likely_target()
-        hint = f"For {quoted(other)}," if other != name else "For another,"
-        table.notes.append(f"Target: the last column, {quoted(name)}. {hint} pass --target.")
+        hint = f"For {quoted(other)}," if other != names[0] else "For another,"
+        table.notes.append(f"Target: the last column, {quoted(names[0])}. {hint} pass --target.")
+    first, *others = targets = [_one_target(table, name, task, text) for name in names]
+    if not others:
+        return first
+    if task == CLASSIFICATION or any(target.is_text for target in targets):
+        raise InputError(
+            f"{table.origin}: the targets {some(names)} can be predicted together only as numbers, "
+            "by regression. Train one model for each, with one --target and --drop for the others."
+        )
+    values = np.column_stack([target.values for target in targets])
+    return replace(first, name=", ".join(names), values=values, spellings=(), columns=tuple(names))
+
+
+def _one_target(table: Table, name: str, task: str | None, text: bool) -> Target:
     reading = table.reading(name)
     labels = task == CLASSIFICATION
+    text = text or (name in table.declared and task != REGRESSION)
     # Beyond 2^53 a float no longer tells whole numbers apart.
     if task != REGRESSION and (np.abs(np.nan_to_num(reading.values, posinf=0)) >= 2**53).any():
         text = text or labels or len(set(table.texts(name))) <= FEW_CLASSES
@@ -35,6 +54,8 @@ def read_target(table: Table, wanted: str | None, task: str | None, text: bool) 
         texts = table.texts(name)
         if not labels:
             _refuse_dates(table, name, texts, "Name another column with --target.")
+        if not (labels or text):
+            _doubt_categories(table, name, texts, "--task classification")
         return Target(table.origin, name, texts, table.place)
     fix = "Correct it" + ("" if task == REGRESSION else ", or pass --task classification") + "."
     values = table.numbers(name, fix)
@@ -43,47 +64,82 @@ def read_target(table: Table, wanted: str | None, task: str | None, text: bool) 
     return Target(table.origin, name, values, table.place, spellings)
 
 
-def infer_schema(
-    table: Table, target: str, rows: Array, options: DataOptions, notes: list[str]
-) -> TableSchema:
+def infer_schema(table: Table, target: Target, rows: Array) -> TableSchema:
     """Categories come from the training `rows` alone."""
-    dropped = {table.find(name, "Check --drop.") for name in options.drop}
-    forced = {table.find(name, "Check --categorical.") for name in options.categorical}
+    options, targets = table.reader.options, target.columns or (target.name,)
+    dropped = set(table.find_each(options.drop, "Check --drop."))
+    forced = set(table.find_each(options.categorical, "Check --categorical."))
     if table.targets is None:
-        if target in dropped:
-            raise InputError(f"{quoted(target)} is the target and is dropped. Pass --target.")
-        dropped.add(target)
+        for name in dropped.intersection(targets):
+            raise InputError(f"{quoted(name)} is the target and is dropped. Pass --target.")
+        dropped.update(targets)
     elif options.target is not None:
         raise InputError("Give the targets either as an array or by column name, not both.")
     _refuse_total(table)
     columns: dict[str, tuple[str, ...]] = {}
-    for name in table.names:
-        if name in dropped:
-            continue
-        title = f"{table.origin}: column {quoted(name)}"
-        if name not in forced and _is_identifier(table, name):
-            notes.append(f"{title} was dropped as an identifier. Rename it to keep it.")
-        elif name not in forced and table.is_numeric(name):
-            fix = f"Correct it, or pass --categorical {quoted(name)} or --drop {quoted(name)}."
-            values = table.numbers(name, fix)
-            if np.isnan(values[rows]).all():
-                notes.append(f"{title} was dropped: it is empty in the training rows.")
-                continue
-            columns[name] = ()
-            if len(values) > _FEW and (np.diff(values) == 1).all():
-                notes.append(f"{title} counts the rows. If it is an index, pass --drop.")
-        elif categories := _categories(table, name, rows, name in forced, notes):
-            columns[name] = categories
-        else:
-            notes.append(f"{title} was dropped: it is empty in the training rows.")
+    unusable: dict[str, ColumnError] = {}
+    for name in (name for name in table.names if name not in dropped):
+        try:
+            if (categories := _feature(table, name, rows, name in forced)) is not None:
+                columns[name] = categories
+        except ColumnError as error:
+            unusable[name] = error
+    if unusable:
+        raise _refusal(table.origin, unusable)
     if not columns:
         raise InputError(
-            f"{table.origin} has no feature columns beside the target {quoted(target)}. "
-            "Separate columns with commas, semicolons or tabs, and check --drop."
+            f"{table.origin} has no feature columns beside the target {quoted(target.name)}. "
+            "Check --drop, or name what is between the columns with --separator."
         )
     if encoded := [name for name, categories in columns.items() if categories]:
-        notes.append(f"One-hot encoded as categories: {some(encoded)}.")
-    return TableSchema(columns, tuple(table.names), target, table.named)
+        table.notes.append(f"One-hot encoded as categories: {some(encoded)}.")
+    habits = None if table.reader.is_format_1 else table.habits()
+    return TableSchema(columns, tuple(table.names), targets, table.named, habits)
+
+
+def _feature(table: Table, name: str, rows: Array, is_forced: bool) -> tuple[str, ...] | None:
+    """Its categories, which a number has none of. None if it is dropped."""
+    title, notes = f"{table.origin}: column {quoted(name)}", table.notes
+    if not is_forced and _is_identifier(table, name):
+        notes.append(f"{title} was dropped as an identifier. Rename it to keep it.")
+        return None
+    is_categorical = is_forced or name in table.declared
+    if is_categorical or not (table.is_numeric(name) or _has_unit(table, name)):
+        texts = table.texts(name)
+        if not is_categorical:
+            _refuse_free_text(table, name, texts)
+            _doubt_categories(table, name, texts, f"--categorical {quoted(name)}")
+        if categories := distinct_labels(texts[rows].tolist(), title, notes):
+            return categories
+    else:
+        fix = f"Correct it, or pass --categorical {quoted(name)} or --drop {quoted(name)}."
+        if not np.isnan((values := table.numbers(name, fix))[rows]).all():
+            notes += (f"{title} {hint}" for hint in _hints(table, name, values))
+            return ()
+    notes.append(f"{title} was dropped: it is empty in the training rows.")
+    return None
+
+
+def _hints(table: Table, name: str, values: Array) -> Iterator[str]:
+    if len(values) > _FEW and (np.diff(values) == 1).all():
+        yield "counts the rows. If it is an index, pass --drop."
+    elif any(re.fullmatch("0[0-9]+", str(cell)) for cell in table.columns[name][:100].to_pylist()):
+        yield "has leading zeros. If those are codes, pass --categorical."
+
+
+def _refusal(origin: str, unusable: dict[str, ColumnError]) -> InputError:
+    if len(unusable) == 1:
+        return InputError(*map(str, unusable.values()))
+    causes = [error.cause.removeprefix(origin).lstrip(",: ") for error in unusable.values()]
+    shown = "".join(f" ({k}) {cause}." for k, cause in enumerate(causes[:_MOST_CAUSES], 1))
+    lists = [",".join(name for name in unusable if "," not in name)]
+    lists += [name for name in unusable if "," in name]
+    flags = (f"--drop{'=' if one[0] == '-' else ' '}{shlex.quote(one)}" for one in lists if one)
+    return InputError(
+        f"{origin} has {len(unusable)} columns that cannot be used.{shown} Correct them, name "
+        "a word for a gap with --missing, or one-hot encode some with --categorical. To train "
+        f"without them, add: {printable(' '.join(flags), 10_000)}"
+    )
 
 
 def _refuse_total(table: Table) -> None:
@@ -103,26 +159,56 @@ def _is_identifier(table: Table, name: str) -> bool:
     return len(set(table.texts(name))) > 0.9 * len(table)
 
 
-def _categories(
-    table: Table, name: str, rows: Array, forced: bool, notes: list[str]
-) -> tuple[str, ...]:
+def _is_varied(texts: Array) -> bool:
+    present = texts[texts != ""]
+    return len(set(present)) > min(MAX_CATEGORIES, max(_FEW, len(present) / 2))
+
+
+def _has_unit(table: Table, name: str) -> bool:
+    """Whether the values are too many to be categories, and all numbers with one unit."""
     texts = table.texts(name)
-    if not forced:
-        fix = f"Pass --drop {quoted(name)}, or --categorical {quoted(name)} to one-hot encode it."
-        _refuse_dates(table, name, texts, f"{fix} Numeric parts, such as the year, also work.")
+    matches = (re.fullmatch(QUANTITY, text) for text in set(texts) if text.lower() not in MISSING)
+    if not _is_varied(texts) or len(units := {match and match[1] for match in matches}) != 1:
+        return False
+    if unit := units.pop():
+        table.reading(name, unit)
+        table.notes.append(f"{table.origin}: {quoted(name)} was read as numbers of {quoted(unit)}.")
+    return bool(unit)
+
+
+def _refuse_free_text(table: Table, name: str, texts: Array) -> None:
+    fix = f"Pass --drop {quoted(name)}, or --categorical {quoted(name)} to one-hot encode it."
+    _refuse_dates(table, name, texts, f"{fix} Numeric parts, such as the year, also work.")
+    if _is_varied(texts):
         present = np.flatnonzero(texts != "").tolist()
-        count = len(set(texts[present]))
-        if count > MAX_CATEGORIES or count > max(_FEW, len(present) / 2):
-            row = next((row for row in present if is_word(texts[row])), present[0])
-            raise InputError(
-                f"{table.where(row, name)} is one of {counted(count, 'different value')}, "
-                f"like free text, a name or a number with a unit. {fix}"
+        row = next((row for row in present if is_word(texts[row])), present[0])
+        raise ColumnError(
+            f"{table.where(row, name)} is one of {len(set(texts[present])):,} different values, "
+            "like free text, a name or numbers with unlike units",
+            f"{fix} If it marks a gap among numbers, pass --missing {quoted(texts[row])}.",
+        )
+
+
+def _doubt_categories(table: Table, name: str, texts: Array, silencer: str) -> None:
+    """Warns if most of the different values are numbers, with or without a unit."""
+    labels = sorted(label for label in set(texts) if label.lower() not in MISSING)
+    is_amount = re.compile(
+        rf"[<>~≤≥]? ?({QUANTITY}( \w+)?|[0-9.,]+ ?['\"%+]|[A-Z]{{3}} [0-9.,]+)"
+    ).fullmatch
+    words = [label for label in labels if is_word(label) and not is_amount(label)]
+    if len(labels) - len(words) > max(1, len(words)):
+        is_gap = words and any(map(is_number, labels))
+        fix = f"pass --missing {quoted(words[0])}" if is_gap else "take the unit off"
+        table.notes.append(
+            Doubt(
+                f"{table.origin}: column {quoted(name)} looks like numbers ({some(labels, 3)}), "
+                f"but is taken as categories. For numbers, {fix}. If it is right, pass {silencer}."
             )
-    return distinct_labels(texts[rows].tolist(), f"{table.origin}: {quoted(name)}", notes)
+        )
 
 
 def _refuse_dates(table: Table, name: str, texts: Array, fix: str) -> None:
     rows = list(islice((row for row, text in enumerate(texts) if text), 100))
     dates = [row for row in rows if re.match(DATE, texts[row])]
     if 2 * len(dates) > len(rows):
-        raise InputError(f"{table.where(dates[0], name)} is a date or a time. {fix}")
+        raise ColumnError(f"{table.where(dates[0], name)} is a date or a time", fix)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
 from bgc_async.data.preprocessing import Preprocessing, scaled
+from bgc_async.data.reader import Reader
 from bgc_async.data.scaling import GRID, Moments, Scaling, root_mean_square
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
@@ -40,28 +41,29 @@ def load(
     options: DataOptions = DEFAULTS,
     seed: int = 0,
     user_model: bool = False,
+    is_format_1: bool = False,
 ) -> Dataset:
     """Prepares the digits (None), a path, a data frame or a pair (features, targets)."""
     notes: list[str] = []
-    data = read(source, options, notes)
+    data = read(source, reader := Reader(options, notes, is_format_1=is_format_1))
     apart: Block | Table | None = data.test if isinstance(data, Block) else None
-    if test_source is not None:
-        apart = read(test_source, options, notes)
-        apart = (apart.test or apart) if isinstance(apart, Block) else apart
-    if isinstance(data, Block) and (options.drop or options.categorical):
-        raise InputError(f"{data.origin} has no named columns for --drop or --categorical.")
+    if isinstance(data, Block) and (options.drop or options.categorical or options.missing):
+        raise InputError(
+            f"{data.origin} is no table. Leave out --drop, --categorical and --missing."
+        )
     is_array = isinstance(data, Block) and not data.sparse
     as_given = user_model and is_array
 
-    target = _target(data, options.target, options.task)
+    target = _target(data, options.targets, options.task)
     rows = target.present_rows(notes)
     task = options.task or target.infer_task(rows, as_given, notes)
     classes: tuple[str, ...] = ()
     if task == CLASSIFICATION:
         target = target.one_label_each()
         classes = target.classes(rows, notes)
-    codes = target.codes(rows, classes) if classes else None
-    train_rows, test_rows = _split(rows, codes, options.test_fraction if apart is None else 0, seed)
+    codes = target.codes(rows, classes, notes) if classes else None
+    fraction = options.test_fraction if apart is None and test_source is None else 0
+    train_rows, test_rows = _split(rows, codes, fraction, seed)
 
     schema: ArraySchema | TableSchema
     if isinstance(data, Block):
@@ -69,7 +71,12 @@ def load(
     else:
         from bgc_async.data.columns import infer_schema
 
-        schema = infer_schema(data, target.name, train_rows, options, notes)
+        schema = infer_schema(data, target, train_rows)
+    if test_source is not None:
+        apart = read(
+            test_source, reader if is_format_1 else replace(reader, expected=schema.expected())
+        )
+        apart = (apart.test or apart) if isinstance(apart, Block) else apart
     values = schema.values(data, notes)
     is_image = len(schema.shape) > 1
     if options.raw_features or (as_given and not (is_image and values.dtype == np.uint8)):
@@ -90,13 +97,13 @@ def load(
         units = _unscaled(numbers, train_rows, target.title, user_model, by_dtype=True)
     else:
         units = _target_scaling(target, train_rows)
-    scale = 1.0 if classes else float(units.scale[0])
+    scale = 1.0 if classes else units.scale if target.columns else float(units.scale[0])
     preprocessing = Preprocessing(task, classes, target.name, units.mean, scale, schema, scaling)
 
     def samples(data: "Block | Table", values: Array, target: Target, rows: Array) -> Samples:
         features = preprocessing.prepare(data, values, rows, notes)
         if classes:
-            return Samples(features, target.one_label_each().codes(rows, classes))
+            return Samples(features, target.one_label_each().codes(rows, classes, notes))
         if target.numbers().shape[1] != preprocessing.outputs:
             raise InputError(f"{target.title} must have the shape of the training targets.")
         targets = scaled(units, target.numbers(), rows, f"{data.origin}: the targets", notes)
@@ -108,10 +115,10 @@ def load(
         test = samples(data, values, target, test_rows)
     else:
         if isinstance(schema, TableSchema):
-            apart, column = schema.aligned(apart, notes), target.name
+            apart, names = schema.aligned(apart, notes), schema.targets
         else:
-            column = "" if isinstance(apart, Block) else apart.likely_target()
-        held = _target(apart, column or None, task, text=target.is_text)
+            names = () if isinstance(apart, Block) else (apart.likely_target(),)
+        held = _target(apart, names, task, text=target.is_text)
         test = samples(apart, schema.values(apart, notes), held, held.present_rows(notes))
     digest = _digest(train, test, classes)
     return Dataset(
@@ -120,7 +127,7 @@ def load(
 
 
 def _target(
-    data: "Block | Table", name: str | None, task: str | None, text: bool = False
+    data: "Block | Table", names: tuple[str, ...], task: str | None, text: bool = False
 ) -> Target:
     if data.targets is not None:
         spellings = data.spellings if isinstance(data, Block) else ()
@@ -132,7 +139,7 @@ def _target(
         )
     from bgc_async.data.columns import read_target
 
-    return read_target(data, name, task, text)
+    return read_target(data, names, task, text)
 
 
 def _split(rows: Array, codes: Array | None, fraction: float, seed: int) -> tuple[Array, Array]:
@@ -160,7 +167,7 @@ def _unscaled(values: Array, rows: Array, what: str, user_model: bool, by_dtype:
 
 
 def _target_scaling(target: Target, rows: Array) -> Scaling:
-    """One scale for all outputs, so that errors keep their proportions."""
+    """An array has one scale, so that errors keep their proportions. Columns have their own."""
     moments = Moments.of(target.numbers(), rows)
     width = len(moments.mean)
     if not (scale := root_mean_square(moments.deviation, width)):
@@ -168,7 +175,8 @@ def _target_scaling(target: Target, rows: Array) -> Scaling:
             f"{target.title} is the same in every training row. "
             "Add rows, or name another column with --target."
         )
-    return Scaling(moments.mean, np.full(width, scale), moments.mean)
+    own = (moments.deviation > 0) & bool(target.columns)
+    return Scaling(moments.mean, np.where(own, moments.deviation, scale), moments.mean)
 
 
 def _digest(train: Samples, test: Samples, classes: tuple[str, ...]) -> str:

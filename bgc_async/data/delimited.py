@@ -9,17 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from bgc_async.data.assembly import blank, name_columns
-from bgc_async.data.dialect import Dialect
+from bgc_async.data.assembly import assemble, blank
+from bgc_async.data.dialect import Dialect, usual_width
 from bgc_async.data.layout import Layout, find_layout
-from bgc_async.data.options import DataOptions
-from bgc_async.data.spelling import counted
+from bgc_async.data.reader import Doubt, Expected, Reader
+from bgc_async.data.spelling import counted, is_word, name_key
 from bgc_async.data.table import Table
 
 
-def read_delimited(text: bytes, origin: str, options: DataOptions, notes: list[str]) -> Table:
-    dialect = Dialect.sniff(text, origin)
-    layout = find_layout(dialect, options.header, notes)
+def read_delimited(text: bytes, origin: str, reader: Reader) -> Table:
+    dialect = _dialect(text, origin, reader)
+    layout = find_layout(dialect, reader)
     cells = _split(dialect, layout)
     if b'"' in text and any(pc.any(pc.match_substring(c, "\n")).as_py() for c in cells.columns):
         # Arrow lets a stray quote swallow the rows after it. The strict reader refuses.
@@ -27,18 +27,48 @@ def read_delimited(text: bytes, origin: str, options: DataOptions, notes: list[s
     empty = np.arange(len(cells))
     for column in cells.columns:
         empty = empty[blank(column.take(empty))] if len(empty) else empty
+    if reader.expected:
+        # Each row keeps its place among the predictions. Only padding at the end goes.
+        is_padding = len(cells) - empty == np.arange(len(empty), 0, -1)
+        if kept := np.count_nonzero(~is_padding):
+            told = f"{origin} has {counted(int(kept), 'row')} of empty cells, kept in place."
+            reader.notes.append(Doubt(told))
+        empty = empty[is_padding]
     if len(empty):
-        notes.append(f"{origin}: skipped {counted(len(empty), 'row')} of empty cells.")
+        reader.notes.append(f"{origin}: skipped {counted(len(empty), 'row')} of empty cells.")
         cells = cells.take(np.delete(np.arange(len(cells)), empty))
 
     def place(row: int) -> str:
-        body = (record for record in dialect.records() if record.offset >= layout.offset)
+        rows = dialect.rows() if reader.expected else dialect.records()
+        body = (
+            r for r in rows if r.offset >= layout.offset and (len(r.cells) or 1) >= layout.width
+        )
         record = next(islice(body, row, None), None)
         return f"{origin}, line {record.line}" if record else f"{origin}, data row {row + 1}"
 
-    columns = name_columns(layout.header, cells.columns, origin, notes)
-    named = layout.header is not None
-    return Table(origin, columns, place, notes, named, options.decimal, dialect.separator)
+    separator = dialect.written or dialect.separator
+    return assemble(layout.header, cells.columns, origin, place, reader, separator)
+
+
+def _dialect(text: bytes, origin: str, reader: Reader) -> Dialect:
+    """Training's separator holds, unless another makes more sense of the cells."""
+    if given := reader.options.separator:
+        return Dialect.of(text, origin, given)
+    sniffed = Dialect.sniff(text, origin, may_mix=not reader.is_format_1)
+    if not (expected := reader.expected) or not (separator := expected.habits.separator):
+        return sniffed
+    trained = Dialect.of(text, origin, separator)
+    return max(trained, sniffed, key=lambda dialect: _sense(dialect, expected))
+
+
+def _sense(dialect: Dialect, expected: Expected) -> float:
+    """The share of cells that are numbers, gaps, or names and categories that training had."""
+    sample = dialect.sample()
+    if (width := usual_width(sample)) < min(expected.widths):
+        return -1
+    cells = [cell for row in sample if len(row.cells) == width for cell in row.cells]
+    known = (not is_word(c) or expected.is_label(c) or name_key(c) in expected.names for c in cells)
+    return sum(known) / len(cells)
 
 
 def _split(dialect: Dialect, layout: Layout) -> Any:
@@ -55,6 +85,7 @@ def _split(dialect: Dialect, layout: Layout) -> Any:
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.separator,
                 newlines_in_values=True,
+                ignore_empty_lines=layout.width > 1,
                 invalid_row_handler=skip_if_empty,
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),

@@ -66,19 +66,23 @@ def read_bytes(path: Path, growth: int = TEXT_GROWTH) -> bytes:
     return b"".join(pieces)
 
 
-def to_utf8(data: bytes, origin: str, encoding: str | None, notes: list[str]) -> bytes:
+def to_utf8(
+    data: bytes, origin: str, encoding: str | None, notes: list[str], otherwise: str = ""
+) -> bytes:
     """Text in any encoding and with any line ends, as UTF-8 with line feeds."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data)
     if b"\0" in data[:4096] and not encoding:
         raise InputError(
-            f"{origin} is not a text table, Parquet or .npz file. Save a spreadsheet as CSV, "
-            "unpack an archive, and name the folder of IDX files rather than one of them."
+            f"{origin} has NUL bytes, so it is not a text table. Save it as CSV or Parquet."
         )
     if encoding or not data.isascii():
         try:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
+            if otherwise and not encoding:
+                with suppress(InputError, LookupError):
+                    return to_utf8(data, origin, otherwise, notes)
             text = _western(data, error.start, origin, encoding, notes)
         data = text.replace("\ufeff", "").replace("\u200b", "").encode()
     if b"\r" in data:

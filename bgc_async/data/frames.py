@@ -1,57 +1,56 @@
-"""Tables whose columns have types: Parquet files, and pandas, polars or Arrow data frames."""
+"""Tables whose columns have types: pandas, polars or Arrow data frames, and dicts of columns."""
 
-from pathlib import Path
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet
 
 from bgc_async.data.arrays import Block, require_one_each
-from bgc_async.data.assembly import name_columns
-from bgc_async.data.files import require_memory
-from bgc_async.data.options import DataOptions
+from bgc_async.data.assembly import assemble
+from bgc_async.data.options import DEFAULTS
+from bgc_async.data.reader import Reader
 from bgc_async.data.spelling import some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
-from bgc_async.text import describe, printable
-
-
-def read_parquet(path: Path, options: DataOptions, notes: list[str]) -> Table:
-    origin = printable(path)
-    with pyarrow.parquet.ParquetFile(path) as file:
-        require_memory(20 * file.metadata.num_rows * file.metadata.num_columns, origin)
-        return from_frame(file.read(use_threads=False), None, options, notes, origin)
+from bgc_async.text import describe
 
 
 def from_block(block: Block, notes: list[str]) -> Table:
     rows = block.features.reshape(len(block), -1).astype(float, copy=False)
     columns = {str(k): pa.chunked_array([column]) for k, column in enumerate(rows.T, 1)}
-    return Table(block.origin, columns, block.place, notes, named=False, targets=block.targets)
+    reader = Reader(DEFAULTS, notes)
+    return Table(block.origin, columns, block.place, reader, named=False, targets=block.targets)
 
 
 def from_frame(
     frame: Any,
-    targets: Array | None,
-    options: DataOptions,
-    notes: list[str],
+    reader: Reader,
     origin: str = "The data",
+    targets: Array | None = None,
+    categorical: Collection[str] = (),
 ) -> Table:
     try:
-        names, columns = _columns(frame, origin, notes)
+        names, columns = _columns(frame, origin, reader.notes)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(
             f"{origin} is not a table ({describe(error)}). "
             "Pass a pandas, polars or Arrow table, or columns of one length."
         ) from None
-    named = name_columns(names, list(map(_simple, columns)), origin, notes)
-    if targets is not None:
-        require_one_each(targets, len(columns[0]), origin)
 
     def place(row: int) -> str:
         return f"{origin}, row {row} (from 0)"
 
-    return Table(origin, named, place, notes, names is not None, options.decimal, targets=targets)
+    declared = [
+        k
+        for k, column in enumerate(columns)
+        if pa.types.is_dictionary(column.type) or (names and names[k] in categorical)
+    ]
+    table = assemble(names, list(map(_simple, columns)), origin, place, reader, "", declared)
+    if targets is not None:
+        require_one_each(targets, len(table), origin)
+    return replace(table, targets=targets)
 
 
 def _columns(frame: Any, origin: str, notes: list[str]) -> tuple[list[object] | None, list[Any]]:

@@ -1,9 +1,11 @@
 """Where a table starts in delimited text: any title, and whether it has a header."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from bgc_async.data.dialect import Dialect, Record, usual_width
+from bgc_async.data.reader import Doubt, Expected, Reader
 from bgc_async.data.spelling import counted, is_number, is_word, name_key, quoted, some
 from bgc_async.errors import InputError
 
@@ -13,11 +15,11 @@ class Layout:
     header: list[str] | None
     width: int
     offset: int
-    """Where the first data row starts."""
+    """Where the rows start, empty ones included."""
 
 
-def find_layout(dialect: Dialect, header: bool | None, notes: list[str]) -> Layout:
-    sample = dialect.sample()
+def find_layout(dialect: Dialect, reader: Reader) -> Layout:
+    sample, header, notes = dialect.opening(), reader.options.header, reader.notes
     if not sample:
         raise InputError(f"{dialect.origin} is empty. Give a table with one row a sample.")
     width = usual_width(sample)
@@ -26,8 +28,11 @@ def find_layout(dialect: Dialect, header: bool | None, notes: list[str]) -> Layo
     titles, first, body = sample[:top], sample[top], sample[top + 1 :]
     if len(first.cells) != width and first.used != width:
         raise dialect.ragged(first, width)
-    names = first.cells[:width]
-    if header is False or _is_header(first, body) is False:
+    names, heading = first.cells[:width], first
+    guess = _is_header(first, body, reader.missing)
+    if reader.expected and header is None:
+        guess = _as_trained(first, guess, reader.expected, dialect.origin, notes)
+    if header is False or guess is False:
         above = titles[-1] if titles and header is not False else None
         if above and above.used == width - 1 > 1 and not above.cells[0].startswith("#"):
             # A header one short: the rows end with a separator, or start with R's row names.
@@ -35,14 +40,20 @@ def find_layout(dialect: Dialect, header: bool | None, notes: list[str]) -> Layo
             if filled == width and len({row.cells[0] for row in rows}) < len(rows):
                 raise dialect.ragged(above, width)
             names = [*cells, ""] if filled < width else ["", *cells]
-            titles, body, header = titles[:-1], rows, True
+            titles, heading, body, header = titles[:-1], above, rows, True
         elif above and above.used > max(width / 2, 1) and not above.cells[0].startswith("#"):
             raise dialect.ragged(above, width)
-    if header is None and (header := _is_header(first, body)) is None:
+    if header is None and (header := guess) is None:
         raise InputError(
             f"{dialect.origin}, line {first.line}: {some(first.cells, 5)} could be names or data. "
             "Pass --header or --no-header."
         )
+    if reader.expected and not header:
+        # A row with many gaps looks like a title.
+        while titles and len((last := titles[-1]).cells) == width:
+            if reader.expected.starts_with_number and is_word(last.cells[0]):
+                break
+            first = titles.pop()
     if titles:
         notes.append(
             f"{dialect.origin}: skipped {counted(len(titles), 'line')} above the table, "
@@ -53,12 +64,12 @@ def find_layout(dialect: Dialect, header: bool | None, notes: list[str]) -> Layo
             f"{dialect.origin}: line {first.line} is taken as data, so the columns are named "
             f"1 to {width}. Pass --header if it holds names."
         )
-        return Layout(None, width, first.offset)
+        return Layout(None, width, first.offset if titles else 0)
     if not body:
         raise InputError(f"{dialect.origin} has a header and no data. Add rows below it.")
     if sum(map(is_number, names)) > min(width / 2, 2):
         notes.append(f"{dialect.origin}: line {first.line} is taken as names. Else --no-header.")
-    return Layout([names[0].removeprefix("# "), *names[1:]], width, body[0].offset)
+    return Layout([names[0].removeprefix("# "), *names[1:]], width, heading.end)
 
 
 def _is_title(row: Record, width: int, filled: int) -> bool:
@@ -67,14 +78,40 @@ def _is_title(row: Record, width: int, filled: int) -> bool:
     return row.used <= filled / 2 or width not in (len(row.cells), row.used)
 
 
-def _is_header(first: Record, body: list[Record]) -> bool | None:
+def _as_trained(
+    first: Record, guess: bool | None, expected: Expected, origin: str, notes: list[str]
+) -> bool | None:
+    """Whether the row is a header, given the names and the values that training had."""
+    if expected.are_names(first.cells):
+        return True
+    if any(map(expected.is_label, first.cells)):
+        return False
+    if expected.names:
+        return guess
+    is_foreign = sum(map(is_word, first.cells)) >= min(expected.widths)
+    if (
+        guess
+        and is_foreign
+        and expected.has_numbers
+        and not any(map(expected.is_value, first.cells))
+    ):
+        return True
+    if guess:
+        text = f"{origin}, line {first.line}: {some(first.cells, 3)} is taken as data"
+        notes.append(Doubt(f"{text}, as training had no header. If it is one, pass --header."))
+    return False
+
+
+def _is_header(first: Record, body: list[Record], gaps: Collection[str]) -> bool | None:
     """Whether the first row differs in kind from the rows below it. None if that is unclear."""
     numbers = [cell for cell in first.cells if is_number(cell)]
     if not body:
         return not numbers
     words = figures = repeated = strangers = 0
     for cell, *below in zip(first.cells, *(row.cells for row in body), strict=False):
-        counts = Counter(filter(None, below))
+        counts = Counter(value for value in below if value and value not in gaps)
+        if cell in gaps:
+            continue
         if sum(map(is_number, counts)) > sum(map(is_word, counts)):
             words += is_word(cell)
             figures += is_number(cell)

@@ -1,6 +1,6 @@
 """A column of text as numbers, under either decimal mark."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,10 @@ class Reading:
     """The decimal mark, if the cells show which it is."""
     with_comma: Array | None = None
     """The values under a decimal comma, if that fits as well and gives other numbers."""
+    unit: str = ""
 
 
-def read_numbers(cells: Any, decimal: str | None) -> Reading:
+def read_numbers(cells: Any, decimal: str | None, unit: str = "") -> Reading:
     for mark in decimal or ".,":
         if plain := _plain(cells, mark, named=bool(decimal)):
             return plain
@@ -33,7 +34,11 @@ def read_numbers(cells: Any, decimal: str | None) -> Reading:
     codes = pc.index_in(cells, distinct).to_numpy()
     texts = pc.replace_substring(pc.utf8_trim_whitespace(distinct.fill_null("")), "−", "-")
     gaps = np.asarray(pc.is_in(pc.utf8_lower(texts), pa.array(MISSING)))
-    texts, divisor = _without_symbol(texts, gaps)
+    texts, unit = _without_unit(texts, gaps, unit)
+    return replace(_either(texts, gaps, codes, decimal, 100 if unit == "%" else 1), unit=unit)
+
+
+def _either(texts: Any, gaps: Array, codes: Array, decimal: str | None, divisor: int) -> Reading:
     readings = []
     for mark in decimal or ".,":
         values = _parse(texts, mark) / divisor
@@ -74,17 +79,20 @@ def _plain(cells: Any, mark: str, named: bool) -> Reading | None:
     return None if pc.all(either, min_count=0).as_py() else Reading(values, mark=mark)
 
 
-def _without_symbol(texts: Any, gaps: Array) -> tuple[Any, int]:
-    """Takes off a currency or percent sign, if most values have the same one."""
+def _without_unit(texts: Any, gaps: Array, unit: str) -> tuple[Any, str]:
+    """Takes off the given unit, or a currency or percent sign if most values have the same one."""
+    if unit not in SYMBOLS:
+        pattern = rf"([0-9.,])[ \x{{a0}}\x{{202f}}]?\Q{unit}\E$"
+        return pc.replace_substring_regex(texts, pattern, r"\1"), unit
     for symbol in SYMBOLS:
         marked = np.asarray(pc.match_substring(texts, symbol))
         if 2 * marked.sum() > (~gaps).sum():
             edge = SYMBOL.replace(SYMBOLS, symbol)
             bare = pc.replace_substring_regex(texts, f"^([-+]?){edge}|{edge}$", r"\1")
             if symbol == "%":  # Among percentages, a bare 0.5 could mean two things.
-                return pc.if_else(marked, bare, ""), 100
-            return bare, 1
-    return texts, 1
+                return pc.if_else(marked, bare, ""), symbol
+            return bare, symbol
+    return texts, ""
 
 
 def _parse(texts: Any, mark: str) -> Array:

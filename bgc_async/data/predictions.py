@@ -2,16 +2,19 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from typing import TextIO
 
 from bgc_async.samples import Array
 from bgc_async.text import printable
 
 
-def write_predictions(stream: TextIO, name: str, values: Array) -> None:
-    """One row a sample: one column `name`, or `name_1`, `name_2` ... for several values."""
+def write_predictions(stream: TextIO, names: Sequence[str], values: Array) -> None:
+    """One row a sample: several values under one name become `name_1`, `name_2` ..."""
     width = 1 if values.ndim == 1 else values[:1].size or 1
-    names = [name] if width == 1 else [f"{name}_{column + 1}" for column in range(width)]
+    names = (
+        names if width == len(names) else [f"{names[0]}_{column + 1}" for column in range(width)]
+    )
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_inert, names))
     rows = values.reshape(len(values), width).tolist()

@@ -10,6 +10,7 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import require_memory
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
+from bgc_async.data.reader import Reader
 from bgc_async.data.scaling import GRID, Scaling
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
@@ -21,7 +22,8 @@ from bgc_async.text import describe, printable
 if TYPE_CHECKING:
     from bgc_async.data.table import Table
 
-VERSION = 1
+VERSION = 2
+"""It adds how a table was written. A model with nothing of the kind is still stored as 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,8 @@ class Preprocessing:
     classes: tuple[str, ...]
     target_name: str
     target_mean: Array
-    target_scale: float
+    target_scale: float | Array
+    """One for each, where several columns of a table are predicted."""
     schema: ArraySchema | TableSchema
     scaling: Scaling
     class_outputs: Array | None = None
@@ -50,6 +53,10 @@ class Preprocessing:
         return self.schema.feature_names if isinstance(self.schema, TableSchema) else ()
 
     @property
+    def target_names(self) -> tuple[str, ...]:
+        return self.schema.targets if isinstance(self.schema, TableSchema) else (self.target_name,)
+
+    @property
     def image_shape(self) -> tuple[int, ...] | None:
         return self.schema.shape if len(self.schema.shape) > 1 else None
 
@@ -58,7 +65,7 @@ class Preprocessing:
     ) -> tuple[Array, tuple[str, ...]]:
         """Prepared features for every data row of `source`, and notes for the user."""
         notes: list[str] = []
-        data = read(source, options, notes)
+        data = read(source, Reader(options, notes, self.schema.expected()))
         if isinstance(data, Block) and data.test is not None:
             data = data.test
             notes.append(f"{data.origin}: predicting the {counted(len(data), 'test sample')}.")
@@ -97,7 +104,9 @@ class Preprocessing:
 
     def to_arrays(self) -> dict[str, Array]:
         fields = {
-            "version": VERSION,
+            "version": VERSION
+            if isinstance(self.schema, TableSchema) and self.schema.habits
+            else 1,
             "task": self.task,
             "classes": np.array(self.classes, dtype=str),
             "target_name": self.target_name,
@@ -114,10 +123,10 @@ class Preprocessing:
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Preprocessing":
         saved = {key[5:]: arrays[key] for key in arrays if key.startswith("data.")}
         try:
-            if (version := saved["version"].item()) != VERSION:
+            if (version := saved["version"].item()) not in (1, VERSION):
                 raise InputError(
                     f"The model's preprocessing has format {printable(version)}, and this release "
-                    f"reads format {VERSION}. Use the release that trained it."
+                    f"reads formats up to {VERSION}. Use the release that trained it."
                 )
             schema = (TableSchema if "columns" in saved else ArraySchema).from_arrays(saved)
             scaling = Scaling(saved["mean"], saved["scale"], saved["fill"], str(saved["form"]))
@@ -131,7 +140,7 @@ class Preprocessing:
                 classes=tuple(saved["classes"].tolist()),
                 target_name=str(saved["target_name"]),
                 target_mean=saved["target_mean"],
-                target_scale=float(saved["target_scale"]),
+                target_scale=saved["target_scale"].astype(np.float64)[()],
                 schema=schema,
                 scaling=scaling,
                 class_outputs=saved.get("class_outputs"),

@@ -13,7 +13,8 @@ import numpy as np
 
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import require_memory
-from bgc_async.data.spelling import counted, quoted, some
+from bgc_async.data.reader import Doubt, Expected, Habits
+from bgc_async.data.spelling import counted, label_key, name_key, quoted, some
 from bgc_async.data.targets import positions
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
@@ -39,6 +40,10 @@ class ArraySchema:
     def numeric(self) -> Array:
         return np.ones(math.prod(self.shape), bool)
 
+    def expected(self) -> Expected:
+        width = math.prod(self.shape)
+        return Expected((width + 1, width, width))
+
     def values(self, data: "Block | Table", notes: list[str]) -> Array:
         if not isinstance(data, Block):
             names = data.names
@@ -47,7 +52,7 @@ class ArraySchema:
                 notes.append(
                     f"{data.origin}: {quoted(data.likely_target())} is taken as the target."
                 )
-            table = TableSchema(dict.fromkeys(names, ()), tuple(data.names), "", data.named)
+            table = TableSchema(dict.fromkeys(names, ()), tuple(data.names), (), data.named)
             return self._flat(data.origin, table.values(data, notes))
         features = self._from_sparse(data, notes) if data.sparse else data.features
         values = self._flat(data.origin, features)
@@ -72,12 +77,15 @@ class ArraySchema:
         return features.reshape(len(features), width)
 
     def _from_sparse(self, block: Block, notes: list[str]) -> Array:
-        if block.features[:, : self.first_index].any():
-            raise InputError(
-                f"{block.origin} uses index 0, and the training data counted features from 1. "
-                "Write both files with the same first index."
-            )
         width, features = math.prod(self.shape), block.features[:, self.first_index :]
+        if zeros := int(np.count_nonzero(block.features[:, : self.first_index])):
+            told = (
+                f"{block.origin}: ignored {counted(zeros, 'value')} at index 0, which training "
+                "never had. Both files are taken to count from 0."
+            )
+            # A file that counts one lower never reaches the last index.
+            is_lower = features.shape[1] < width
+            notes.append(Doubt(f"{told} Check that they do.") if is_lower else told)
         if unknown := int(np.count_nonzero(features[:, width:])):
             notes.append(
                 f"{block.origin}: ignored {counted(unknown, 'value')} past the last training index."
@@ -101,8 +109,10 @@ class TableSchema:
     """The feature columns in order, each with its categories, or with none if it is numeric."""
     header: tuple[str, ...]
     """Every column of the training table, for matching by position."""
-    target: str
+    targets: tuple[str, ...]
     named: bool = True
+    habits: Habits | None = None
+    """Format 1 has none."""
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -121,6 +131,20 @@ class TableSchema:
     def shape(self) -> tuple[int, ...]:
         return (len(self.numeric),)
 
+    @property
+    def _unlabelled(self) -> list[str]:
+        return [name for name in self.header if name not in self.targets]
+
+    def expected(self) -> Expected:
+        return Expected(
+            (len(self.header), len(self._unlabelled), len(self.columns)),
+            set(map(name_key, self.columns)) if self.named else (),
+            {label_key(label) for labels in self.columns.values() for label in labels},
+            not all(self.columns.values()),
+            self.columns.get(self.header[0]) == (),
+            self.habits or Habits(),
+        )
+
     def aligned(self, data: "Block | Table", notes: list[str]) -> "Table":
         """The data under the training names: by position where either side has no header."""
         if isinstance(data, Block):
@@ -131,15 +155,14 @@ class TableSchema:
             data = from_block(data, notes)
         if (data.named and self.named) or (not self.named and tuple(data.names) == self.header):
             return data
-        unlabelled = [name for name in self.header if name != self.target]
-        for names in (self.header, unlabelled, list(self.columns)):
+        for names in (self.header, self._unlabelled, list(self.columns)):
             if len(names) == len(data.names):
                 header = ", below its first line" if data.named else ""
                 notes.append(f"{data.origin}: columns were matched by position{header}.")
                 return data.renamed(names)
         raise InputError(
             f"{data.origin} has {counted(len(data.names), 'column')}, and without a header on both "
-            f"sides they must be these, in order: {some(unlabelled)}."
+            f"sides they must be these, in order: {some(self._unlabelled)}."
         )
 
     def values(self, data: "Block | Table", notes: list[str]) -> Array:
@@ -175,7 +198,8 @@ class TableSchema:
         return values
 
     def to_arrays(self) -> dict[str, Array]:
-        return {
+        habits = {"targets": self.targets, **self.habits.to_arrays()} if self.habits else {}
+        return {name: np.array(value) for name, value in habits.items()} | {
             "columns": np.array(list(self.columns), str),
             "category_counts": np.array([len(c) for c in self.columns.values()], np.int64),
             "categories": np.array([label for c in self.columns.values() for label in c], str),
@@ -189,4 +213,6 @@ class TableSchema:
         counts = zip(saved["columns"].tolist(), saved["category_counts"].tolist(), strict=True)
         columns = {name: tuple(islice(labels, count)) for name, count in counts}
         header = tuple(saved["header"].tolist())
-        return cls(columns, header, str(saved["target_name"]), bool(saved["named"]))
+        targets = tuple(saved.get("targets", saved["target_name"][None]).tolist())
+        habits = Habits.from_arrays(saved) if saved["version"] > 1 else None
+        return cls(columns, header, targets, bool(saved["named"]), habits)

@@ -1,29 +1,41 @@
 """Which reader a source needs. Files are told apart by their content, not by their names."""
 
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
+from zipfile import ZipFile
 
 from bgc_async.data import arrays
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import read_bytes, reading, to_utf8
+from bgc_async.data.formats import BINARY, HEAD_BYTES, SAVE, TEXT, refuse_known
 from bgc_async.data.libsvm import is_libsvm, read_libsvm
-from bgc_async.data.options import DataOptions
+from bgc_async.data.options import REGRESSION
+from bgc_async.data.reader import Reader
 from bgc_async.errors import InputError
 
 if TYPE_CHECKING:
     from bgc_async.data.table import Table
 
+_ZIPPED = {
+    "mimetype": "an OpenDocument file",
+    "workbook.bin": "an Excel .xlsb workbook",
+    "document.xml": "a Word document",
+    "data.pkl": "a PyTorch file, which could run code",
+}
 
-def read(source: object, options: DataOptions, notes: list[str]) -> "Block | Table":
+
+def read(source: object, reader: Reader) -> "Block | Table":
     if source is None:
         return arrays.read_digits()
     if isinstance(source, str | os.PathLike):
-        return _read_path(Path(source).expanduser(), options, notes)
+        return _read_path(Path(source).expanduser(), reader)
     targets = None
     if isinstance(source, tuple | list) and len(source) == 2 and _is_pair(source):
         source, given = source
-        targets = arrays.as_array(given, "targets")
+        as_labels = not reader.is_format_1 and reader.options.task != REGRESSION
+        targets = arrays.as_targets(given, as_labels, reader.options.missing)
     if not (hasattr(source, "columns") or isinstance(source, dict)):
         features = arrays.as_array(source, "features")
         if features.ndim == 0:
@@ -36,7 +48,7 @@ def read(source: object, options: DataOptions, notes: list[str]) -> "Block | Tab
         source = features
     from bgc_async.data.frames import from_frame
 
-    return from_frame(source, targets, options, notes)
+    return from_frame(source, reader, targets=targets)
 
 
 def _is_pair(source: tuple[object, ...] | list[object]) -> bool:
@@ -45,25 +57,46 @@ def _is_pair(source: tuple[object, ...] | list[object]) -> bool:
     return isinstance(source, tuple) or len(getattr(first, "shape", ())) > 1
 
 
-def _read_path(path: Path, options: DataOptions, notes: list[str]) -> "Block | Table":
+def _read_path(path: Path, reader: Reader) -> "Block | Table":
     with reading(path) as origin:
-        if path.is_dir():
-            return arrays.read_idx_folder(path)
-        magic = b""
+        head = b""
         if path.is_file():  # A pipe can be read only once.
             with path.open("rb") as file:
-                magic = file.read(6)
-        if magic.startswith(b"PK\x03\x04"):
-            return arrays.read_npz(path, options.target)
-        if magic == b"\x93NUMPY":
+                head = file.read(HEAD_BYTES)
+        if path.is_dir() and any(re.search("(?i)idx.*ubyte", p.name) for p in path.iterdir()):
+            return arrays.read_idx_folder(path)
+        if path.is_dir() or head.startswith(b"PAR1\x15"):
+            from bgc_async.data.parquet import read_parquet
+
+            return read_parquet(path, reader)
+        if head.startswith(b"PK\x03\x04"):
+            return _read_zipped(path, origin, reader)
+        if head.startswith(b"\x93NUMPY"):
             return Block(origin, arrays.read_npy(path))
-        if magic.startswith(b"PAR1\x15"):
-            from bgc_async.data.frames import read_parquet
+        refuse_known(BINARY, head, origin)
+        refuse_known(BINARY, text := read_bytes(path), origin)
+        text = to_utf8(text, origin, reader.options.encoding, reader.notes, reader.habits.encoding)
+        return _read_text(text, origin, reader)
 
-            return read_parquet(path, options, notes)
-        text = to_utf8(read_bytes(path), origin, options.encoding, notes)
-        if is_libsvm(text):
-            return read_libsvm(text, origin)
-        from bgc_async.data.delimited import read_delimited
 
-        return read_delimited(text, origin, options, notes)
+def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
+    with ZipFile(path) as archive:
+        names, size = archive.namelist(), sum(item.file_size for item in archive.infolist())
+    if all(name.endswith(".npy") for name in names):
+        if len(reader.options.targets) > 1:
+            raise InputError(f"{origin} takes one --target. Stack the targets in one array.")
+        return arrays.read_npz(path, next(iter(reader.options.targets), None), size)
+    for name in names:
+        if kind := _ZIPPED.get(name.rpartition("/")[2]):
+            raise InputError(f"{origin} is {kind}. {SAVE}")
+    raise InputError(f"{origin} is a ZIP archive. Unpack it, and name the plain file.")
+
+
+def _read_text(text: bytes, origin: str, reader: Reader) -> "Block | Table":
+    if not (reader.is_format_1 or reader.options.separator):
+        refuse_known(TEXT, text, origin)
+    if is_libsvm(text):
+        return read_libsvm(text, origin)
+    from bgc_async.data.delimited import read_delimited
+
+    return read_delimited(text, origin, reader)

@@ -8,6 +8,8 @@ from bgc_async.text import listed, printable
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "–", "—", ".")
 """In lower case. These are gaps among numbers only: among words, NA may be North America."""
+NULL = "\\N"
+"""As databases write it. This is a gap anywhere."""
 
 GROUPING = " '’\u00a0\u202f\u2009"
 """Thousands separators that are never a decimal mark."""
@@ -24,6 +26,8 @@ def number_pattern(decimal: str) -> str:
 
 NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 SYMBOL = f"[ \u00a0\u202f]?[{SYMBOLS}][ \u00a0\u202f]?"
+QUANTITY = r"[-+−]?[0-9][0-9.,]* ?((?:[^\W\d_]|[°/])[\w°/^.]{0,11})"
+"""A number and its unit. Not for Arrow, whose letters are ASCII."""
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (

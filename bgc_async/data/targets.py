@@ -8,6 +8,7 @@ from unicodedata import normalize
 import numpy as np
 
 from bgc_async.data.options import CLASSIFICATION, REGRESSION
+from bgc_async.data.reader import Doubt
 from bgc_async.data.spelling import MISSING, counted, label_key, number_text, quoted, some, tidy
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
@@ -24,6 +25,8 @@ class Target:
     """Numbers with NaN for a gap, or Python strings with an empty one."""
     place: Callable[[int], str]
     spellings: Sequence[str] = ()
+    columns: tuple[str, ...] = ()
+    """Of a table, if there are several."""
 
     @classmethod
     def from_array(
@@ -103,7 +106,7 @@ class Target:
         return [texts[code] for code in codes.tolist()]
 
     def classes(self, rows: Array, notes: list[str]) -> tuple[str, ...]:
-        classes = distinct_labels(self.labels(rows), self.title, notes)
+        classes = distinct_labels(self.labels(rows), self.title, notes, Doubt)
         if len(classes) < 2:
             raise InputError(
                 f"{self.title} has one class only, {quoted(classes[0])}. "
@@ -116,9 +119,14 @@ class Target:
             )
         return classes
 
-    def codes(self, rows: Array, classes: Sequence[str]) -> Array:
+    def codes(self, rows: Array, classes: Sequence[str], notes: list[str]) -> Array:
         labels = self.labels(rows)
-        codes = positions(labels, classes)
+        codes, bare = positions(labels, classes), [label.removesuffix(".") for label in classes]
+        if len(strange := np.flatnonzero(codes < 0)) and len(set(bare)) == len(bare):
+            codes[strange] = positions([labels[k].removesuffix(".") for k in strange], bare)
+            label, code = labels[strange[0]], codes[strange[0]]
+            told = f"{quoted(label)} counts as {quoted(classes[code])}"
+            notes.append(f"{self.title} differs from training by a full stop: {told}.")
         if (codes < 0).any():
             first = int(codes.argmin())
             raise InputError(
@@ -136,7 +144,9 @@ class Target:
         return self.values.reshape(len(self.values), -1)
 
 
-def distinct_labels(labels: Sequence[str], title: str, notes: list[str]) -> tuple[str, ...]:
+def distinct_labels(
+    labels: Sequence[str], title: str, notes: list[str], gap_note: type[str] = str
+) -> tuple[str, ...]:
     """One spelling of each label: numbers in order of size, then words."""
     groups: dict[str, list[str]] = {}
     for label in sorted(set(labels) - {""}, key=lambda label: (len(label), label)):
@@ -152,10 +162,10 @@ def distinct_labels(labels: Sequence[str], title: str, notes: list[str]) -> tupl
         )
     if gaps := [key for key in groups if key.lower() in MISSING]:
         count = sum(label in gaps for label in labels)
-        notes.append(
-            f"{title} has {some(gaps)} in {counted(count, 'row')}, taken as a value like any "
-            "other. Empty those cells if they are missing."
+        told = (
+            f"{title} has {some(gaps)} in {counted(count, 'row')}, taken as a value like any other."
         )
+        notes.append(gap_note(f"{told} If it marks a gap, pass --missing {quoted(gaps[0])}."))
 
     def order(key: str) -> tuple[float, str]:
         return float(key) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) else np.inf, key

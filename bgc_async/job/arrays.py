@@ -62,7 +62,9 @@ class ArrayJob(Job):
                 return {"test_accuracy": accuracy, "test_rmse": None}
         elif outputs is not None and outputs.size == test.targets.size:
             errors = outputs.astype(np.float64).ravel() - test.targets.ravel()
-            rmse = math.sqrt(np.mean(errors * errors)) * preprocessing.target_scale
+            if isinstance(scale := preprocessing.target_scale, np.ndarray):
+                errors, scale = (errors.reshape(len(test), -1) * scale).ravel(), 1.0
+            rmse = math.sqrt(np.mean(errors * errors)) * scale
             return {"test_accuracy": None, "test_rmse": rmse}
         units = whole(_labelled(test, self.labels), self.settings.micro_batch)
         return self.model.scores(parameters, (units.take(unit) for unit in units.units[:, None]))
@@ -82,6 +84,7 @@ def prepare_arrays(request: Request) -> ArrayJob:
         options=options,
         seed=settings.seed,
         user_model=not settings.is_built_in,
+        is_format_1=request.format == 1,
     )
     return (_built_in if settings.is_built_in else _users_own)(request, dataset)
 

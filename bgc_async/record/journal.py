@@ -62,7 +62,7 @@ class Journal:
         self._incidents[kind, worker] += 1
         count = self._incidents[kind, worker]
         if (
-            kind in ("data", "model", "rebalanced", "placement")
+            kind in ("data", "doubt", "model", "rebalanced", "placement")
             or count <= _ALWAYS_TOLD
             or count.bit_count() == 1
         ):

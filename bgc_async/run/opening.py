@@ -15,6 +15,7 @@ from ..cluster.placement import Placement
 from ..cluster.remote import read_listed_keys
 from ..coding import field
 from ..coding.code import Code
+from ..data import Doubt
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
 from ..fleet.pool import Pool
 from ..fleet.roster import first_code
@@ -131,7 +132,7 @@ async def _open(
     if not is_resumed:
         journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.workers)
         for note in job.notes:
-            journal.notice("data", None, note)
+            journal.notice("doubt" if isinstance(note, Doubt) else "data", None, str(note))
         is_remote = keys or (placement and operation.dask is not None)
         if is_remote and job.model.kernels and not job.settings.portable:
             journal.notice("advice", None, _UNLIKE_CPUS)

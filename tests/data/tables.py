@@ -5,6 +5,8 @@ import io
 
 import numpy as np
 
+from bgc_async.data import DataOptions, Doubt, load
+
 HEADER = ["size cm", "income", "price", "city", "kind"]
 CITIES = ["New York", "São Paulo", "Zürich"]
 
@@ -46,3 +48,13 @@ def standardised(values, train_rows):
 def said(result, *phrases):
     notes = getattr(result, "notes", result)
     return any(all(phrase in note for phrase in phrases) for note in notes)
+
+
+def doubted(result, *phrases):
+    return said([n for n in getattr(result, "notes", result) if isinstance(n, Doubt)], *phrases)
+
+
+def raw(source, test=None, **options):
+    """Every row, in order and unscaled."""
+    options = DataOptions(test_fraction=0, raw_features=True, **options)
+    return load(source, test, options=options, user_model=True)

@@ -10,7 +10,7 @@ from sklearn.datasets import dump_svmlight_file, load_digits
 
 from bgc_async.data import DataOptions, load
 from bgc_async.errors import InputError
-from tests.data.tables import said
+from tests.data.tables import doubted, said
 
 RANDOM = np.random.default_rng(1)
 X = RANDOM.normal(size=(50, 4)).round(3) * (RANDOM.random((50, 4)) < 0.7)
@@ -116,8 +116,14 @@ def test_libsvm_files_of_other_widths_line_up(save):
     features, notes = model.transform(save("0 1:1 9:4\n"))
     assert features.tolist() == [[1, -1, -1]]
     assert said(notes, "ignored 1 value")
-    with pytest.raises(InputError, match="uses index 0"):
-        model.transform(save("0 0:1\n"))
+    assert doubted(model.transform(save("0 0:1\n"))[1], "count from 0")
+
+
+def test_index_0_may_appear_only_in_the_test_file(save):
+    data = load(save("0 1:1 2:1\n1 2:3\n"), save("0 0:1 1:1 2:1\n1 2:3\n"))
+    assert np.array_equal(data.test.features, data.train.features)
+    assert said(data, "ignored 1 value at index 0")
+    assert not doubted(data)
 
 
 @pytest.mark.parametrize("line", ["1 2:x", "1 2:1 2:3", "1,2 1:1", "1 2:0,5", "1 -2:1", "1 7"])

@@ -78,7 +78,7 @@ def test_numpy_alone_applies_the_stored_arrays(data):
 
 @pytest.mark.parametrize(
     ("key", "value", "message"),
-    [("version", 2, "has format 2"), ("mean", [1.0], "damaged"), ("form", "O", "damaged")],
+    [("version", 3, "has format 3"), ("mean", [1.0], "damaged"), ("form", "O", "damaged")],
 )
 def test_foreign_arrays_are_refused(data, key, value, message):
     with pytest.raises(InputError, match=message):
@@ -92,7 +92,7 @@ def test_outputs_decode_to_the_original_labels(data):
 
 def written(name, values):
     stream = io.StringIO()
-    write_predictions(stream, name, np.array(values))
+    write_predictions(stream, [name], np.array(values))
     return stream.getvalue().splitlines()
 
 

@@ -22,6 +22,8 @@ OTHER_VALUES = {
     "test_fraction": 0.5,
     "drop": "x",
     "categorical": "x",
+    "missing": "x",
+    "separator": ";",
     "encoding": "utf-8",
     "decimal": ",",
     "header": False,

@@ -81,3 +81,10 @@ def test_a_key_pair_serves_on_either_side(stage, name, folder):
 def test_a_stored_proof_verifies():
     folder = FIXTURES / "format-2" / "proof"
     assert bgc_async.verify_proof(folder / "worker-1.npz", folder / "liar.key").lied
+
+
+def test_a_model_of_format_1_takes_its_decimal_mark_from_the_log(tmp_path):
+    run = FIXTURES / "format-1" / "misread" / "finished"
+    (tmp_path / "new.tsv").write_text("km\tincome\n999.000\t\\N\n")
+    large, small = bgc_async.predict(run, {"km": [999_000, 999], "income": ["\\N"] * 2})
+    assert bgc_async.predict(run, tmp_path / "new.tsv")[0] == large != small

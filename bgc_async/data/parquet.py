@@ -1,0 +1,94 @@
+"""A Parquet file, or a folder of parts as Spark, Dask and Arrow write it."""
+
+import base64
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from bgc_async.data.files import reading, require_memory
+from bgc_async.data.frames import from_frame
+from bgc_async.data.reader import Reader
+from bgc_async.data.spelling import some
+from bgc_async.data.table import Table
+from bgc_async.errors import InputError
+from bgc_async.text import describe, printable
+
+_SPLIT = r"(?i)(?<![a-z])(train|test|val)(?:ing|id|idation)?(?![a-z])"
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+def read_parquet(path: Path, reader: Reader) -> Table:
+    origin, parts, cells = printable(path), _parts(path) if path.is_dir() else [path], 0
+    categorical: set[str] = set()
+    try:
+        for part in parts:
+            with reading(part), pyarrow.parquet.ParquetFile(part) as file:
+                cells += file.metadata.num_rows * file.metadata.num_columns
+                categorical |= _declared(file)
+        require_memory(20 * cells, origin)
+        tables = [_read_part(part, part.relative_to(path).parts[:-1]) for part in parts]
+        for part, table in zip(parts, tables, strict=True):
+            if odd := set(table.column_names) ^ set(tables[0].column_names):
+                raise InputError(
+                    f"{printable(part)} and {printable(parts[0])} differ in the columns "
+                    f"{some(sorted(odd))}. Keep only the parts of one table in the folder."
+                )
+        whole = pa.concat_tables(tables, promote_options="permissive") if tables[1:] else tables[0]
+    except pa.ArrowException as error:
+        raise InputError(f"{origin} cannot be read ({describe(error)}). Save it again.") from None
+    return from_frame(whole, reader, origin, categorical=categorical)
+
+
+def _parts(folder: Path) -> list[Path]:
+    """In natural order, so that part 10 follows part 9."""
+    origin = printable(folder)
+    if (folder / "_delta_log").exists() or any(folder.glob("metadata/*.metadata.json")):
+        raise InputError(
+            f"{origin} is a Delta or Iceberg table, whose files also hold deleted rows. "
+            "Export it as plain Parquet."
+        )
+    files = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+    names = [n for n in files if not re.search(r"(^|/)[._]", n) and _is_parquet(folder / n)]
+    if not names:
+        raise InputError(
+            f"{origin} is a folder without Parquet parts or train-images-idx3-ubyte[.gz]. "
+            "Name a data file in it."
+        )
+    if len({match[1].lower() for name in names if (match := re.search(_SPLIT, name))}) > 1:
+        raise InputError(
+            f"{origin} holds several splits: {some(sorted(names), 4)}. Name the training file or "
+            "folder, and give the other as --test-data."
+        )
+    names.sort(key=lambda name: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), name))
+    return [folder / name for name in names]
+
+
+def _is_parquet(path: Path) -> bool:
+    """By its name too, so that a damaged part is not passed over."""
+    with path.open("rb") as file:
+        return path.suffix.lower() in (".parquet", ".parq", ".pq") or file.read(4) == b"PAR1"
+
+
+def _declared(file: Any) -> set[str]:
+    """Arrow gives categories back as such only if they are text, but keeps their writer's word."""
+    columns = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
+    names = {one.get("field_name") for one in columns if one.get("pandas_type") == "categorical"}
+    if stored := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        names |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return names
+
+
+def _read_part(path: Path, folders: tuple[str, ...]) -> Any:
+    """A folder named `key=value` gives a column."""
+    with reading(path), pyarrow.parquet.ParquetFile(path) as file:
+        table = file.read(use_threads=False)
+    for key, equals, value in (map(unquote, folder.partition("=")) for folder in folders):
+        if equals and key not in table.column_names:
+            cell = pa.scalar(None if value == _NO_KEY else value, pa.string())
+            table = table.append_column(key, pa.repeat(cell, len(table)))
+    return table
