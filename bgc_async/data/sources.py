@@ -18,6 +18,9 @@ from bgc_async.errors import InputError
 if TYPE_CHECKING:
     from bgc_async.data.table import Table
 
+_REMARKS = rb"(\s*(//|#|```)[^\n]*\n)*+\s*"
+_JSON = _REMARKS + rb"""(\{\s*["']|\[\s*[{\[\]]|\[[-\d\s.eE]+,[^\[\]\t;|]*\]\s*?(\n|$))"""
+_ARFF = rb"(?i)(\s*%[^\n]*\n)*+\s*@relation\s"
 _ZIPPED = {
     "mimetype": "an OpenDocument file",
     "workbook.bin": "an Excel .xlsb workbook",
@@ -86,6 +89,10 @@ def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
         if len(reader.options.targets) > 1:
             raise InputError(f"{origin} takes one --target. Stack the targets in one array.")
         return arrays.read_npz(path, next(iter(reader.options.targets), None), size)
+    if "xl/workbook.xml" in names:
+        from bgc_async.data.workbook import read_workbook
+
+        return read_workbook(path, size, origin, reader)
     for name in names:
         if kind := _ZIPPED.get(name.rpartition("/")[2]):
             raise InputError(f"{origin} is {kind}. {SAVE}")
@@ -95,6 +102,14 @@ def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
 def _read_text(text: bytes, origin: str, reader: Reader) -> "Block | Table":
     if not (reader.is_format_1 or reader.options.separator):
         refuse_known(TEXT, text, origin)
+        if re.match(_JSON, text):
+            from bgc_async.data.records import read_records
+
+            return read_records(text.decode(), origin, reader)
+        if re.match(_ARFF, text):
+            from bgc_async.data.arff import read_arff
+
+            return read_arff(text, origin, reader)
     if is_libsvm(text):
         return read_libsvm(text, origin)
     from bgc_async.data.delimited import read_delimited

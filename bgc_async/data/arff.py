@@ -1,0 +1,118 @@
+"""Weka's ARFF, dense or sparse. Nominal attributes are categories, whatever they look like."""
+
+import io
+import re
+from array import array
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from bgc_async.data.assembly import assemble
+from bgc_async.data.files import require_memory
+from bgc_async.data.reader import Reader
+from bgc_async.data.spelling import counted, quoted, some
+from bgc_async.data.table import Table
+from bgc_async.errors import InputError
+
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*" """.strip()
+_CELL = re.compile(rf"\s*({_QUOTED}|[^,\t%]*)\s*?(?:,|\t|(%.*|$))")
+_PAIR = re.compile(rf"\s*([0-9]{{1,9}})\s+({_QUOTED}|[^,]*)\s*(?:,|$)")
+_ATTRIBUTE = re.compile(
+    rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(?:\{{(.*)\}}|(numeric|real|integer)|string|date)"
+)
+_BATCH_CELLS = 1 << 18
+
+
+class _Attribute(NamedTuple):
+    name: str
+    values: list[str] | None
+    zero: str
+    """What a sparse row means by leaving it out."""
+
+
+def read_arff(text: bytes, origin: str, reader: Reader) -> Table:
+    numbered = enumerate((line.decode().strip() for line in io.BytesIO(text)), 1)
+    lines = ((number, line) for number, line in numbered if line[:1] not in "%")
+    attributes, places = list(_attributes(lines, origin)), array("q")
+    if not attributes:
+        raise InputError(f"{origin} is ARFF without attributes. Declare each with @attribute.")
+    require_memory(20 * text.count(b"\n") * len(attributes), origin)
+
+    def place(row: int) -> str:
+        return f"{origin}, line {places[row]}"
+
+    chunks: list[list[object]] = [[] for _ in attributes]
+    while batch := list(islice(lines, _BATCH_CELLS // len(attributes) + 1)):
+        start = len(places)
+        places.extend(number for number, _ in batch)
+        rows = [_row(line, attributes, f"{origin}, line {number}") for number, line in batch]
+        for chunk, attribute, cells in zip(
+            chunks, attributes, zip(*rows, strict=True), strict=True
+        ):
+            if attribute.values and (strange := set(cells) - {"", *attribute.values}):
+                row = min(map(cells.index, strange))
+                raise InputError(
+                    f"{place(start + row)}: {quoted(cells[row])} is not among the values of "
+                    f"{quoted(attribute.name)} ({some(attribute.values)}). Correct it."
+                )
+            chunk.append(pa.array(cells, pa.string()))
+    names, columns = (
+        [a.name for a in attributes],
+        [pa.chunked_array(c, pa.string()) for c in chunks],
+    )
+    nominal = [k for k, attribute in enumerate(attributes) if attribute.values]
+    reader = replace(reader, options=replace(reader.options, decimal="."))
+    return assemble(names, columns, origin, place, reader, ",", nominal)
+
+
+def _attributes(lines: Iterator[tuple[int, str]], origin: str) -> Iterator[_Attribute]:
+    for number, line in lines:
+        if line.lower().startswith("@data"):
+            return
+        if match := _ATTRIBUTE.match(line):
+            values = _cells(match[2]) if match[2] else None
+            yield _Attribute(
+                _unquoted(match[1]), values, values[0] if values else "0" * bool(match[3])
+            )
+        elif not re.match("(?i)@(relation|inputs?|outputs?)", line):
+            raise InputError(
+                f"{origin}, line {number}: cannot read {quoted(line)}. An ARFF attribute must be "
+                "numeric, nominal, string or date, on one line, and @data must follow the last."
+            )
+
+
+def _row(line: str, attributes: list[_Attribute], place: str) -> list[str]:
+    if line[0] == "{":
+        cells, inside = [attribute.zero for attribute in attributes], line[1:].removesuffix("}")
+        pairs = [(int(index), cell) for index, cell in _PAIR.findall(inside)]
+        if _PAIR.sub("", inside).strip() or any(index >= len(cells) for index, _ in pairs):
+            raise InputError(f"{place}: a sparse row is {{index value, ...}}, counted from 0.")
+        for index, cell in pairs:
+            cells[index] = _unquoted(cell)
+    elif len(cells := _cells(line)) != len(attributes):
+        raise InputError(
+            f"{place}: {counted(len(cells), 'cell')} for {counted(len(attributes), 'attribute')}. "
+            "Complete the row, and remove any weight."
+        )
+    return cells
+
+
+def _cells(line: str) -> list[str]:
+    if not re.search(r"""['"%?\s]""", line):
+        return line.split(",")
+    cells = []
+    for match in _CELL.finditer(line):
+        cells.append(_unquoted(match[1]))
+        if match[2] is not None:
+            break
+    return cells
+
+
+def _unquoted(cell: str) -> str:
+    cell = cell.strip()
+    if len(cell) > 1 and cell[0] == cell[-1] in "'\"":
+        return re.sub(r"\\(.)", lambda match: " " if match[1] in "nrt" else match[1], cell[1:-1])
+    return "" if cell == "?" else cell
