@@ -1,11 +1,16 @@
+import re
+import shlex
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
+import bgc_async
 from bgc_async.data import DataOptions, load
 from bgc_async.errors import InputError
-from tests.data.tables import HEADER, rows, said, text, with_cell
+from tests.data.tables import HEADER, doubted, raw, rows, said, text, with_cell
+from tests.support import bgc
 
 FRAME = pd.DataFrame(rows(), columns=HEADER)
 WHOLE = DataOptions(test_fraction=0)
@@ -15,7 +20,7 @@ def labelled(*labels):
     return "x,y\n" + "".join(f"{k * k},{label}\n" for k, label in enumerate(labels * 5))
 
 
-@pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "?", "null"])
+@pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "?", "null", "\\N"])
 def test_a_missing_number_becomes_the_training_mean_and_is_counted(save, gap):
     data = load(save(with_cell(3, 1, gap)), options=WHOLE)
     assert data.train.features[3, 1] == 0
@@ -129,3 +134,110 @@ def test_a_test_file_is_matched_by_name_and_scaled_like_the_training_file(save):
     assert np.array_equal(data.test.targets, data.train.targets[:9])
     with pytest.raises(InputError, match=r"line 4: 'milk' in 'kind' is no class"):
         load(FRAME, save(with_cell(2, 4, "milk")))
+
+
+CODES = {"shop": [30, 10, 20] * 9, "y": [k * k for k in range(27)]}
+
+
+def declared(kind, tmp_path):
+    frame, texts = pd.DataFrame(CODES).astype("category"), pd.DataFrame(CODES).astype(str)
+    arrow = pa.table({name: pa.array(cells).dictionary_encode() for name, cells in CODES.items()})
+    if "polars" in kind:
+        polars = pytest.importorskip("polars")
+        source = polars.DataFrame(CODES).cast(polars.String).cast(polars.Categorical)
+        source.write_parquet(tmp_path / "polars file")
+    frame.to_parquet(tmp_path / "pandas file")
+    texts.astype("category").to_parquet(tmp_path / "text file")
+    pytest.importorskip("pyarrow.parquet").write_table(arrow, tmp_path / "arrow file")
+    header = "".join(f"@attribute {k} {set(cells)}\n" for k, cells in CODES.items())
+    arff = f"@relation r\n{header}@data\n{texts.to_csv(index=False, header=False)}"
+    (tmp_path / "arff file").write_text(arff)
+    frames = {"pandas": frame, "arrow": arrow, "pair": (frame[["shop"]], frame["y"])}
+    return tmp_path / kind if "file" in kind else source if kind == "polars" else frames[kind]
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("pandas", "arrow", "pair", "polars"),
+        *("pandas file", "text file", "arrow file", "polars file", "arff file"),
+    ],
+)
+def test_declared_categories_are_no_numbers(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("bgc_async.data.targets.FEW_CLASSES", 27)
+    data = raw(source := declared(kind, tmp_path))
+    assert data.train.features.tolist() == [[0, 0, 1], [1, 0, 0], [0, 1, 0]] * 9
+    assert data.preprocessing.classes == tuple(map(str, CODES["y"]))
+    assert raw(source, task="regression").train.targets.ravel().tolist() == CODES["y"]
+
+
+def column(*cells, times=1):
+    return "x,y\n" + "".join(f"{cell},{k % 2}\n" for k, cell in enumerate(cells * times))
+
+
+@pytest.mark.parametrize(
+    ("cells", "fix"),
+    [
+        (("1 kg", "2 kg", "3.5 kg"), "take the unit off"),
+        (("20°C", "25°C"), "take the unit off"),
+        (("USD 5", "USD 7"), "take the unit off"),
+        (("unknown",) * 4 + (1, 2.5), "--missing 'unknown'"),
+    ],
+)
+def test_numbers_are_not_one_hot_encoded_in_silence(save, cells, fix):
+    path = save(column(*cells, times=9))
+    assert doubted(load(path), "'x' looks like numbers", fix)
+    assert doubted(load(path, options=DataOptions("x")), "'x' looks like numbers")
+    assert not doubted(load(path, options=DataOptions(categorical="x")))
+
+
+def test_many_numbers_with_one_unit_are_numbers_also_later(save):
+    data = raw(save(column(*(f"{k / 2} km/h" for k in range(30)))))
+    assert data.train.features.ravel().tolist() == [k / 2 for k in range(30)]
+    assert data.preprocessing.transform(save("x\n7km/h\n8\n"))[0].tolist() == [[7], [8]]
+    with pytest.raises(InputError, match="'7 mph' is not a number"):
+        data.preprocessing.transform(save("x\n7 mph\n"))
+    with pytest.raises(InputError, match="unlike units"):
+        load(save(column("5 mph", *(f"{k} km/h" for k in range(30)))))
+
+
+def test_a_marker_is_a_gap_in_numbers_categories_and_targets(save):
+    table = "x,c,y\n1,a,p\nnil,\\N,q\n-999.0,nil,p\n3,a,q\n5,a,NA\n5,a,\\N\n"
+    data = raw(save(table), missing=["nil", -999, "NA"])
+    assert data.train.features.tolist() == [[1, 1], [2, 0], [2, 0], [3, 1]]
+    assert data.preprocessing.classes == ("p", "q")
+    assert doubted(raw(save(table), missing="nil"), "target 'y'", "--missing 'NA'")
+    typed = raw(({"x": [1, -999, 3, 9]}, [0, 1, 0, -999]), missing=-999)
+    assert typed.train.features.tolist() == [[1], [2], [3]]
+
+
+def test_one_message_names_every_unusable_column_and_its_command_gets_past_them(save):
+    odd = {"full name": [f"p{k}" for k in range(40)], "a,b": "2020-01-01", "-z": ["x", *range(39)]}
+    path = save(FRAME.assign(**odd, big=np.inf).to_csv(index=False))
+    train = ["train", path, "--target", "kind", "--single", "--steps", 1]
+    done = bgc(*train)
+    assert (done.returncode, re.findall(r"column '(.*?)'", done.stderr)) == (2, [*odd, "big"])
+    assert bgc(*train, *shlex.split(done.stderr.rpartition("add: ")[2])).returncode == 0
+
+
+def test_commas_part_names_unless_a_column_has_them():
+    frame = {"a": [1, 2], "b": [1, 3], "a,b": [1, 4], "c": [1, 5], "y": [0, 1]}
+    assert raw(frame, drop="a,b").preprocessing.feature_names == ("a", "b", "c")
+    assert raw(frame, drop="c, a").preprocessing.feature_names == ("b", "a,b")
+
+
+def test_several_targets_are_all_predicted_and_none_is_a_feature(save):
+    x = np.random.default_rng(0).normal(size=(60, 2)).round(2)
+    frame = pd.DataFrame({"heat": 3000 * x[:, 0], "a": x[:, 0], "b": x[:, 1], "cool": x[:, 1] / 50})
+    options = {"target": ["heat", "cool"], "model": "linear", "steps": 900, "single": True}
+    result = bgc_async.train(path := save(frame.to_csv(index=False)), **options)
+    header, row = bgc("predict", result.run_dir, save("1,2\n")).stdout.split()
+    assert header == "heat,cool"
+    assert list(map(float, row.split(","))) == pytest.approx([3000, 0.04], rel=0.01)
+    errors = (bgc_async.predict(result.run_dir, path) - frame[["heat", "cool"]]).to_numpy()
+    held = errors[np.load(f"{result.run_dir}/model.npz")["test_rows"]]
+    assert result.test_rmse == pytest.approx(np.sqrt(np.mean(held**2)), abs=0.02)
+    assert bgc_async.audit_run(result.run_dir, replay=True).valid
+    assert raw(frame, frame, target="cool,heat").test.targets.shape == (60, 2)
+    with pytest.raises(InputError, match="together only as numbers"):
+        raw(FRAME, target=["price", "kind"])

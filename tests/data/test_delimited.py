@@ -9,7 +9,7 @@ import pytest
 
 from bgc_async.data import DataOptions, files, load
 from bgc_async.errors import InputError
-from tests.data.tables import CITIES, HEADER, rows, said, standardised, text, with_cell
+from tests.data.tables import CITIES, HEADER, raw, rows, said, standardised, text, with_cell
 
 CLEAN = text()
 FRAME = pd.DataFrame(rows(), columns=HEADER)
@@ -159,6 +159,37 @@ def first_column(path, **options):
 )
 def test_options_and_other_columns_settle_doubt(save, content, options, expected):
     assert first_column(save(content), **options) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "separator"),
+    [
+        ('1.5   4   30.\t"model a"\n2.5   ?   40.\t"model b"\n3.5   6   50.\t"model a"\n', None),
+        ("x y z\tname\n1.5 4 30\tmodel a\n2.5 5 40\tmodel b\n3.5 6 50\tmodel a\n", None),
+        ("1.5\t4\t30\t0\n2.5\t\t5\t40\t1\n3.5\t6\t50\t0\n", None),
+        ("1.5 4\t30  a\n2.5\t5 40 b\n3.5 6 50 a\n", "space"),
+        ("1.5\t4\t30\ta;b\n2.5\t5\t40\tb\n3.5\t6\t50\ta;b\n", "\\t"),
+        ("1.5¦4¦30¦a\n2.5¦5¦40¦b\n3.5¦6¦50¦a\n", "¦"),
+    ],
+)
+def test_spaces_and_tabs_mix_and_a_separator_can_be_named(save, content, separator):
+    data, expected = (
+        raw(save(content), separator=separator),
+        [[1.5, 4, 30], [2.5, 5, 40], [3.5, 6, 50]],
+    )
+    assert data.train.features.tolist() == expected
+    assert data.preprocessing.transform(save(content))[0].tolist() == expected
+
+
+def test_spaces_within_the_cells_of_a_tab_separated_file_stay(save):
+    data = raw(save("1 234\tmodel 1\ta\n2 500\tmodel 2\tb\n"))
+    assert data.train.features.tolist() == [[1234, 1, 0], [2500, 0, 1]]
+
+
+@pytest.mark.parametrize("separator", ["", "::", '"', "\n"])
+def test_a_separator_that_cannot_be_one_is_refused(separator):
+    with pytest.raises(InputError, match="--separator must be one character"):
+        DataOptions(separator=separator)
 
 
 def test_numbers_against_the_named_decimal_mark_do_not_become_categories(save):
