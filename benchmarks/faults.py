@@ -44,7 +44,8 @@ def train(attack=None, steps=500, watch=lambda event: None, faulty=(3,), **optio
 
 def slowdowns():
     print(
-        "| worker 3 of 7 | time of 500 steps, over a clean run's | less one second |\n|---|---|---|"
+        "\n| worker 3 of 7 | time of 500 steps, over a clean run's | less one second |\n"
+        "|---|---|---|"
     )
     attacks = [None, "crash", "silent", "slow,delay=0.01", "slow,delay=0.1", "slow,delay=2"]
     turns = [{attack: train(attack)[1] for attack in attacks} for _ in range(3)]
@@ -59,17 +60,17 @@ def mostly_gone():
     print("\n| 6 workers of 7 gone | time of a step, over --single's |\n|---|---|")
     for model, batch_size in (("mlp:64", 256), ("mlp:1024,256", 1400)):
         job = {"model": model, "batch_size": batch_size}
-        ours, alone = (
-            _step_seconds(**job, **more)
-            for more in ({"attack": "slow,delay=1000", "faulty": range(6)}, {"single": True})
-        )
-        print(f"| `{model}`, batch {batch_size} | {ours / alone:.2f} |")
+        stalled = {"attack": "slow,delay=1000", "faulty": range(6)}
+        turns = [
+            _step_seconds(**job, **stalled) / _step_seconds(**job, single=True) for _ in range(3)
+        ]
+        print(f"| `{model}`, batch {batch_size} | {statistics.median(turns):.2f} |")
 
 
 def _step_seconds(**options):
     seconds = []
     with threadpool_limits(1):
-        train(steps=16, watch=lambda event: seconds.append(time.perf_counter()), **options)
+        train(steps=60, watch=lambda event: seconds.append(time.perf_counter()), **options)
     return statistics.median(np.diff(seconds))
 
 
@@ -98,12 +99,11 @@ def long_run():
             resident = psutil.Process().memory_info().rss
             print(f"step {event['step']}: the main node has {resident / 1e6:.1f} MB")
 
-    print()
     train("flood,probability=0.01", steps=20_000, watch=watch)
 
 
 if __name__ == "__main__":
+    long_run()  # First, while the process is fresh.
     slowdowns()
     mostly_gone()
     memory()
-    long_run()

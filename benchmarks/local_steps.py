@@ -130,6 +130,7 @@ def local_steps(sizes: Sizes) -> dict:
         start = pool.submit
         runs = {
             "accuracy every step": [start(_accuracy, sizes, seed, 1) for seed in seeds],
+            "accuracy at our rate": [start(_accuracy, sizes, seed, 1, lr=0.001) for seed in seeds],
             "accuracy": [start(_accuracy, sizes, seed, inner) for seed in seeds],
             "loss every step": [start(_our_loss, sizes, seed, 1) for seed in seeds],
             "loss": [start(_our_loss, sizes, seed, inner) for seed in seeds],
