@@ -21,6 +21,8 @@ from bgc_async.text import printable
 MAX_CATEGORIES = 1000
 _FEW, _MOST_CAUSES = 10, 20
 _TOTAL = r"(?i)((grand )?totals?|sum|summe|gesamt):?"
+_CURRENCY = r"[A-Z]{3}(?= |[0-9]+[.,])|Rs\.?|kr\.?|[A-Z]{1,2}\$"
+_AMOUNT = rf"""[<>~≤≥]? ?({QUANTITY}( \w+)?|[0-9.,]+ ?['"%+]|({_CURRENCY}) ?[0-9.,]+)"""
 _ID_NAME = r"(?i:^(index|idx|row|row.?n(o|r|um|umber)|n[or]\.?|#|uuid)$|(^|[ _.-])id$)|[a-z]I[dD]$"
 
 
@@ -192,10 +194,7 @@ def _refuse_free_text(table: Table, name: str, texts: Array) -> None:
 def _doubt_categories(table: Table, name: str, texts: Array, silencer: str) -> None:
     """Warns if most of the different values are numbers, with or without a unit."""
     labels = sorted(label for label in set(texts) if label.lower() not in MISSING)
-    is_amount = re.compile(
-        rf"[<>~≤≥]? ?({QUANTITY}( \w+)?|[0-9.,]+ ?['\"%+]|[A-Z]{{3}} [0-9.,]+)"
-    ).fullmatch
-    words = [label for label in labels if is_word(label) and not is_amount(label)]
+    words = [label for label in labels if is_word(label) and not re.fullmatch(_AMOUNT, label)]
     if len(labels) - len(words) > max(1, len(words)):
         is_gap = words and any(map(is_number, labels))
         fix = f"pass --missing {quoted(words[0])}" if is_gap else "take the unit off"

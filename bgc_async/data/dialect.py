@@ -141,4 +141,5 @@ def _is_run(cells: Sequence[str], column: int) -> bool:
     is_padded = any("  " in cell for cell in cells)
     numbers = sum(map(is_number, parts[-1]))
     is_numeric = numbers > 1 and (is_padded or (column == 0 and numbers == len(parts[-1])))
+    is_numeric |= numbers > 0 and all("  " in cell for cell in cells)
     return is_numeric and len(set(map(len, parts))) == 1 and not all(map(is_number, cells[-9:]))

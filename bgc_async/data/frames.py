@@ -80,6 +80,9 @@ def _simple(column: Any) -> Any:
     if pa.types.is_dictionary(column.type):
         pieces = [_simple(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
         return pa.chunked_array(pieces) if pieces else column
+    if isinstance(column.type, pa.BaseExtensionType):  # Such as the intervals of pandas.cut.
+        texts = pa.array([cell if cell is None else str(cell) for cell in column.to_pylist()])
+        return pa.chunked_array([texts.cast(pa.string())]) if hasattr(column, "chunks") else texts
     if str(column.type) in ("large_string", "string_view", "null"):
         return column.cast(pa.string())
     if pa.types.is_decimal(column.type):

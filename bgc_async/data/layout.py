@@ -96,7 +96,7 @@ def _as_trained(
         and not any(map(expected.is_value, first.cells))
     ):
         return True
-    if guess:
+    if guess and len(set(map(is_number, first.cells))) == 1:
         text = f"{origin}, line {first.line}: {some(first.cells, 3)} is taken as data"
         notes.append(Doubt(f"{text}, as training had no header. If it is one, pass --header."))
     return False

@@ -3,7 +3,8 @@
 import json
 import re
 from array import array
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from bgc_async.data.files import require_memory
@@ -25,8 +26,10 @@ def read_records(text: str, origin: str, reader: Reader) -> Table:
         lines.append(line)
         if (cells := (row + 1) * (len(columns) + len(record))) > checked + _CHECK_EVERY:
             require_memory(12 * (checked := cells), f"{origin}, with {len(columns):,} keys,")
+        if not record.keys() <= columns.keys():
+            columns = _widened(columns, record)
         for name, value in record.items():
-            if len(column := columns.setdefault(name, [])) < row:
+            if len(column := columns[name]) < row:
                 column += [None] * (row - len(column))
             column.append(value)
     for column in columns.values():
@@ -38,6 +41,19 @@ def read_records(text: str, origin: str, reader: Reader) -> Table:
         return f"{origin}, line {lines[row]}, record {row + 1}"
 
     return replace(from_frame(columns, reader, origin), place=place)
+
+
+def _widened(columns: dict[str, list[object]], keys: Iterable[str]) -> dict[str, list[object]]:
+    """A new key goes behind its neighbour, so that the last, the usual target, stays last."""
+    behind: dict[str | None, list[str]] = defaultdict(list)
+    neighbour = None
+    for key in keys:
+        if key in columns:
+            neighbour = key
+        else:
+            behind[neighbour].append(key)
+    names = [*behind[None], *(name for old in columns for name in (old, *behind.get(old, ())))]
+    return {name: columns.get(name, []) for name in names}
 
 
 def _is_nested(column: tuple[str, list[object]]) -> bool:

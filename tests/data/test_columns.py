@@ -171,6 +171,11 @@ def test_declared_categories_are_no_numbers(kind, tmp_path, monkeypatch):
     assert raw(source, task="regression").train.targets.ravel().tolist() == CODES["y"]
 
 
+def test_the_intervals_of_pandas_are_categories():
+    frame = pd.DataFrame({"age": pd.cut([5, 50, 7, 60], [0, 18, 99]), "y": [0, 1, 0, 1]})
+    assert raw(frame).train.features.tolist() == [[1, 0], [0, 1]] * 2
+
+
 def column(*cells, times=1):
     return "x,y\n" + "".join(f"{cell},{k % 2}\n" for k, cell in enumerate(cells * times))
 
@@ -180,6 +185,7 @@ def column(*cells, times=1):
     [
         (("1 kg", "2 kg", "3.5 kg"), "take the unit off"),
         (("20°C", "25°C"), "take the unit off"),
+        (("CHF5.50", "CHF7.50"), "take the unit off"),
         (("USD 5", "USD 7"), "take the unit off"),
         (("unknown",) * 4 + (1, 2.5), "--missing 'unknown'"),
     ],

@@ -89,6 +89,11 @@ def test_gaps_in_json_and_arff(save):
         assert raw(save(content)).train.features.tolist() == [[1, 4], [2, 4], [2, 2], [3, 6]]
 
 
+def test_a_key_that_comes_late_does_not_become_the_target(save):
+    data = raw(save('{"a":1,"y":0}\n{"a":2,"b":5,"y":1}\n{"c":7,"a":3,"y":1}'))
+    assert data.preprocessing.schema.header == ("c", "a", "b", "y")
+
+
 def test_one_record_can_be_predicted(save):
     data = raw(FRAME)
     features, _ = data.preprocessing.transform(save(json.dumps(RECORDS[0])))
