@@ -87,7 +87,7 @@ class Chaos:
             self.attacks = dict.fromkeys(self.attacks, f"{PLUG_INS}:Ratchet")
             self.happened["pace-setters"] += 1
         if rng.random() < 0.2:
-            # Not colluding ones, since s + 1 of those can agree on a false gradient.
+            # Not all colluding, since s + 1 of those can agree on a false gradient.
             liars = rng.sample(range(self.size), tolerate + 1)
             kinds = ["random", *rng.choices(["random", "gaussian", "bit-flip"], k=tolerate)]
             starts = rng.choices([rng.randrange(STEPS), rng.randrange(STEPS)], k=len(liars))

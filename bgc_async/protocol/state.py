@@ -7,8 +7,8 @@
 5. Convicting more workers than are tolerated ends the run.
 6. Nobody is convicted until the main node has confirmed it, nor ever for a stand-in.
 7. A run is guarded against one liar too many, which the paper's protocol is not: it compares one
-   response more in a step that convicts and once s workers are convicted, and it computes the
-   truth behind a vote or a decoding before it convicts.
+   response more once any of its workers is convicted, and it computes the truth behind a vote or
+   a decoding before it convicts.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -61,7 +61,6 @@ class Step:
         """u − 1: this many liars cannot hide from the decoder."""
         self._supplied: set[int] = set()
         """Workers whose initial response is a stand-in."""
-        self._at_start = self.unidentified
         self._check_bound()
 
     @property
@@ -76,7 +75,7 @@ class Step:
 
     @property
     def wants_check(self) -> bool:
-        is_due = self.unidentified == 0 < self.tolerate or self.unidentified < self._at_start
+        is_due = self.unidentified < self.tolerate
         return self.is_guarded and is_due and len(self.responses) <= self.quorum
 
     @property

@@ -149,7 +149,7 @@ class MainNode:
             is_guarded=True,
             responses=attempt.responses,
         )
-        self._tell_of_spent_budget(step)
+        self._tell_of_the_check(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
         await pool.catch_up()
         pool.begin_step(
@@ -192,7 +192,7 @@ class MainNode:
         if needed and len(absent) < len(active):
             self.background.start(partial(step.reference.prepare, needed))
 
-    def _tell_of_spent_budget(self, step: Step) -> None:
+    def _tell_of_the_check(self, step: Step) -> None:
         code = step.code
         if not step.tolerate:
             text = "--tolerate is 0, so responses are not checked and a liar would go unnoticed."
@@ -201,7 +201,7 @@ class MainNode:
         elif step.wants_check and not step.correctable:
             self.journal.notice_once(
                 "check",
-                "every tolerated fault is used up. To notice a further liar, the main node now "
+                "to notice even one liar too many after that conviction, the main node now "
                 f"computes about {code.replication / len(code.workers):.0%} of each batch itself. "
                 f"--rebalance avoids that while {code.replication} workers remain.",
             )

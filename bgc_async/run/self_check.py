@@ -10,7 +10,7 @@ import numpy as np
 
 from ..coding.code import Batch
 from ..digests import full_digest, vector_digest
-from ..errors import InputError, PluginError
+from ..errors import InputError, PluginError, TooManyFaultsError
 from ..job.job import Job
 from ..learning.floating import UNREPEATABLE
 from ..learning.model import AnyModel
@@ -70,7 +70,13 @@ class SelfCheck:
         truth = full_digest([answer]).hex() if conviction.digest else int(answer[0])
         is_right = truth in (conviction.claimed, conviction.digest)
         if is_right or conviction.expected not in (None, truth):
-            raise _stop(draw, f"a value that does not bear out the case against worker {worker}")
+            sign = f"a value that does not bear out the case against worker {worker}"
+            if conviction.reason in ("vote", "decoder"):
+                raise TooManyFaultsError(
+                    f"more than {self._job.settings.tolerate} workers are faulty, or else "
+                    f"{_stop(draw, sign)}"
+                )
+            raise _stop(draw, sign)
 
 
 def _stop(draw: Draw, sign: str) -> PluginError:

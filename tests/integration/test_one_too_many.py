@@ -39,6 +39,12 @@ def test_all_in_one_step(cluster):
     assert_stops_soundly(3, dict.fromkeys([1, 2, 4], "random,start=3"), workers=5, **cluster)
 
 
+@pytest.mark.parametrize("cluster", mostly_slow([{}, {"redundancy": 2, "workers": 4}], {}))
+def test_liars_that_back_each_other_up_do_not_pass_after_a_conviction(cluster):
+    attacks = {0: "random,start=2", 1: "gaussian,start=5", 2: "gaussian,start=5"}
+    assert_stops_soundly(5, attacks, **{"workers": 3, "tolerate": 2} | cluster)
+
+
 class AddOne:
     """Two such errors look to the decoder like one, by the worker between them."""
 

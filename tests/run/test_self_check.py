@@ -54,7 +54,9 @@ def test_workers_that_outvote_one_which_agrees_with_the_main_node_convict_nobody
 
     model = Model(lambda seed: 1 + ("ODD" in os.environ))
     options = {"workers": 3, "tolerate": 1, "redundancy": 2, "attacks": {0: Late(), 1: Late()}}
-    with pytest.raises(bgc_async.PluginError, match="does not bear out the case against worker 2"):
+    with pytest.raises(
+        bgc_async.TooManyFaultsError, match="not bear out the case against worker 2"
+    ):
         bgc_async.train(DATA, model=model, **options, **OPTIONS)
     assert not events("run", "conviction")
 
