@@ -59,15 +59,17 @@ def test_the_farewell_crosses_a_slow_link(stage, listen, proxy):
 
 @pytest.mark.slow
 def test_when_every_link_slows_the_workers_are_soon_used_again(stage, listen, proxy):
-    main = stage.bgc("train", *listen, "--steps", 10**6)
+    stage.bgc("train", *listen, "--steps", 10**6)
     for worker in range(3):
         stage.worker(worker, "--connect", proxy.endpoint)
     wait_until(lambda: last_step(stage.run) > 10)
+    before = last_step(stage.run)
     proxy.impair(0.6)
-    wait_until(lambda: "trains alone" in main.stderr)
-    missed = next(e["step"] for e in events(stage.run, "step") if e["decoded"] == "alone")
+    # A reply may be past the proxy already, so no step need lose them all.
+    wait_until(lambda: any(e["absent"] for e in events(stage.run, "step")[before:]))
+    missed = next(e["step"] for e in events(stage.run, "step")[before:] if e["absent"])
     wait_until(lambda: last_step(stage.run) > missed + 3)
-    wait_until(lambda: any(e["responses"] for e in events(stage.run, "step")[missed:][:10]))
+    wait_until(lambda: any(not e["absent"] for e in events(stage.run, "step")[missed:][:10]))
 
 
 def test_names_resolve_to_either_family(monkeypatch):
