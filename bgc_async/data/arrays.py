@@ -105,8 +105,8 @@ def read_npy(path: Path) -> Array:
     return np.array(np.load(path, mmap_mode="r"))  # Mapping checks the header against the size.
 
 
-def read_npz(path: Path, target: str | None, unzipped: int = 0) -> Block:
-    require_memory(2 * unzipped, origin := printable(path))
+def read_npz(path: Path, target: str | None) -> Block:
+    origin = printable(path)
     with np.load(path) as stored:
         names = {name_key(name): name for name in stored.files}
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bgc_async.data.reader import Reader
-from bgc_async.data.spelling import label_key, quoted, tidy
+from bgc_async.data.spelling import NUMBER_KEY, label_key, quoted, tidy
 from bgc_async.data.table import Table, holds_numbers
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
@@ -54,17 +54,19 @@ def assemble(
 
 def _between_margins(first: int, last: int, count: int, reader: Reader) -> tuple[int, int]:
     """An empty column that training had values in is no margin, but a column of gaps."""
-    left, right = reader.habits.margins
-    for start in (min(first, left), *range(first + 1)) if reader.expected else ():
+    if not (expected := reader.expected):
+        return first, last
+    left, right = expected.habits.margins
+    for start in (min(first, left), *range(first + 1)):
         for stop in (max(last, count - right), *range(count, last - 1, -1)):
-            if reader.expected and stop - start in reader.expected.widths:
+            if stop - start in expected.widths:
                 return start, stop
     return first, last
 
 
 def _with_gaps(column: Any, markers: Sequence[str]) -> Any:
     """A marker that is a number, such as -999, also stands for -999.0."""
-    numbers = [key for key in map(label_key, markers) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key)]
+    numbers = [key for key in map(label_key, markers) if re.fullmatch(NUMBER_KEY, key)]
     if pa.types.is_string(column.type) and markers:
         trimmed = pc.utf8_trim_whitespace(column)
         is_gap = pc.is_in(trimmed, pa.array([marker.strip() for marker in markers]))

@@ -106,8 +106,8 @@ def _feature(table: Table, name: str, rows: Array, is_forced: bool) -> tuple[str
         notes.append(f"{title} was dropped as an identifier. Rename it to keep it.")
         return None
     is_categorical = is_forced or name in table.declared
-    if is_categorical or not (table.is_numeric(name) or _has_unit(table, name)):
-        texts = table.texts(name)
+    texts = table.texts(name) if is_categorical or not table.is_numeric(name) else None
+    if texts is not None and (is_categorical or not _has_unit(table, name, texts)):
         if not is_categorical:
             _refuse_free_text(table, name, texts)
             _doubt_categories(table, name, texts, f"--categorical {quoted(name)}")
@@ -166,11 +166,12 @@ def _is_varied(texts: Array) -> bool:
     return len(set(present)) > min(MAX_CATEGORIES, max(_FEW, len(present) / 2))
 
 
-def _has_unit(table: Table, name: str) -> bool:
+def _has_unit(table: Table, name: str, texts: Array) -> bool:
     """Whether the values are too many to be categories, and all numbers with one unit."""
-    texts = table.texts(name)
+    if not _is_varied(texts):
+        return False
     matches = (re.fullmatch(QUANTITY, text) for text in set(texts) if text.lower() not in MISSING)
-    if not _is_varied(texts) or len(units := {match and match[1] for match in matches}) != 1:
+    if len(units := {match and match[1] for match in matches}) != 1:
         return False
     if unit := units.pop():
         table.reading(name, unit)

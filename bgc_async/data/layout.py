@@ -109,9 +109,9 @@ def _is_header(first: Record, body: list[Record], gaps: Collection[str]) -> bool
         return not numbers
     words = figures = repeated = strangers = 0
     for cell, *below in zip(first.cells, *(row.cells for row in body), strict=False):
-        counts = Counter(value for value in below if value and value not in gaps)
         if cell in gaps:
             continue
+        counts = Counter(value for value in below if value and value not in gaps)
         if sum(map(is_number, counts)) > sum(map(is_word, counts)):
             words += is_word(cell)
             figures += is_number(cell)

@@ -8,7 +8,7 @@ from zipfile import ZipFile
 
 from bgc_async.data import arrays
 from bgc_async.data.arrays import Block
-from bgc_async.data.files import read_bytes, reading, to_utf8
+from bgc_async.data.files import read_bytes, reading, require_memory, to_utf8
 from bgc_async.data.formats import BINARY, HEAD_BYTES, SAVE, TEXT, refuse_known
 from bgc_async.data.libsvm import is_libsvm, read_libsvm
 from bgc_async.data.options import REGRESSION
@@ -88,7 +88,8 @@ def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
     if all(name.endswith(".npy") for name in names):
         if len(reader.options.targets) > 1:
             raise InputError(f"{origin} takes one --target. Stack the targets in one array.")
-        return arrays.read_npz(path, next(iter(reader.options.targets), None), size)
+        require_memory(2 * size, origin)
+        return arrays.read_npz(path, next(iter(reader.options.targets), None))
     if "xl/workbook.xml" in names:
         from bgc_async.data.workbook import read_workbook
 

@@ -26,6 +26,8 @@ def number_pattern(decimal: str) -> str:
 
 NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 SYMBOL = f"[ \u00a0\u202f]?[{SYMBOLS}][ \u00a0\u202f]?"
+NUMBER_KEY = r"-?[0-9]+(\.[0-9]+)?"
+"""The `label_key` of a number."""
 QUANTITY = r"[-+−]?[0-9][0-9.,]* ?((?:[^\W\d_]|[°/])[\w°/^.]{0,11})"
 """A number and its unit. Not for Arrow, whose letters are ASCII."""
 

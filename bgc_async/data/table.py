@@ -23,7 +23,7 @@ _MARKS = {".": "point", ",": "comma"}
 class ColumnError(InputError):
     """Dropping the column would get past it."""
 
-    def __init__(self, cause: str, fix: str = "") -> None:
+    def __init__(self, cause: str, fix: str) -> None:
         super().__init__(f"{cause}. {fix}")
         self.cause = cause
 

@@ -9,7 +9,16 @@ import numpy as np
 
 from bgc_async.data.options import CLASSIFICATION, REGRESSION
 from bgc_async.data.reader import Doubt
-from bgc_async.data.spelling import MISSING, counted, label_key, number_text, quoted, some, tidy
+from bgc_async.data.spelling import (
+    MISSING,
+    NUMBER_KEY,
+    counted,
+    label_key,
+    number_text,
+    quoted,
+    some,
+    tidy,
+)
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
 
@@ -168,7 +177,7 @@ def distinct_labels(
         notes.append(gap_note(f"{told} If it marks a gap, pass --missing {quoted(gaps[0])}."))
 
     def order(key: str) -> tuple[float, str]:
-        return float(key) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) else np.inf, key
+        return float(key) if re.fullmatch(NUMBER_KEY, key) else np.inf, key
 
     return tuple(groups[key][0] for key in sorted(groups, key=order))
 
