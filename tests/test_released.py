@@ -10,12 +10,14 @@ from tests.support import ROOT
 RELEASED = {
     "": "AuditReport BgcError Cluster DivergedError GradientFunction InputError Outcome "
     "PluginError Result TooManyFaultsError TorchModel VerifiedGradient __version__ audit_run "
-    "load_state_dict open_cluster predict simulate simulate_async train train_async",
-    ".adversaries": "Adversary Forgery GradientAttack SampleAttack Share View load_attack",
+    "load_state_dict open_cluster predict simulate simulate_async train train_async "
+    "Verdict protect verify_proof",
+    ".adversaries": "Adversary Committed Forgery GradientAttack SampleAttack Share View load_attack",
     ".adversaries.forgery": "Forgery GradientAttack SampleAttack Share",
     ".adversaries.loader": "load_attack",
-    ".adversaries.view": "Adversary View",
+    ".adversaries.view": "Adversary Committed View",
     ".audit.report": "write_report",
+    ".audit.verdict": "Verdict verify_proof",
     ".audit.verify": "AuditReport audit_run",
     ".cli": "main",
     ".cli.progress": "Progress summary",
@@ -25,6 +27,7 @@ RELEASED = {
     ".learning.definitions": "TorchModel",
     ".own_loop": "Cluster VerifiedGradient open_cluster",
     ".prediction": "load_state_dict predict",
+    ".protection": "protect",
     ".protocol.events": "Conviction Dispute Leaf LocalComputation Match Round",
     ".simulation": "Outcome simulate simulate_async",
     ".training": "Result train train_async",

@@ -1,6 +1,7 @@
 """Folders and keys as each released format wrote them. These fixtures are never regenerated."""
 
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from tests.support import ROOT, single_digest
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RUNS = sorted(str(run.parent.relative_to(FIXTURES)) for run in FIXTURES.rglob("finished"))
+PROOFS = sorted(str(proof.relative_to(FIXTURES)) for proof in FIXTURES.rglob("proof"))
 
 
 @pytest.fixture(params=RUNS)
@@ -78,9 +80,31 @@ def test_a_key_pair_serves_on_either_side(stage, name, folder):
     assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=3), 0)
 
 
-def test_a_stored_proof_verifies():
-    folder = FIXTURES / "format-2" / "proof"
-    assert bgc_async.verify_proof(folder / "worker-1.npz", folder / "liar.key").lied
+@pytest.mark.parametrize("proof", PROOFS)
+def test_a_stored_proof_verifies(proof):
+    folder, model = FIXTURES / proof, None
+    if "pytorch" in proof:
+        pytest.importorskip("torch")
+        model = f"{folder.parent / 'model.py'}:build"
+    verdict = bgc_async.verify_proof(folder / "worker-1.npz", folder / "liar.key", model=model)
+    assert verdict.lied, verdict.sentence
+
+
+def test_a_protected_loop_audits_and_gives_the_same_bits_again():
+    torch = pytest.importorskip("torch")
+    shutil.copytree(FIXTURES / "format-2" / "pytorch-protect", ".", dirs_exist_ok=True)
+    audit = bgc_async.audit_run("run", model="model.py:build")
+    assert (audit.valid, [c["basis"] for c in audit.convictions]) == (True, ["data"])
+    assert "The audit passed" in write_report("run").read_text()
+
+    saved = {name: torch.tensor(array) for name, array in np.load("loop.npz").items()}
+    built = runpy.run_path("model.py")["build"]()
+    module, options = built.module, {"micro_batch": 2, "portable": True, "single": True}
+    module.load_state_dict({name: saved[f"initial.{name}"] for name in module.state_dict()})
+    with bgc_async.protect(module, built.loss, **options) as cluster:
+        for features, labels in zip(saved["features"], saved["labels"], strict=True):
+            cluster.backward({"features": features, "labels": labels})
+    assert torch.equal(module[3].weight.grad, saved["gradient"])
 
 
 def test_a_model_of_format_1_takes_its_decimal_mark_from_the_log(tmp_path):
