@@ -67,7 +67,7 @@ def portable(sizes: Sizes) -> dict:
     import torch
 
     from bgc_async.learning.pytorch.pinning import pinned
-    from bgc_async.learning.pytorch.portable.threads import use_threads
+    from bgc_async.portable.threads import use_threads
 
     torch.set_num_threads(1)
 

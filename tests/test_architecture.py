@@ -26,7 +26,7 @@ LAYERS = [
     "transport",
     "protocol",
     "data coding",
-    "provenance",
+    "portable provenance",
     "blocking digests options plugins",
     "allocator errors memory samples text version",
 ]
@@ -82,13 +82,18 @@ def test_there_is_no_ring(edges, by_folder):
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(LAYERS)
 
 
-def test_only_one_folder_imports_pytorch():
+def test_the_portable_operators_are_a_library_of_their_own(edges):
+    used = {target.parts[0] for source, target in edges if source.parts[0] == "portable"}
+    assert used == {"portable", "errors.py"}
+
+
+def test_pytorch_is_imported_only_where_it_is_at_home():
     homes = {
         path.parent
         for path in PACKAGE.rglob("*.py")
         if "torch" in {name.split(".")[0] for name in imports_of(path)}
     }
-    assert [home for home in homes if not home.is_relative_to(PACKAGE / "learning/pytorch")] == []
+    assert {home.name for home in homes} == {"pytorch", "portable"}
 
 
 @pytest.mark.parametrize("folder", ["coding", "protocol"])

@@ -6,8 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..portable.compiling import compiled, pointer_to
 from . import field
-from .compiling import compiled, pointer_to
 from .field import LOW_BITS, LOW_MASK, Integers, Vector
 
 _TILE = 512

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..coding.compiling import compiled
 from ..coding.field import Integers
+from ..portable.compiling import compiled
 from ..samples import Array
 
 _BOUND = 2.0**62

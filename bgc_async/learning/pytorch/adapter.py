@@ -99,7 +99,7 @@ class ModuleModel(FloatingModel[nn.Module]):
 
     def use_threads(self, count: int) -> bool:
         if "portable" in self.spec:
-            from .portable.threads import use_threads
+            from ...portable.threads import use_threads
 
             use_threads(count)
         return "portable" in self.spec

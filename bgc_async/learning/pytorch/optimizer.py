@@ -13,13 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import InputError, PluginError, UnportableError
+from ...portable.powers import exact_powers
 from ...samples import Array
 from ...text import describe
 from ..definitions import TorchModel
 from ..model import Arrays, Reading
 from ..optimizers import MOMENTUM
 from .pinning import pinned
-from .portable.powers import exact_powers
 from .trees import flatten, rebuild
 
 Rates = list[dict[str, Any]]

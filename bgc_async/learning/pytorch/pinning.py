@@ -15,7 +15,7 @@ _set_deterministic = getattr(
 
 
 def _portable(is_strict: bool) -> AbstractContextManager[None]:
-    from .portable.mode import portable
+    from ...portable.mode import portable
 
     return portable(is_strict)
 

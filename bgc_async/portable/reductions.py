@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....samples import Array
 from . import elementary, kernels
 from .pointwise import activated, from_float64, power, to_float64
-from .registry import OPERATORS, operator, require
+from .registry import OPERATORS, Array, operator, require
 from .threads import share
 
 Dimensions = int | Sequence[int] | None

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ....coding.compiling import compiled, pointer_to
+from .compiling import compiled, pointer_to
 from .elementary import bell, exp, sigmoid, tanh
 
 RELU, EXP, SIGMOID, TANH, GELU, GELU_TANH, SILU = range(7)

@@ -10,8 +10,8 @@ import pytest
 
 import bgc_async
 from bgc_async import InputError
-from tests.learning.pytorch.portable import models
-from tests.learning.pytorch.portable.machines import IMITATED
+from tests.portable import models
+from tests.portable.machines import IMITATED
 from tests.support import ROOT, bgc, environment, events, python, single_digest, wait_until
 from tests.torch_support import (
     CLUSTER,

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....errors import UnportableError
-from ....samples import Array
+from ..errors import UnportableError
 from . import elementary as f
 from . import kernels
-from .registry import operator, require
+from .registry import Array, operator, require
 from .threads import share
 
 Number = Tensor | float

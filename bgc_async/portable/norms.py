@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....samples import Array
 from . import kernels
 from .pointwise import from_float64, to_float64
 from .reductions import mean_and_squares, moments, norm, running_sum, total
-from .registry import operator, require
+from .registry import Array, operator, require
 from .threads import share
 
 Gradients = tuple[Tensor | None, ...]

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba.extending import register_jitable
 
-from ....samples import Array
+from .registry import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

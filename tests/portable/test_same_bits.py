@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from tests.learning.pytorch.portable.digests import expected, operator
-from tests.learning.pytorch.portable.machines import IMITATED
+from tests.portable.digests import expected, operator
+from tests.portable.machines import IMITATED
 from tests.support import environment, python
 
 EVERYTHING = ("operators", "models", "optimizers")
@@ -15,7 +15,7 @@ OTHER_FORMULAS = ("scans", "kl", "truncated")
 
 
 def assert_pinned(stage, interpreter, threads, groups, besides=(), **variables):
-    module = "tests.learning.pytorch.portable.digests"
+    module = "tests.portable.digests"
     started = stage.start(interpreter, "-m", module, threads, *groups, **variables)
     assert started.wait(1500) == 0, started.stderr
     found, pinned = started.result(), expected(*groups)
@@ -42,7 +42,7 @@ def test_on_an_imitated_cpu(stage, machine):
 @pytest.mark.slow
 def test_the_imitated_cpus_do_differ_in_plain_pytorch():
     program = (
-        "from tests.learning.pytorch.portable.digests import digest, outcome;"
+        "from tests.portable.digests import digest, outcome;"
         "print(digest([outcome(name, 'plain') for name in ('gelu', 'conv2d large', 'softmax')]))"
     )
     found = {python("-c", program, env=environment(**one)).stdout for one in IMITATED.values()}

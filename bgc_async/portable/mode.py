@@ -11,7 +11,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ....errors import UnportableError
+from ..errors import UnportableError
 from . import draws, losses, norms, pointwise, products, reductions, resampling, scatters
 from .registry import ANY_DTYPE, EXACT, OPERATORS
 

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....errors import UnportableError
-from ....samples import Array
+from ..errors import UnportableError
 from .gemm import multiply, operand
 from .pointwise import from_float64, to_float64
 from .reductions import running_sum, total
-from .registry import operator, require
+from .registry import Array, operator, require
 
 Sizes = Sequence[int]
 

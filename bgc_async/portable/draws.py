@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....errors import UnportableError
-from ....samples import Array
+from ..errors import UnportableError
 from . import elementary as f
 from .pointwise import Number, mapped, to_float64
 from .reductions import topk
-from .registry import operator, require
+from .registry import Array, operator, require
 
 _STEPS = 2.0**32
 

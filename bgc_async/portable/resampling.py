@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....samples import Array
 from .pointwise import from_float64, to_float64
 from .reductions import running_sum
-from .registry import operator, require
+from .registry import Array, operator, require
 
 Sizes = Sequence[int]
 Taps = tuple[Array, Array]

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPERATORS: dict[str, Callable[..., Any]] = {}

@@ -18,8 +18,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ....coding.compiling import compiled, pointer_to
-from ....samples import Array
+from .compiling import compiled, pointer_to
+from .registry import Array
 from .threads import share
 
 _BLOCK = 256

@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....samples import Array
 from . import elementary as f
 from .pointwise import from_float64, mapped, to_float64
 from .reductions import mean, norm, running_sum, total
-from .registry import operator, require
+from .registry import Array, operator, require
 
 _NONE, _MEAN, _SUM = range(3)
 

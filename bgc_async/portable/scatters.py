@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....errors import UnportableError
+from ..errors import UnportableError
 from . import kernels
 from .reductions import norm, total
 from .registry import operator, require

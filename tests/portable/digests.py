@@ -1,6 +1,6 @@
 """Prints the digests of some groups as JSON, for a fresh process under other settings.
 
-usage: python -m tests.learning.pytorch.portable.digests THREADS GROUP...
+usage: python -m tests.portable.digests THREADS GROUP...
 """
 
 import hashlib
@@ -13,9 +13,9 @@ import numpy as np
 
 import bgc_async
 from bgc_async.learning.pytorch.pinning import pinned
-from bgc_async.learning.pytorch.portable.threads import use_threads
-from tests.learning.pytorch.portable.models import MODELS, OPTIMIZERS
-from tests.learning.pytorch.portable.operators import CASES, DRAWS, outcome, tensors_in, values
+from bgc_async.portable.threads import use_threads
+from tests.portable.models import MODELS, OPTIMIZERS
+from tests.portable.operators import CASES, DRAWS, outcome, tensors_in, values
 
 PINNED = json.loads(Path(__file__).with_suffix(".json").read_text())
 

@@ -4,7 +4,7 @@ import pytest
 
 from bgc_async.errors import UnportableError
 from bgc_async.learning.pytorch.pinning import pinned
-from tests.learning.pytorch.portable.operators import (
+from tests.portable.operators import (
     CASES,
     DRAWS,
     POINTWISE,
