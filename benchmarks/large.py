@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import bgc_async
-from bgc_async.fleet.pool import Pool
+from bgc_async.fleet.fleet import Pool
 
 from .models import mlp
 from .overhead import medians

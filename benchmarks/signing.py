@@ -8,7 +8,7 @@ import numpy as np
 from bgc_async.coding.assignments import cyclic, shares_of
 from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import full_digest
-from bgc_async.fleet.notary import Member, Notary
+from bgc_async.fleet.proof_writer import Member, Notary
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
 from bgc_async.protocol.witnesses import Sent

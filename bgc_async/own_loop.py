@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from .run.own_steps import LOOP_OPTIONS, Handle, open_steps
+from .run.user_loop import LOOP_OPTIONS, Handle, open_steps
 from .samples import Array
 
 

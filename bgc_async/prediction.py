@@ -108,6 +108,6 @@ def predict(
 
 def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
     """The tensors of a finished run's model, by name."""
-    from .learning.pytorch.trees import to_state_dict
+    from .learning.backends.pytorch.trees import to_state_dict
 
     return to_state_dict(section("parameters", _load_model_file(run)))

@@ -15,7 +15,7 @@ from .learning.definitions import TorchModel, hidden_widths
 from .learning.model import Total
 from .learning.units import Draw
 from .options import declared
-from .run.own_steps import LOOP_OPTIONS, Handle, OwnSteps, open_steps
+from .run.user_loop import LOOP_OPTIONS, Handle, OwnSteps, open_steps
 
 _DEFAULTS = {"assignment": "balanced", "rebalance": True}
 _DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
@@ -23,7 +23,7 @@ _DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
 
 class _Protected(Handle):
     def __init__(self, steps: OwnSteps, module: Any) -> None:
-        from .learning.pytorch.adapter import ModuleModel
+        from .learning.backends.pytorch.backend import ModuleModel
 
         assert isinstance(steps.node.job.model, ModuleModel)
         super().__init__(steps)
@@ -31,8 +31,8 @@ class _Protected(Handle):
 
     def _total(self, batch: object) -> Coroutine[Any, Any, Total]:
         """Reads the batch and the autocast state at once, in the caller's thread."""
-        from .learning.pytorch.batches import to_parcels
-        from .learning.pytorch.runner import ambient_autocast
+        from .learning.backends.pytorch.batches import to_parcels
+        from .learning.backends.pytorch.runner import ambient_autocast
 
         parcels, autocast = to_parcels(batch, self._model.unit_size), ambient_autocast()
 

@@ -26,7 +26,7 @@ from .record.history import COSTS
 from .record.log import LOG_FORMAT, Record
 from .run.main_node import MainNode
 from .run.opening import Run, open_run
-from .run.trainee import EVALUATION_SAMPLES, Trainee
+from .run.training_state import EVALUATION_SAMPLES, Trainee
 
 if TYPE_CHECKING:
     from distributed import Client

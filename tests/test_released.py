@@ -12,7 +12,8 @@ RELEASED = {
     "PluginError Result TooManyFaultsError TorchModel VerifiedGradient __version__ audit_run "
     "load_state_dict open_cluster predict simulate simulate_async train train_async "
     "Verdict protect verify_proof",
-    ".adversaries": "Adversary Committed Forgery GradientAttack SampleAttack Share View load_attack",
+    ".adversaries": "Adversary Committed Forgery GradientAttack SampleAttack Share View "
+    "load_attack",
     ".adversaries.forgery": "Forgery GradientAttack SampleAttack Share",
     ".adversaries.loader": "load_attack",
     ".adversaries.view": "Adversary Committed View",

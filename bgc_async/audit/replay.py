@@ -14,7 +14,7 @@ from ..job.job import Job, spread
 from ..learning.model import Arrays, Total
 from ..record.history import StepDigests
 from ..record.log import Record, logged_loss, plain
-from ..run.trainee import EVALUATION_SAMPLES, Trainee
+from ..run.training_state import EVALUATION_SAMPLES, Trainee
 from .algebra import require
 
 _OTHER_SCORES = "the replay gives another accuracy, error or test loss"

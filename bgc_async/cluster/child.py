@@ -14,8 +14,8 @@ import numpy as np
 from ..adversaries.loader import load_attack
 from ..errors import BgcError, InputError
 from ..samples import Samples
-from ..worker import Role, serve
-from .orders import Orders
+from ..worker.worker import Role, serve
+from .worker_config import Orders
 
 SAMPLE_FILES = ("features.npy", "targets.npy")
 _WATCH_SECONDS = 0.2

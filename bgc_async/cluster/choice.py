@@ -5,9 +5,9 @@ from ..job.request import Request
 from ..transport.identity import check_endpoint
 from .dask import DaskCluster
 from .local import LocalProcesses
-from .orders import Crew
 from .placement import Placement
 from .remote import ListedKeys, RemoteHosts
+from .worker_config import Crew
 
 
 def choose_placement(request: Request, keys: ListedKeys | None) -> Placement:

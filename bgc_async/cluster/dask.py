@@ -16,8 +16,8 @@ from ..errors import InputError
 from ..samples import Samples
 from ..text import describe, listed, printable
 from ..transport.identity import Door, Login, new_keys
-from .orders import Crew, Orders, spawn
 from .placement import RESTARTS, Placement, ended_on_purpose
+from .worker_config import Crew, Orders, spawn
 
 _LOOK_SECONDS = 0.5
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS, _STOP_SECONDS = 10, 60, 3

@@ -14,7 +14,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from .child import work
-from .orders import Orders
+from .worker_config import Orders
 
 _LOOK_SECONDS = 0.2
 

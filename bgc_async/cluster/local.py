@@ -19,8 +19,8 @@ from ..samples import Samples
 from ..transport.identity import Door, Login, new_password, user_name
 from .child import SAMPLE_FILES
 from .forks import Nursery, fork_worker
-from .orders import Crew, Orders, spawn
 from .placement import RESTARTS, Placement, ended_on_purpose
+from .worker_config import Crew, Orders, spawn
 
 _SOCKET = "bgc-main.ipc"
 _PAUSE_SECONDS = 0.5

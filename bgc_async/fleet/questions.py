@@ -11,8 +11,8 @@ from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query
 from ..transport.messages import Answer, Digest, Message
 from ..transport.router import Link
-from .joining import Briefing
 from .pace import Timing
+from .setup import Briefing
 
 
 @dataclass(eq=False)

@@ -48,8 +48,8 @@ def user_model(
             if "portable" in spec:
                 raise InputError("--portable is for PyTorch models. Leave it out for this one.")
             return (FirstCustomModel if is_first else CustomModel)(spec, built)
-        from ..learning.pytorch.adapter import ModuleModel
-        from ..learning.pytorch.format_1 import FirstModuleModel
+        from ..learning.backends.pytorch.backend import ModuleModel
+        from ..learning.backends.pytorch.format_1 import FirstModuleModel
 
         return (FirstModuleModel if is_first else ModuleModel)(spec, built, constants, example)
     except BgcError:
@@ -81,7 +81,7 @@ def _instantiate(definition: Definition, spec: UserSpec) -> TorchModel | Gradien
             built = _recognise(factory(**wanted))
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
-            from ..learning.pytorch.pinning import pinned_for
+            from ..learning.backends.pytorch.determinism import pinned_for
 
             with pinned_for(spec):
                 built = _recognise(factory(**wanted))

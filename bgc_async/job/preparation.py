@@ -19,7 +19,7 @@ def prepare(request: Request) -> Job:
         if request.collate_fn:
             raise InputError("collate_fn is for a Dataset, not for a file or arrays. Leave it out.")
         return prepare_arrays(request)
-    from .travelling import prepare_dataset, prepare_loop
+    from .streamed import prepare_dataset, prepare_loop
 
     return prepare_loop(request) if is_loop else prepare_dataset(request)
 

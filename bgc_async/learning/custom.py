@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import PluginError
 from ..samples import Array
 from ..text import describe
+from .fixed_point import Ledger, Shapes, UnitResult
 from .floating import RESUMPTION, FirstRules, FloatingModel, blaming_the_model, weighted_mean
 from .islands import Island
-from .ledger import Ledger, Shapes, UnitResult
 from .model import Arrays, Optimizer, Reading, Scores, Total, UserSpec, diverged
 from .network import flat_parameters
 from .optimizers import OPTIMIZERS, main_optimizer

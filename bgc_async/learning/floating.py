@@ -22,9 +22,9 @@ from ..errors import BgcError, InputError, PluginError
 from ..protocol.answers import Partials
 from ..samples import Array
 from ..text import describe
-from . import grid
+from . import arithmetic
+from .fixed_point import SEGMENTS, FirstLedger, Ledger, Scales, Shapes, UnitResult
 from .islands import Island, Tick
-from .ledger import SEGMENTS, FirstLedger, Ledger, Scales, Shapes, UnitResult
 from .model import FAILED, Model, Parameters, Revision, Total, UserSpec, diverged
 from .packing import Facts, pack, unpack
 from .seeding import derived_seed, seeded
@@ -143,7 +143,7 @@ class FloatingModel(Model[Parameters]):
                 f"{error}, on the first micro-batch{shown}. Check that the model and its loss fit "
                 "the data."
             ) from error
-        sizes = [max(map(grid.magnitude, pieces), default=0) for pieces in result.segments()]
+        sizes = [max(map(arithmetic.magnitude, pieces), default=0) for pieces in result.segments()]
         if not result.weight:
             sizes = [1.0] * len(SEGMENTS)
         if not all(np.isfinite(p).all() for s in result.segments() for p in s if result.weight):

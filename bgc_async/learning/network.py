@@ -17,8 +17,8 @@ from ..coding.field import Integers, Vector
 from ..errors import InputError
 from ..protocol.answers import Partials
 from ..samples import VALUE_LIMIT, Array, Samples, random_bits
-from . import grid
-from .grid import ONE, PRODUCT_ONE
+from . import arithmetic
+from .arithmetic import ONE, PRODUCT_ONE
 from .islands import Tick
 from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, Total, diverged
 from .optimizers import main_optimizer
@@ -48,7 +48,7 @@ def network_spec(
         "kind": "network",
         "widths": widths,
         "classes": classes,
-        "feature_limit": grid.magnitude(features),
+        "feature_limit": arithmetic.magnitude(features),
         "error_limit": error_limit,
         "seed": seed,
     }
@@ -99,7 +99,7 @@ class Network(Model[Array]):
 
     def encode(self, parameters: Array) -> Array:
         parameters = flat_parameters(parameters, self.gradient_size)
-        if not grid.magnitude(parameters) <= self.weight_limit:
+        if not arithmetic.magnitude(parameters) <= self.weight_limit:
             raise diverged(f"a weight left the range ±{self.weight_limit:g}")
         scaled = parameters * ONE
         encoded: Array = np.rint(scaled, out=scaled).astype(np.int32)
@@ -115,7 +115,8 @@ class Network(Model[Array]):
         features, targets, spec = samples.features, samples.targets, self.spec
         (inputs, *_, outputs), limit = spec["widths"], spec["feature_limit"]
         is_fit = (
-            features.shape[1:] == (inputs,) and grid.magnitude(features) <= limit <= VALUE_LIMIT
+            features.shape[1:] == (inputs,)
+            and arithmetic.magnitude(features) <= limit <= VALUE_LIMIT
         )
         for rows in _blocks(features) if is_fit else ():
             steps = features[rows].astype(np.float64) * ONE
@@ -138,7 +139,7 @@ class Network(Model[Array]):
         )
         largest = samples * VALUE_LIMIT * error_limit * PRODUCT_ONE
         is_fit = error_limit in range(1, _ERROR_LIMIT + 1) and largest <= field.SIGNED_LIMIT
-        if not is_fit or grid.magnitude(encoded) > math.ceil(self.weight_limit * ONE):
+        if not is_fit or arithmetic.magnitude(encoded) > math.ceil(self.weight_limit * ONE):
             raise ValueError("the step is outside the range of exact arithmetic")
 
     def trial(self, draw: Draw) -> Units:
@@ -197,12 +198,12 @@ class Forward:
         self.weights: list[tuple[Array, float]] = []
         values = features.astype(np.float64)
         for index, (integers, biases) in enumerate(network.layers(encoded), start=1):
-            weights, weight_limit = integers * (1 / ONE), grid.magnitude(integers) / ONE
+            weights, weight_limit = integers * (1 / ONE), arithmetic.magnitude(integers) / ONE
             self.inputs.append((values, limit))
             self.weights.append((weights, weight_limit))
-            values, limit = grid.product(values, weights, limit * weight_limit), 0.0
+            values, limit = arithmetic.product(values, weights, limit * weight_limit), 0.0
             for rows in _blocks(values):
-                block = grid.snap(values[rows], plus=biases / ONE)
+                block = arithmetic.snap(values[rows], plus=biases / ONE)
                 if index < len(network.shapes):
                     np.maximum(block, 0, out=block)
                 limit = max(limit, self.clip(block, rows, VALUE_LIMIT))
@@ -210,7 +211,7 @@ class Forward:
 
     def clip(self, block: Array, rows: slice, limit: float) -> float:
         """Clip in place, note the samples affected, and return the largest magnitude left."""
-        largest = grid.magnitude(block)
+        largest = arithmetic.magnitude(block)
         if largest > limit:
             self.clipped[rows] |= (np.abs(block) > limit).any(axis=1)
             np.clip(block, -limit, limit, out=block)
@@ -231,9 +232,9 @@ class Backward(Partials):
         self._errors = [(errors, limit)]
         for index in range(len(network.shapes) - 1, 0, -1):
             (weights, weight_limit), (inputs, _) = forward.weights[index], forward.inputs[index]
-            errors, limit = grid.product(errors, weights.T, limit * weight_limit), 0.0
+            errors, limit = arithmetic.product(errors, weights.T, limit * weight_limit), 0.0
             for rows in _blocks(errors):
-                block = grid.snap(errors[rows])
+                block = arithmetic.snap(errors[rows])
                 block *= inputs[rows] > 0
                 limit = max(limit, forward.clip(block, rows, error_limit))
             self._errors.insert(0, (errors, limit))
@@ -251,19 +252,22 @@ class Backward(Partials):
         """Small weights multiply the errors, and one product then encodes all units at once."""
         integers = field.to_signed(weights)
         largest = max(self._term_limit * PRODUCT_ONE, _LOSS_LIMIT * ONE)
-        term_limit = largest * grid.magnitude(integers)
-        if term_limit * 64 > grid.EXACT_LIMIT or term_limit * len(weights) > field.SIGNED_LIMIT:
+        term_limit = largest * arithmetic.magnitude(integers)
+        if (
+            term_limit * 64 > arithmetic.EXACT_LIMIT
+            or term_limit * len(weights) > field.SIGNED_LIMIT
+        ):
             return super().weighted(weights)
         return field.wrap(self._total(slice(None), integers))
 
     def _total(self, rows: Indices | slice, factors: Integers | None) -> Integers:
         total = np.empty(self.dimension, dtype=np.int64)
-        term_limit = self._term_limit * (1 if factors is None else grid.magnitude(factors))
+        term_limit = self._term_limit * (1 if factors is None else arithmetic.magnitude(factors))
         layers = zip(self._network.layers(total), self._inputs, self._errors, strict=True)
         for (weights, biases), (inputs, _), (errors, _) in layers:
             scaled = errors[rows] if factors is None else errors[rows] * (1.0 * factors)[:, None]
-            grid.integer_product(inputs[rows].T, scaled, term_limit, weights)
-            grid.integer_product(np.ones((1, len(scaled))), scaled, term_limit, biases[None])
+            arithmetic.integer_product(inputs[rows].T, scaled, term_limit, weights)
+            arithmetic.integer_product(np.ones((1, len(scaled))), scaled, term_limit, biases[None])
         extras = self._extras[:, rows]
         total[_LOSS:] = extras.sum(axis=1) if factors is None else extras @ factors
         return total
@@ -283,13 +287,13 @@ class Backward(Partials):
 def _cross_entropy(logits: Array, labels: Array) -> tuple[Array, Array]:
     picked = np.arange(len(labels)), labels
     shifted = logits - logits.max(axis=1, keepdims=True)
-    odds = grid.snap(grid.exp(shifted), bits=30)
+    odds = arithmetic.snap(arithmetic.exp(shifted), bits=30)
     totals = odds.sum(axis=1)
-    errors = grid.snap(odds / totals[:, None])
+    errors = arithmetic.snap(odds / totals[:, None])
     errors[picked] -= 1
-    return errors, grid.log(totals) - shifted[picked]
+    return errors, arithmetic.log(totals) - shifted[picked]
 
 
 def _squared_error(outputs: Array, targets: Array) -> tuple[Array, Array]:
-    errors = grid.snap(outputs - targets)
-    return errors, grid.snap(errors * errors / 2).sum(axis=1)
+    errors = arithmetic.snap(outputs - targets)
+    return errors, arithmetic.snap(errors * errors / 2).sum(axis=1)

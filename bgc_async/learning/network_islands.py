@@ -9,7 +9,7 @@ from ..digests import vector_digest
 from ..errors import DivergedError
 from ..protocol.answers import Partials, Separate
 from ..samples import Array
-from .grid import ONE, PRODUCT_ONE
+from .arithmetic import ONE, PRODUCT_ONE
 from .islands import Island, Tick
 from .model import NetworkSpec, Reading, Total
 from .network import Network

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..coding.field import Integers
 from ..samples import Array
-from . import grid
+from . import arithmetic
 
 COMPILED_FROM = 1 << 20
 """Coordinates from which the kernel repays the half second that it takes to load."""
@@ -31,7 +31,7 @@ def add_rounded(
         from . import rounding_kernel
 
         return rounding_kernel.add(total, piece, factor, times, limit)
-    size = grid.magnitude(piece)
+    size = arithmetic.magnitude(piece)
     if size and size * factor <= limit:
         scaled, whole = np.empty(min(_RUN, len(piece))), np.empty(min(_RUN, len(piece)), np.int64)
         # In runs that stay in the cache through all the passes.

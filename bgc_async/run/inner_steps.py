@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import BgcError
-from ..fleet.pool import Pool
+from ..fleet.fleet import Pool
 from ..job.settings import Settings
 from ..learning.islands import Tick
 from ..record.journal import Journal

@@ -12,7 +12,7 @@ from ..coding.combinations import Response
 from ..coding.field import Integers
 from ..digests import arrays_sha256, shortened, vector_digest
 from ..errors import InputError
-from ..fleet.pool import Pool
+from ..fleet.fleet import Pool
 from ..job.arrays import ArrayJob
 from ..job.job import Job
 from ..learning.model import Coordinates, Total, diverged
@@ -31,7 +31,7 @@ from ..record.proofs import proof_name
 from ..samples import Array
 from .background import Background
 from .inner_steps import following
-from .staff import Staff
+from .worker_manager import Staff
 
 _ALONE = Code(cyclic(1, 1))
 _MOST_ATTEMPTS = 200

@@ -17,8 +17,8 @@ from ..coding import field
 from ..coding.code import Code
 from ..data import Doubt
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
-from ..fleet.pool import Pool
-from ..fleet.roster import first_code
+from ..fleet.fleet import Pool
+from ..fleet.rebalancing import first_code
 from ..job.job import Job
 from ..job.preparation import prepare
 from ..job.request import make_request

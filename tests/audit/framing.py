@@ -12,8 +12,8 @@ from bgc_async.audit.verdict import distrusting, judge
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.digests import array_digest, full_digest
-from bgc_async.fleet.joining import held_units
-from bgc_async.fleet.notary import Member, Notary
+from bgc_async.fleet.proof_writer import Member, Notary
+from bgc_async.fleet.setup import held_units
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
 from bgc_async.protocol.events import Conviction
@@ -24,7 +24,7 @@ from bgc_async.record.proofs import UnprovenError
 from bgc_async.record.statements import Terms
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
-from bgc_async.worker import Role, Worker
+from bgc_async.worker.worker import Role, Worker
 
 SIGNER = Signer("the worker's secret")
 FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from bgc_async.fleet.roster import Roster, UnitCounts
+from bgc_async.fleet.rebalancing import Roster, UnitCounts
 from bgc_async.fleet.speeds import Speeds, measure
 from bgc_async.job.settings import Settings
 

@@ -3,21 +3,21 @@ import math
 import numpy as np
 import pytest
 
-from bgc_async.learning import grid
+from bgc_async.learning import arithmetic
 from bgc_async.learning.units import batch_units, whole
 from bgc_async.samples import Samples
 
 
 def test_exp_and_log_match_the_c_library():
     points = np.linspace(-256, 0, 5001)
-    assert np.abs(grid.exp(points) / [math.exp(x) for x in points] - 1).max() < 1e-9
+    assert np.abs(arithmetic.exp(points) / [math.exp(x) for x in points] - 1).max() < 1e-9
     points = np.geomspace(1, 1e6, 5001)
-    assert np.abs(grid.log(points) - [math.log(x) for x in points]).max() < 1e-9
+    assert np.abs(arithmetic.log(points) - [math.log(x) for x in points]).max() < 1e-9
 
 
 def test_snap_rounds_to_the_nearest_grid_point():
     values = np.random.default_rng(0).normal(scale=100, size=1000)
-    assert grid.snap(values.copy()).tolist() == [round(v * 2**16) / 2**16 for v in values]
+    assert arithmetic.snap(values.copy()).tolist() == [round(v * 2**16) / 2**16 for v in values]
 
 
 @pytest.mark.parametrize("inner", [1, 63, 64, 65, 3000])
@@ -28,9 +28,9 @@ def test_products_are_exact_at_the_largest_operands(inner):
         rng.integers(2**24 - 99, 2**24, (inner, 2)),
     )
     out = np.empty((3, 2), dtype=np.int64)
-    grid.integer_product(left / 2**16, right / 2**16, 2.0**15, out)
+    arithmetic.integer_product(left / 2**16, right / 2**16, 2.0**15, out)
     assert out.tolist() == (left.astype(object) @ right.astype(object)).tolist()
-    assert (grid.product(left / 2**16, right / 2**16, 2.0**15) == out / 2**32).all()
+    assert (arithmetic.product(left / 2**16, right / 2**16, 2.0**15) == out / 2**32).all()
 
 
 def test_an_epoch_uses_each_unit_at_most_once():

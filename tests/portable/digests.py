@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import bgc_async
-from bgc_async.learning.pytorch.pinning import pinned
+from bgc_async.learning.backends.pytorch.determinism import pinned
 from bgc_async.portable.threads import use_threads
 from tests.portable.models import MODELS, OPTIMIZERS
 from tests.portable.operators import CASES, DRAWS, outcome, tensors_in, values

@@ -3,7 +3,7 @@
 import pytest
 
 from bgc_async.errors import UnportableError
-from bgc_async.learning.pytorch.pinning import pinned
+from bgc_async.learning.backends.pytorch.determinism import pinned
 from tests.portable.operators import (
     CASES,
     DRAWS,

@@ -8,7 +8,7 @@ import bgc_async
 from bgc_async.learning.model import Reading
 
 torch = pytest.importorskip("torch")
-from bgc_async.learning.pytorch.optimizer import TorchOptimizer  # noqa: E402
+from bgc_async.learning.backends.pytorch.optimizer import TorchOptimizer  # noqa: E402
 
 nn, optim = torch.nn, torch.optim
 NAMES = "SGD Adam AdamW Adamax NAdam RAdam Adagrad Adadelta ASGD RMSprop Rprop Adafactor Muon"

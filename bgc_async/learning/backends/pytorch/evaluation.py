@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from ...samples import Array
-from ..floating import blaming_the_model, weighted_mean
-from ..model import Scores
-from ..units import Units
+from ....samples import Array
+from ...floating import blaming_the_model, weighted_mean
+from ...model import Scores
+from ...units import Units
 from .batches import count_rows
 from .calling import scores_of
 from .fitting import PREDICT_ROWS

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from ..definitions import TorchModel
-from ..floating import blaming_the_model
-from ..units import Draw, Units
+from ....errors import InputError
+from ...definitions import TorchModel
+from ...floating import blaming_the_model
+from ...units import Draw, Units
 from .runner import Runner
-from .survey import Conduct, Survey
+from .side_effects import Conduct, Survey
 from .weighing import BY_WEIGHT, SUMMED, Outcome, choose_weighing
 
 Warn = Callable[[str], None]

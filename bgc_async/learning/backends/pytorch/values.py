@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...samples import Array
+from ....samples import Array
 from .trees import Tree
 
 LARGEST_CONTAINER, _DEEPEST = 10_000, 12

@@ -14,7 +14,7 @@ from typing import Any
 
 from torch import nn
 
-from ...digests import vector_digest
+from ....digests import vector_digest
 from .hardware import kernels
 from .values import Capture
 

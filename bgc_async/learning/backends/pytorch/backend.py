@@ -15,27 +15,27 @@ import numpy as np
 import torch
 from torch import nn
 
-from ...digests import vector_digest
-from ...errors import InputError, PluginError
-from ...samples import Array
-from ..definitions import TorchModel
-from ..floating import RESUMPTION, FloatingModel
-from ..islands import Island
-from ..ledger import UnitResult
-from ..model import MAX_DIMENSION, Arrays, Optimizer, Reading, Revision, Scores, Total, UserSpec
-from ..seeding import LOCK, noise
-from ..units import Draw, Units
-from . import evaluation, study
-from .descent import OuterOptimizer, descend
+from ....digests import vector_digest
+from ....errors import InputError, PluginError
+from ....samples import Array
+from ...definitions import TorchModel
+from ...fixed_point import UnitResult
+from ...floating import RESUMPTION, FloatingModel
+from ...islands import Island
+from ...model import MAX_DIMENSION, Arrays, Optimizer, Reading, Revision, Scores, Total, UserSpec
+from ...seeding import LOCK, noise
+from ...units import Draw, Units
+from . import evaluation, inspection
+from .determinism import pinned
+from .external_state import surroundings
 from .fitting import label_outputs, prepared
-from .follower import Follower, layout_of
 from .hardware import kernels
+from .local_steps import OuterOptimizer, descend
 from .optimizer import Rates, TorchOptimizer
-from .outside import surroundings
-from .pinning import pinned
 from .replica import Differences, cloned, inventory, merged, pack_state, put, unpack_state
 from .runner import Runner, Terms
-from .survey import advanced, can_carry, change
+from .side_effects import advanced, can_carry, change
+from .tracker import Follower, layout_of
 from .trees import cut, from_state_dict, to_state_dict
 from .weighing import SUMMED, Outcome
 
@@ -99,7 +99,7 @@ class ModuleModel(FloatingModel[nn.Module]):
 
     def use_threads(self, count: int) -> bool:
         if "portable" in self.spec:
-            from ...portable.threads import use_threads
+            from ....portable.threads import use_threads
 
             use_threads(count)
         return "portable" in self.spec
@@ -170,7 +170,7 @@ class ModuleModel(FloatingModel[nn.Module]):
             island = Island(local, self.spec["seed"], first.take([0]), first.step)
             units = next(island.batches(self.spec["micro_batch"]))
             plain = Draw(first.step, units, units.units)
-        weighing, row = study.weighing(self._load(encoded), self._definition, plain, self.warn)
+        weighing, row = inspection.weighing(self._load(encoded), self._definition, plain, self.warn)
         self._module_terms = replace(self._module_terms, weighing=weighing, weight_of_a_row=row)
         self._survey(encoded, first, 0, is_trial=True)
 
@@ -186,7 +186,7 @@ class ModuleModel(FloatingModel[nn.Module]):
 
         def sort(parameters: Array) -> None:
             known, runner = self._module_terms.conduct, self._load(parameters)
-            conduct = study.conduct(runner, known, draw, position, run, self.warn)
+            conduct = inspection.conduct(runner, known, draw, position, run, self.warn)
             self._module_terms = replace(self._module_terms, conduct=conduct)
 
         with suppress(PluginError):

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, PluginError, UnportableError
-from ...portable.powers import exact_powers
-from ...samples import Array
-from ...text import describe
-from ..definitions import TorchModel
-from ..model import Arrays, Reading
-from ..optimizers import MOMENTUM
-from .pinning import pinned
+from ....errors import InputError, PluginError, UnportableError
+from ....portable.powers import exact_powers
+from ....samples import Array
+from ....text import describe
+from ...definitions import TorchModel
+from ...model import Arrays, Reading
+from ...optimizers import MOMENTUM
+from .determinism import pinned
 from .trees import flatten, rebuild
 
 Rates = list[dict[str, Any]]

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import nn
 
-from ...errors import InputError
-from ...text import printable
-from ..units import Units
+from ....errors import InputError
+from ....text import printable
+from ...units import Units
 from .replica import Differences, Replica, State, owner_of, put
 from .values import Value
 from .weighing import Outcome, distance

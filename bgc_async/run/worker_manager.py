@@ -10,12 +10,12 @@ from ..cluster.placement import Placement
 from ..coding import combinations
 from ..coding.code import Code
 from ..errors import InputError
-from ..fleet.joining import Briefing, held_units
-from ..fleet.mustering import wait_for_workers
-from ..fleet.notary import Notary
-from ..fleet.pool import Pool
-from ..fleet.roster import Roster, UnitCounts
+from ..fleet.fleet import Pool
+from ..fleet.proof_writer import Notary
+from ..fleet.rebalancing import Roster, UnitCounts
+from ..fleet.setup import Briefing, held_units
 from ..fleet.speeds import Speeds, measure
+from ..fleet.startup import wait_for_workers
 from ..job.job import Job
 from ..job.settings import OBJECT
 from ..learning.units import Draw, Shard

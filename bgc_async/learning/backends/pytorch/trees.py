@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import InputError
-from ...samples import Array
-from ..model import Arrays
+from ....errors import InputError
+from ....samples import Array
+from ...model import Arrays
 
 Tree = Any
 """JSON: a plain value, or {kind: content}."""

@@ -36,8 +36,8 @@ from ..transport.messages import (
 )
 from ..transport.router import Link
 from ..version import __version__
-from .notary import Member, Notary
 from .pace import Timing
+from .proof_writer import Member, Notary
 
 Reply = TypeVar("Reply", bound=Message)
 Notice = Callable[[str, int | None, str], None]

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, UnportableError
-from ...samples import Array, Samples
-from ...text import describe
-from ..definitions import TorchModel
-from ..model import UserSpec
-from ..seeding import seeded
+from ....errors import InputError, UnportableError
+from ....samples import Array, Samples
+from ....text import describe
+from ...definitions import TorchModel
+from ...model import UserSpec
+from ...seeding import seeded
 from .calling import SPREAD, WHOLE_BATCH, call, possible_calls, scores_of
-from .pinning import pinned_for
+from .determinism import pinned_for
 from .replica import cloned, differences, inventory
 from .weighing import graph
 

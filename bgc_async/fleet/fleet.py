@@ -19,9 +19,9 @@ from ..transport.identity import Door
 from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Time, Timed, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
-from .joining import Briefing, IncompatibleError, Notice, inputs_frame
 from .pace import Timing
 from .questions import Question, Seat, as_sent, timing_of
+from .setup import Briefing, IncompatibleError, Notice, inputs_frame
 from .speeds import Speeds
 
 ROLL_CALL_STEPS = 4

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from ...errors import PluginError
-from ...samples import Array
-from ..definitions import TorchModel
-from ..floating import weighted_mean
-from ..islands import Island, LocalSpec
-from ..model import Arrays, Reading
-from ..units import Units
+from ....errors import PluginError
+from ....samples import Array
+from ...definitions import TorchModel
+from ...floating import weighted_mean
+from ...islands import Island, LocalSpec
+from ...model import Arrays, Reading
+from ...units import Units
 from .optimizer import Rates, TorchOptimizer
 from .runner import Runner
 from .trees import to_array

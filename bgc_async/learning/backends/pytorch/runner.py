@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import nn
 
-from ...samples import Array
-from ..definitions import TorchModel
-from ..model import UserSpec
-from ..seeding import seeded
-from ..units import Shard, Units
+from ....samples import Array
+from ...definitions import TorchModel
+from ...model import UserSpec
+from ...seeding import seeded
+from ...units import Shard, Units
 from .batches import count_rows, from_parcel, joined
 from .calling import SPREAD, Pass, call
+from .determinism import pinned, pinned_for
 from .fitting import ArrayInputs
 from .optimizer import Rates
-from .pinning import pinned, pinned_for
 from .replica import Replica, State, merged, unpack_state
-from .survey import Conduct
+from .side_effects import Conduct
 from .trees import to_array
 from .weighing import BY_WEIGHT, SUMMED, Outcome, graph, weight_of
 

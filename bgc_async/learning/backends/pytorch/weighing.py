@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...samples import Array
+from ....samples import Array
 from .batches import count_rows, part
 
 BY_WEIGHT, BY_ROWS, SUMMED = "weight", "rows", "sum"

@@ -9,26 +9,26 @@ from typing import cast
 
 import numpy as np
 
-from .adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
-from .allocator import keeping_freed_memory
-from .coding.assignments import shares_of
-from .coding.code import Batch, Code, Indices
-from .digests import full_digest
-from .errors import BgcError, InputError
-from .fleet.joining import held_units, software
-from .job.building import build_model
-from .learning.definitions import Definition
-from .learning.model import Spec
-from .learning.units import Parcels, Shard, Units, unpack_units
-from .protocol.answers import Encoder, Partials
-from .protocol.workers import Query
-from .provenance import Source
-from .record.signing import Seal, Signatory, check_sum
-from .samples import Array, Samples
-from .text import describe, printable
-from .transport.dealer import Dealer
-from .transport.identity import Login
-from .transport.messages import (
+from ..adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
+from ..allocator import keeping_freed_memory
+from ..coding.assignments import shares_of
+from ..coding.code import Batch, Code, Indices
+from ..digests import full_digest
+from ..errors import BgcError, InputError
+from ..fleet.setup import held_units, software
+from ..job.building import build_model
+from ..learning.definitions import Definition
+from ..learning.model import Spec
+from ..learning.units import Parcels, Shard, Units, unpack_units
+from ..protocol.answers import Encoder, Partials
+from ..protocol.workers import Query
+from ..provenance import Source
+from ..record.signing import Seal, Signatory, check_sum
+from ..samples import Array, Samples
+from ..text import describe, printable
+from ..transport.dealer import Dealer
+from ..transport.identity import Login
+from ..transport.messages import (
     MOST_REPORTS,
     Answer,
     Ask,
@@ -50,7 +50,7 @@ from .transport.messages import (
     Timed,
     Work,
 )
-from .transport.signatures import Signer
+from ..transport.signatures import Signer
 
 _REPORT_SECONDS = 1.0
 _TIMING_SECONDS = 0.01, 0.2

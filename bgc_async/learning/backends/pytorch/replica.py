@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from ...samples import Array
-from ..packing import Facts, pack, unpack
+from ....samples import Array
+from ...packing import Facts, pack, unpack
 from .values import Capture, Value, imposed, is_dense
 
 State = dict[str, Value]

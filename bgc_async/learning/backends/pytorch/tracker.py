@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from ...errors import InputError
-from ...samples import Array
-from ...text import printable
-from ..model import diverged
+from ....errors import InputError
+from ....samples import Array
+from ....text import printable
+from ...model import diverged
 from .replica import (
     PARTS,
     Differences,

@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, PluginError
-from ...samples import Array
-from ...text import describe
-from ..definitions import TorchModel
-from ..floating import FirstRules
-from ..ledger import Ledger, UnitResult
-from ..model import Arrays, Optimizer, Reading, Total, UserSpec, diverged
-from ..units import Shard, Units
+from ....errors import InputError, PluginError
+from ....samples import Array
+from ....text import describe
+from ...definitions import TorchModel
+from ...fixed_point import Ledger, UnitResult
+from ...floating import FirstRules
+from ...model import Arrays, Optimizer, Reading, Total, UserSpec, diverged
+from ...units import Shard, Units
 from .calling import SPREAD, call
+from .determinism import pinned
 from .fitting import PREDICT_ROWS, ArrayInputs
 from .hardware import kernels
 from .optimizer import TorchOptimizer
-from .pinning import pinned
 from .trees import cut, from_state_dict, to_array, to_state_dict
 
 

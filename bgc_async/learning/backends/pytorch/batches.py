@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import InputError
-from ...samples import Array
-from ...text import listed, printable
-from ..model import Arrays
-from ..packing import pack, unpack
-from ..units import Parcels, unit_sizes
+from ....errors import InputError
+from ....samples import Array
+from ....text import listed, printable
+from ...model import Arrays
+from ...packing import pack, unpack
+from ...units import Parcels, unit_sizes
 from .trees import Fields, flatten, rebuild
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")

@@ -6,7 +6,7 @@ from time import monotonic
 
 from ..record.journal import Journal
 from ..text import some_workers
-from .pool import Pool
+from .fleet import Pool
 
 _GRACE_SECONDS = 5.0
 _FIRST_REMOTE_SECONDS = 600.0

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
-from ...errors import InputError, PluginError
-from ...text import describe
-from ..seeding import seeded
-from .pinning import pinned
+from ....errors import InputError, PluginError
+from ....text import describe
+from ...seeding import seeded
+from .determinism import pinned
 
 
 class Columns:

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
-from ..model import UserSpec
-from ..seeding import LOCK
+from ...model import UserSpec
+from ...seeding import LOCK
 
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
 _set_deterministic = getattr(
@@ -15,7 +15,7 @@ _set_deterministic = getattr(
 
 
 def _portable(is_strict: bool) -> AbstractContextManager[None]:
-    from ...portable.mode import portable
+    from ....portable.mode import portable
 
     return portable(is_strict)
 

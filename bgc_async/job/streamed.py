@@ -13,11 +13,11 @@ import numpy as np
 from ..data import DataOptions
 from ..digests import raw_bytes
 from ..errors import InputError, PluginError
+from ..learning.backends.pytorch.batches import count_rows, from_parcel, part, to_parcels
+from ..learning.backends.pytorch.calling import WHOLE_BATCH
+from ..learning.backends.pytorch.datasets import Batches
 from ..learning.islands import TRIAL_STEPS, island_sizes, packed_island
 from ..learning.model import Arrays, Scores
-from ..learning.pytorch.batches import count_rows, from_parcel, part, to_parcels
-from ..learning.pytorch.calling import WHOLE_BATCH
-from ..learning.pytorch.datasets import Batches
 from ..learning.seeding import derived_seed
 from ..learning.units import Draw, Parcels, epoch_slice
 from ..options import declared, flag
