@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import bgc_async
-from bgc_async.learning.model import Reading
+from bgc_async.learning.model import MeanGradient
 from bgc_async.learning.optimizers import Adam
 from bgc_async.transport.identity import write_keys
 
@@ -88,7 +88,7 @@ def plain_numpy(fashion, model, batch_size):
         back = errors @ second[:-1].T
         back *= middle > 0
         parts = inputs.T @ back, back.sum(axis=0), middle.T @ errors, errors.sum(axis=0)
-        adam.step(Reading(np.concatenate([part.ravel() for part in parts]), loss))
+        adam.step(MeanGradient(np.concatenate([part.ravel() for part in parts]), loss))
         clock.tick()
 
 

@@ -66,7 +66,7 @@ def _ratio(ours, theirs, turns: int, clock=time.process_time) -> float:
 def portable(sizes: Sizes) -> dict:
     import torch
 
-    from bgc_async.learning.backends.pytorch.determinism import pinned
+    from bgc_async.learning.backends.pytorch.determinism import deterministic
     from bgc_async.portable.threads import use_threads
 
     torch.set_num_threads(1)
@@ -81,7 +81,7 @@ def portable(sizes: Sizes) -> dict:
             optimizer.step()
 
         def ours():
-            with pinned(0, is_portable=True):
+            with deterministic(0, is_portable=True):
                 plain()
 
         return ours, plain
@@ -95,7 +95,7 @@ def portable(sizes: Sizes) -> dict:
 
     def large(threads):
         use_threads(threads)
-        with pinned(0, is_portable=True):
+        with deterministic(0, is_portable=True):
             torch.autograd.grad(layer(inputs).sum(), [inputs, *layer.parameters()])
 
     speed_up = _ratio(lambda: large(1), lambda: large(2), turns, time.perf_counter)

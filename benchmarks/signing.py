@@ -8,13 +8,13 @@ import numpy as np
 from bgc_async.coding.assignments import cyclic, shares_of
 from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import full_digest
-from bgc_async.fleet.proof_writer import Member, Notary
+from bgc_async.fleet.proof_writer import ProofWriter, SigningWorker
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
 from bgc_async.protocol.witnesses import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source
-from bgc_async.record.signing import Signatory
+from bgc_async.record.signing import StatementSigner
 from bgc_async.transport.messages import Setup
 from bgc_async.transport.signatures import Signer
 
@@ -31,21 +31,25 @@ def signing(sizes: Sizes) -> float:
     parameters, constants = model.encode(model.initial()), np.zeros(0, np.uint8)
     response = np.ones(model.coordinates(parameters).dimension, np.uint64)
     witnessed, total = full_digest([response]), len(job.shard.units)
-    notary, signatories = Notary([], "run", ""), []
+    proof_writer, signatories = ProofWriter([], "run", ""), []
     for worker in code.workers:
-        setup = Setup(0, worker, TOLERATE, total, model.spec, notary.run, notary.secret)
-        signatories.append(one := Signatory(Signer(str(worker)), Source(), setup, constants, model))
-        notary.members[worker] = Member(one.key, one.terms)
+        setup = Setup(0, worker, TOLERATE, total, model.spec, proof_writer.run, proof_writer.secret)
+        signatories.append(
+            one := StatementSigner(Signer(str(worker)), Source(), setup, constants, model)
+        )
+        proof_writer.members[worker] = SigningWorker(one.key, one.terms)
     seconds = []
     for step in range(STEPS):
         draw = job.draw(step)
         batch = Batch(step, code, shares_of(draw.units, total, code.shares))
         query, started = Query(step, 0, batch.units), time.process_time()
-        notary.begin_step(batch, draw, parameters, constants)
+        proof_writer.begin_step(batch, draw, parameters, constants)
         for worker, one in enumerate(signatories):
             seal = one.open_step(batch, draw.source, draw.units, total, parameters)
             # A witness digests its response anyway.
             digest = full_digest([response]) if worker >= TOLERATE else witnessed
-            assert isinstance(notary.check(worker, query, Sent(digest), seal(query, digest)), Sent)
+            assert isinstance(
+                proof_writer.check(worker, query, Sent(digest), seal(query, digest)), Sent
+            )
         seconds.append(time.process_time() - started)
     return statistics.median(seconds)

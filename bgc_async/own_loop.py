@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from .run.user_loop import LOOP_OPTIONS, Handle, open_steps
+from .run.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
 from .samples import Array
 
 
@@ -16,7 +16,7 @@ class VerifiedGradient:
     loss: float
 
 
-class Cluster(Handle):
+class Cluster(ClusterHandle):
     """Running workers. `open_cluster` makes one."""
 
     def initial_parameters(self) -> Any:
@@ -50,6 +50,6 @@ class Cluster(Handle):
 @asynccontextmanager
 async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
     """Start workers, and stop them on leaving. Takes the options of `train`, but for the loop's."""
-    async with open_steps(data, options, LOOP_OPTIONS) as steps:
-        await steps.muster()
+    async with open_user_loop(data, options, LOOP_OPTIONS) as steps:
+        await steps.wait_for_workers()
         yield Cluster(steps)

@@ -12,34 +12,36 @@ from .data import DataOptions
 from .errors import InputError
 from .job.settings import Extras, OwnBatches
 from .learning.definitions import TorchModel, hidden_widths
-from .learning.model import Total
-from .learning.units import Draw
+from .learning.model import VerifiedSum
+from .learning.units import StepUnits
 from .options import declared
-from .run.user_loop import LOOP_OPTIONS, Handle, OwnSteps, open_steps
+from .run.user_loop import LOOP_OPTIONS, ClusterHandle, UserLoop, open_user_loop
 
 _DEFAULTS = {"assignment": "balanced", "rebalance": True}
 _DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
 
 
-class _Protected(Handle):
-    def __init__(self, steps: OwnSteps, module: Any) -> None:
+class _Protected(ClusterHandle):
+    def __init__(self, steps: UserLoop, module: Any) -> None:
         from .learning.backends.pytorch.backend import ModuleModel
 
         assert isinstance(steps.node.job.model, ModuleModel)
         super().__init__(steps)
         self._model, self._module = steps.node.job.model, module
 
-    def _total(self, batch: object) -> Coroutine[Any, Any, Total]:
+    def _total(self, batch: object) -> Coroutine[Any, Any, VerifiedSum]:
         """Reads the batch and the autocast state at once, in the caller's thread."""
-        from .learning.backends.pytorch.batches import to_parcels
+        from .learning.backends.pytorch.batches import to_micro_batches
         from .learning.backends.pytorch.runner import ambient_autocast
 
-        parcels, autocast = to_parcels(batch, self._model.unit_size), ambient_autocast()
+        streamed, autocast = to_micro_batches(batch, self._model.unit_size), ambient_autocast()
 
-        async def total() -> Total:
+        async def total() -> VerifiedSum:
             async with self._steps.turn() as step:
                 self._model.use_autocast(autocast)
-                return await self._steps.total(self._module, Draw(step, parcels, parcels.units))
+                return await self._steps.total(
+                    self._module, StepUnits(step, streamed, streamed.units)
+                )
 
         return total()
 
@@ -47,7 +49,7 @@ class _Protected(Handle):
 class Protected(_Protected):
     """What `with protect(...)` gives."""
 
-    def __init__(self, steps: OwnSteps, module: Any, loop: SideLoop) -> None:
+    def __init__(self, steps: UserLoop, module: Any, loop: SideLoop) -> None:
         super().__init__(steps, module)
         self._loop = loop
 
@@ -70,7 +72,7 @@ class Protection:
 
     def __init__(self, definition: TorchModel, options: dict[str, Any]) -> None:
         self._module = definition.module
-        self._open = partial(open_steps, OwnBatches(definition), options, _DECIDED)
+        self._open = partial(open_user_loop, OwnBatches(definition), options, _DECIDED)
 
     async def __aenter__(self) -> AsyncProtected:
         self._opened = self._open()

@@ -26,7 +26,7 @@ from .record.history import COSTS
 from .record.log import LOG_FORMAT, Record
 from .run.main_node import MainNode
 from .run.opening import Run, open_run
-from .run.training_state import EVALUATION_SAMPLES, Trainee
+from .run.training_state import EVALUATION_SAMPLES, TrainingState
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -140,9 +140,9 @@ async def train_async(
 train = blocking(train_async)
 
 
-async def _save_checkpoint(node: MainNode, trainee: Trainee, offload: Offload) -> None:
+async def _save_checkpoint(node: MainNode, state: TrainingState, offload: Offload) -> None:
     """The log names it first, so whichever a crash leaves is one that the log knows."""
-    arrays = await offload(lambda: trainee.checkpoint(node.journal.history))
+    arrays = await offload(lambda: state.checkpoint(node.journal.history))
     digest = await offload(lambda: arrays_sha256(arrays))
     node.journal.write("checkpoint", step=int(arrays["step"]), sha256=digest)
     await offload(node.journal.log.sync)
@@ -152,51 +152,51 @@ async def _save_checkpoint(node: MainNode, trainee: Trainee, offload: Offload) -
 async def _train(run: Run) -> Record:
     node, every = run.node, run.operation.checkpoint_every
     job, journal, background = node.job, node.journal, node.background
-    trainee = await background(lambda: Trainee(job))
+    state = await background(lambda: TrainingState(job))
     if run.is_resumed:
         if node.folder.has(CHECKPOINT):
-            await background(lambda: trainee.restore(node.folder.load(CHECKPOINT), journal.history))
-        journal.step = trainee.step
+            await background(lambda: state.restore(node.folder.load(CHECKPOINT), journal.history))
+        journal.step = state.step
         # A result beside an unfinished log would mean that the log was cut short.
         (node.folder.path / RESULT).unlink(missing_ok=True)
-        journal.write("resumed", step=trainee.step, steps=job.settings.steps, format=LOG_FORMAT)
+        journal.write("resumed", step=state.step, steps=job.settings.steps, format=LOG_FORMAT)
 
     async def checkpoint() -> float:
         """Returns when the next one is due, so that they take a small share of the time."""
         started = monotonic()
-        await _save_checkpoint(node, trainee, background)
+        await _save_checkpoint(node, state, background)
         return monotonic() + max(_CHECKPOINT_SECONDS, (monotonic() - started) / _CHECKPOINT_SHARE)
 
     due = await checkpoint()
     steps, timings = job.settings.steps, deque[float](maxlen=_TIMINGS_KEPT)
     between_evaluations = max(math.ceil(5 / job.settings.local_steps), steps // _EVALUATIONS)
     try:
-        upcoming = background.start(partial(job.draw, trainee.step))
-        await node.staff.brief(await asyncio.wrap_future(upcoming), trainee.encoded)
-        while (step := trainee.step) < steps:
+        upcoming = background.start(partial(job.draw, state.step))
+        await node.workers.brief(await asyncio.wrap_future(upcoming), state.encoded)
+        while (step := state.step) < steps:
             started, draw = monotonic(), await asyncio.wrap_future(upcoming)
             # The next batch loads while the workers compute this one.
             upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
-            total = await node.total(draw, trainee.encoded)
-            if warning := await background(partial(trainee.update, total)):
+            total = await node.total(draw, state.encoded)
+            if warning := await background(partial(state.update, total)):
                 journal.notice_once("saturated", warning)
             del total
             timings.append(monotonic() - started)
-            if trainee.step % between_evaluations == 0 and trainee.step < steps:
-                scores = await background(lambda: trainee.evaluate(EVALUATION_SAMPLES))
+            if state.step % between_evaluations == 0 and state.step < steps:
+                scores = await background(lambda: state.evaluate(EVALUATION_SAMPLES))
                 journal.write("evaluation", step=step, **scores)
-            if trainee.step % every == 0 if every else monotonic() > due:
+            if state.step % every == 0 if every else monotonic() > due:
                 due = await checkpoint()
     except asyncio.CancelledError:
         with suppress(OSError):
-            await _save_checkpoint(node, trainee, background.uninterrupted)
+            await _save_checkpoint(node, state, background.uninterrupted)
         raise
     except DivergedError as error:
         raise DivergedError(f"in step {journal.step}, {error}") from None
 
     await checkpoint()
-    scores = await background(trainee.evaluate)
-    arrays = trainee.model_file()
+    scores = await background(state.evaluate)
+    arrays = state.model_file()
     node.folder.save(MODEL, arrays)
     return journal.write(
         "run_finished",

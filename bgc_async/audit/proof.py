@@ -15,7 +15,7 @@ from ..coding.code import Batch, Code, Indices
 from ..coding.field import MODULUS
 from ..digests import DIGEST_BYTES, array_digest, full_digest
 from ..learning.model import AnyModel
-from ..learning.units import Shard, unpack_units
+from ..learning.units import HeldUnits, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..protocol.workers import Query
 from ..record import statements
@@ -148,7 +148,7 @@ class Proof:
         require(coordinates.dimension <= model.largest_dimension, "its vector is not the model's")
         if not len(self._shown):
             return full_digest([np.zeros(coordinates.dimension, np.uint64)])
-        if isinstance(self.inputs, Shard):
+        if isinstance(self.inputs, HeldUnits):
             model.check_samples(self.inputs.samples)
 
         def compute(chosen: Indices) -> Partials:

@@ -17,7 +17,7 @@ from ..job.request import make_request
 from ..job.settings import Settings
 from ..learning.definitions import Definition
 from ..learning.model import AnyModel
-from ..learning.units import Draw, Parcels, unpack_units
+from ..learning.units import StepUnits, StreamedUnits, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..record.evidence import constants_name, dispute_name, share_runs
 from ..record.folder import RunFolder
@@ -49,7 +49,7 @@ class Sources:
 class _Case:
     model: AnyModel
     parameters: Array
-    draw: Draw
+    draw: StepUnits
     batch: Batch
 
     def compute(self, chosen: Indices) -> Partials:
@@ -122,17 +122,17 @@ class Recomputer:
             model = build_model(self._header["model"]["spec"], self._definition, constants)
         self._case = _Case(model, evidence["parameters"], draw, batch)
 
-    def _draw(self, record: Record, evidence: dict[str, Array]) -> Draw | None:
+    def _draw(self, record: Record, evidence: dict[str, Array]) -> StepUnits | None:
         if "inputs" not in record:
             return self.job.draw(record["step"]) if self.job else None
         if self._definition is None:
             self._do_without(_NAME_THE_MODEL)
             return None
-        if self._job and isinstance(drawn := self._job.draw(record["step"]).source, Parcels):
+        if self._job and isinstance(drawn := self._job.draw(record["step"]).source, StreamedUnits):
             is_drawn = vector_digest(drawn.to_bytes()) == record["inputs"]
             require(is_drawn, "these are not the inputs that the Dataset gives this step")
-        parcels = unpack_units(evidence["inputs"])
-        return Draw(record["step"], parcels, parcels.units)
+        streamed = unpack_units(evidence["inputs"])
+        return StepUnits(record["step"], streamed, streamed.units)
 
     def check_computation(self, record: Record) -> None:
         if self._case:

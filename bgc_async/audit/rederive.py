@@ -25,7 +25,7 @@ class Bounds:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class DerivedConviction:
     """A re-derived conviction: the worker's W for the unit, and the right symbol if known."""
 
     coefficient: int
@@ -52,7 +52,7 @@ class StepAudit:
         self._standing: set[int] = set()
         """The values that a vote did not rule out."""
         self.batch: LoggedBatch
-        self.verdict: Verdict
+        self.verdict: DerivedConviction
         self.bounds: Bounds
 
     @property
@@ -251,7 +251,7 @@ class StepAudit:
         coefficient = self.batch.coefficient(worker, record["unit"]) if "unit" in record else 0
         if reason == "vote" and len(self._standing) == 1:
             expected = min(self._standing) * coefficient % MODULUS
-        self.verdict = Verdict(coefficient, expected)
+        self.verdict = DerivedConviction(coefficient, expected)
         self._convicted.add(worker)
         self._expects = _BETWEEN_ROUNDS if self._tested else _BETWEEN_ROUNDS | {"step"}
         self._may_charge, self._is_agreed = {"malformed"}, False

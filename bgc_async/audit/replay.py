@@ -11,10 +11,10 @@ from ..digests import arrays_sha256, vector_digest
 from ..errors import DivergedError
 from ..job.arrays import ArrayJob
 from ..job.job import Job, spread
-from ..learning.model import Arrays, Total
+from ..learning.model import Arrays, VerifiedSum
 from ..record.history import StepDigests
 from ..record.log import Record, logged_loss, plain
-from ..run.training_state import EVALUATION_SAMPLES, Trainee
+from ..run.training_state import EVALUATION_SAMPLES, TrainingState
 from .algebra import require
 
 _OTHER_SCORES = "the replay gives another accuracy, error or test loss"
@@ -22,7 +22,7 @@ _OTHER_SCORES = "the replay gives another accuracy, error or test loss"
 
 class Replay:
     def __init__(self, job: Job, header: Record) -> None:
-        self._job, self._trainee, self._format = job, Trainee(job), header["format"]
+        self._job, self._state, self._format = job, TrainingState(job), header["format"]
         self._digests = StepDigests()
         """Of every step so far, since a resumed run goes through some steps twice."""
         self._losses = array("d")
@@ -31,9 +31,9 @@ class Replay:
         """Digests of those that the latest step was attempted on."""
 
     def check(self, record: Record) -> None:
-        trainee, kind = self._trainee, record["event"]
+        state, kind = self._state, record["event"]
         if kind in ("evidence", "step") and self._digests.is_next(record["step"]):
-            require(record["step"] == trainee.step, "the replay diverged before this step")
+            require(record["step"] == state.step, "the replay diverged before this step")
             self._advance(is_disputed=kind == "evidence")
         if kind == "evidence" and self._digests.is_next(record["step"] + 1) and self._parameters:
             require(record["parameters"] in self._parameters, "the replay reaches other parameters")
@@ -43,25 +43,25 @@ class Replay:
             loss = plain(self._losses[record["step"]])
             require(loss == record["loss"], "the replay gives another loss")
         elif kind == "evaluation":
-            if record["step"] + 1 == trainee.step:
+            if record["step"] + 1 == state.step:
                 self._scores[record["step"]] = self._checked_scores(record, EVALUATION_SAMPLES)
             known = self._scores.get(record["step"], {})
             require(self._format == 1 or known.items() <= record.items(), _OTHER_SCORES)
         elif kind == "run_finished":
-            digest = arrays_sha256(self._job.model.export(trainee.parameters))
+            digest = arrays_sha256(self._job.model.export(state.parameters))
             require(digest == record["model_sha256"], "the replay gives another model")
             self._checked_scores(record, None)
 
     def gives(self, model_file: Arrays) -> bool:
         """The order of the keys in its JSON does not count."""
-        ours, theirs = self._trainee.model_file(), dict(model_file)
+        ours, theirs = self._state.model_file(), dict(model_file)
         with suppress(ValueError, RecursionError):
             first, second = (json.loads(str(one.pop("model", ""))) for one in (ours, theirs))
             return first == second and arrays_sha256(ours) == arrays_sha256(theirs)
         return False
 
     def _checked_scores(self, record: Record, limit: int | None) -> Record:
-        scores: Record = plain(dict(self._trainee.evaluate(limit)))
+        scores: Record = plain(dict(self._state.evaluate(limit)))
         for name, score in scores.items():
             is_same = record.get(name) == score or (self._format == 1 and name not in record)
             if name == "test_accuracy" and record[name] != score:
@@ -75,23 +75,23 @@ class Replay:
         if self._format > 1 or not isinstance(job, ArrayJob) or not len(test := job.dataset.test):
             return math.nan
         test = test.take(spread(len(test), limit))
-        outputs = job.model.predict(self._trainee.parameters, test.features)
+        outputs = job.model.predict(self._state.parameters, test.features)
         if outputs is None or not job.dataset.preprocessing.classes:
             return math.nan
         return float(np.mean(outputs.reshape(len(test), -1).argmax(1) == test.targets))
 
     def _advance(self, is_disputed: bool) -> None:
-        model, trainee = self._job.model, self._trainee
-        draw, encoded, self._parameters = self._job.draw(trainee.step), trainee.encoded, []
+        model, state = self._job.model, self._state
+        draw, encoded, self._parameters = self._job.draw(state.step), state.encoded, []
         units = draw.source.take(draw.units)
         while True:
             self._parameters += [vector_digest(encoded)] if is_disputed else []
             values = model.partials(encoded, units, draw.step).sum()
-            total = Total(values, draw.samples, encoded, is_checked=False)
+            total = VerifiedSum(values, draw.samples, encoded, is_checked=False)
             if (revision := model.revise(total, draw)) is None:
                 break
             encoded = revision.encoded
         self._digests.append(vector_digest(values))
         self._losses.append(logged_loss(model.coordinates(encoded).loss(values, draw.samples)))
         with suppress(DivergedError):
-            trainee.update(total)
+            state.update(total)

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..plugins import load_object
     from ..provenance import Source, read_source
     from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
-    from ..worker.worker import Role, serve
+    from ..worker.worker import WorkerOptions, serve
 
     if arguments.threads is not None and not 1 <= arguments.threads <= _MOST_THREADS:
         raise InputError(f"--threads must be from 1 to {_MOST_THREADS}. Give this host's cores.")
@@ -47,6 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
         # A factory with no Python source still trains.
         with suppress(InputError):
             source = read_source(arguments.model)
-    role = Role(model, adversary, threads=arguments.threads, source=source)
+    role = WorkerOptions(model, adversary, threads=arguments.threads, source=source)
     serve(login, role, arguments.patience, say)
     return 0

@@ -7,7 +7,7 @@ from .dask import DaskCluster
 from .local import LocalProcesses
 from .placement import Placement
 from .remote import ListedKeys, RemoteHosts
-from .worker_config import Crew
+from .worker_config import LaunchPlan
 
 
 def choose_placement(request: Request, keys: ListedKeys | None) -> Placement:
@@ -19,7 +19,7 @@ def choose_placement(request: Request, keys: ListedKeys | None) -> Placement:
             raise InputError("remote workers choose their own attack: `bgc worker --attack NAME`.")
         return RemoteHosts(operation.listen, keys)
     model = None if request.settings.is_built_in else request.model
-    crew = Crew(request.settings.workers, model, operation.attacks or {})
+    plan = LaunchPlan(request.settings.workers, model, operation.attacks or {})
     if operation.dask is not None:
-        return DaskCluster(crew, operation.dask, operation.listen)
-    return LocalProcesses(crew)
+        return DaskCluster(plan, operation.dask, operation.listen)
+    return LocalProcesses(plan)

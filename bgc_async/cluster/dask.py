@@ -15,9 +15,9 @@ from typing import Any
 from ..errors import InputError
 from ..samples import Samples
 from ..text import describe, listed, printable
-from ..transport.identity import Door, Login, new_keys
+from ..transport.identity import Listener, Login, new_keys
 from .placement import RESTARTS, Placement, ended_on_purpose
-from .worker_config import Crew, Orders, spawn
+from .worker_config import LaunchPlan, WorkerConfig, spawn
 
 _LOOK_SECONDS = 0.5
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS, _STOP_SECONDS = 10, 60, 3
@@ -34,13 +34,13 @@ def spread(hosts: Mapping[str, str], count: int) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Sealed:
+class HiddenConfig:
     """Orders whose key stays out of the arguments that Dask logs for a failed task."""
 
     text: str = field(repr=False)
 
 
-def host_worker(orders: Sealed) -> None:
+def host_worker(config: HiddenConfig) -> None:
     """The Dask task: one worker process, for as long as the run wants it."""
     import distributed
 
@@ -48,7 +48,7 @@ def host_worker(orders: Sealed) -> None:
     key = worker.get_current_task()
     # It only waits on a process, so it gives its thread back to Dask.
     distributed.secede()  # type: ignore[no-untyped-call]
-    with spawn(Orders.from_json(orders.text)) as process:
+    with spawn(WorkerConfig.from_json(config.text)) as process:
         try:
             while getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled":
                 with suppress(subprocess.TimeoutExpired):
@@ -74,8 +74,8 @@ def _check_certificates(address: str) -> None:
 
 
 class DaskCluster(Placement):
-    def __init__(self, crew: Crew, client: Any, listen: str | None) -> None:
-        self._crew, self._client, self._listen = crew, client, listen
+    def __init__(self, plan: LaunchPlan, client: Any, listen: str | None) -> None:
+        self._plan, self._client, self._listen = plan, client, listen
         self._is_own_client = False
         self._futures: dict[int, Any] = {}
         self._places: dict[int, str] = {}
@@ -85,18 +85,18 @@ class DaskCluster(Placement):
         self._is_over = threading.Event()
         self._keeper = threading.Thread(target=self._keep, name="bgc-dask", daemon=True)
         blank = Login("", "", "")
-        if not all(crew.orders(worker, blank, 0).is_text for worker in range(crew.size)):
+        if not all(plan.config(worker, blank, 0).is_text for worker in range(plan.size)):
             raise InputError(
                 "Dask workers load their code by name. Give the model and each attack as "
                 "FILE.py:NAME or MODULE:NAME, present on every host."
             )
 
-    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
         self._connect()
         self._workers = workers
-        self._main_keys, self._keys = new_keys(), [new_keys() for _ in range(self._crew.size)]
+        self._main_keys, self._keys = new_keys(), [new_keys() for _ in range(self._plan.size)]
         endpoint = self._listen or f"tcp://{self._own_address()}:*"
-        return Door(endpoint, [public for public, _ in self._keys], self._main_keys[1])
+        return Listener(endpoint, [public for public, _ in self._keys], self._main_keys[1])
 
     def _connect(self) -> None:
         try:
@@ -161,7 +161,7 @@ class DaskCluster(Placement):
         self._places[worker] = place
         self._futures[worker] = self._client.submit(
             host_worker,
-            Sealed(self._crew.orders(worker, login, _PATIENCE_SECONDS).to_json()),
+            HiddenConfig(self._plan.config(worker, login, _PATIENCE_SECONDS).to_json()),
             key=f"bgc-worker-{worker}-{secrets.token_hex(4)}",
             workers=[place],
         )

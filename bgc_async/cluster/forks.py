@@ -14,7 +14,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from .child import work
-from .worker_config import Orders
+from .worker_config import WorkerConfig
 
 _LOOK_SECONDS = 0.2
 
@@ -51,37 +51,37 @@ class Fork:
         return self.poll(options=0) or 0
 
 
-def fork_worker(orders: Orders, has_own_group: bool = True) -> Fork:
-    return Fork(partial(_work, replace(orders, parent=os.getpid())), has_own_group)
+def fork_worker(config: WorkerConfig, has_own_group: bool = True) -> Fork:
+    return Fork(partial(_work, replace(config, parent=os.getpid())), has_own_group)
 
 
-def _work(orders: Orders) -> None:
+def _work(config: WorkerConfig) -> None:
     if torch := sys.modules.get("torch"):
         # The parent's thread pool is not inherited, and using it would hang.
         torch.set_num_threads(1)
     threadpool_limits(1)
-    work(orders)
+    work(config)
 
 
-class Nursery:
+class ForkServer:
     """A fork that starts such workers again. The main node cannot, once it has threads and sockets.
 
     Numbers go to it down one pipe, and each number with its exit status comes back up another.
     """
 
-    def __init__(self, orders: Mapping[int, Orders]) -> None:
+    def __init__(self, config: Mapping[int, WorkerConfig]) -> None:
         (wishes, self._wishes), (self._news, news) = os.pipe(), os.pipe()
-        self._fork = Fork(partial(_nurse, orders, wishes, news, os.getpid()))
+        self._fork = Fork(partial(_serve_forks, config, wishes, news, os.getpid()))
         os.close(news)
         os.set_blocking(self._news, False)
         # With both of its ends open, writing to a pipe cannot fail if the fork has died.
         self._descriptors = wishes, self._wishes, self._news
         self._ended: dict[int, int] = {}
 
-    def start(self, worker: int) -> "Nursling":
+    def start(self, worker: int) -> "ServedProcess":
         self._ended.pop(worker, None)
         os.write(self._wishes, worker.to_bytes(2))
-        return Nursling(self, worker)
+        return ServedProcess(self, worker)
 
     def status(self, worker: int) -> int | None:
         with suppress(BlockingIOError):
@@ -98,27 +98,27 @@ class Nursery:
             os.close(descriptor)
 
 
-class Nursling:
-    """It ends with its nursery."""
+class ServedProcess:
+    """It ends with its server."""
 
-    def __init__(self, nursery: Nursery, worker: int) -> None:
-        self._nursery, self._worker = nursery, worker
+    def __init__(self, server: ForkServer, worker: int) -> None:
+        self._fork_server, self._worker = server, worker
 
     def poll(self) -> int | None:
-        return self._nursery.status(self._worker)
+        return self._fork_server.status(self._worker)
 
     def kill(self) -> None: ...
     def wait(self) -> None: ...
 
 
-def _nurse(orders: Mapping[int, Orders], wishes: int, news: int, launcher: int) -> None:
+def _serve_forks(config: Mapping[int, WorkerConfig], wishes: int, news: int, launcher: int) -> None:
     running: dict[int, Fork] = {}
     waiting = select.poll()
     waiting.register(wishes, select.POLLIN)
     while os.getppid() == launcher:
         if waiting.poll(1000 * _LOOK_SECONDS):
             worker = int.from_bytes(os.read(wishes, 2))
-            running[worker] = fork_worker(orders[worker], has_own_group=False)
+            running[worker] = fork_worker(config[worker], has_own_group=False)
         for worker, fork in list(running.items()):
             if (status := fork.poll()) is not None:
                 os.write(news, worker.to_bytes(2) + status.to_bytes(2, signed=True))

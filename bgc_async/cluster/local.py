@@ -16,11 +16,11 @@ from typing import Protocol
 import numpy as np
 
 from ..samples import Samples
-from ..transport.identity import Door, Login, new_password, user_name
+from ..transport.identity import Listener, Login, new_password, user_name
 from .child import SAMPLE_FILES
-from .forks import Nursery, fork_worker
+from .forks import ForkServer, fork_worker
 from .placement import RESTARTS, Placement, ended_on_purpose
-from .worker_config import Crew, Orders, spawn
+from .worker_config import LaunchPlan, WorkerConfig, spawn
 
 _SOCKET = "bgc-main.ipc"
 _PAUSE_SECONDS = 0.5
@@ -36,43 +36,45 @@ class Process(Protocol):
 
 
 class LocalProcesses(Placement):
-    def __init__(self, crew: Crew) -> None:
-        self._crew = crew
+    def __init__(self, plan: LaunchPlan) -> None:
+        self._plan = plan
         self._processes: dict[int, Process] = {}
-        self._orders: dict[int, Orders] = {}
+        self._configs: dict[int, WorkerConfig] = {}
         self._deaths: Counter[int] = Counter()
         self._due: dict[int, float] = {}
         """When each dead worker is to start again."""
-        self._nursery: Nursery
+        self._fork_server: ForkServer
         self._cleanup = ExitStack()
 
-    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
         """Starts the workers too: a fork must come before the main node's sockets and threads."""
         folder = self._cleanup.enter_context(_private_folder())
-        door = Door(f"ipc://{folder}/{_SOCKET}", [new_password() for _ in range(self._crew.size)])
-        if self._crew.omniscient and samples:
+        listener = Listener(
+            f"ipc://{folder}/{_SOCKET}", [new_password() for _ in range(self._plan.size)]
+        )
+        if self._plan.omniscient and samples:
             for name, array in zip(SAMPLE_FILES, (samples.features, samples.targets), strict=True):
                 np.save(Path(folder, name), array)
         for worker in workers:
-            login = Login(door.endpoint, user_name(worker), door.credentials[worker])
-            orders = replace(
-                self._crew.orders(worker, login, patience=math.inf),
+            login = Login(listener.endpoint, user_name(worker), listener.credentials[worker])
+            config = replace(
+                self._plan.config(worker, login, patience=math.inf),
                 private_folder=folder,
-                is_omniscient=bool(samples) and worker in self._crew.omniscient,
+                is_omniscient=bool(samples) and worker in self._plan.omniscient,
             )
-            self._orders[worker] = orders
-            self._processes[worker] = spawn(orders) if orders.is_text else fork_worker(orders)
-        if not all(orders.is_text for orders in self._orders.values()):
-            self._nursery = Nursery(self._orders)
-            self._cleanup.callback(self._nursery.stop)
-        return door
+            self._configs[worker] = config
+            self._processes[worker] = spawn(config) if config.is_text else fork_worker(config)
+        if not all(config.is_text for config in self._configs.values()):
+            self._fork_server = ForkServer(self._configs)
+            self._cleanup.callback(self._fork_server.stop)
+        return listener
 
     def tend(self) -> list[str]:
         news, now = [], monotonic()
         for worker, process in self._processes.items():
             if now > self._due.get(worker, math.inf):
-                orders = self._orders[worker]
-                again = spawn(orders) if orders.is_text else self._nursery.start(worker)
+                config = self._configs[worker]
+                again = spawn(config) if config.is_text else self._fork_server.start(worker)
                 self._processes[worker] = again
                 del self._due[worker]
             elif worker not in self._due and not ended_on_purpose(process.poll() or 0):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from ..samples import Samples
-from ..transport.identity import Door
+from ..transport.identity import Listener
 
 RESTARTS = 5
 """Of a worker whose process dies."""
@@ -23,7 +23,7 @@ class Placement(ABC):
     """Of workers that own their keys, and so sign. None for one whose file names none."""
 
     @abstractmethod
-    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
         """Before the main node listens. There are no `samples` if batches travel with steps."""
 
     def start(self, endpoint: str) -> None:  # noqa: B027

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..job.settings import Operation
 from ..samples import Samples
 from ..text import printable
-from ..transport.identity import Door, read_authorized, read_key_pair, read_signing_key
+from ..transport.identity import Listener, read_authorized, read_key_pair, read_signing_key
 from .placement import Placement
 
 
@@ -22,12 +22,12 @@ class ListedKeys:
 
 class RemoteHosts(Placement):
     def __init__(self, endpoint: str, keys: ListedKeys) -> None:
-        self._door = Door(endpoint, list(keys.workers.values()), keys.secret)
+        self._listener = Listener(endpoint, list(keys.workers.values()), keys.secret)
         self.signing_keys = keys.signing
         self.names = [printable(name, 40) for name in keys.workers]
 
-    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Door:
-        return self._door
+    def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
+        return self._listener
 
 
 def read_listed_keys(operation: Operation) -> ListedKeys | None:

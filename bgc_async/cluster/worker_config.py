@@ -19,7 +19,7 @@ _ONE_THREAD = dict.fromkeys(
 
 
 @dataclass(frozen=True)
-class Orders:
+class WorkerConfig:
     login: Login
     model: Definition | None
     attack: Adversary | str | None
@@ -39,12 +39,12 @@ class Orders:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_json(cls, text: str) -> "Orders":
+    def from_json(cls, text: str) -> "WorkerConfig":
         values = json.loads(text)
         return cls(**values | {"login": Login(**values["login"])})
 
 
-class Crew:
+class LaunchPlan:
     """The parts of a run's workers. Building it tries every attack once, before any training."""
 
     def __init__(
@@ -54,13 +54,13 @@ class Crew:
         adversaries = resolve_attacks(attacks, size)
         self.omniscient = {w for w, one in adversaries.items() if getattr(one, "omniscient", False)}
 
-    def orders(self, worker: int, login: Login, patience: float) -> Orders:
+    def config(self, worker: int, login: Login, patience: float) -> WorkerConfig:
         attack = self._attacks.get(worker)
         coalition = [] if attack is None else sorted(map(int, self._attacks))
-        return Orders(login, self._model, attack, coalition, patience)
+        return WorkerConfig(login, self._model, attack, coalition, patience)
 
 
-def spawn(orders: Orders) -> "subprocess.Popen[bytes]":
+def spawn(config: WorkerConfig) -> "subprocess.Popen[bytes]":
     """A fresh interpreter in its own process group, where Ctrl-C does not reach it."""
     home = str(Path(__file__).parents[2])
     path = [*map(str, sys.path), home]
@@ -74,5 +74,5 @@ def spawn(orders: Orders) -> "subprocess.Popen[bytes]":
     )
     assert process.stdin
     with process.stdin:
-        process.stdin.write(replace(orders, parent=os.getpid()).to_json().encode())
+        process.stdin.write(replace(config, parent=os.getpid()).to_json().encode())
     return process

@@ -9,19 +9,19 @@ from time import monotonic
 import numpy as np
 
 from ..coding.code import Batch, Code
-from ..learning.units import Draw
+from ..learning.units import StepUnits
 from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query, Reply
 from ..samples import Array
 from ..text import printable
 from ..transport import messages
-from ..transport.identity import Door
+from ..transport.identity import Listener
 from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Time, Timed, Work
 from ..transport.router import Link, Router
 from .deadlines import Deadlines
 from .pace import Timing
-from .questions import Question, Seat, as_sent, timing_of
-from .setup import Briefing, IncompatibleError, Notice, inputs_frame
+from .questions import Question, WorkerConnection, as_sent, timing_of
+from .setup import IncompatibleError, Notice, WorkerSetup, inputs_frame
 from .speeds import Speeds
 
 ROLL_CALL_STEPS = 4
@@ -30,16 +30,21 @@ _SENDER_GRACE = 0.1
 """Seconds beyond its time for a sender that is not needed, before a witness's vector is fetched."""
 
 
-class Pool:
+class Fleet:
     def __init__(
-        self, door: Door, largest_dimension: int, code: Code, timeout: float, passes: int = 1
+        self,
+        listener: Listener,
+        largest_dimension: int,
+        code: Code,
+        timeout: float,
+        passes: int = 1,
     ) -> None:
         """A step's longest deadline is `timeout` for each of its `passes` over a batch."""
         self.code, self.timeout, self._ceiling = code, timeout, timeout * passes
         self.is_assigned = True
         """False while `code` is a guess, for which no samples are sent."""
         self.speeds = Speeds()
-        self.briefing: Briefing | None = None
+        self.setup: WorkerSetup | None = None
         """Workers that connect before there is one wait for it."""
         self.notice: Notice | None = None
         self.farewell: str | None = None
@@ -47,25 +52,25 @@ class Pool:
         self.waited: dict[str, float] = {}
         """Seconds of the current step spent waiting for responses, and for symbols."""
         self.turned_away: set[int] = set()
-        self._deadlines = Deadlines(len(door.credentials), self._ceiling)
+        self._deadlines = Deadlines(len(listener.credentials), self._ceiling)
         self._ids = itertools.count(1)
-        self._seats: dict[int, Seat] = {}
+        self._connections: dict[int, WorkerConnection] = {}
         self._banned: dict[int, str] = {}
         self._offences: dict[int, Malformed] = {}
-        self._unheard = [0] * len(door.credentials)
+        self._unheard = [0] * len(listener.credentials)
         self._questions: list[Question] = []
         """The step's work, then the open fetch or tournament query if there is one."""
         self._changed = asyncio.Event()
         self._failure: BaseException | None = None
-        self.router = Router(door, 8 * largest_dimension, self)
+        self.router = Router(listener, 8 * largest_dimension, self)
 
-    def _is_briefed(self, seat: Seat) -> bool:
-        is_assigned = seat.code is self.code or not self.is_assigned
-        return is_assigned and seat.briefing is self.briefing is not None
+    def _is_briefed(self, connection: WorkerConnection) -> bool:
+        is_assigned = connection.code is self.code or not self.is_assigned
+        return is_assigned and connection.setup is self.setup is not None
 
     def is_ready(self, worker: int) -> bool:
-        seat = self._seats.get(worker)
-        return seat is not None and self._is_briefed(seat) and not seat.is_overdue
+        connection = self._connections.get(worker)
+        return connection is not None and self._is_briefed(connection) and not connection.is_overdue
 
     def is_expected(self, worker: int) -> bool:
         return self.is_ready(worker) and not self._deadlines.is_shunned(worker)
@@ -75,15 +80,19 @@ class Pool:
         return self.is_expected(worker) and self._unheard[worker] <= ROLL_CALL_STEPS
 
     def is_loading(self, worker: int) -> bool:
-        seat = self._seats.get(worker)
-        return seat is not None and not self._is_briefed(seat) and not seat.is_overdue
+        connection = self._connections.get(worker)
+        return (
+            connection is not None
+            and not self._is_briefed(connection)
+            and not connection.is_overdue
+        )
 
     async def time(self, worker: int) -> float | None:
         """The seconds that a worker says its probe takes. Only while no step is under way."""
         if not self.is_ready(worker):
             return None
         id, started = next(self._ids), monotonic()
-        reply = await self._seats[worker].link.request(id, messages.encode(Time(id)))
+        reply = await self._connections[worker].link.request(id, messages.encode(Time(id)))
         seconds = monotonic() - started
         return (
             reply.seconds if isinstance(reply, Timed) and 0 < reply.seconds < seconds else seconds
@@ -94,18 +103,18 @@ class Pool:
         self.code, self._unheard, self.is_assigned = code, [0] * len(self._unheard), True
         for worker in pardoned:
             self._deadlines.pardon(worker)
-        for worker in self._seats.keys() - set(code.workers):
+        for worker in self._connections.keys() - set(code.workers):
             self._deadlines.pace.forget(worker)
         self._pose([])
 
-    def brief(self, briefing: Briefing) -> None:
-        self.briefing = briefing
+    def brief(self, setup: WorkerSetup) -> None:
+        self.setup = setup
         self._pose([])
 
     def ban(self, worker: int, text: str) -> None:
         self._banned[worker] = text
-        if seat := self._leave(worker):
-            seat.link.stop(text)
+        if connection := self._leave(worker):
+            connection.link.stop(text)
 
     async def aclose(self) -> None:
         farewell, self.notice = self.farewell, None
@@ -116,7 +125,7 @@ class Pool:
                 if self.router.endpoint.startswith("tcp://"):
                     await self.router.flush(self.timeout)
         finally:
-            for worker in list(self._seats):
+            for worker in list(self._connections):
                 self._leave(worker)
             self.router.close(linger=1 if farewell else 0)
 
@@ -140,19 +149,25 @@ class Pool:
         Each step waits as long again as they are overdue, and none beyond the timeout.
         """
         pace, now = self._deadlines.pace, monotonic()
-        late = [s for s in self._seats.values() if s.is_overdue and now - s.asked < self._ceiling]
-        if len(late) <= pace.suspects or pace.is_known or any(map(self.is_expected, self._seats)):
+        late = [
+            s for s in self._connections.values() if s.is_overdue and now - s.asked < self._ceiling
+        ]
+        if (
+            len(late) <= pace.suspects
+            or pace.is_known
+            or any(map(self.is_expected, self._connections))
+        ):
             return
         self._pose([])
-        asked = min(seat.asked for seat in late)
+        asked = min(connection.asked for connection in late)
         until = asked + min(2 * (now - asked), self._ceiling)
         while (left := until - monotonic()) > 0 and not pace.is_known:
-            if not any(s.is_overdue and s is self._seats.get(s.link.worker) for s in late):
+            if not any(s.is_overdue and s is self._connections.get(s.link.worker) for s in late):
                 break
             await self.changed(left)
 
     def begin_step(
-        self, batch: Batch, draw: Draw, parameters: Array, dimension: int, suspects: int
+        self, batch: Batch, draw: StepUnits, parameters: Array, dimension: int, suspects: int
     ) -> None:
         if self._failure:
             raise self._failure
@@ -164,8 +179,8 @@ class Pool:
         self._deadlines.senders = set(senders)
         for worker in members:
             self._unheard[worker] += 1
-        assert self.briefing
-        self.briefing.move_on(draw, parameters)
+        assert self.setup
+        self.setup.move_on(draw, parameters)
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
         units = draw.units.astype(np.uint32)
         work = Work(next(self._ids), batch.step, units, np.array(senders, np.uint16), parameters)
@@ -176,8 +191,8 @@ class Pool:
         )
         question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
         self._pose([question])
-        if notary := self.briefing.notary:
-            notary.begin_step(batch, draw, parameters, self.briefing.constants)
+        if proof_writer := self.setup.proof_writer:
+            proof_writer.begin_step(batch, draw, parameters, self.setup.constants)
 
     def _choose_senders(self, step: int) -> list[int]:
         """Each pool's prompt workers take turns, which shares the upload and keeps it measured."""
@@ -248,12 +263,12 @@ class Pool:
     def _pose(self, questions: list[Question]) -> None:
         self._questions = questions
         open_ids = {question.id for question in questions}
-        for worker, seat in self._seats.items():
-            if seat.sent - open_ids:
-                seat.link.ping()
-            seat.sent &= open_ids
+        for worker, connection in self._connections.items():
+            if connection.sent - open_ids:
+                connection.link.ping()
+            connection.sent &= open_ids
             if not questions or worker in questions[-1].asked:
-                seat.wake.set()
+                connection.wake.set()
 
     async def _collect(
         self, question: Question, workers: Sequence[int], needed: int
@@ -289,65 +304,76 @@ class Pool:
         return {w: question.replies[w] for w in workers if w in question.replies}
 
     def _is_due_a_call(self, worker: int) -> bool:
-        return self._unheard[worker] % ROLL_CALL_STEPS == 0 and self._seats[worker].answers_late
+        return (
+            self._unheard[worker] % ROLL_CALL_STEPS == 0 and self._connections[worker].answers_late
+        )
 
     def _miss(self, question: Question, worker: int, elapsed: float) -> None:
         question.given_up.add(worker)
-        self._seats[worker].is_overdue = True
+        self._connections[worker].is_overdue = True
         self._deadlines.miss(worker)
         self.on_notice("late", worker, f"worker {worker} did not answer within {elapsed:.2f} s.")
 
-    async def _serve(self, seat: Seat) -> None:
-        link, worker = seat.link, seat.link.worker
+    async def _serve(self, connection: WorkerConnection) -> None:
+        link, worker = connection.link, connection.link.worker
         while True:
-            seat.wake.clear()
-            if (briefing := self.briefing) and not self._is_briefed(seat):
-                seat.sent = set()
-                if seat.briefing is not briefing:
-                    await briefing.introduce(link, self._ids)
-                    self._deadlines.pace.probes[worker] = briefing.probes[worker]
+            connection.wake.clear()
+            if (setup := self.setup) and not self._is_briefed(connection):
+                connection.sent = set()
+                if connection.setup is not setup:
+                    await setup.introduce(link, self._ids)
+                    self._deadlines.pace.probes[worker] = setup.probes[worker]
                     self.turned_away.discard(worker)
-                    is_new, seat.briefing, seat.code = not seat.briefing, briefing, None
+                    is_new, connection.setup, connection.code = not connection.setup, setup, None
                     if is_new:
                         self.on_notice("joined", worker, f"worker {worker} joined.")
                 else:
-                    await briefing.assign(link, code := self.code, self._ids)
-                    seat.code = code
-            elif request := self._next_request(seat):
-                self._take(seat, await request)
+                    await setup.assign(link, code := self.code, self._ids)
+                    connection.code = code
+            elif request := self._next_request(connection):
+                self._take(connection, await request)
             else:
-                await seat.wake.wait()
+                await connection.wake.wait()
                 continue
-            seat.is_overdue = False
+            connection.is_overdue = False
             self._changed.set()
 
-    def _next_request(self, seat: Seat) -> Awaitable[Message] | None:
+    def _next_request(self, connection: WorkerConnection) -> Awaitable[Message] | None:
         """Not the question itself, whose responses a stalling worker must not keep in memory."""
         for question in self._questions:
             # One that has answered and then joined anew must not commit a second time.
-            is_open = seat.link.worker not in question.replies and question.id not in seat.sent
-            if is_open and seat.link.worker in question.asked:
-                seat.sent.add(question.id)
-                seat.asked, seat.so_far = monotonic(), None
-                seat.units = self._units[seat.link.worker] if question.kind is Work else 0
+            is_open = (
+                connection.link.worker not in question.replies
+                and question.id not in connection.sent
+            )
+            if is_open and connection.link.worker in question.asked:
+                connection.sent.add(question.id)
+                connection.asked, connection.so_far = monotonic(), None
+                connection.units = (
+                    self._units[connection.link.worker] if question.kind is Work else 0
+                )
                 if question.kind is not Ask:
-                    fresh = Timing(0, self._deadlines.loads[seat.link.worker], 0)
-                    seat.so_far = self._questions[0].timings.get(seat.link.worker, fresh)
-                frames = *question.inputs(seat.link.worker), question.frame
-                return seat.link.request(question.id, *frames, reply_size=question.reply_size)
+                    fresh = Timing(0, self._deadlines.loads[connection.link.worker], 0)
+                    connection.so_far = self._questions[0].timings.get(
+                        connection.link.worker, fresh
+                    )
+                frames = *question.inputs(connection.link.worker), question.frame
+                return connection.link.request(question.id, *frames, reply_size=question.reply_size)
         return None
 
-    def _take(self, seat: Seat, reply: Message) -> None:
-        worker = seat.link.worker
+    def _take(self, connection: WorkerConnection, reply: Message) -> None:
+        worker = connection.link.worker
         if isinstance(reply, Failure):
             self.on_notice("error", worker, f"worker {worker} reports: {printable(reply.text)}")
         current = next((question for question in self._questions if question.id == reply.id), None)
-        seat.answers_late = current is None and isinstance(reply, Answer | Digest)
-        if seat.so_far and isinstance(reply, Answer | Digest):
-            timing = timing_of(seat.so_far, monotonic() - seat.asked, reply)
-            self._deadlines.answered(worker, timing, current is not None and not seat.is_overdue)
-            if seat.units:
-                self.speeds.note(worker, self._step, timing.computing / seat.units)
+        connection.answers_late = current is None and isinstance(reply, Answer | Digest)
+        if connection.so_far and isinstance(reply, Answer | Digest):
+            timing = timing_of(connection.so_far, monotonic() - connection.asked, reply)
+            self._deadlines.answered(
+                worker, timing, current is not None and not connection.is_overdue
+            )
+            if connection.units:
+                self.speeds.note(worker, self._step, timing.computing / connection.units)
             if current:
                 current.timings[worker] = timing
         elif isinstance(reply, Failure):
@@ -361,8 +387,8 @@ class Pool:
 
     def _accept(self, question: Question, worker: int, reply: Answer | Digest) -> None:
         sent: Sent | Malformed | None = as_sent(reply)
-        if self.briefing and (notary := self.briefing.notary) and isinstance(sent, Sent):
-            sent = notary.check(worker, question.query, sent, reply.seal)
+        if self.setup and (proof_writer := self.setup.proof_writer) and isinstance(sent, Sent):
+            sent = proof_writer.check(worker, question.query, sent, reply.seal)
         if sent:
             question.replies[worker] = sent
             question.seconds[worker] = monotonic() - question.started
@@ -371,26 +397,26 @@ class Pool:
             self._deadlines.failed(worker)
             question.given_up.add(worker)
 
-    async def _attend(self, seat: Seat) -> None:
-        worker = seat.link.worker
+    async def _attend(self, connection: WorkerConnection) -> None:
+        worker = connection.link.worker
         try:
-            await self._serve(seat)
+            await self._serve(connection)
         except IncompatibleError as error:
             text = f"worker {worker} is turned away as incompatible: {error}"
-            self._seats.pop(worker)
-            seat.link.stop(text, refused=True)
+            self._connections.pop(worker)
+            connection.link.stop(text, refused=True)
             self.on_notice("incompatible", worker, text)
             self.turned_away.add(worker)
         except Exception as error:
             self._failure = error
         self._changed.set()
 
-    def _leave(self, worker: int) -> Seat | None:
-        if seat := self._seats.pop(worker, None):
-            seat.task.cancel()
+    def _leave(self, worker: int) -> WorkerConnection | None:
+        if connection := self._connections.pop(worker, None):
+            connection.task.cancel()
         self._deadlines.pace.forget(worker)
         self._changed.set()
-        return seat
+        return connection
 
     def on_notice(self, kind: str, worker: int | None, text: str) -> None:
         try:
@@ -404,8 +430,8 @@ class Pool:
         if link.worker in self._banned:
             link.stop(self._banned[link.worker])
         else:
-            seat = self._seats[link.worker] = Seat(link)
-            seat.task = asyncio.create_task(self._attend(seat))
+            connection = self._connections[link.worker] = WorkerConnection(link)
+            connection.task = asyncio.create_task(self._attend(connection))
             self._changed.set()
 
     def on_lost(self, link: Link, reason: str) -> None:

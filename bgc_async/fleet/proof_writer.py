@@ -11,20 +11,20 @@ import numpy as np
 from ..coding.code import Batch
 from ..coding.combinations import Response, runs_of
 from ..digests import DIGEST_BYTES
-from ..learning.units import Draw
+from ..learning.units import StepUnits
 from ..protocol.events import Conviction
 from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query
 from ..record import statements
 from ..record.proofs import PROOF_FORMAT
-from ..record.statements import Fingerprints, Terms
+from ..record.statements import SigningTerms, UnitDigests
 from ..samples import Array
 from ..transport.signatures import is_signed
 
 
-class Member(NamedTuple):
+class SigningWorker(NamedTuple):
     key: bytes
-    terms: Terms
+    terms: SigningTerms
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +35,17 @@ class _Signed:
     signature: bytes
 
 
-class Notary:
+class ProofWriter:
     def __init__(self, listed_keys: Sequence[bytes | None], run: str, code: str) -> None:
         """`code` is the digest of the main node's own model file, if it has one."""
         self.listed_keys, self.run, self.code = listed_keys, run, code
         self.secret = secrets.token_bytes(DIGEST_BYTES)
-        self.fingerprints = Fingerprints(self.secret)
-        self.members: dict[int, Member] = {}
+        self.unit_digests = UnitDigests(self.secret)
+        self.members: dict[int, SigningWorker] = {}
 
-    def begin_step(self, batch: Batch, draw: Draw, parameters: Array, constants: Array) -> None:
+    def begin_step(
+        self, batch: Batch, draw: StepUnits, parameters: Array, constants: Array
+    ) -> None:
         self._batch, self._draw, self._arrays = batch, draw, (parameters, constants)
         self._facts = statements.step_facts(batch, draw.units, len(draw.source.units), parameters)
         self._contexts: dict[int, tuple[bytes, bytes, bytes]] = {}
@@ -55,7 +57,7 @@ class Notary:
 
     def _unit_digests(self, worker: int) -> Array:
         draw = self._draw
-        return self.fingerprints.of(draw.source, draw.units[self._batch.held(worker)], draw.step)
+        return self.unit_digests.of(draw.source, draw.units[self._batch.held(worker)], draw.step)
 
     def _context(self, worker: int) -> tuple[bytes, bytes, bytes]:
         """Its key, its context, and that context's digest."""
@@ -109,7 +111,7 @@ class Notary:
             **dict(zip(("parameters", "constants"), self._arrays, strict=True)),
             "unit_digests": self._unit_digests(worker),
             "inputs": draw.take(shown).to_bytes() if len(shown) else np.zeros(0),
-            "salts": self.fingerprints.salts(draw.source, draw.units[shown], draw.step),
+            "salts": self.unit_digests.salts(draw.source, draw.units[shown], draw.step),
             "digests": _rows([one.digest for one in signed]),
             "digest_signatures": _rows([one.signature for one in signed]),
             "response": vector,

@@ -12,7 +12,7 @@ from ..protocol.workers import Malformed, Query
 from ..transport.messages import Answer, Digest, Message
 from ..transport.router import Link
 from .pace import Timing
-from .setup import Briefing
+from .setup import WorkerSetup
 
 
 @dataclass(eq=False)
@@ -33,13 +33,13 @@ class Question:
 
 
 @dataclass(eq=False)
-class Seat:
+class WorkerConnection:
     """A worker's current connection."""
 
     link: Link
     task: asyncio.Task[None] = field(init=False)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
-    briefing: Briefing | None = None
+    setup: WorkerSetup | None = None
     code: Code | None = None
     """The assignment whose samples it has."""
     sent: set[int] = field(default_factory=set)

@@ -64,7 +64,7 @@ def first_code(request: Request, listed_workers: int | None) -> tuple[Settings, 
     return settings, Code(matrix)
 
 
-class Roster:
+class Rebalancer:
     """Leaves out convicted and lastingly absent workers, and takes the absent back on return.
 
     A balanced assignment also follows lasting changes of speed.

@@ -16,9 +16,9 @@ from ..coding.code import Code, Indices
 from ..digests import array_digest
 from ..learning.islands import TRIAL_STEPS
 from ..learning.model import FAILED, AnyModel
-from ..learning.units import Draw, Parcels, Shard
+from ..learning.units import HeldUnits, StepUnits, StreamedUnits
 from ..protocol.answers import Offload
-from ..record.statements import Terms
+from ..record.statements import SigningTerms
 from ..samples import Array
 from ..text import listed, printable
 from ..transport import messages
@@ -37,7 +37,7 @@ from ..transport.messages import (
 from ..transport.router import Link
 from ..version import __version__
 from .pace import Timing
-from .proof_writer import Member, Notary
+from .proof_writer import ProofWriter, SigningWorker
 
 Reply = TypeVar("Reply", bound=Message)
 Notice = Callable[[str, int | None, str], None]
@@ -61,26 +61,26 @@ def software() -> str:
     return f"bgc-async {__version__}, NumPy {np.__version__}, {platform.machine()}"
 
 
-def inputs_frame(id: int, draw: Draw, positions: Indices) -> list[bytes]:
+def inputs_frame(id: int, draw: StepUnits, positions: Indices) -> list[bytes]:
     """What a worker needs beside a request about these units, if they travel."""
-    if not isinstance(draw.source, Parcels):
+    if not isinstance(draw.source, StreamedUnits):
         return []
     return [messages.encode(Inputs(id, draw.source.take(draw.units[positions]).to_bytes()))]
 
 
 @dataclass(eq=False)
-class Briefing:
-    """What workers are told of one model. If its constants change, they get a new briefing."""
+class WorkerSetup:
+    """What workers are told of one model. If its constants change, they get a new setup."""
 
     model: AnyModel
     constants: Array
     tolerate: int
     offload: Offload
     notice: Notice
-    draw: Draw
+    draw: StepUnits
     parameters: Array
     """Of the latest step, for the probe."""
-    notary: Notary | None = None
+    proof_writer: ProofWriter | None = None
     probes: dict[int, Timing] = field(default_factory=dict)
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
     _digest: list[str] = field(default_factory=list)
@@ -88,14 +88,14 @@ class Briefing:
 
     def __post_init__(self) -> None:
         self._spec = json.loads(json.dumps(self.model.spec))
-        self._constants_digest = array_digest(self.constants) if self.notary else ""
+        self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
 
     @property
     def progress(self) -> int:
         """A measure that no worker can raise for ever by starting over."""
         return self._sent.total()
 
-    def move_on(self, draw: Draw, parameters: Array) -> None:
+    def move_on(self, draw: StepUnits, parameters: Array) -> None:
         self.draw, self.parameters, self._digest = draw, parameters, []
 
     async def introduce(self, link: Link, ids: Iterator[int]) -> None:
@@ -104,40 +104,44 @@ class Briefing:
             await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
             self._note(link, "constants", start)
         source = self.draw.source
-        samples = len(source.samples) if isinstance(source, Shard) else 0
+        samples = len(source.samples) if isinstance(source, HeldUnits) else 0
         facts = link.worker, self.tolerate, samples, self._spec
-        notary = self.notary
-        signing = (notary.run, notary.secret) if notary else ("", b"")
+        proof_writer = self.proof_writer
+        signing = (proof_writer.run, proof_writer.secret) if proof_writer else ("", b"")
         await _request(link, Setup(next(ids), *facts, *signing), Done)
         probed = await self._probe(link, next(ids))
-        if notary:
-            self._enrol(notary, link.worker, probed)
+        if proof_writer:
+            self._enrol(proof_writer, link.worker, probed)
 
-    def _enrol(self, notary: Notary, worker: int, probed: Probed) -> None:
-        if notary.listed_keys[worker] not in (None, probed.signing_key):
+    def _enrol(self, proof_writer: ProofWriter, worker: int, probed: Probed) -> None:
+        if proof_writer.listed_keys[worker] not in (None, probed.signing_key):
             raise IncompatibleError(
                 "it signs with another key than its .key file names. Run `bgc keygen --upgrade` on "
                 "its key, and put the result in the --authorized folder."
             )
-        if notary.code not in ("", probed.code):
+        if proof_writer.code not in ("", probed.code):
             text = (
                 f"worker {worker}'s model file is not the main node's. A proof against it can be "
                 "checked only with its own file, so give both the same."
             )
             self.notice("advice", worker, text)
         facts = self._spec, self._constants_digest, probed.code, probed.machine
-        notary.members[worker] = Member(probed.signing_key, Terms(notary.run, worker, *facts))
+        proof_writer.members[worker] = SigningWorker(
+            probed.signing_key, SigningTerms(proof_writer.run, worker, *facts)
+        )
 
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
         await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
-        if isinstance(source := self.draw.source, Shard):
+        if isinstance(source := self.draw.source, HeldUnits):
             held = held_units(code, link.worker, len(source.units))
             await self._send_rows(link, source, source.rows(held), ids)
 
     def _note(self, link: Link, what: str, amount: int) -> None:
         self._sent[link.worker, what] = max(self._sent[link.worker, what], amount)
 
-    async def _send_rows(self, link: Link, shard: Shard, rows: Indices, ids: Iterator[int]) -> None:
+    async def _send_rows(
+        self, link: Link, shard: HeldUnits, rows: Indices, ids: Iterator[int]
+    ) -> None:
         samples = shard.samples
         stride = max(1, _CHUNK_BYTES // (samples.features[0].nbytes + samples.targets[0].nbytes))
         for start in range(0, max(len(rows), 1), stride):
@@ -155,7 +159,7 @@ class Briefing:
 
         def digest() -> str:
             if model.constants is not self.constants:
-                return probed.digest  # A new briefing follows, with a probe of its own.
+                return probed.digest  # A new setup follows, with a probe of its own.
             if not known:
                 known.append(model.probe(parameters, trial))
             return known[0]

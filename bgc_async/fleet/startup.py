@@ -6,7 +6,7 @@ from time import monotonic
 
 from ..record.journal import Journal
 from ..text import some_workers
-from .fleet import Pool
+from .fleet import Fleet
 
 _GRACE_SECONDS = 5.0
 _FIRST_REMOTE_SECONDS = 600.0
@@ -14,7 +14,7 @@ _REMINDER_SECONDS = 15.0
 
 
 async def wait_for_workers(
-    pool: Pool,
+    fleet: Fleet,
     journal: Journal,
     workers: Sequence[int],
     may_come: Callable[[int], bool],
@@ -27,14 +27,14 @@ async def wait_for_workers(
     started = progressed = monotonic()
     reminder, shown, best = started + (0 if names else _GRACE_SECONDS), 0, 0
     while True:
-        missing = [worker for worker in workers if not pool.is_ready(worker)]
-        awaited = [w for w in missing if may_come(w) and w not in pool.turned_away]
+        missing = [worker for worker in workers if not fleet.is_ready(worker)]
+        awaited = [w for w in missing if may_come(w) and w not in fleet.turned_away]
         if not awaited:
             break
         now, ready = monotonic(), len(workers) - len(missing)
-        if (progress := ready + (pool.briefing.progress if pool.briefing else 0)) > best:
+        if (progress := ready + (fleet.setup.progress if fleet.setup else 0)) > best:
             best, progressed = progress, now
-        patience = max(pool.timeout, _GRACE_SECONDS)
+        patience = max(fleet.timeout, _GRACE_SECONDS)
         if not ready:
             patience = max(patience, _FIRST_REMOTE_SECONDS if names else 12 * _GRACE_SECONDS)
         elif not names and ready >= len(awaited):
@@ -45,10 +45,10 @@ async def wait_for_workers(
             reminder, shown = now + _REMINDER_SECONDS, len(awaited)
             who = some_workers([f"{w} ({names[w]})" if names else w for w in awaited])
             left = math.ceil(progressed + patience - now)
-            text = f"waiting at {pool.router.endpoint}" if names else "waiting"
+            text = f"waiting at {fleet.router.endpoint}" if names else "waiting"
             journal.show({"event": "waiting", "text": f"{text} for {who}, {left} s more."})
-        await pool.changed(0.1)
-    if missing and pool.turned_away.issuperset(workers):
+        await fleet.changed(0.1)
+    if missing and fleet.turned_away.issuperset(workers):
         text = (
             "every worker has been turned away, so the main node stops waiting and trains alone. "
             "Mend the cause and start them again: they can join at any step."

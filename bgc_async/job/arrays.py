@@ -14,7 +14,7 @@ from ..learning.definitions import TASKS, hidden_widths
 from ..learning.floating import FloatingModel
 from ..learning.model import Arrays, Scores
 from ..learning.network import network_spec
-from ..learning.units import Draw, Shard, batch_units, whole
+from ..learning.units import HeldUnits, StepUnits, batch_units, whole
 from ..record.log import Record
 from ..samples import Array, Samples, permutation
 from .building import build_model, user_model
@@ -27,17 +27,17 @@ from .settings import Settings
 class ArrayJob(Job):
     dataset: data.Dataset
     """Its classes are numbered."""
-    shard: Shard
+    shard: HeldUnits
     labels: Array | None = None
     """What the model is given for each class, where that is not its number."""
 
     @property
-    def resident(self) -> Shard:
+    def resident(self) -> HeldUnits:
         return self.shard
 
-    def draw(self, step: int) -> Draw:
+    def draw(self, step: int) -> StepUnits:
         total, per_step = len(self.shard.units), _units_per_step(self.settings, self.shard)
-        return Draw(step, self.shard, batch_units(total, per_step, self.settings.seed, step))
+        return StepUnits(step, self.shard, batch_units(total, per_step, self.settings.seed, step))
 
     def describe_data(self) -> Record:
         return {
@@ -137,7 +137,7 @@ def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
     dataset = replace(dataset, train=train, preprocessing=preprocessing)
     shard = model.shard(_labelled(train, labels))
     parameters, per_step = model.initial(), _units_per_step(settings, shard)
-    model.calibrate(parameters, Draw(0, shard, shard.units[: max(2, per_step)]), per_step)
+    model.calibrate(parameters, StepUnits(0, shard, shard.units[: max(2, per_step)]), per_step)
     check_size(settings, model.coordinates(model.encode(parameters)).dimension)
     return ArrayJob(settings, request.model, model, notes, dataset, shard, labels)
 
@@ -157,7 +157,7 @@ def _labelled(samples: Samples, labels: Array | None) -> Samples:
     return samples if labels is None else Samples(samples.features, labels[samples.targets])
 
 
-def _units_per_step(settings: Settings, shard: Shard) -> int:
+def _units_per_step(settings: Settings, shard: HeldUnits) -> int:
     if settings.islands:
         return settings.islands
     return min(settings.batch_size // settings.micro_batch or len(shard.units), len(shard.units))

@@ -81,9 +81,9 @@ def _instantiate(definition: Definition, spec: UserSpec) -> TorchModel | Gradien
             built = _recognise(factory(**wanted))
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
-            from ..learning.backends.pytorch.determinism import pinned_for
+            from ..learning.backends.pytorch.determinism import deterministic_for
 
-            with pinned_for(spec):
+            with deterministic_for(spec):
                 built = _recognise(factory(**wanted))
     if built is None:
         raise InputError(

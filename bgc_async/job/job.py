@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..learning.definitions import Definition
 from ..learning.islands import LocalSpec
 from ..learning.model import MAX_DIMENSION, AnyModel, Arrays, Scores, UserSpec
-from ..learning.units import Draw, Shard
+from ..learning.units import HeldUnits, StepUnits
 from ..memory import most_memory
 from ..record.log import Record, plain
 from ..samples import Array
@@ -30,12 +30,12 @@ class Job(ABC):
     """On the data, for the user."""
 
     @property
-    def resident(self) -> Shard | None:
+    def resident(self) -> HeldUnits | None:
         """All training units, if workers hold them. Otherwise batches travel with their steps."""
         return None
 
     @abstractmethod
-    def draw(self, step: int) -> Draw: ...
+    def draw(self, step: int) -> StepUnits: ...
 
     @abstractmethod
     def describe_data(self) -> Record: ...
@@ -75,7 +75,7 @@ def spread(count: int, limit: int | None) -> Indices:
     return np.arange(0, count, math.ceil(count / limit) if limit and count else 1)
 
 
-def local_spec(settings: Settings, samples: int, does_travel: bool = False) -> LocalSpec:
+def local_spec(settings: Settings, samples: int, is_streamed: bool = False) -> LocalSpec:
     """For so many training samples."""
     if samples < (islands := settings.islands):
         raise InputError(f"{samples} samples are too few for {islands} islands. Use --islands 1.")
@@ -84,8 +84,8 @@ def local_spec(settings: Settings, samples: int, does_travel: bool = False) -> L
     return {
         "steps": settings.local_steps,
         "islands": islands,
-        "batch": batch if does_travel or 0 < settings.batch_size < samples else largest,
-        "size": batch * settings.local_steps if does_travel else samples // islands,
+        "batch": batch if is_streamed or 0 < settings.batch_size < samples else largest,
+        "size": batch * settings.local_steps if is_streamed else samples // islands,
         "optimizer": settings.optimizer,
         "lr": settings.lr,
         "outer_lr": settings.outer_lr,

@@ -13,13 +13,13 @@ import numpy as np
 from ..data import DataOptions
 from ..digests import raw_bytes
 from ..errors import InputError, PluginError
-from ..learning.backends.pytorch.batches import count_rows, from_parcel, part, to_parcels
+from ..learning.backends.pytorch.batches import count_rows, part, to_micro_batches, unpack_batch
 from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
 from ..learning.islands import TRIAL_STEPS, island_sizes, packed_island
 from ..learning.model import Arrays, Scores
 from ..learning.seeding import derived_seed
-from ..learning.units import Draw, Parcels, epoch_slice
+from ..learning.units import StepUnits, StreamedUnits, epoch_slice
 from ..options import declared, flag
 from ..record.log import Record
 from ..samples import Array, permutation
@@ -35,7 +35,7 @@ _MOST_BYTES = 3 << 30
 class LoopJob(Job):
     """The user's loop brings each batch."""
 
-    def draw(self, step: int) -> Draw:
+    def draw(self, step: int) -> StepUnits:
         raise InputError("only the user's loop has this run's batches.")
 
     def describe_data(self) -> Record:
@@ -55,30 +55,30 @@ class _Split:
         seed = derived_seed(self.settings.seed, purpose, index)
         return self.batches.take(self.rows[positions].tolist(), seed)
 
-    def parcels(self, positions: Array, purpose: str, index: int) -> Parcels:
-        return to_parcels(self._batch(positions, purpose, index), self.settings.micro_batch)
+    def streamed(self, positions: Array, purpose: str, index: int) -> StreamedUnits:
+        return to_micro_batches(self._batch(positions, purpose, index), self.settings.micro_batch)
 
     def positions(self, step: int) -> Array:
         total, settings = len(self.rows), self.settings
         return epoch_slice(total, min(settings.batch_size or total, total), settings.seed, step)
 
-    def draw(self, step: int, most_steps: int | None = None) -> Draw:
+    def draw(self, step: int, most_steps: int | None = None) -> StepUnits:
         if self.settings.islands:
-            parcels = self._islands(step, most_steps)
+            streamed = self._islands(step, most_steps)
         else:
-            parcels = self.parcels(self.positions(step), "samples", step)
-        return Draw(step, parcels, parcels.units)
+            streamed = self.streamed(self.positions(step), "samples", step)
+        return StepUnits(step, streamed, streamed.units)
 
-    def _islands(self, step: int, most_steps: int | None) -> Parcels:
+    def _islands(self, step: int, most_steps: int | None) -> StreamedUnits:
         """They share the very batches that a run without local steps would draw."""
         settings, steps = self.settings, self.settings.local_steps
-        islands: list[list[Parcels]] = [[] for _ in range(settings.islands)]
+        islands: list[list[StreamedUnits]] = [[] for _ in range(settings.islands)]
         for inner in range(step * steps, (step + 1) * steps)[:most_steps]:
             batch = self._batch(self.positions(inner), "samples", inner)
             sizes = island_sizes(rows := count_rows(batch), len(islands))
             for island, stop, size in zip(islands, sizes.cumsum().tolist(), sizes, strict=True):
                 island.append(
-                    to_parcels(part(batch, stop - size, stop, rows), settings.micro_batch)
+                    to_micro_batches(part(batch, stop - size, stop, rows), settings.micro_batch)
                 )
         samples = np.array([sum(batch.sizes.sum() for batch in island) for island in islands])
         packed = list(map(packed_island, islands))
@@ -87,12 +87,12 @@ class _Split:
                 f"the batches of {steps} local steps pass {_MOST_BYTES >> 30} GiB, and they travel "
                 "with their step. Use fewer --local-steps, or give the data as arrays."
             )
-        return Parcels(np.arange(len(islands)), samples, packed)
+        return StreamedUnits(np.arange(len(islands)), samples, packed)
 
-    def each(self, limit: int | None) -> Iterator[Parcels]:
+    def each(self, limit: int | None) -> Iterator[StreamedUnits]:
         positions, size = spread(len(self.rows), limit), self.settings.micro_batch
         for start in range(0, len(positions), size):
-            yield self.parcels(positions[start : start + size], "test samples", start)
+            yield self.streamed(positions[start : start + size], "test samples", start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ class DatasetJob(Job):
     sha256: str
     """Of the first batch. Reading a whole Dataset might take as long as training on it."""
 
-    def draw(self, step: int) -> Draw:
+    def draw(self, step: int) -> StepUnits:
         return self.train.draw(step)
 
     def describe_data(self) -> Record:
@@ -152,22 +152,22 @@ def prepare_dataset(request: Request) -> DatasetJob:
     spec = user_spec(request)
     spec["call"] = ""
     if settings.islands:
-        spec["local"] = local_spec(settings, len(rows), does_travel=True)
+        spec["local"] = local_spec(settings, len(rows), is_streamed=True)
     try:
         first, again = train.draw(0, TRIAL_STEPS), train.draw(0, TRIAL_STEPS)
         example = (
-            train.parcels(train.positions(0), "samples", 0) if settings.islands else first.source
+            train.streamed(train.positions(0), "samples", 0) if settings.islands else first.source
         )
     except PluginError as error:
         raise InputError(str(error)) from error
-    assert isinstance(first.source, Parcels)
-    assert isinstance(again.source, Parcels)
-    assert isinstance(example, Parcels)
+    assert isinstance(first.source, StreamedUnits)
+    assert isinstance(again.source, StreamedUnits)
+    assert isinstance(example, StreamedUnits)
     digest, second = (
         hashlib.sha256(raw_bytes(d.to_bytes())).hexdigest() for d in (first.source, again.source)
     )
 
-    model = user_model(spec, request.model, example=from_parcel(example.packed[0]))
+    model = user_model(spec, request.model, example=unpack_batch(example.packed[0]))
     spec["layout"] = model.layout
     if digest != second:
         model.warn(

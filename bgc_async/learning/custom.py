@@ -9,15 +9,15 @@ import numpy as np
 from ..errors import PluginError
 from ..samples import Array
 from ..text import describe
-from .fixed_point import Ledger, Shapes, UnitResult
+from .fixed_point import FixedPointLayout, Shapes, UnitResult
 from .floating import RESUMPTION, FirstRules, FloatingModel, blaming_the_model, weighted_mean
 from .islands import Island
-from .model import Arrays, Optimizer, Reading, Scores, Total, UserSpec, diverged
+from .model import Arrays, MeanGradient, Optimizer, Scores, UserSpec, VerifiedSum, diverged
 from .network import flat_parameters
 from .optimizers import OPTIMIZERS, main_optimizer
 from .packing import pack, unpack
 from .seeding import noise, seeded
-from .units import Shard, Units
+from .units import HeldUnits, Units
 
 
 @runtime_checkable
@@ -43,7 +43,7 @@ class CustomModel(FloatingModel[Array]):
         self._initial = np.array(function.initial(spec["seed"]), dtype=np.float64).ravel()
         self.layout = str(len(self._initial))
         self._shapes: tuple[Shapes, Shapes, int] = {"flat": self._initial.shape}, {}, 0
-        self.largest_dimension = Ledger(*self._shapes, 1, self._scales).dimension
+        self.largest_dimension = FixedPointLayout(*self._shapes, 1, self._scales).dimension
 
     def initial(self) -> Array:
         return self._initial.copy()
@@ -67,7 +67,7 @@ class CustomModel(FloatingModel[Array]):
         return self._gradient(self._flat(encoded), unit, seed)
 
     def _gradient(self, parameters: Array, unit: Units, seed: int) -> UnitResult:
-        assert isinstance(unit, Shard)
+        assert isinstance(unit, HeldUnits)
         # A fresh copy is aligned alike everywhere, and the function cannot spoil the original.
         arguments = parameters.copy(), unit.samples.features, unit.samples.targets, seed
         loss, gradient = self._function.gradient(*arguments)
@@ -89,14 +89,14 @@ class CustomModel(FloatingModel[Array]):
                 for result in (self._seeded(parameters, *terms) for terms in batch):
                     gradient += result.gradient[0] * (result.rows / rows)
                     losses.append((result.loss, result.weight))
-                optimizer.step(Reading(gradient, losses[-1][0]))
+                optimizer.step(MeanGradient(gradient, losses[-1][0]))
         size, loss = int(island.unit.sizes[0]), weighted_mean(losses) or 0.0
         return UnitResult([self._flat(encoded) - parameters], loss, size, weight=size)
 
-    def read(self, total: Total, parameters: Array) -> Reading:
-        ledger = self.coordinates(total.encoded)
-        gradient, _, _ = ledger.means(total.values, total.samples)
-        return Reading(gradient, ledger.loss(total.values, total.samples))
+    def read(self, total: VerifiedSum, parameters: Array) -> MeanGradient:
+        layout = self.coordinates(total.encoded)
+        gradient, _, _ = layout.means(total.values, total.samples)
+        return MeanGradient(gradient, layout.loss(total.values, total.samples))
 
     def scores(self, parameters: Array, batches: Iterable[Units]) -> Scores:
         results = (self._seeded(parameters, batch, self.seed_of(batch, 0)) for batch in batches)

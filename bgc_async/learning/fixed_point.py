@@ -39,7 +39,7 @@ class UnitResult:
     """Its share in the step's mean. For a mean over rows, that is `rows`."""
     changes: Sequence[Array] = ()
     flags: Sequence[bool] = ()
-    has_strays: bool = False
+    has_untracked: bool = False
     """Whether it changed state that the vector has no room for."""
 
     def segments(self) -> tuple[Sequence[Array], ...]:
@@ -67,7 +67,7 @@ class Scales:
         return cls(bits, exponents, [*finest, _EXPONENT_LIMIT, _EXPONENT_LIMIT])
 
 
-class Ledger:
+class FixedPointLayout:
     _SINGLES: tuple[str, ...] = ("loss", "weight")
     _TALLIES: Shapes = {"peak": (4,), "clipped": (4,), "strays": (), "non-finite": ()}  # noqa: RUF012
 
@@ -115,7 +115,7 @@ class Ledger:
                 bound = max(
                     [bound, *(math.ceil(s * factor) for s in sizes if self._fits(s * factor))]
                 )
-        tallies[-2] += result.has_strays
+        tallies[-2] += result.has_untracked
         total[self._flags_at :] += times * np.append(
             np.array(result.flags, dtype=np.int64), tallies
         )
@@ -145,7 +145,7 @@ class Ledger:
     def is_finite(self, values: Integers) -> bool:
         return not values[-1]
 
-    def has_strays(self, values: Integers) -> bool:
+    def has_untracked(self, values: Integers) -> bool:
         return bool(values[-2])
 
     def rescaled(self, values: Integers, units: int) -> Scales:
@@ -210,7 +210,7 @@ class Ledger:
             raise diverged(f"values grew beyond 2^{_EXPONENT_LIMIT}")
 
 
-class FirstLedger(Ledger):
+class Format1Layout(FixedPointLayout):
     """Format 1: every mean is over rows, and the scales stay as the first micro-batch set them."""
 
     _SINGLES = ("loss",)
@@ -220,7 +220,7 @@ class FirstLedger(Ledger):
         for size in sizes:
             tallies[-2 if math.isfinite(size) else -1] += not self._fits(size * factor)
 
-    def has_strays(self, values: Integers) -> bool:
+    def has_untracked(self, values: Integers) -> bool:
         return False
 
     def rescaled(self, values: Integers, units: int) -> Scales:

@@ -23,12 +23,12 @@ from ..protocol.answers import Partials
 from ..samples import Array
 from ..text import describe
 from . import arithmetic
-from .fixed_point import SEGMENTS, FirstLedger, Ledger, Scales, Shapes, UnitResult
+from .fixed_point import SEGMENTS, FixedPointLayout, Format1Layout, Scales, Shapes, UnitResult
 from .islands import Island, Tick
-from .model import FAILED, Model, Parameters, Revision, Total, UserSpec, diverged
-from .packing import Facts, pack, unpack
+from .model import FAILED, Model, Parameters, Revision, UserSpec, VerifiedSum, diverged
+from .packing import Header, pack, unpack
 from .seeding import derived_seed, seeded
-from .units import Draw, Shard, Units
+from .units import HeldUnits, StepUnits, Units
 
 RESUMPTION = "bgc.resumption"
 """In a snapshot, all that is neither a parameter nor in the module's state_dict."""
@@ -64,7 +64,7 @@ class FloatingModel(Model[Parameters]):
         self._scales = Scales.fitting([1.0] * len(SEGMENTS), 1, self._refines)
         self._is_calibrated = False
         self._warnings: dict[str, bool] = {}
-        self._latest: tuple[Array, Ledger] | None = None
+        self._latest: tuple[Array, FixedPointLayout] | None = None
 
     @abstractmethod
     def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult: ...
@@ -76,15 +76,18 @@ class FloatingModel(Model[Parameters]):
     @abstractmethod
     def perturbed(self, encoded: Array) -> Array: ...
 
-    def _terms(self, gradients: Shapes, changes: Shapes, flags: int, is_sum: bool) -> Facts:
-        ledger = {"gradients": gradients, "changes": changes, "flags": flags, "is_sum": is_sum}
-        return {"ledger": ledger, "scales": asdict(self._scales)}
+    def _terms(self, gradients: Shapes, changes: Shapes, flags: int, is_sum: bool) -> Header:
+        layout = {"gradients": gradients, "changes": changes, "flags": flags, "is_sum": is_sum}
+        return {"ledger": layout, "scales": asdict(self._scales)}
 
-    def coordinates(self, encoded: Array) -> Ledger:
+    def coordinates(self, encoded: Array) -> FixedPointLayout:
         if (latest := self._latest) is None or latest[0] is not encoded:
             facts, _ = unpack(encoded)
             scales = Scales(**facts["scales"])
-            latest = encoded, Ledger(**facts["ledger"], unit_size=self.unit_size, scales=scales)
+            latest = (
+                encoded,
+                FixedPointLayout(**facts["ledger"], unit_size=self.unit_size, scales=scales),
+            )
             self._latest = latest
         return latest[1]
 
@@ -92,7 +95,7 @@ class FloatingModel(Model[Parameters]):
         self, encoded: Array, units: Units, step: int, tick: Tick | None = None
     ) -> Partials:
         run = partial(self.run, encoded, step=step, tick=tick)
-        return Recomputed(self.coordinates(encoded), units, run)
+        return RoundedPartials(self.coordinates(encoded), units, run)
 
     def seed_of(self, unit: Units, step: int) -> int:
         return derived_seed(self.spec["seed"], f"unit {unit.units[0]}", step)
@@ -127,7 +130,7 @@ class FloatingModel(Model[Parameters]):
                 digests += [_digest(piece) for part in result.segments() for piece in part]
         return vector_digest(np.frombuffer("".join(digests).encode(), np.uint8))
 
-    def calibrate(self, parameters: Parameters, first: Draw, units_per_step: int) -> None:
+    def calibrate(self, parameters: Parameters, first: StepUnits, units_per_step: int) -> None:
         """Choose the scales, and refuse a model that does not repeat its own numbers."""
         unit = first.take([0])
         try:
@@ -135,7 +138,7 @@ class FloatingModel(Model[Parameters]):
             result = self.run(self.encode(parameters), unit, first.step, is_trial=True)
         except PluginError as error:
             shown = ""
-            if isinstance(unit, Shard) and not self.local:
+            if isinstance(unit, HeldUnits) and not self.local:
                 shown = (
                     f" ({(given := unit.samples.features).dtype} features of shape {given.shape})"
                 )
@@ -151,7 +154,7 @@ class FloatingModel(Model[Parameters]):
         self._set_scales(Scales.fitting(sizes, units_per_step, self._refines))
         encoded = self.encode(parameters)
         run = partial(self.run, encoded, step=first.step, is_trial=True)
-        trial = Recomputed(self.coordinates(encoded), unit, run)
+        trial = RoundedPartials(self.coordinates(encoded), unit, run)
         if len({vector_digest(trial.sum()) for _ in range(3)}) > 1:
             raise InputError(
                 "the model is not deterministic: one micro-batch gave two different gradients, so "
@@ -163,16 +166,16 @@ class FloatingModel(Model[Parameters]):
         """The output of each whole-number label, or −1. None if the labels are to be numbered."""
         return None
 
-    def _study(self, parameters: Parameters, first: Draw) -> None:
+    def _study(self, parameters: Parameters, first: StepUnits) -> None:
         """Find out what else the terms of a step must say."""
 
     def _set_scales(self, scales: Scales) -> None:
         self._scales = scales
 
-    def revise(self, total: Total, draw: Draw) -> Revision | None:
-        ledger = self.coordinates(total.encoded)
-        scales = ledger.rescaled(total.values, len(draw.units))
-        if not ledger.is_finite(total.values) or scales == ledger.scales:
+    def revise(self, total: VerifiedSum, draw: StepUnits) -> Revision | None:
+        layout = self.coordinates(total.encoded)
+        scales = layout.rescaled(total.values, len(draw.units))
+        if not layout.is_finite(total.values) or scales == layout.scales:
             return None
         self._scales, (facts, arrays) = scales, unpack(total.encoded)
         return Revision(pack(facts | {"scales": asdict(scales)}, arrays), "scale")
@@ -207,20 +210,22 @@ class FirstRules(FloatingModel[Parameters]):
     def _set_scales(self, scales: Scales) -> None:
         self.spec["unit_bits"], self.spec["exponents"] = scales.unit_bits, [*scales.exponents[:3]]
 
-    def coordinates(self, encoded: Array) -> Ledger:
+    def coordinates(self, encoded: Array) -> FixedPointLayout:
         scales = Scales(self.spec["unit_bits"], self.spec["exponents"], ())
-        return FirstLedger(*self._shapes, self.unit_size, scales)
+        return Format1Layout(*self._shapes, self.unit_size, scales)
 
     def perturbed(self, encoded: Array) -> Array:
         return encoded
 
 
-class Recomputed(Partials):
+class RoundedPartials(Partials):
     """Keeps no gradient. Each question runs its units once, so memory is O(d)."""
 
-    def __init__(self, ledger: Ledger, units: Units, run: Callable[[Units], UnitResult]) -> None:
-        self._ledger, self._units, self._run = ledger, units, run
-        self.dimension = ledger.dimension
+    def __init__(
+        self, layout: FixedPointLayout, units: Units, run: Callable[[Units], UnitResult]
+    ) -> None:
+        self._ledger, self._units, self._run = layout, units, run
+        self.dimension = layout.dimension
 
     def _each(self, members: Indices | None) -> Iterator[Units]:
         for unit in self._units.units if members is None else self._units.units[members]:

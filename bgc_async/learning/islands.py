@@ -14,7 +14,7 @@ import numpy as np
 from ..samples import Array, Samples
 from .packing import pack, unpack
 from .seeding import derived_seed
-from .units import Parcels, Shard, Units, epoch_slice, unit_sizes
+from .units import HeldUnits, StreamedUnits, Units, epoch_slice, unit_sizes
 
 TRIAL_STEPS = 2
 """Of an island that only tries the model out."""
@@ -40,7 +40,7 @@ def island_sizes(samples: int, islands: int) -> Array:
     return np.diff(np.arange(islands + 1, dtype=np.int64) * samples // islands)
 
 
-def packed_island(batches: Sequence[Parcels]) -> Array:
+def packed_island(batches: Sequence[StreamedUnits]) -> Array:
     """The parcel of an island whose samples travel: the micro-batches of each inner step."""
     sizes = [batch.sizes.tolist() for batch in batches]
     return pack({"inner": sizes}, [parcel for batch in batches for parcel in batch.packed])
@@ -59,7 +59,7 @@ class Island:
     def batches(self, micro_batch: int) -> Iterator[Units]:
         """The micro-batches of each inner step."""
         steps = min(self.local["steps"], TRIAL_STEPS) if self.is_trial else self.local["steps"]
-        source = self._drawn(micro_batch) if isinstance(self.unit, Shard) else self._unpacked()
+        source = self._drawn(micro_batch) if isinstance(self.unit, HeldUnits) else self._unpacked()
         for _ in range(steps):
             yield next(source)
             if self.tick:
@@ -75,18 +75,20 @@ class Island:
             ]
 
     def _drawn(self, micro_batch: int) -> Iterator[Units]:
-        assert isinstance(self.unit, Shard)
+        assert isinstance(self.unit, HeldUnits)
         samples: Samples = self.unit.samples
         own, steps = derived_seed(self.seed, "island", int(self.unit.units[0])), self.local["steps"]
         size = min(self.local["batch"], len(samples))
         sizes = unit_sizes(size, micro_batch)
         for inner in range(self.step * steps, (self.step + 1) * steps):
             rows = epoch_slice(len(samples), size, own, inner)
-            yield Shard(np.arange(len(sizes)), sizes, samples.take(rows))
+            yield HeldUnits(np.arange(len(sizes)), sizes, samples.take(rows))
 
     def _unpacked(self) -> Iterator[Units]:
-        assert isinstance(self.unit, Parcels)
+        assert isinstance(self.unit, StreamedUnits)
         facts, arrays = unpack(self.unit.packed[0])
-        parcels = iter(arrays)
+        streamed = iter(arrays)
         for sizes in facts["inner"]:
-            yield Parcels(np.arange(len(sizes)), np.array(sizes), [next(parcels) for _ in sizes])
+            yield StreamedUnits(
+                np.arange(len(sizes)), np.array(sizes), [next(streamed) for _ in sizes]
+            )

@@ -14,7 +14,7 @@ from ..errors import DivergedError
 from ..protocol.answers import Compute, Partials, Separate
 from ..samples import Array, Samples
 from .islands import TRIAL_STEPS, LocalSpec, Tick, island_sizes
-from .units import Draw, Shard, Units, unit_sizes
+from .units import HeldUnits, StepUnits, Units, unit_sizes
 
 Arrays = dict[str, Array]
 Scores = dict[str, float | None]
@@ -82,7 +82,7 @@ class Coordinates(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Total:
+class VerifiedSum:
     """The sum of a step's units, and the parameters that they were computed on."""
 
     values: Integers
@@ -101,7 +101,7 @@ class Revision:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class MeanGradient:
     """A step's verified total, as means over its samples."""
 
     gradient: Array
@@ -111,7 +111,7 @@ class Reading:
 
 
 class Optimizer(Protocol):
-    def step(self, reading: Reading) -> None: ...
+    def step(self, reading: MeanGradient) -> None: ...
     def state(self) -> Arrays: ...
     def restore(self, state: Mapping[str, Array]) -> None: ...
 
@@ -151,10 +151,10 @@ class Model(ABC, Generic[Parameters]):
             return island_sizes(samples, self.local["islands"])
         return unit_sizes(samples, self.unit_size)
 
-    def shard(self, samples: Samples) -> Shard:
+    def shard(self, samples: Samples) -> HeldUnits:
         """All the training samples, as units."""
         sizes = self.unit_sizes(len(samples))
-        return Shard(np.arange(len(sizes)), sizes, samples, bool(self.local))
+        return HeldUnits(np.arange(len(sizes)), sizes, samples, bool(self.local))
 
     def for_step(self, compute: Compute, encoded: Array) -> Compute:
         """An island takes long, so each is kept for any dispute that its step may bring."""
@@ -165,17 +165,17 @@ class Model(ABC, Generic[Parameters]):
         return lambda units: Separate(dimension, units, vector)
 
     @abstractmethod
-    def read(self, total: Total, parameters: Parameters) -> Reading: ...
+    def read(self, total: VerifiedSum, parameters: Parameters) -> MeanGradient: ...
 
-    def flat_gradient(self, total: Total, reading: Reading) -> Array:
+    def flat_gradient(self, total: VerifiedSum, reading: MeanGradient) -> Array:
         """For a model whose `read` puts the gradient elsewhere than in the reading."""
         return reading.gradient
 
-    def follow(self, parameters: Parameters, draw: Draw) -> Array:
+    def follow(self, parameters: Parameters, draw: StepUnits) -> Array:
         """`encode`, for parameters that a loop of the user's own may have changed in any way."""
         return self.encode(parameters)
 
-    def revise(self, total: Total, draw: Draw) -> Revision | None:
+    def revise(self, total: VerifiedSum, draw: StepUnits) -> Revision | None:
         """All honest parties get the same total, and so the same revision."""
         return None
 
@@ -185,19 +185,19 @@ class Model(ABC, Generic[Parameters]):
     def check_step(self, encoded: Array, units: int) -> None:
         """The same, for the parameters of a step with so many units."""
 
-    def trial(self, draw: Draw) -> Units:
+    def trial(self, draw: StepUnits) -> Units:
         """A little of a step, on which to probe and to time a worker."""
         first = draw.take([0])
-        if not (self.local and isinstance(first, Shard)):
+        if not (self.local and isinstance(first, HeldUnits)):
             return first
         rows = np.arange(min(len(first.samples), TRIAL_STEPS * self.local["batch"]))
-        return Shard(first.units, np.array([len(rows)]), first.samples.take(rows), True)
+        return HeldUnits(first.units, np.array([len(rows)]), first.samples.take(rows), True)
 
     def probe(self, encoded: Array, units: Units) -> str:
         """A digest on which a machine that computes other bits is unlikely to agree."""
         return vector_digest(self.partials(encoded, units, 0).sum())
 
-    def surroundings(self, parameters: Parameters) -> dict[str, str]:
+    def external_state(self, parameters: Parameters) -> dict[str, str]:
         """Digests of variables outside the model on which it may depend, by name."""
         return {}
 

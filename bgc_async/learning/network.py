@@ -20,9 +20,9 @@ from ..samples import VALUE_LIMIT, Array, Samples, random_bits
 from . import arithmetic
 from .arithmetic import ONE, PRODUCT_ONE
 from .islands import Tick
-from .model import Arrays, Block, Model, NetworkSpec, Optimizer, Reading, Total, diverged
+from .model import Arrays, Block, MeanGradient, Model, NetworkSpec, Optimizer, VerifiedSum, diverged
 from .optimizers import main_optimizer
-from .units import Draw, Shard, Units
+from .units import HeldUnits, StepUnits, Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
@@ -108,7 +108,7 @@ class Network(Model[Array]):
     def partials(
         self, encoded: Array, units: Units, step: int, tick: Tick | None = None
     ) -> Partials:
-        assert isinstance(units, Shard)
+        assert isinstance(units, HeldUnits)
         return Backward(self, encoded, units.samples)
 
     def check_samples(self, samples: Samples) -> None:
@@ -142,16 +142,18 @@ class Network(Model[Array]):
         if not is_fit or arithmetic.magnitude(encoded) > math.ceil(self.weight_limit * ONE):
             raise ValueError("the step is outside the range of exact arithmetic")
 
-    def trial(self, draw: Draw) -> Units:
+    def trial(self, draw: StepUnits) -> Units:
         return super().trial(draw) if self.local else draw.source.take(draw.units[:_TRIAL_ROWS])
 
     def loss(self, values: Integers, samples: int) -> float:
         return int(values[_LOSS]) / (ONE * samples)
 
-    def read(self, total: Total, parameters: Array) -> Reading:
+    def read(self, total: VerifiedSum, parameters: Array) -> MeanGradient:
         values, samples = total.values, total.samples
         gradient = values[: self.gradient_size] * (1 / (PRODUCT_ONE * samples))
-        return Reading(gradient, self.loss(values, samples), values[_CLIPPED] > max(samples / 2, 3))
+        return MeanGradient(
+            gradient, self.loss(values, samples), values[_CLIPPED] > max(samples / 2, 3)
+        )
 
     def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:
         return main_optimizer(parameters, name, lr, self.local)

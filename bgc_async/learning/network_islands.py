@@ -11,7 +11,7 @@ from ..protocol.answers import Partials, Separate
 from ..samples import Array
 from .arithmetic import ONE, PRODUCT_ONE
 from .islands import Island, Tick
-from .model import NetworkSpec, Reading, Total
+from .model import MeanGradient, NetworkSpec, VerifiedSum
 from .network import Network
 from .optimizers import OPTIMIZERS
 from .units import Units
@@ -52,7 +52,9 @@ class NetworkIslands(Network):
         try:
             for batch in island.batches(micro_batch=1):
                 values = self._plain.partials(encoded, batch, island.step).sum()
-                reading = self._plain.read(Total(values, len(batch.units), encoded), parameters)
+                reading = self._plain.read(
+                    VerifiedSum(values, len(batch.units), encoded), parameters
+                )
                 clipped, seen = clipped + int(values[-1]), seen + len(batch.units)
                 with np.errstate(all="ignore"):
                     optimizer.step(reading)
@@ -69,7 +71,7 @@ class NetworkIslands(Network):
     def loss(self, values: Integers, samples: int) -> float:
         return super().loss(values, self._local["islands"])
 
-    def read(self, total: Total, parameters: Array) -> Reading:
+    def read(self, total: VerifiedSum, parameters: Array) -> MeanGradient:
         change = total.values[:-2] * (1 / (PRODUCT_ONE * self._local["islands"]))
         is_saturated = total.values[-1] > ONE * self._local["islands"] / 2
-        return Reading(change, self.loss(total.values, total.samples), is_saturated)
+        return MeanGradient(change, self.loss(total.values, total.samples), is_saturated)

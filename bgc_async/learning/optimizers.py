@@ -7,7 +7,7 @@ import numpy as np
 
 from ..samples import Array
 from .islands import LocalSpec
-from .model import Arrays, Reading
+from .model import Arrays, MeanGradient
 
 MOMENTUM = 0.9
 _SQUARE_DECAY = 0.999
@@ -24,7 +24,7 @@ class Sgd:
     def __init__(self, parameters: Array, lr: float) -> None:
         self.parameters, self.lr = parameters, lr
 
-    def step(self, reading: Reading) -> None:
+    def step(self, reading: MeanGradient) -> None:
         self.parameters -= self.lr * reading.gradient
 
     def state(self) -> Arrays:
@@ -40,7 +40,7 @@ class Momentum(Sgd):
         super().__init__(parameters, lr)
         self.velocity = np.zeros_like(parameters)
 
-    def step(self, reading: Reading) -> None:
+    def step(self, reading: MeanGradient) -> None:
         self.velocity *= MOMENTUM
         self.velocity += reading.gradient
         _flush(self.velocity)
@@ -57,7 +57,7 @@ class Nesterov(Momentum):
         super().__init__(parameters, lr)
         self.momentum = momentum
 
-    def step(self, reading: Reading) -> None:
+    def step(self, reading: MeanGradient) -> None:
         self.velocity *= self.momentum
         self.velocity += reading.gradient
         _flush(self.velocity)
@@ -73,7 +73,7 @@ class Adam(Sgd):
         # Running products, because pow() differs between C libraries.
         self.decayed = np.ones(2)
 
-    def step(self, reading: Reading) -> None:
+    def step(self, reading: MeanGradient) -> None:
         self.decayed *= (MOMENTUM, _SQUARE_DECAY)
         correction = math.sqrt(1 - self.decayed[1])
         rate = self.lr * correction / (1 - self.decayed[0])

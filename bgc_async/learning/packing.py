@@ -14,12 +14,12 @@ import numpy as np
 from ..digests import raw_bytes
 from ..samples import Array
 
-Facts = dict[str, Any]
+Header = dict[str, Any]
 
 _LENGTH, _ALIGNMENT = 8, 16
 
 
-def pack(facts: Facts, arrays: Sequence[Array]) -> Array:
+def pack(facts: Header, arrays: Sequence[Array]) -> Array:
     shapes = [(array.dtype.newbyteorder("<").str, array.shape) for array in arrays]
     header = json.dumps([facts, shapes], separators=(",", ":")).encode()
     parts = [memoryview(len(header).to_bytes(_LENGTH, "little") + header), *map(raw_bytes, arrays)]
@@ -30,7 +30,7 @@ def pack(facts: Facts, arrays: Sequence[Array]) -> Array:
     return packed
 
 
-def unpack(packed: Array) -> tuple[Facts, list[Array]]:
+def unpack(packed: Array) -> tuple[Header, list[Array]]:
     """The arrays are views. Raises ValueError or TypeError if the bytes are not from `pack`."""
     end = _LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little")
     facts, shapes = json.loads(packed[_LENGTH:end].tobytes())

@@ -41,7 +41,7 @@ class _Units:
 
 
 @dataclass(frozen=True)
-class Shard(_Units):
+class HeldUnits(_Units):
     """Training units that keep their samples for the whole run."""
 
     samples: Samples
@@ -57,16 +57,18 @@ class Shard(_Units):
         rows: Indices = np.arange(sizes.sum()) + np.repeat(ends - sizes.cumsum(), sizes)
         return rows
 
-    def take(self, units: Indices) -> "Shard":
+    def take(self, units: Indices) -> "HeldUnits":
         positions, samples = self.positions(units), self.samples
         sizes = self.sizes[positions]
         if self.has_islands and len(units) and (np.diff(positions) == 1).all():
             start = int(self.sizes[: positions[0]].sum())
             rows = slice(start, start + int(sizes.sum()))
-            return Shard(units, sizes, Samples(samples.features[rows], samples.targets[rows]), True)
-        return Shard(units, sizes, samples.take(self.rows(units)), self.has_islands)
+            return HeldUnits(
+                units, sizes, Samples(samples.features[rows], samples.targets[rows]), True
+            )
+        return HeldUnits(units, sizes, samples.take(self.rows(units)), self.has_islands)
 
-    def edited(self, edit: Callable[[Samples], Samples]) -> "Shard":
+    def edited(self, edit: Callable[[Samples], Samples]) -> "HeldUnits":
         return replace(self, samples=edit(self.samples))
 
     def to_bytes(self) -> Array:
@@ -80,20 +82,20 @@ class Shard(_Units):
 
 
 @dataclass(frozen=True)
-class Parcels(_Units):
+class StreamedUnits(_Units):
     """Micro-batches that travel with their step, each packed on its own.
 
     Of a parcel's facts, `features` and `targets` number the arrays that an attack may edit. An
-    island's parcel has `inner` instead, and its arrays are parcels themselves.
+    island's parcel has `inner` instead, and its arrays are streamed themselves.
     """
 
     packed: Sequence[Array]
 
-    def take(self, units: Indices) -> "Parcels":
+    def take(self, units: Indices) -> "StreamedUnits":
         positions = self.positions(units)
-        return Parcels(units, self.sizes[positions], [self.packed[at] for at in positions])
+        return StreamedUnits(units, self.sizes[positions], [self.packed[at] for at in positions])
 
-    def edited(self, edit: Callable[[Samples], Samples]) -> "Parcels":
+    def edited(self, edit: Callable[[Samples], Samples]) -> "StreamedUnits":
         def each(packed: Array) -> Array:
             facts, arrays = unpack(packed)
             if "inner" in facts:
@@ -125,18 +127,18 @@ def _targets(packed: Array) -> list[Array]:
     return [arrays[facts["targets"]]]
 
 
-Units = Shard | Parcels
+Units = HeldUnits | StreamedUnits
 
 
 def unpack_units(packed: Array) -> Units:
     facts, (units, sizes, *rest) = unpack(packed)
     if "islands" in facts:
-        return Shard(units, sizes, Samples(*rest), facts["islands"])
-    return Parcels(units, sizes, rest)
+        return HeldUnits(units, sizes, Samples(*rest), facts["islands"])
+    return StreamedUnits(units, sizes, rest)
 
 
 @dataclass(frozen=True)
-class Draw:
+class StepUnits:
     """The units of one step. The protocol numbers them by their position in `units`."""
 
     step: int
@@ -154,9 +156,9 @@ class Draw:
         return Batch(self.step, code, shares_of(self.units, len(self.source.units), code.shares))
 
 
-def whole(samples: Samples, unit_size: int) -> Shard:
+def whole(samples: Samples, unit_size: int) -> HeldUnits:
     sizes = unit_sizes(len(samples), unit_size)
-    return Shard(np.arange(len(sizes)), sizes, samples)
+    return HeldUnits(np.arange(len(sizes)), sizes, samples)
 
 
 @lru_cache(maxsize=1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..coding.code import Batch
 from ..digests import vector_digest
-from ..learning.units import Draw, Parcels
+from ..learning.units import StepUnits, StreamedUnits
 from ..samples import Array
 from .folder import RunFolder
 from .log import Record
@@ -27,13 +27,13 @@ def share_runs(batch: Batch) -> list[list[int]]:
 
 
 def keep_evidence(
-    folder: RunFolder, draw: Draw, batch: Batch, parameters: Array, constants: Array | None
+    folder: RunFolder, draw: StepUnits, batch: Batch, parameters: Array, constants: Array | None
 ) -> Record:
     """Returns the fields of the `evidence` event. `constants` are kept unless the job has them."""
     copy = next(n for n in count(1) if not folder.has(dispute_name(draw.step, n)))
     arrays = {"parameters": parameters, "units": draw.units}
     facts: Record = {"copy": copy, "parameters": vector_digest(parameters)}
-    if isinstance(draw.source, Parcels):
+    if isinstance(draw.source, StreamedUnits):
         arrays["inputs"] = draw.source.to_bytes()
         facts["inputs"] = vector_digest(arrays["inputs"])
     if constants is not None and len(constants):

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from ..coding.code import Batch, Indices
 from ..digests import array_digest
 from ..learning.model import AnyModel
-from ..learning.units import Shard, Units
+from ..learning.units import HeldUnits, Units
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
 from ..provenance import Source, machine
@@ -16,31 +16,33 @@ from ..samples import Array
 from ..transport.messages import Setup
 from ..transport.signatures import Signer
 from . import statements
-from .statements import Fingerprints, Terms
+from .statements import SigningTerms, UnitDigests
 
 Seal = Callable[[Query, bytes], bytes]
 """From a query and its answer's digest."""
 
 
-class Signatory:
+class StatementSigner:
     """Lasts from one `Setup` to the next."""
 
     def __init__(
         self, signer: Signer, source: Source, setup: Setup, constants: Array, model: AnyModel
     ) -> None:
         self._signer, self._model, self.key = signer, model, signer.public
-        self._fingerprints = Fingerprints(setup.secret)
+        self._unit_digests = UnitDigests(setup.secret)
         origin = "", ""
         if model.spec["kind"] == "user":
             # As at the main node and the verifier: BLAS may sum in another order on more threads.
             threadpool_limits(1, user_api="blas")
             origin = source.digest, machine(source, model.kernels, "portable" in model.spec)
-        self.terms = Terms(setup.run, setup.worker, setup.model, array_digest(constants), *origin)
+        self.terms = SigningTerms(
+            setup.run, setup.worker, setup.model, array_digest(constants), *origin
+        )
 
-    def admit(self, shard: Shard) -> None:
+    def admit(self, shard: HeldUnits) -> None:
         if len(shard.units):
             self._model.check_samples(shard.samples)
-        self._fingerprints.prepare(shard)
+        self._unit_digests.prepare(shard)
 
     def open_step(
         self, batch: Batch, source: Units, units: Indices, total: int, parameters: Array
@@ -48,7 +50,7 @@ class Signatory:
         if (np.diff(units) <= 0).any():
             raise ValueError("the step's units are not in order")
         self._model.check_step(parameters, len(units))
-        held = self._fingerprints.of(source, units[batch.held(self.terms.worker)], batch.step)
+        held = self._unit_digests.of(source, units[batch.held(self.terms.worker)], batch.step)
         facts = statements.step_facts(batch, units, total, parameters)
         context = statements.context_digest(statements.context(self.terms, facts, held))
         sign = self._signer.sign

@@ -14,7 +14,7 @@ from blake3 import blake3
 
 from ..coding.code import Batch, Indices
 from ..digests import DIGEST_BYTES, array_digest, raw_bytes
-from ..learning.units import Parcels, Shard, Units
+from ..learning.units import HeldUnits, StreamedUnits, Units
 from ..protocol.workers import Query
 from ..samples import Array
 
@@ -23,7 +23,7 @@ _EAGER_UNITS = 1 << 17
 
 
 @dataclass(frozen=True)
-class Terms:
+class SigningTerms:
     """The part of a context that lasts while a worker stays joined."""
 
     run: str
@@ -46,7 +46,7 @@ def step_facts(batch: Batch, units: Indices, total: int, parameters: Array) -> d
     return {"format": STATEMENT_FORMAT, "step": batch.step, "total": total, **digests}
 
 
-def context(terms: Terms, facts: dict[str, Any], unit_digests: Array) -> bytes:
+def context(terms: SigningTerms, facts: dict[str, Any], unit_digests: Array) -> bytes:
     parts = vars(terms) | facts | {"unit_digests": array_digest(unit_digests)}
     return json.dumps(parts, sort_keys=True, separators=(",", ":")).encode()
 
@@ -64,33 +64,33 @@ def statement(context: bytes, query: Query, answer: bytes) -> bytes:
 def unit_digests(units: Units, salts: Array) -> Array:
     """Salted, so that a proof's digests of the units that it does not show confirm no guess."""
     digests, ends = bytearray(), units.sizes.cumsum().tolist()
-    arrays = [units.samples.features, units.samples.targets] if isinstance(units, Shard) else []
+    arrays = [units.samples.features, units.samples.targets] if isinstance(units, HeldUnits) else []
     forms = [[a.dtype.newbyteorder("<").str, a.shape[1:]] for a in arrays]
-    form = json.dumps([forms, isinstance(units, Shard) and units.has_islands])
+    form = json.dumps([forms, isinstance(units, HeldUnits) and units.has_islands])
     columns = [(raw_bytes(array), array[:1].nbytes) for array in arrays]
     for at, (unit, size) in enumerate(zip(units.units.tolist(), units.sizes.tolist(), strict=True)):
         digest = blake3(f"{form}{unit},{size};".encode(), key=salts[at].tobytes())
         for column, width in columns:
             digest.update(column[(ends[at] - size) * width : ends[at] * width])
-        if isinstance(units, Parcels):
+        if isinstance(units, StreamedUnits):
             digest.update(array_digest(units.packed[at]).encode())
         digests += digest.digest()
     return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_BYTES)
 
 
-class Fingerprints:
+class UnitDigests:
     """The digests of units. Those that stay with a worker are computed only once."""
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
-        self._shard: Shard | None = None
+        self._shard: HeldUnits | None = None
 
     def salts(self, source: Units, units: Indices, step: int) -> Array:
-        when = step if isinstance(source, Parcels) else None
+        when = step if isinstance(source, StreamedUnits) else None
         salts = (blake3(f"{when},{u}".encode(), key=self._secret).digest() for u in units.tolist())
         return np.frombuffer(b"".join(salts), np.uint8).reshape(-1, DIGEST_BYTES)
 
-    def prepare(self, shard: Shard) -> None:
+    def prepare(self, shard: HeldUnits) -> None:
         """Of very many units, a run may use only a few, so those wait until they are."""
         if self._shard is shard:
             return
@@ -102,7 +102,7 @@ class Fingerprints:
         self._shard = shard
 
     def of(self, source: Units, units: Indices, step: int) -> Array:
-        if isinstance(source, Parcels):
+        if isinstance(source, StreamedUnits):
             return unit_digests(source.take(units), self.salts(source, units, step))
         self.prepare(source)
         positions = source.positions(units)

@@ -1,1 +1,1 @@
-"""Writing a run: opening it, the main node's step, and the trainee."""
+"""Writing a run: opening it, the main node's step, and the training state."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import BgcError
-from ..fleet.fleet import Pool
+from ..fleet.fleet import Fleet
 from ..job.settings import Settings
 from ..learning.islands import Tick
 from ..record.journal import Journal
@@ -14,7 +14,7 @@ _SHOW_SECONDS = 1.0
 
 
 @contextmanager
-def following(settings: Settings, pool: Pool | None, journal: Journal) -> Iterator[Tick | None]:
+def following(settings: Settings, fleet: Fleet | None, journal: Journal) -> Iterator[Tick | None]:
     """Shows how far it has come. The tick is for the main node's own islands, which end with it."""
     if not settings.islands:
         yield None
@@ -30,7 +30,7 @@ def following(settings: Settings, pool: Pool | None, journal: Journal) -> Iterat
     async def show() -> None:
         while True:
             await asyncio.sleep(_SHOW_SECONDS)
-            fraction = max(pool.progress() if pool else 0, min(1, own / settings.passes))
+            fraction = max(fleet.progress() if fleet else 0, min(1, own / settings.passes))
             done = int(fraction * settings.local_steps)
             journal.show({"event": "inner_steps", "step": journal.step, "done": done})
 

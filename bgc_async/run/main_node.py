@@ -12,11 +12,11 @@ from ..coding.combinations import Response
 from ..coding.field import Integers
 from ..digests import arrays_sha256, shortened, vector_digest
 from ..errors import InputError
-from ..fleet.fleet import Pool
+from ..fleet.fleet import Fleet
 from ..job.arrays import ArrayJob
 from ..job.job import Job
-from ..learning.model import Coordinates, Total, diverged
-from ..learning.units import Draw
+from ..learning.model import Coordinates, VerifiedSum, diverged
+from ..learning.units import StepUnits
 from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Dispute, Event, Round
 from ..protocol.flowchart import verified_gradient
@@ -31,7 +31,7 @@ from ..record.proofs import proof_name
 from ..samples import Array
 from .background import Background
 from .inner_steps import following
-from .worker_manager import Staff
+from .worker_manager import WorkerManager
 
 _ALONE = Code(cyclic(1, 1))
 _MOST_ATTEMPTS = 200
@@ -45,7 +45,7 @@ _ANOTHER_GRADIENT = (
 class _Attempt:
     """One pass of the protocol. A step takes more than one if its terms must be revised."""
 
-    draw: Draw
+    draw: StepUnits
     batch: Batch
     parameters: Array
     coordinates: Coordinates
@@ -57,22 +57,24 @@ class _Attempt:
 
 @dataclass
 class MainNode:
-    """Without a pool it computes every gradient itself, which is the one-process reference."""
+    """Without a fleet it computes every gradient itself, which is the one-process reference."""
 
     job: Job
     folder: RunFolder
     journal: Journal
     background: Background
-    pool: Pool | None
+    fleet: Fleet | None
     placement: Placement | None
 
     def __post_init__(self) -> None:
-        self.staff = Staff(self.job, self.journal, self.background, self.pool, self.placement)
+        self.workers = WorkerManager(
+            self.job, self.journal, self.background, self.fleet, self.placement
+        )
         self._blocks: object = None
 
-    async def total(self, draw: Draw, parameters: Array) -> Total:
+    async def total(self, draw: StepUnits, parameters: Array) -> VerifiedSum:
         self.journal.step = draw.step
-        await self.staff.prepare(draw, parameters)
+        await self.workers.prepare(draw, parameters)
         for _ in range(_MOST_ATTEMPTS):
             try:
                 total, facts = await self._attempt(draw, parameters)
@@ -90,32 +92,32 @@ class MainNode:
             parameters = revision.encoded
         raise diverged("no scale fits the gradient")
 
-    async def _attempt(self, draw: Draw, parameters: Array) -> tuple[Total, Record]:
-        model, pool, started = self.job.model, self.pool, monotonic()
-        batch = draw.batch(pool.code if pool else _ALONE)
+    async def _attempt(self, draw: StepUnits, parameters: Array) -> tuple[VerifiedSum, Record]:
+        model, fleet, started = self.job.model, self.fleet, monotonic()
+        batch = draw.batch(fleet.code if fleet else _ALONE)
         attempt = _Attempt(draw, batch, parameters, model.coordinates(parameters))
         self._log_layout(attempt)
 
-        with following(self.job.settings, pool, self.journal) as tick:
+        with following(self.job.settings, fleet, self.journal) as tick:
 
             def compute(chosen: Indices) -> Partials:
                 attempt.units_computed += len(chosen)
                 return model.partials(parameters, draw.take(chosen), draw.step, tick)
 
-            if pool:
-                check, busy = self.staff.self_check, self.background.busy
+            if fleet:
+                check, busy = self.workers.self_check, self.background.busy
                 confirm = partial(check.confirm, parameters, draw, batch) if check else None
                 reference = Reference(
                     batch, model.for_step(compute, parameters), self.background, confirm
                 )
-                values, facts = await self._run_protocol(pool, attempt, reference)
+                values, facts = await self._run_protocol(fleet, attempt, reference)
                 if attempt.units_computed and not attempt.has_evidence:
-                    pool.time_stand_ins(self.background.busy - busy, attempt.units_computed)
+                    fleet.time_stand_ins(self.background.busy - busy, attempt.units_computed)
             else:
                 values = await Reference(batch, compute, self.background).gradient()
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
-        is_checked = not pool or batch.code.replication > 1
-        return Total(values, draw.samples, parameters, is_checked), {
+        is_checked = not fleet or batch.code.replication > 1
+        return VerifiedSum(values, draw.samples, parameters, is_checked), {
             "step": draw.step,
             "units": batch.units,
             "loss": logged_loss(attempt.coordinates.loss(values, draw.samples)),
@@ -132,11 +134,11 @@ class MainNode:
         self._blocks = blocks
 
     async def _run_protocol(
-        self, pool: Pool, attempt: _Attempt, reference: Reference
+        self, fleet: Fleet, attempt: _Attempt, reference: Reference
     ) -> tuple[Integers, Record]:
-        settings, code, router = self.job.settings, pool.code, pool.router
+        settings, code, router = self.job.settings, fleet.code, fleet.router
         convicted, dimension = self.journal.history.convicted, attempt.coordinates.dimension
-        workers = Witnessed(pool, code, dimension)
+        workers = Witnessed(fleet, code, dimension)
         step = Step(
             attempt.batch,
             dimension,
@@ -145,21 +147,21 @@ class MainNode:
             convicted,
             workers,
             reference,
-            partial(self._record, pool, attempt),
+            partial(self._record, fleet, attempt),
             is_guarded=True,
             responses=attempt.responses,
         )
         self._tell_of_the_check(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
-        await pool.catch_up()
-        pool.begin_step(
+        await fleet.catch_up()
+        fleet.begin_step(
             attempt.batch, attempt.draw, attempt.parameters, dimension, step.unidentified
         )
         try:
-            self._start_stand_ins(pool, step)
+            self._start_stand_ins(fleet, step)
             decoded = await verified_gradient(step)
         finally:
-            at_workers = pool.end_step()
+            at_workers = fleet.end_step()
         if decoded.method == "alone":
             self.journal.notice_once(
                 "alone", "no worker answers. The main node trains alone until one does."
@@ -175,16 +177,16 @@ class MainNode:
             **{name: getattr(step.costs, name) for name in COSTS},
             "bytes_out": router.bytes_out - bytes_before[0],
             "bytes_in": router.bytes_in - bytes_before[1],
-            "seconds_waiting": round(pool.waited["responses"], 5),
+            "seconds_waiting": round(fleet.waited["responses"], 5),
             "seconds_at_workers": round(at_workers, 5),
-            "seconds_in_matches": round(pool.waited["symbols"], 5),
+            "seconds_in_matches": round(fleet.waited["symbols"], 5),
             "seconds_computing": round(self.background.waited - busy_before, 5),
         }
 
-    def _start_stand_ins(self, pool: Pool, step: Step) -> None:
+    def _start_stand_ins(self, fleet: Fleet, step: Step) -> None:
         """Compute for workers that are known to be absent while the others work."""
         active = [worker for worker in step.code.workers if worker not in step.convicted]
-        absent = [worker for worker in active if not pool.is_expected(worker)]
+        absent = [worker for worker in active if not fleet.is_expected(worker)]
         spare = step.correctable - step.wants_check
         needed = absent[: max(0, len(absent) - spare)]
         if spare < 0:
@@ -206,7 +208,7 @@ class MainNode:
                 f"--rebalance avoids that while {code.replication} workers remain.",
             )
 
-    def _record(self, pool: Pool, attempt: _Attempt, event: Event) -> None:
+    def _record(self, fleet: Fleet, attempt: _Attempt, event: Event) -> None:
         job, draw, header = self.job, attempt.draw, self.journal.history.header
         if not isinstance(event, Round) and not attempt.has_evidence:
             attempt.has_evidence = True
@@ -215,10 +217,10 @@ class MainNode:
             facts = keep_evidence(self.folder, draw, attempt.batch, attempt.parameters, constants)
             self.journal.write("evidence", step=draw.step, **facts)
         context: Record = {}
-        if isinstance(event, Dispute) and self.staff.notary:
-            self.staff.notary.begin_tournament()
+        if isinstance(event, Dispute) and self.workers.proof_writer:
+            self.workers.proof_writer.begin_tournament()
         if isinstance(event, Conviction):
-            pool.ban(event.worker, conviction_notice(event.worker))
+            fleet.ban(event.worker, conviction_notice(event.worker))
             context |= self._keep_proof(event, attempt.responses.get(event.worker))
             if event.unit is not None:
                 context["training_unit"] = unit = int(draw.units[event.unit])
@@ -227,7 +229,10 @@ class MainNode:
         self.journal.write_protocol(event, **context)
 
     def _keep_proof(self, conviction: Conviction, response: Response | None) -> Record:
-        if not (found := self.staff.notary and self.staff.notary.proof(conviction, response)):
+        if not (
+            found := self.workers.proof_writer
+            and self.workers.proof_writer.proof(conviction, response)
+        ):
             return {}
         key, arrays = found
         self.folder.save(proof_name(conviction.worker), arrays)

@@ -17,7 +17,7 @@ from ..coding import field
 from ..coding.code import Code
 from ..data import Doubt
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
-from ..fleet.fleet import Pool
+from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import first_code
 from ..job.job import Job
 from ..job.preparation import prepare
@@ -57,8 +57,8 @@ async def open_run(data: object, options: Mapping[str, Any], own_loop: bool) -> 
             except BaseException as error:
                 _record_stop(run, error)
                 raise
-            if run.node.pool:
-                run.node.pool.farewell = "the run has ended."
+            if run.node.fleet:
+                run.node.fleet.farewell = "the run has ended."
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
@@ -72,8 +72,10 @@ def _record_stop(run: Run, error: BaseException) -> None:
     reason = _FINAL_REASONS.get(type(error))
     header = run.node.journal.history.header
     # Otherwise workers wait for the run to be resumed, which a loop of the user's own cannot be.
-    if run.node.pool and (reason or (header and header["own_loop"])):
-        run.node.pool.farewell = f"the run has stopped: {printable(error) or 'it was interrupted.'}"
+    if run.node.fleet and (reason or (header and header["own_loop"])):
+        run.node.fleet.farewell = (
+            f"the run has stopped: {printable(error) or 'it was interrupted.'}"
+        )
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         reason = "interrupted"
     with suppress(OSError):
@@ -118,9 +120,9 @@ async def _open(
         stack.enter_context(threadpool_limits(1, user_api="blas"))
     if job.model.largest_dimension >= _LARGE_FROM and not own_loop:
         stack.enter_context(keeping_freed_memory())
-    pool = None
+    fleet = None
     if placement and code:
-        pool = _start_workers(stack, placement, job, code, operation, history)
+        fleet = _start_workers(stack, placement, job, code, operation, history)
 
     facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
     facts |= request.describe() | job.describe()
@@ -138,10 +140,10 @@ async def _open(
             journal.notice("advice", None, _UNLIKE_CPUS)
     if code and not history.assignment and job.settings.assignment != "balanced":
         journal.write("assignment", step=0, **describe_code(code))
-    if pool:
-        pool.notice = journal.notice
+    if fleet:
+        fleet.notice = journal.notice
     journal.show({"event": "opened", "run_dir": str(folder.path), "header": history.header})
-    return Run(MainNode(job, folder, journal, background, pool, placement), operation, is_resumed)
+    return Run(MainNode(job, folder, journal, background, fleet, placement), operation, is_resumed)
 
 
 def _reopen(
@@ -168,16 +170,18 @@ def _start_workers(
     code: Code,
     operation: Operation,
     history: History,
-) -> Pool:
+) -> Fleet:
     workers = [w for w in range(job.settings.workers) if w not in history.convicted]
     stack.callback(placement.stop)
-    door = placement.prepare(workers, job.resident.samples if job.resident else None)
-    pool = Pool(door, job.model.largest_dimension, code, operation.timeout, job.settings.passes)
-    pool.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
+    listener = placement.prepare(workers, job.resident.samples if job.resident else None)
+    fleet = Fleet(
+        listener, job.model.largest_dimension, code, operation.timeout, job.settings.passes
+    )
+    fleet.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
     slowness = (history.assignment or {}).get("slowness", {})
-    pool.speeds.slowness = {int(worker): slow for worker, slow in slowness.items()}
-    stack.push_async_callback(pool.aclose)
+    fleet.speeds.slowness = {int(worker): slow for worker, slow in slowness.items()}
+    stack.push_async_callback(fleet.aclose)
     for worker in history.convicted:
-        pool.ban(worker, conviction_notice(worker))
-    placement.start(pool.router.endpoint)
-    return pool
+        fleet.ban(worker, conviction_notice(worker))
+    placement.start(fleet.router.endpoint)
+    return fleet

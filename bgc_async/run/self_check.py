@@ -14,7 +14,7 @@ from ..errors import InputError, PluginError, TooManyFaultsError
 from ..job.job import Job
 from ..learning.floating import UNREPEATABLE
 from ..learning.model import AnyModel
-from ..learning.units import Draw
+from ..learning.units import StepUnits
 from ..protocol.answers import Compute, Encoder
 from ..protocol.events import Conviction
 from ..protocol.workers import Query
@@ -28,7 +28,7 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 class SelfCheck:
     """Remembers one unit as it came out when the workers were briefed."""
 
-    def __init__(self, job: Job, encoded: Array, draw: Draw) -> None:
+    def __init__(self, job: Job, encoded: Array, draw: StepUnits) -> None:
         self._job, self._anchor = job, (encoded, draw.take([0]))
         self._constants, self._digest = job.model.constants, job.model.probe(*self._anchor)
 
@@ -36,7 +36,7 @@ class SelfCheck:
         model = self._job.model
         return model.constants is self._constants and model.probe(*self._anchor) != self._digest
 
-    def check_surroundings(self, changed: list[str]) -> None:
+    def check_external_state(self, changed: list[str]) -> None:
         """These variables have changed between two steps. Workers still have the old values."""
         if changed and self._has_moved():
             raise InputError(
@@ -45,7 +45,9 @@ class SelfCheck:
                 "it an attribute of the module, or put it in the batch."
             )
 
-    def confirm(self, encoded: Array, draw: Draw, batch: Batch, conviction: Conviction) -> None:
+    def confirm(
+        self, encoded: Array, draw: StepUnits, batch: Batch, conviction: Conviction
+    ) -> None:
         model, fresh = self._job.model, self._job.rebuilt()
         unit, worker = conviction.unit, conviction.worker
         units = batch.held(worker) if unit is None else np.array([unit])
@@ -79,7 +81,7 @@ class SelfCheck:
             raise _stop(draw, sign)
 
 
-def _stop(draw: Draw, sign: str) -> PluginError:
+def _stop(draw: StepUnits, sign: str) -> PluginError:
     return PluginError(
         f"in step {draw.step}, the model gave the main node {sign}. A liar cannot be told from an "
         f"honest worker then, so nobody is accused. {UNREPEATABLE}"

@@ -8,7 +8,7 @@ import numpy as np
 from ..digests import arrays_sha256
 from ..errors import InputError
 from ..job.job import Job
-from ..learning.model import Arrays, Scores, Total, diverged
+from ..learning.model import Arrays, Scores, VerifiedSum, diverged
 from ..record.folder import prefixed, section
 from ..record.history import History
 from ..samples import Array
@@ -17,7 +17,7 @@ EVALUATION_SAMPLES = 2000
 """Of the evaluations during a run."""
 
 
-class Trainee:
+class TrainingState:
     def __init__(self, job: Job) -> None:
         self.job, self._model = job, job.model
         self.parameters = job.model.initial()
@@ -27,7 +27,7 @@ class Trainee:
         self.encoded = job.model.encode(self.parameters)
         self._is_torn = False
 
-    def update(self, total: Total) -> str | None:
+    def update(self, total: VerifiedSum) -> str | None:
         """Take one step. Returns a warning if there is one."""
         self._is_torn = True
         reading = self._model.read(total, self.parameters)

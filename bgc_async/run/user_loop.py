@@ -7,8 +7,8 @@ from typing import Any
 
 from ..errors import InputError
 from ..job.settings import LOCAL_OPTIONS
-from ..learning.model import Total
-from ..learning.units import Draw
+from ..learning.model import VerifiedSum
+from ..learning.units import StepUnits
 from ..record.history import COSTS
 from ..samples import Array
 from ..text import listed
@@ -19,10 +19,10 @@ LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_e
 LOOP_OPTIONS |= {"local_steps", *LOCAL_OPTIONS}
 
 
-class OwnSteps:
+class UserLoop:
     def __init__(self, node: MainNode) -> None:
         self.node, self._turn = node, asyncio.Lock()
-        self._surroundings: dict[str, str] = {}
+        self._external_state: dict[str, str] = {}
 
     def check_open(self) -> None:
         if self.node.background.is_closed:
@@ -34,39 +34,39 @@ class OwnSteps:
         node = self.node
         async with self._turn:
             self.check_open()
-            node.staff.has_the_floor.set()
+            node.workers.may_compute.set()
             try:
                 yield node.journal.history.steps
             finally:
-                node.staff.has_the_floor.clear()
+                node.workers.may_compute.clear()
                 await node.background(lambda: None)
 
-    async def muster(self) -> None:
+    async def wait_for_workers(self) -> None:
         """Wait for the workers now, on the job's own first parameters."""
         node, job = self.node, self.node.job
         async with self.turn():
             first = await node.background(job.model.initial)
             draw = await node.background(lambda: job.draw(0))
-            await node.staff.brief(draw, await node.background(lambda: self._encode(first, draw)))
+            await node.workers.brief(draw, await node.background(lambda: self._encode(first, draw)))
 
-    async def total(self, parameters: Any, draw: Draw) -> Total:
+    async def total(self, parameters: Any, draw: StepUnits) -> VerifiedSum:
         encoded = await self.node.background(lambda: self._encode(parameters, draw))
         return await self.node.total(draw, encoded)
 
-    def _encode(self, parameters: Any, draw: Draw) -> Array:
-        model, check = self.node.job.model, self.node.staff.self_check
-        if self.node.pool:
-            before, now = self._surroundings, model.surroundings(parameters)
+    def _encode(self, parameters: Any, draw: StepUnits) -> Array:
+        model, check = self.node.job.model, self.node.workers.self_check
+        if self.node.fleet:
+            before, now = self._external_state, model.external_state(parameters)
             if check:
-                check.check_surroundings([name for name in now if now[name] != before.get(name)])
-            self._surroundings = now
+                check.check_external_state([name for name in now if now[name] != before.get(name)])
+            self._external_state = now
         return model.follow(parameters, draw)
 
 
-class Handle:
+class ClusterHandle:
     """What a user's loop holds. It can still be read after the workers have stopped."""
 
-    def __init__(self, steps: OwnSteps) -> None:
+    def __init__(self, steps: UserLoop) -> None:
         self._steps, self._node = steps, steps.node
 
     @property
@@ -79,13 +79,13 @@ class Handle:
 
 
 @asynccontextmanager
-async def open_steps(
+async def open_user_loop(
     data: object, options: Mapping[str, Any], decided: set[str]
-) -> AsyncIterator[OwnSteps]:
+) -> AsyncIterator[UserLoop]:
     if stray := sorted(decided.intersection(options)):
         raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")
     async with open_run(data, options, own_loop=True) as run:
-        yield OwnSteps(run.node)
+        yield UserLoop(run.node)
         history = run.node.journal.history
         run.node.journal.write(
             "run_finished",

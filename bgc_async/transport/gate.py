@@ -15,7 +15,7 @@ import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from .identity import Door, Socket
+from .identity import Listener, Socket
 from .metering import Connection
 
 SLACK = 32 * 1024
@@ -29,7 +29,7 @@ _NOTICE_SECONDS = 1.0
 
 
 @dataclass(eq=False)
-class Visitor:
+class Peer:
     connection: Connection
     since: float
     ceiling: int = SLACK
@@ -45,36 +45,36 @@ class Gate(threading.Thread):
     def __init__(
         self,
         router: Socket,
-        door: Door,
-        on_closed: Callable[[Visitor], None],
+        listener: Listener,
+        on_closed: Callable[[Peer], None],
         on_refused: Callable[[str, str], None],
     ) -> None:
         super().__init__(name="bgc-gate", daemon=True)
-        self._door, self._on_closed, self._on_refused = door, on_closed, on_refused
+        self._listener, self._on_closed, self._on_refused = listener, on_closed, on_refused
         self._zap = router.context.socket(zmq.REP)
         self._zap.bind("inproc://zeromq.zap.01")
         self._monitor = router.get_monitor_socket(_EVENTS)
         self._lock = threading.Lock()
-        self._visitors: dict[int, Visitor] = {}
+        self._peers: dict[int, Peer] = {}
         self._admitted_until: dict[int, float] = {}
         self._noticed: dict[str, float] = {}
-        self.listener: str | int = ""
+        self.address: str | int = ""
         """The socket's path or port."""
 
-    def claim(self, descriptor: int, worker: int) -> Visitor | None:
+    def claim(self, descriptor: int, worker: int) -> Peer | None:
         with self._lock:
-            if visitor := self._visitors.get(descriptor):
-                visitor.worker = worker
-            return visitor
+            if peer := self._peers.get(descriptor):
+                peer.worker = worker
+            return peer
 
-    def allow(self, visitor: Visitor, size: int) -> None:
+    def allow(self, peer: Peer, size: int) -> None:
         """Expect a reply of `size` bytes. Allowances do not add up, so none can be hoarded."""
         with self._lock:
-            visitor.ceiling = max(visitor.ceiling, visitor.connection.received() + size + SLACK)
+            peer.ceiling = max(peer.ceiling, peer.connection.received() + size + SLACK)
 
-    def cut(self, visitor: Visitor, punish: bool = False) -> None:
+    def cut(self, peer: Peer, punish: bool = False) -> None:
         with self._lock:
-            self._cut(visitor, punish)
+            self._cut(peer, punish)
 
     def run(self) -> None:
         poller = zmq.Poller()
@@ -95,8 +95,8 @@ class Gate(threading.Thread):
         finally:
             self._zap.close(linger=0)
             self._monitor.close(linger=0)
-            for visitor in self._visitors.values():
-                visitor.connection.close()
+            for peer in self._peers.values():
+                peer.connection.close()
 
     def _note(self, event: "zmq.utils.monitor._MonitorMessage") -> None:
         if event["event"] == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
@@ -108,39 +108,39 @@ class Gate(threading.Thread):
             return
         descriptor = int(event["value"])
         with self._lock:
-            if gone := self._visitors.pop(descriptor, None):
+            if gone := self._peers.pop(descriptor, None):
                 gone.connection.close()
             if event["event"] == zmq.EVENT_ACCEPTED:
                 with suppress(OSError):
-                    connection = Connection(descriptor, self.listener)
-                    self._visitors[descriptor] = Visitor(connection, time.monotonic())
+                    connection = Connection(descriptor, self.address)
+                    self._peers[descriptor] = Peer(connection, time.monotonic())
         if gone and gone.worker is not None:
             self._on_closed(gone)
 
     def _patrol(self) -> None:
         now = time.monotonic()
         with self._lock:
-            live = [visitor for visitor in self._visitors.values() if not visitor.is_cut]
-            unknown = [visitor for visitor in live if visitor.worker is None]
-            excess = len(unknown) - len(self._door.credentials) - _SPARE_CONNECTIONS
-            for rank, visitor in enumerate(unknown):
-                if rank < excess or now - visitor.since > GREETING_SECONDS:
-                    self._cut(visitor, punish=False)
-            for visitor in live:
-                if visitor.connection.received() > visitor.ceiling:
-                    self._cut(visitor, punish=True)
+            live = [peer for peer in self._peers.values() if not peer.is_cut]
+            unknown = [peer for peer in live if peer.worker is None]
+            excess = len(unknown) - len(self._listener.credentials) - _SPARE_CONNECTIONS
+            for rank, peer in enumerate(unknown):
+                if rank < excess or now - peer.since > GREETING_SECONDS:
+                    self._cut(peer, punish=False)
+            for peer in live:
+                if peer.connection.received() > peer.ceiling:
+                    self._cut(peer, punish=True)
 
-    def _cut(self, visitor: Visitor, punish: bool) -> None:
-        visitor.is_cut = True
-        visitor.overran |= punish
-        visitor.connection.cut()
-        if punish and visitor.worker is not None:
+    def _cut(self, peer: Peer, punish: bool) -> None:
+        peer.is_cut = True
+        peer.overran |= punish
+        peer.connection.cut()
+        if punish and peer.worker is not None:
             spent = time.monotonic() + _ADMISSION_BURST * _ADMISSION_SECONDS
-            self._admitted_until[visitor.worker] = spent
+            self._admitted_until[peer.worker] = spent
 
     def _verdict(self, request: list[bytes]) -> list[bytes]:
         version, request_id, _, address, _, mechanism, *shown = request
-        worker = self._door.identify(mechanism, shown)
+        worker = self._listener.identify(mechanism, shown)
         if worker is None:
             text = "refused a peer with a wrong password."
             if mechanism == b"CURVE":

@@ -48,7 +48,7 @@ class Login:
 
 
 @dataclass(frozen=True)
-class Door:
+class Listener:
     """The main node's side. Worker j is whoever shows the j-th password or public key."""
 
     endpoint: str

@@ -161,7 +161,7 @@ class Digest(Message):
 
 
 @dataclass(frozen=True)
-class Progress(Message):
+class WorkProgress(Message):
     """Comes before the reply to a `Work` with local steps. It is only ever shown."""
 
     fraction: float
@@ -197,7 +197,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     }
     for name, kind in _KINDS.items()
 }
-FROM_WORKERS = (Hello, Probed, Timed, Answer, Digest, Progress, Done, Failure)
+FROM_WORKERS = (Hello, Probed, Timed, Answer, Digest, WorkProgress, Done, Failure)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:

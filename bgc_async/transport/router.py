@@ -14,18 +14,18 @@ from ..errors import InputError
 from ..text import printable
 from . import messages
 from .addresses import resolved
-from .gate import Gate, Visitor
-from .identity import Door
+from .gate import Gate, Peer
+from .identity import Listener
 from .messages import (
     HEADER_LIMIT,
     MOST_REPORTS,
     Hello,
     Message,
     Ping,
-    Progress,
     Stop,
     VersionError,
     WireError,
+    WorkProgress,
 )
 
 UNASKED_LIMIT = 16
@@ -35,7 +35,7 @@ _QUIET_SECONDS, _STALLED_SECONDS = 0.5, 5.0
 _READABLE = int(zmq.POLLIN)
 
 
-class Listener(Protocol):
+class LinkEvents(Protocol):
     def on_hello(self, link: "Link") -> None: ...
     def on_lost(self, link: "Link", reason: str) -> None: ...
     def on_garbage(self, link: "Link", detail: str) -> None: ...
@@ -45,18 +45,18 @@ class Listener(Protocol):
 class Link:
     """One authenticated connection of one worker."""
 
-    def __init__(self, router: "Router", worker: int, route: bytes, visitor: Visitor) -> None:
-        self._router, self.worker, self.route, self.visitor = router, worker, route, visitor
+    def __init__(self, router: "Router", worker: int, route: bytes, peer: Peer) -> None:
+        self._router, self.worker, self.route, self.peer = router, worker, route, peer
         self._awaited: tuple[int, asyncio.Future[Message]] | None = None
         self._pinged = False
         self._unasked = self._reports = 0
-        self.progress = Progress(0, 0.0)
+        self.progress = WorkProgress(0, 0.0)
 
     async def request(self, id: int, *frames: bytes, reply_size: int = 0) -> Message:
         """Nothing more is sent until the reply, so a peer that never reads costs one request."""
         self._awaited, self._pinged = (id, asyncio.get_running_loop().create_future()), False
         self._reports = 0
-        self._router.gate.allow(self.visitor, reply_size)
+        self._router.gate.allow(self.peer, reply_size)
         for frame in frames:
             self._router.send(self.route, frame)
         try:
@@ -75,7 +75,7 @@ class Link:
 
     def deliver(self, message: Message | None) -> None:
         awaited = self._awaited
-        if isinstance(message, Progress):
+        if isinstance(message, WorkProgress):
             self._reports += 1
             if awaited and self._reports <= MOST_REPORTS and 0 <= message.fraction <= 1:
                 self.progress = message
@@ -90,9 +90,9 @@ class Link:
 
 
 class Router:
-    def __init__(self, door: Door, largest_reply: int, listener: Listener) -> None:
+    def __init__(self, listener: Listener, largest_reply: int, events: LinkEvents) -> None:
         _raise_descriptor_limit()
-        self._listener, self._loop = listener, asyncio.get_running_loop()
+        self._events, self._loop = events, asyncio.get_running_loop()
         self.links: dict[int, Link] = {}
         self.bytes_in = self.bytes_out = 0
         self._drain_is_due = False
@@ -101,20 +101,20 @@ class Router:
         socket.maxmsgsize = largest_reply + HEADER_LIMIT
         # The gate bounds what comes in, and links bound what goes out.
         socket.rcvhwm, socket.sndhwm, socket.backlog = 0, 16, 1024
-        door.configure(socket)
+        listener.configure(socket)
         self.gate = Gate(
             socket,
-            door,
-            lambda visitor: self._post(self._on_closed, visitor),
-            lambda kind, text: self._post(listener.on_notice, kind, None, text),
+            listener,
+            lambda peer: self._post(self._on_closed, peer),
+            lambda kind, text: self._post(events.on_notice, kind, None, text),
         )
         try:
-            self.endpoint = _bind(socket, door.endpoint)
+            self.endpoint = _bind(socket, listener.endpoint)
             scheme, _, address = self.endpoint.partition("://")
-            self.gate.listener = address if scheme == "ipc" else int(address.rpartition(":")[2])
+            self.gate.address = address if scheme == "ipc" else int(address.rpartition(":")[2])
         finally:
             self.gate.start()
-            if not self.gate.listener:
+            if not self.gate.address:
                 self._shut(linger=0)
         self._loop.add_reader(socket.fileno(), self._drain)
         self._drain_soon()
@@ -125,7 +125,7 @@ class Router:
         moved, seen = dict.fromkeys(self.links.values(), now), dict[Link, int]()
         while moved and now < began + ceiling:
             for link in list(moved):
-                delivered, is_pending = link.visitor.connection.delivery()
+                delivered, is_pending = link.peer.connection.delivery()
                 if seen.get(link, delivered) != delivered:
                     moved[link] = now
                 seen[link], quiet = delivered, _STALLED_SECONDS if is_pending else _QUIET_SECONDS
@@ -153,25 +153,25 @@ class Router:
         self._drain_soon()
 
     def drop(self, link: Link, reason: str, punish: bool = False) -> None:
-        self.gate.cut(link.visitor, punish)
+        self.gate.cut(link.peer, punish)
         self._forget(link, reason)
 
     def _post(self, callback: Callable[..., None], *arguments: object) -> None:
         with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(callback, *arguments)
 
-    def _on_closed(self, visitor: Visitor) -> None:
+    def _on_closed(self, peer: Peer) -> None:
         # Its last messages may still be queued, and must be handled before it is forgotten.
         self._drain()
-        link = self.links.get(visitor.worker) if visitor.worker is not None else None
-        if link and link.visitor is visitor:
-            reason = "it sent more than it was asked for" if visitor.overran else "it disconnected"
+        link = self.links.get(peer.worker) if peer.worker is not None else None
+        if link and link.peer is peer:
+            reason = "it sent more than it was asked for" if peer.overran else "it disconnected"
             self._loop.call_soon(self._forget, link, reason)
 
     def _forget(self, link: Link, reason: str) -> None:
         if self.links.get(link.worker) is link:
             del self.links[link.worker]
-            self._listener.on_lost(link, reason)
+            self._events.on_lost(link, reason)
 
     def _drain_soon(self) -> None:
         if not self._drain_is_due:
@@ -206,7 +206,7 @@ class Router:
             if not isinstance(message, messages.FROM_WORKERS):
                 raise WireError("sent a message that only a main node sends")
         except WireError as error:
-            self._listener.on_garbage(link, str(error))
+            self._events.on_garbage(link, str(error))
             link.deliver(None)
         else:
             link.deliver(message)
@@ -218,20 +218,20 @@ class Router:
                 return
         except VersionError as error:
             text = f"worker {worker} {error}. Install the same release of bgc-async on both."
-            self._listener.on_notice("incompatible", worker, text)
+            self._events.on_notice("incompatible", worker, text)
             self.send(route, messages.encode(Stop(0, text, True)))
             return
         except WireError:
             return
-        visitor = self.gate.claim(int(frame.get(zmq.SRCFD)), worker)
-        if visitor is None or visitor.is_cut:
+        peer = self.gate.claim(int(frame.get(zmq.SRCFD)), worker)
+        if peer is None or peer.is_cut:
             return
-        if (old := self.links.get(worker)) and old.visitor is not visitor:
+        if (old := self.links.get(worker)) and old.peer is not peer:
             self.drop(old, "it connected anew")
         elif old:
             self._forget(old, "it connected anew")
-        link = self.links[worker] = Link(self, worker, route, visitor)
-        self._listener.on_hello(link)
+        link = self.links[worker] = Link(self, worker, route, peer)
+        self._events.on_hello(link)
 
 
 def _bind(socket: zmq.Socket[bytes], endpoint: str) -> str:

@@ -19,11 +19,11 @@ from ..fleet.setup import held_units, software
 from ..job.building import build_model
 from ..learning.definitions import Definition
 from ..learning.model import Spec
-from ..learning.units import Parcels, Shard, Units, unpack_units
+from ..learning.units import HeldUnits, StreamedUnits, Units, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..protocol.workers import Query
 from ..provenance import Source
-from ..record.signing import Seal, Signatory, check_sum
+from ..record.signing import Seal, StatementSigner, check_sum
 from ..samples import Array, Samples
 from ..text import describe, printable
 from ..transport.dealer import Dealer
@@ -42,13 +42,13 @@ from ..transport.messages import (
     Message,
     Probe,
     Probed,
-    Progress,
     Rows,
     Setup,
     Stop,
     Time,
     Timed,
     Work,
+    WorkProgress,
 )
 from ..transport.signatures import Signer
 
@@ -58,7 +58,7 @@ _TIMING_SECONDS = 0.01, 0.2
 
 
 @dataclass(frozen=True)
-class Role:
+class WorkerOptions:
     """What a worker is told by whoever starts it. The main node's protocol sees none of it."""
 
     model: Definition | None = None
@@ -72,7 +72,10 @@ class Role:
 
 
 def serve(
-    login: Login, role: Role, patience: float, say: Callable[[str], None] = lambda text: None
+    login: Login,
+    role: WorkerOptions,
+    patience: float,
+    say: Callable[[str], None] = lambda text: None,
 ) -> None:
     """Work until the main node ends the run."""
     with keeping_freed_memory(), closing(Dealer(login, patience, say)) as dealer:
@@ -116,19 +119,19 @@ class _Reporter:
         is_due = self._told + self._steps / MOST_REPORTS < self._done < self._steps
         if is_due and monotonic() > self._told_at + _REPORT_SECONDS:
             self._told, self._told_at = self._done, monotonic()
-            self._dealer.answer(Progress(self._id, self._done / self._steps))
+            self._dealer.answer(WorkProgress(self._id, self._done / self._steps))
 
 
 class Worker:
     """Whatever changes an input drops all that was made from it, so no statement goes stale."""
 
     def __init__(
-        self, role: Role, signer: Signer, dealer: Dealer, say: Callable[[str], None]
+        self, role: WorkerOptions, signer: Signer, dealer: Dealer, say: Callable[[str], None]
     ) -> None:
         self._role, self._signer, self._dealer, self._say = role, signer, dealer, say
-        self._signatory: Signatory | None = None
+        self._statement_signer: StatementSigner | None = None
         self._constants = self._inputs = np.zeros(0, dtype=np.uint8)
-        self._shard: Shard
+        self._shard: HeldUnits
         self._step: _Step | None = None
 
     def handle(self, request: Message) -> Message | None:
@@ -149,10 +152,10 @@ class Worker:
                 self._trial = request.parameters, unpack_units(self._inputs)
                 digest = self._model.probe(*self._trial)
                 probed = Probed(request.id, digest, software(), self._model.kernels)
-                if not (signatory := self._signatory):
+                if not (statement_signer := self._statement_signer):
                     return probed
-                code, machine = signatory.terms.code, signatory.terms.machine
-                return replace(probed, signing_key=signatory.key, code=code, machine=machine)
+                code, machine = statement_signer.terms.code, statement_signer.terms.machine
+                return replace(probed, signing_key=statement_signer.key, code=code, machine=machine)
             case Time():
                 return Timed(request.id, self._time())
             case Work():
@@ -179,12 +182,15 @@ class Worker:
             vars(self).pop(name, None)
 
     def _set_up(self, setup: Setup) -> None:
-        self._drop("_model", "_signatory")
+        self._drop("_model", "_statement_signer")
         self._setup, threads, spec = setup, self._role.threads, cast(Spec, deepcopy(setup.model))
         constants, self._constants = self._constants, np.zeros(0, dtype=np.uint8)
         model = build_model(spec, self._role.model, constants)
         facts = self._signer, self._role.source, setup, constants, model
-        self._model, self._signatory = model, Signatory(*facts) if setup.secret else None
+        self._model, self._statement_signer = (
+            model,
+            StatementSigner(*facts) if setup.secret else None,
+        )
         self._say(f"joining as worker {setup.worker}.")
         if threads and not self._model.use_threads(threads) and threads > 1:
             self._say("--threads has no effect: this model needs --portable at the main node.")
@@ -200,7 +206,7 @@ class Worker:
 
     def _receive(self, constants: Constants) -> None:
         if not constants.start:
-            self._drop("_model", "_signatory")
+            self._drop("_model", "_statement_signer")
             self._constants = np.empty(constants.total, dtype=np.uint8)
         self._constants[constants.start : constants.start + len(constants.part)] = constants.part
 
@@ -214,14 +220,14 @@ class Worker:
                 np.empty((sizes[held].sum(), *a.shape[1:]), a.dtype)
                 for a in (rows.features, rows.targets)
             )
-            self._filling = Shard(held, sizes[held], Samples(*room), bool(self._model.local))
+            self._filling = HeldUnits(held, sizes[held], Samples(*room), bool(self._model.local))
         shard, span = self._filling, slice(self._filled, self._filled + len(rows.features))
         shard.samples.features[span], shard.samples.targets[span] = rows.features, rows.targets
         self._filled = span.stop
         if self._filled == len(shard.samples):
             del self._filling
-            if self._signatory:
-                self._signatory.admit(shard)
+            if self._statement_signer:
+                self._statement_signer.admit(shard)
             self._shard = shard
 
     def _work(self, work: Work) -> Answer | Digest | None:
@@ -251,10 +257,12 @@ class Worker:
             source = self._shard
         else:
             source = unpack_units(self._inputs).take(units[batch.held(number)])
-            assert isinstance(source, Parcels)
-        signatory = self._signatory
+            assert isinstance(source, StreamedUnits)
+        statement_signer = self._statement_signer
         seal = (
-            signatory.open_step(batch, source, units, total, work.parameters) if signatory else None
+            statement_signer.open_step(batch, source, units, total, work.parameters)
+            if statement_signer
+            else None
         )
         if role.all_samples:
             source = model.shard(role.all_samples)
@@ -275,7 +283,9 @@ class Worker:
         view = None
         if role.adversary:
             visible = np.arange(batch.units) if role.all_samples else batch.held(number)
-            classes = source.classes() if isinstance(source, Parcels) else model.spec["classes"]
+            classes = (
+                source.classes() if isinstance(source, StreamedUnits) else model.spec["classes"]
+            )
             vector = model.coordinates(work.parameters)
             known = Knowledge(compute, visible, vector.gradient_size, vector.scale, classes)
             coalition = {number, *role.coalition}

@@ -12,7 +12,7 @@ from bgc_async.audit.verdict import distrusting, judge
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.digests import array_digest, full_digest
-from bgc_async.fleet.proof_writer import Member, Notary
+from bgc_async.fleet.proof_writer import ProofWriter, SigningWorker
 from bgc_async.fleet.setup import held_units
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
@@ -21,10 +21,10 @@ from bgc_async.protocol.witnesses import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source, read_source
 from bgc_async.record.proofs import UnprovenError
-from bgc_async.record.statements import Terms
+from bgc_async.record.statements import SigningTerms
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
-from bgc_async.worker.worker import Role, Worker
+from bgc_async.worker.worker import Worker, WorkerOptions
 
 SIGNER = Signer("the worker's secret")
 FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
@@ -40,7 +40,7 @@ class Operator:
         self.job = prepare(make_request((FEATURES, FEATURES.argmax(1)), options))
         model, role = (
             self.job.model,
-            Role(self.name, attack and load_attack(attack), source=self.source),
+            WorkerOptions(self.name, attack and load_attack(attack), source=self.source),
         )
         self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
         self.spec, self.constants = json.loads(json.dumps(model.spec)), model.constants
@@ -51,21 +51,26 @@ class Operator:
         return self.worker.handle(wire.decode(bytearray(wire.encode(kind(1, *fields)))))
 
     def brief(self):
-        shard, self.notary = self.draw.source, Notary([], self.run, "")
-        self.notary.secret = self.notary.fingerprints._secret = bytes(32)
+        shard, self.proof_writer = self.draw.source, ProofWriter([], self.run, "")
+        self.proof_writer.secret = self.proof_writer.unit_digests._secret = bytes(32)
         self.send(wire.Constants, 0, len(self.constants), self.constants)
         self.send(wire.Setup, self.number, 1, len(shard.samples), self.spec, self.run, bytes(32))
         self.send(wire.Assign, np.array(self.code.workers), self.code.matrix)
         rows = shard.take(held_units(self.code, self.number, len(shard.units))).samples
         self.send(wire.Rows, rows.features, rows.targets)
-        origin = self.worker._signatory.terms.code, self.worker._signatory.terms.machine
-        terms = Terms(self.run, self.number, self.spec, array_digest(self.constants), *origin)
-        self.notary.members[self.number] = Member(SIGNER.public, terms)
+        origin = (
+            self.worker._statement_signer.terms.code,
+            self.worker._statement_signer.terms.machine,
+        )
+        terms = SigningTerms(
+            self.run, self.number, self.spec, array_digest(self.constants), *origin
+        )
+        self.proof_writer.members[self.number] = SigningWorker(SIGNER.public, terms)
         return self
 
     def work(self):
         self.batch = self.draw.batch(self.code)
-        self.notary.begin_step(self.batch, self.draw, self.parameters, self.constants)
+        self.proof_writer.begin_step(self.batch, self.draw, self.parameters, self.constants)
         senders = np.array([self.number])
         reply = self.send(wire.Work, self.draw.step, self.draw.units, senders, self.parameters)
         self.response = self.hear(Query(self.draw.step, 0, self.batch.units), reply)
@@ -73,16 +78,18 @@ class Operator:
 
     def hear(self, query, reply):
         sent = Sent(full_digest([reply.values]), reply.values)
-        assert self.notary.check(self.number, query, sent, reply.seal) is sent
+        assert self.proof_writer.check(self.number, query, sent, reply.seal) is sent
         return reply.values
 
     def proof(self, unit=None, *spans, coordinate=5):
         """About the whole response, or about a unit, by answers for these spans."""
-        self.notary.begin_tournament()
+        self.proof_writer.begin_tournament()
         for span in spans:
             query = Query(self.draw.step, *span, coordinate)
             self.hear(query, self.send(wire.Ask, *dataclasses.astuple(query)))
-        return self.notary.proof(Conviction(self.number, "computation", unit), self.response)[1]
+        return self.proof_writer.proof(Conviction(self.number, "computation", unit), self.response)[
+            1
+        ]
 
     def proofs(self):
         """One of each kind, about the worker's last unit."""

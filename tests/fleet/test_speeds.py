@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from bgc_async.fleet.rebalancing import Roster, UnitCounts
+from bgc_async.fleet.rebalancing import Rebalancer, UnitCounts
 from bgc_async.fleet.speeds import Speeds, measure
 from bgc_async.job.settings import Settings
 
@@ -23,11 +23,11 @@ async def test_near_speeds_are_one_and_a_liar_stays_within_bounds():
 def changes(slowness, steps=1000):
     """The steps in which the speeds are adopted anew. A step takes about a second."""
     speeds, rng, found = Speeds(), random.Random(0), []
-    roster = Roster(Settings(workers=6, tolerate=1, assignment="balanced"), speeds)
-    code = roster.code_for(range(6), 1000)
+    rebalancer = Rebalancer(Settings(workers=6, tolerate=1, assignment="balanced"), speeds)
+    code = rebalancer.code_for(range(6), 1000)
     for step in range(steps):
-        if roster.follow_speeds(step, code, UnitCounts(1000, 300), 1.0) is not None:
-            code = roster.code_for(range(6), 1000)
+        if rebalancer.follow_speeds(step, code, UnitCounts(1000, 300), 1.0) is not None:
+            code = rebalancer.code_for(range(6), 1000)
             found.append(step)
         for worker in range(6):
             speeds.note(worker, step, 0.01 * slowness(worker, step) * rng.lognormvariate(0, 0.2))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bgc_async.coding.field import MODULUS, SIGNED_LIMIT
-from bgc_async.learning.model import Reading, Total
+from bgc_async.learning.model import MeanGradient, VerifiedSum
 from bgc_async.learning.network import MAX_BATCH, Network, network_spec
 from bgc_async.learning.optimizers import OPTIMIZERS
 from bgc_async.learning.units import whole
@@ -44,7 +44,7 @@ def test_gradient_is_within_1e_4_of_autograd(widths, classes):
         loss = ((values - targets) ** 2).sum(dim=1).mean() / 2
     loss.backward()
     total = network.partials(network.encode(parameters), shard, 0).sum()
-    reading = network.read(Total(total, 64, network.encode(parameters)), parameters)
+    reading = network.read(VerifiedSum(total, 64, network.encode(parameters)), parameters)
     assert np.linalg.norm(reading.gradient - flat.grad.numpy()) < 1e-4 * flat.grad.norm().item()
     assert reading.loss == pytest.approx(loss.item(), rel=1e-4)
 
@@ -85,7 +85,7 @@ def test_optimisers_follow_pytorchs(name):
         else torch.optim.SGD([theirs], 0.01, momentum=0.9 * (name == "momentum"))
     )
     for gradient in np.random.default_rng(0).normal(size=(20, 20_000)):
-        optimizer.step(Reading(gradient, 0))
+        optimizer.step(MeanGradient(gradient, 0))
         theirs.grad = torch.tensor(gradient)
         oracle.step()
     assert np.abs(ours - theirs.numpy()).max() < 1e-12

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import bgc_async
-from bgc_async.learning.backends.pytorch.determinism import pinned
+from bgc_async.learning.backends.pytorch.determinism import deterministic
 from bgc_async.portable.threads import use_threads
 from tests.portable.models import MODELS, OPTIMIZERS
 from tests.portable.operators import CASES, DRAWS, outcome, tensors_in, values
@@ -27,7 +27,7 @@ def digest(tensors):
 
 
 def operator(name):
-    with pinned(0, is_portable=True):
+    with deterministic(0, is_portable=True):
         if name in DRAWS:
             return digest(DRAWS[name]())
         return digest([outcome(name, "plain"), outcome(name, "special")[0]])

@@ -3,7 +3,7 @@
 import pytest
 
 from bgc_async.errors import UnportableError
-from bgc_async.learning.backends.pytorch.determinism import pinned
+from bgc_async.learning.backends.pytorch.determinism import deterministic
 from tests.portable.operators import (
     CASES,
     DRAWS,
@@ -20,7 +20,7 @@ KEEPS_NAN, UNSET = {"bags", "margin"}, {"margin", "many labels"}
 
 
 def portably(function, *arguments):
-    with pinned(0, is_portable=True):
+    with deterministic(0, is_portable=True):
         return function(*arguments)
 
 

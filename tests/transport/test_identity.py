@@ -3,7 +3,7 @@ import zmq.auth
 
 from bgc_async import InputError
 from bgc_async.transport import identity
-from bgc_async.transport.identity import Door, read_authorized, read_key_pair, write_keys
+from bgc_async.transport.identity import Listener, read_authorized, read_key_pair, write_keys
 
 
 def test_keys_are_standard_certificates_with_a_private_secret(tmp_path):
@@ -47,8 +47,8 @@ def test_workers_are_numbered_in_natural_order(tmp_path):
 
 
 def test_a_password_opens_only_its_own_name():
-    door = Door("ipc://x", ["first", "second"])
-    assert door.identify(b"PLAIN", [b"worker-1", b"second"]) == 1
-    assert door.identify(b"PLAIN", [b"worker-0", b"second"]) is None
-    assert door.identify(b"NULL", []) is None
-    assert "second" not in repr(door)
+    listener = Listener("ipc://x", ["first", "second"])
+    assert listener.identify(b"PLAIN", [b"worker-1", b"second"]) == 1
+    assert listener.identify(b"PLAIN", [b"worker-0", b"second"]) is None
+    assert listener.identify(b"NULL", []) is None
+    assert "second" not in repr(listener)

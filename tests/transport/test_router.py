@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zmq
 
-from bgc_async.transport.identity import Door, Login, new_keys, user_name
+from bgc_async.transport.identity import Listener, Login, new_keys, user_name
 from bgc_async.transport.messages import Answer, Done, Hello, Ping, encode
 from bgc_async.transport.router import Router
 
@@ -19,9 +19,9 @@ linux_only = pytest.mark.skipif(
 
 
 class Scene:
-    def __init__(self, door, logins):
+    def __init__(self, listener, logins):
         self.heard, self.context, self.peers = [], zmq.Context(), []
-        self.router = Router(door, 1 << 20, self)
+        self.router = Router(listener, 1 << 20, self)
         self.logins = [dataclasses.replace(one, endpoint=self.router.endpoint) for one in logins]
 
     def on_hello(self, link):
@@ -61,13 +61,13 @@ class Scene:
 @pytest.fixture(params=["ipc", "curve"])
 async def scene(request, stage):
     if request.param == "ipc":
-        door = Door(f"ipc://{stage.temporary}/main", ["a", "b"])
+        listener = Listener(f"ipc://{stage.temporary}/main", ["a", "b"])
         logins = [Login("", user_name(number % 2), word) for number, word in enumerate("abc")]
     else:
         main, *keys = (new_keys() for _ in range(4))
-        door = Door("tcp://127.0.0.1:*", [public for public, _ in keys[:2]], main[1])
+        listener = Listener("tcp://127.0.0.1:*", [public for public, _ in keys[:2]], main[1])
         logins = [Login("", *pair, main[0]) for pair in keys]
-    scene = Scene(door, logins)
+    scene = Scene(listener, logins)
     yield scene
     scene.context.destroy(linger=0)
     scene.router.close(linger=0)

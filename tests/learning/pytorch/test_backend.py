@@ -8,7 +8,7 @@ import pytest
 import bgc_async
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
-from bgc_async.learning.model import Total
+from bgc_async.learning.model import VerifiedSum
 from bgc_async.samples import random_bits
 from tests.support import ROOT, bgc, events, single_digest
 
@@ -51,7 +51,7 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
         means += share * replica[1].running_mean
     encoded = job.model.encode(module)
     values = job.model.partials(encoded, job.shard.take(draw.units), 5).sum()
-    job.model.read(Total(values, draw.samples, encoded), module)
+    job.model.read(VerifiedSum(values, draw.samples, encoded), module)
     gradient = torch.cat([p.grad.double().ravel() for p in module.parameters()])
     assert len(gradient) > 400_000
     assert (gradient - expected).norm() < 1e-5 * expected.norm()

@@ -8,7 +8,7 @@ the step and verified.
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,22 +22,31 @@ from ...definitions import TorchModel
 from ...fixed_point import UnitResult
 from ...floating import RESUMPTION, FloatingModel
 from ...islands import Island
-from ...model import MAX_DIMENSION, Arrays, Optimizer, Reading, Revision, Scores, Total, UserSpec
+from ...model import (
+    MAX_DIMENSION,
+    Arrays,
+    MeanGradient,
+    Optimizer,
+    Revision,
+    Scores,
+    UserSpec,
+    VerifiedSum,
+)
 from ...seeding import LOCK, noise
-from ...units import Draw, Units
+from ...units import StepUnits, Units
 from . import evaluation, inspection
-from .determinism import pinned
-from .external_state import surroundings
+from .determinism import deterministic
+from .external_state import external_state
 from .fitting import label_outputs, prepared
 from .hardware import kernels
 from .local_steps import OuterOptimizer, descend
 from .optimizer import Rates, TorchOptimizer
 from .replica import Differences, cloned, inventory, merged, pack_state, put, unpack_state
-from .runner import Runner, Terms
+from .runner import PassRules, Runner
 from .side_effects import advanced, can_carry, change
-from .tracker import Follower, layout_of
+from .tracker import StateTracker, layout_of
 from .trees import cut, from_state_dict, to_state_dict
-from .weighing import SUMMED, Outcome
+from .weighing import SUMMED, PassResult
 
 _SPARE_COORDINATES = 1 << 20
 
@@ -55,8 +64,8 @@ class ModuleModel(FloatingModel[nn.Module]):
         state = inventory(module)
         self.layout = layout_of(state)
         constants = pack_state({}, state) if constants is None else constants
-        self._follower = Follower(constants, module, self.warn)
-        self._runner, self._module_terms = Runner(spec, definition, module), Terms()
+        self._tracker = StateTracker(constants, module, self.warn)
+        self._runner, self._rules = Runner(spec, definition, module), PassRules()
         self._schedule: list[Rates] = []
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         room = 2 * sum(value.count for value in state.values()) + _SPARE_COORDINATES
@@ -64,13 +73,13 @@ class ModuleModel(FloatingModel[nn.Module]):
 
     @property
     def constants(self) -> Array:  # type: ignore[override]
-        return self._follower.constants
+        return self._tracker.constants
 
     def describe(self) -> dict[str, object]:
         """Plain attributes may hold a path or the time, so only the tensors must stay the same."""
 
         def digest(*roles: str) -> str:
-            values = (value for value in self._follower.base.values() if value.role in roles)
+            values = (value for value in self._tracker.base.values() if value.role in roles)
             return vector_digest(
                 np.array([vector_digest(a) for v in values for a in v.arrays], "S")
             )
@@ -83,19 +92,19 @@ class ModuleModel(FloatingModel[nn.Module]):
             return cloned(self._load(self._encoded({})).replica.module)
 
     def encode(self, parameters: nn.Module) -> Array:
-        return self._encoded(self._follower.changes(parameters, self._module_terms.conduct.caches))
+        return self._encoded(self._tracker.changes(parameters, self._rules.side_effects.caches))
 
-    def follow(self, parameters: nn.Module, draw: Draw) -> Array:
+    def follow(self, parameters: nn.Module, draw: StepUnits) -> Array:
         self.make_room(len(draw.units))
-        conduct = self._module_terms.conduct
-        changes = self._follower.changes(parameters, conduct.caches)
-        changes = self._follower.renew(parameters, changes, conduct.carried)
+        side_effects = self._rules.side_effects
+        changes = self._tracker.changes(parameters, side_effects.caches)
+        changes = self._tracker.renew(parameters, changes, side_effects.carried)
         if not self._is_calibrated:
             self.calibrate(parameters, draw, len(draw.units))
         return self._encoded(changes)
 
-    def surroundings(self, parameters: nn.Module) -> dict[str, str]:
-        return surroundings(parameters, self._definition.loss)
+    def external_state(self, parameters: nn.Module) -> dict[str, str]:
+        return external_state(parameters, self._definition.loss)
 
     def use_threads(self, count: int) -> bool:
         if "portable" in self.spec:
@@ -105,12 +114,12 @@ class ModuleModel(FloatingModel[nn.Module]):
         return "portable" in self.spec
 
     def use_autocast(self, dtype: str | None) -> None:
-        self._module_terms = replace(self._module_terms, autocast=dtype)
+        self._rules = replace(self._rules, autocast=dtype)
 
     def _encoded(self, changes: Differences) -> Array:
-        state, terms = merged(self._follower.base, changes), self._module_terms
+        state, terms = merged(self._tracker.base, changes), self._rules
         gradients = {name: v.shape for name, v in state.items() if v.role == "trainable"}
-        carried = {name: state[name].shape for name in terms.conduct.carried if name in state}
+        carried = {name: state[name].shape for name in terms.side_effects.carried if name in state}
         size = sum(map(math.prod, [*gradients.values(), *carried.values()])) + len(gradients)
         if size + 64 > self.largest_dimension:
             raise InputError(
@@ -120,15 +129,15 @@ class ModuleModel(FloatingModel[nn.Module]):
         is_sum = terms.weighing == SUMMED and not self.local
         facts = self._terms(gradients, carried, len(gradients), is_sum)
         facts |= {"schedule": self._schedule} if self._schedule else {}
-        return pack_state(facts | {"terms": asdict(terms)}, changes)
+        return pack_state(facts | {"terms": terms.to_header()}, changes)
 
     def _load(self, encoded: Array) -> Runner:
-        self._runner.load(encoded, self._follower.base)
+        self._runner.load(encoded, self._tracker.base)
         return self._runner
 
     def perturbed(self, encoded: Array) -> Array:
         facts, changes = unpack_state(encoded)
-        for name, value in merged(self._follower.base, changes).items():
+        for name, value in merged(self._tracker.base, changes).items():
             if value.role == "trainable":
                 changes[name] = value.with_numbers(value.numbers() + noise(value.count))
         return pack_state(facts, changes)
@@ -139,9 +148,9 @@ class ModuleModel(FloatingModel[nn.Module]):
     def descend(self, encoded: Array, island: Island) -> UnitResult:
         return self._result(encoded, lambda runner: descend(runner, self._definition, island))
 
-    def _result(self, encoded: Array, run: Callable[[Runner], Outcome]) -> UnitResult:
+    def _result(self, encoded: Array, run: Callable[[Runner], PassResult]) -> UnitResult:
         runner = self._load(encoded)
-        replica, terms = runner.replica, runner.terms
+        replica, terms = runner.replica, runner.rules
         try:
             outcome = run(runner)
         finally:
@@ -156,28 +165,32 @@ class ModuleModel(FloatingModel[nn.Module]):
             change(start[name], new)
             if (new := changes.get(name)) and can_carry(start[name], new)
             else _zeros(start[name].count)
-            for name in terms.conduct.carried
+            for name in terms.side_effects.carried
             if name in start
         ]
         used = [piece is not None for piece in outcome.gradient]
         weight = outcome.rows if self.local else terms.weight(outcome, self.unit_size)
-        has_strays = bool(terms.conduct.strays(start, changes))
-        return UnitResult(gradient, outcome.loss, outcome.rows, weight, carried, used, has_strays)
+        has_untracked = bool(terms.side_effects.untracked(start, changes))
+        return UnitResult(
+            gradient, outcome.loss, outcome.rows, weight, carried, used, has_untracked
+        )
 
-    def _study(self, parameters: nn.Module, first: Draw) -> None:
+    def _study(self, parameters: nn.Module, first: StepUnits) -> None:
         encoded, plain = self.encode(parameters), first
         if local := self.local:
             island = Island(local, self.spec["seed"], first.take([0]), first.step)
             units = next(island.batches(self.spec["micro_batch"]))
-            plain = Draw(first.step, units, units.units)
+            plain = StepUnits(first.step, units, units.units)
         weighing, row = inspection.weighing(self._load(encoded), self._definition, plain, self.warn)
-        self._module_terms = replace(self._module_terms, weighing=weighing, weight_of_a_row=row)
+        self._rules = replace(self._rules, weighing=weighing, weight_of_a_row=row)
         self._survey(encoded, first, 0, is_trial=True)
 
-    def _survey(self, encoded: Array, draw: Draw, position: int, is_trial: bool = False) -> None:
+    def _survey(
+        self, encoded: Array, draw: StepUnits, position: int, is_trial: bool = False
+    ) -> None:
         """Perturbed first, since a teacher that equals its student seems to stand still."""
 
-        def run(unit: Units) -> Outcome:
+        def run(unit: Units) -> PassResult:
             runner = self._runner
             if local := self.local:
                 island = Island(local, self.spec["seed"], unit, draw.step, is_trial)
@@ -185,19 +198,19 @@ class ModuleModel(FloatingModel[nn.Module]):
             return runner.run(runner.batch(unit), self.seed_of(unit, draw.step))
 
         def sort(parameters: Array) -> None:
-            known, runner = self._module_terms.conduct, self._load(parameters)
-            conduct = inspection.conduct(runner, known, draw, position, run, self.warn)
-            self._module_terms = replace(self._module_terms, conduct=conduct)
+            known, runner = self._rules.side_effects, self._load(parameters)
+            side_effects = inspection.side_effects(runner, known, draw, position, run, self.warn)
+            self._rules = replace(self._rules, side_effects=side_effects)
 
         with suppress(PluginError):
             sort(self.perturbed(encoded))
         sort(encoded)
 
-    def revise(self, total: Total, draw: Draw) -> Revision | None:
-        ledger, encoded = self.coordinates(total.encoded), total.encoded
-        if ledger.is_finite(total.values) and ledger.has_strays(total.values):
+    def revise(self, total: VerifiedSum, draw: StepUnits) -> Revision | None:
+        layout, encoded = self.coordinates(total.encoded), total.encoded
+        if layout.is_finite(total.values) and layout.has_untracked(total.values):
             for position in range(len(draw.units)):
-                if self.run(encoded, draw.take([position]), draw.step).has_strays:
+                if self.run(encoded, draw.take([position]), draw.step).has_untracked:
                     self._survey(encoded, draw, position)
                     if not np.array_equal(
                         revised := self._encoded(unpack_state(encoded)[1]), encoded
@@ -211,11 +224,13 @@ class ModuleModel(FloatingModel[nn.Module]):
             inputs = runner.inputs.features(features)
             return label_outputs(module, self._definition, inputs, labels, self.spec)
 
-    def _apply(self, total: Total, module: nn.Module) -> tuple[Reading, dict[nn.Parameter, Any]]:
+    def _apply(
+        self, total: VerifiedSum, module: nn.Module
+    ) -> tuple[MeanGradient, dict[nn.Parameter, Any]]:
         """Advance the module's state as a forward pass would. Returns each parameter's gradient."""
-        ledger, (facts, changes) = self.coordinates(total.encoded), unpack_state(total.encoded)
-        factor, means, used = ledger.factor_and_means(total.values, total.samples)
-        state, carried = merged(self._follower.base, changes), facts["terms"]["conduct"]["carried"]
+        layout, (facts, changes) = self.coordinates(total.encoded), unpack_state(total.encoded)
+        factor, means, used = layout.factor_and_means(total.values, total.samples)
+        state, carried = merged(self._tracker.base, changes), facts["terms"]["conduct"]["carried"]
         for name, mean in _cut(means, facts["ledger"]["changes"]).items():
             if mean.any():
                 put(module, name, advanced(state[name], mean.ravel(), carried[name]))
@@ -225,22 +240,22 @@ class ModuleModel(FloatingModel[nn.Module]):
             parameters[name]: _scaled(piece, factor, parameters[name]) if is_used else None
             for (name, piece), is_used in zip(pieces.items(), used, strict=True)
         }
-        return Reading(np.zeros(0), ledger.loss(total.values, total.samples)), gradients
+        return MeanGradient(np.zeros(0), layout.loss(total.values, total.samples)), gradients
 
-    def flat_gradient(self, total: Total, reading: Reading) -> Array:
+    def flat_gradient(self, total: VerifiedSum, reading: MeanGradient) -> Array:
         return self.coordinates(total.encoded).means(total.values, total.samples)[0]
 
-    def read(self, total: Total, parameters: nn.Module) -> Reading:
+    def read(self, total: VerifiedSum, parameters: nn.Module) -> MeanGradient:
         """Sets each `.grad`, and advances the buffers."""
-        with pinned(0):
+        with deterministic(0):
             reading, gradients = self._apply(total, parameters)
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
         return reading
 
-    def accumulate(self, total: Total, module: nn.Module) -> torch.Tensor:
+    def accumulate(self, total: VerifiedSum, module: nn.Module) -> torch.Tensor:
         """As `loss.backward()`: adds to each `.grad`, through any hooks. Returns the loss."""
-        with pinned(0), torch.inference_mode(False):
+        with deterministic(0), torch.inference_mode(False):
             reading, gradients = self._apply(total, module)
             tables = (m for m in module.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
             sparse = {table.weight for table in tables if table.sparse}
@@ -282,7 +297,7 @@ class ModuleModel(FloatingModel[nn.Module]):
         parameters.load_state_dict(saved, strict=False)
         if (packed := self._resume(arrays)) is not None:
             facts, rest = unpack_state(packed)
-            self._module_terms = Terms.from_facts(facts["terms"])
+            self._rules = PassRules.from_header(facts["terms"])
             self._adopt(facts.get("schedule", []))
             for name, value in rest.items():
                 put(parameters, name, value)

@@ -12,7 +12,7 @@ from ....samples import Array
 from ....text import listed, printable
 from ...model import Arrays
 from ...packing import pack, unpack
-from ...units import Parcels, unit_sizes
+from ...units import StreamedUnits, unit_sizes
 from .trees import Fields, flatten, rebuild
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -80,11 +80,13 @@ def joined(batches: Sequence[Any]) -> Any:
     return _zipped(batches, count_rows(batches[0]), join)
 
 
-def to_parcels(batch: object, micro_batch: int) -> Parcels:
+def to_micro_batches(batch: object, micro_batch: int) -> StreamedUnits:
     rows = count_rows(batch)
     sizes = unit_sizes(rows, micro_batch)
     spans = zip((sizes.cumsum() - sizes).tolist(), sizes.cumsum().tolist(), strict=True)
-    return Parcels(np.arange(len(sizes)), sizes, [_packed(part(batch, *s, rows)) for s in spans])
+    return StreamedUnits(
+        np.arange(len(sizes)), sizes, [_packed(part(batch, *s, rows)) for s in spans]
+    )
 
 
 def _packed(batch: Any) -> Array:
@@ -97,6 +99,6 @@ def _packed(batch: Any) -> Array:
     return pack({"tree": tree, "features": 0, "targets": targets}, list(arrays.values()))
 
 
-def from_parcel(packed: Array) -> Any:
+def unpack_batch(packed: Array) -> Any:
     facts, arrays = unpack(packed)
     return rebuild(facts["tree"], {str(number): array for number, array in enumerate(arrays)})

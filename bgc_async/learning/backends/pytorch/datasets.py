@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 from ....errors import InputError, PluginError
 from ....text import describe
 from ...seeding import seeded
-from .determinism import pinned
+from .determinism import deterministic
 
 
 class Columns:
@@ -58,7 +58,7 @@ class Batches:
         """Random augmentation follows `seed`, so a resume and a replay draw the same."""
         try:
             # Inputs travel, so an operator that is not covered matters only to a replay elsewhere.
-            with pinned(seed, self._is_portable, is_strict=False), seeded(seed):
+            with deterministic(seed, self._is_portable, is_strict=False), seeded(seed):
                 if callable(many := getattr(self._source, "__getitems__", None)):
                     return self._collate(many(list(rows)))
                 return self._collate([self._source[row] for row in rows])

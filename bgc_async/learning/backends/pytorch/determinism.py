@@ -20,16 +20,16 @@ def _portable(is_strict: bool) -> AbstractContextManager[None]:
     return portable(is_strict)
 
 
-def pinned_for(spec: UserSpec, seed: int | None = None) -> AbstractContextManager[None]:
-    return pinned(spec["seed"] if seed is None else seed, "portable" in spec)
+def deterministic_for(spec: UserSpec, seed: int | None = None) -> AbstractContextManager[None]:
+    return deterministic(spec["seed"] if seed is None else seed, "portable" in spec)
 
 
 @contextmanager
-def pinned(seed: int, is_portable: bool = False, is_strict: bool = True) -> Iterator[None]:
+def deterministic(seed: int, is_portable: bool = False, is_strict: bool = True) -> Iterator[None]:
     """One thread, deterministic algorithms and a seeded generator. The caller's own come back."""
     with LOCK:
         threads, state = torch.get_num_threads(), torch.get_rng_state()
-        deterministic = torch.are_deterministic_algorithms_enabled()
+        was_deterministic = torch.are_deterministic_algorithms_enabled()
         warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
         torch.set_num_threads(1)
         _set_deterministic(True, warn_only=False)
@@ -39,5 +39,5 @@ def pinned(seed: int, is_portable: bool = False, is_strict: bool = True) -> Iter
                 yield
         finally:
             torch.set_rng_state(state)
-            _set_deterministic(deterministic, warn_only=warn_only)
+            _set_deterministic(was_deterministic, warn_only=warn_only)
             torch.set_num_threads(threads)

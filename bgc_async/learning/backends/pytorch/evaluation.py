@@ -40,7 +40,7 @@ def predict(runner: Runner, features: Array, seed: int) -> Array | None:
 
 def scores(runner: Runner, batches: Iterable[Units], seed: int) -> Scores:
     """The accuracy if each row has one label and a score for each class, or else the loss."""
-    losses, hits, weighing = [], [], runner.terms.weighing
+    losses, hits, weighing = [], [], runner.rules.weighing
     for units in batches:
         with _evaluating(runner, seed):
             rows = count_rows(batch := runner.batch(units))

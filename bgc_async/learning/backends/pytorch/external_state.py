@@ -19,7 +19,7 @@ from .hardware import kernels
 from .values import Capture
 
 
-def surroundings(module: nn.Module, loss: object) -> dict[str, str]:
+def external_state(module: nn.Module, loss: object) -> dict[str, str]:
     """A digest of each variable that the user's own functions here name."""
     capture = Capture(chain(module.modules(), module.parameters(), module.buffers()))
     classes = {base: None for part in module.modules() for base in type(part).__mro__}

@@ -15,7 +15,7 @@ from ...definitions import TorchModel
 from ...model import UserSpec
 from ...seeding import seeded
 from .calling import SPREAD, WHOLE_BATCH, call, possible_calls, scores_of
-from .determinism import pinned_for
+from .determinism import deterministic_for
 from .replica import cloned, differences, inventory
 from .weighing import graph
 
@@ -35,7 +35,7 @@ def _first_that_works(
     failures = []
     for choice in choices:
         try:
-            with pinned_for(spec), seeded(spec["seed"]):
+            with deterministic_for(spec), seeded(spec["seed"]):
                 attempt(choice)
             return choice
         except UnportableError:
@@ -157,7 +157,7 @@ def label_outputs(
     """
 
     def attempt(label: int) -> Any:
-        with pinned_for(spec), seeded(spec["seed"]), torch.enable_grad():
+        with deterministic_for(spec), seeded(spec["seed"]), torch.enable_grad():
             batch = features, torch.full((len(features),), label)
             return call(SPREAD, module.eval(), definition.loss, batch, len(labels))
 

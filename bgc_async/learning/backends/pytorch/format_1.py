@@ -16,12 +16,12 @@ from ....errors import InputError, PluginError
 from ....samples import Array
 from ....text import describe
 from ...definitions import TorchModel
-from ...fixed_point import Ledger, UnitResult
+from ...fixed_point import FixedPointLayout, UnitResult
 from ...floating import FirstRules
-from ...model import Arrays, Optimizer, Reading, Total, UserSpec, diverged
-from ...units import Shard, Units
+from ...model import Arrays, MeanGradient, Optimizer, UserSpec, VerifiedSum, diverged
+from ...units import HeldUnits, Units
 from .calling import SPREAD, call
-from .determinism import pinned
+from .determinism import deterministic
 from .fitting import PREDICT_ROWS, ArrayInputs
 from .hardware import kernels
 from .optimizer import TorchOptimizer
@@ -73,7 +73,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
         shapes = {n: tuple(p.shape) for n, p in module.named_parameters() if p.requires_grad}
         buffers = {name: tuple(buffer.shape) for name, buffer in module.named_buffers()}
         self._shapes = dict(shapes), dict(buffers), len(shapes)
-        self.largest_dimension = Ledger(*self._shapes, 1, self._scales).dimension
+        self.largest_dimension = FixedPointLayout(*self._shapes, 1, self._scales).dimension
 
     def initial(self) -> nn.Module:
         module = copy.deepcopy(self._module)
@@ -92,7 +92,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
         return encoded
 
     def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult:
-        assert isinstance(unit, Shard)
+        assert isinstance(unit, HeldUnits)
         module, trainable = self._module, _trainable(self._module)
         # A forward pass may write to parameters too, as Embedding(max_norm=...) does.
         _unpack(encoded, [*trainable, *module.buffers()])
@@ -101,7 +101,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
             _unpack(self.constants, _frozen(module))
             self._frozen_versions = versions
         before = [_floats(buffer) for buffer in module.buffers()]
-        with pinned(seed), torch.enable_grad():
+        with deterministic(seed), torch.enable_grad():
             batch = self._inputs.batch(unit.samples)
             loss = call(
                 SPREAD, module.train(), self._definition.loss, batch, self.spec["classes"]
@@ -120,11 +120,11 @@ class FirstModuleModel(FirstRules[nn.Module]):
         rows, used = len(unit.samples), [g is not None for g in gradients]
         return UnitResult(pieces, loss.item(), rows, rows, changes, used)
 
-    def read(self, total: Total, parameters: nn.Module) -> Reading:
-        ledger = self.coordinates(total.encoded)
-        gradient, changes, used = ledger.means(total.values, total.samples)
+    def read(self, total: VerifiedSum, parameters: nn.Module) -> MeanGradient:
+        layout = self.coordinates(total.encoded)
+        gradient, changes, used = layout.means(total.values, total.samples)
         trainable, buffers = _trainable(parameters), list(parameters.buffers())
-        with pinned(0), torch.no_grad():
+        with deterministic(0), torch.no_grad():
             for parameter, piece, flag in zip(
                 trainable, _cut(gradient, trainable), used, strict=True
             ):
@@ -133,7 +133,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
                 if change.any():
                     updated = buffer.cpu().double() + change
                     buffer.copy_(updated if buffer.is_floating_point() else updated.round())
-        return Reading(gradient, ledger.loss(total.values, total.samples))
+        return MeanGradient(gradient, layout.loss(total.values, total.samples))
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
         return TorchOptimizer(parameters, self._definition, name, lr)
@@ -141,7 +141,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
     def predict(self, parameters: nn.Module, features: Array) -> Array | None:
         _unpack(self.encode(parameters), [*_trainable(self._module), *self._module.buffers()])
         try:
-            with pinned(self.spec["seed"]), torch.no_grad():
+            with deterministic(self.spec["seed"]), torch.no_grad():
                 outputs = [
                     self._module.eval()(self._inputs.features(features[at : at + PREDICT_ROWS]))
                     for at in range(0, len(features), PREDICT_ROWS)

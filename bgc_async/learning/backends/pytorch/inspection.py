@@ -8,10 +8,10 @@ import numpy as np
 from ....errors import InputError
 from ...definitions import TorchModel
 from ...floating import blaming_the_model
-from ...units import Draw, Units
+from ...units import StepUnits, Units
 from .runner import Runner
-from .side_effects import Conduct, Survey
-from .weighing import BY_WEIGHT, SUMMED, Outcome, choose_weighing
+from .side_effects import SideEffects, Survey
+from .weighing import BY_WEIGHT, SUMMED, PassResult, choose_weighing
 
 Warn = Callable[[str], None]
 
@@ -19,11 +19,11 @@ _LEAST_ROWS = 3
 
 
 def weighing(
-    runner: Runner, definition: TorchModel, first: Draw, warn: Warn
+    runner: Runner, definition: TorchModel, first: StepUnits, warn: Warn
 ) -> tuple[str, float | None]:
     """How micro-batches are put together, and the weight of a row."""
 
-    def run(batch: Any) -> Outcome:
+    def run(batch: Any) -> PassResult:
         # In eval(), dropout and BatchNorm do not tie a row to its neighbours.
         with runner.replica.borrowed() as module:
             module.eval()
@@ -53,7 +53,7 @@ def weighing(
     return rule, row
 
 
-def _samples(draw: Draw) -> list[Units]:
+def _samples(draw: StepUnits) -> list[Units]:
     """A few rows from each end of a step."""
     sizes = draw.source.sizes[draw.source.positions(draw.units)]
     count = int(np.searchsorted(sizes.cumsum(), _LEAST_ROWS)) + 1
@@ -61,7 +61,7 @@ def _samples(draw: Draw) -> list[Units]:
     return [units for end in sorted(ends) if (units := draw.take(list(end))).sizes.sum() > 1]
 
 
-def _check_reach(outcome: Outcome, runner: Runner, definition: TorchModel, warn: Warn) -> None:
+def _check_reach(outcome: PassResult, runner: Runner, definition: TorchModel, warn: Warn) -> None:
     """The loss must be computed from the module that it is given, which is a copy."""
     leaves = {id(node.variable) for node in outcome.nodes if hasattr(node, "variable")}
     if leaves.intersection(map(id, definition.module.parameters())):
@@ -86,14 +86,14 @@ def _check_reach(outcome: Outcome, runner: Runner, definition: TorchModel, warn:
         )
 
 
-def conduct(
+def side_effects(
     runner: Runner,
-    known: Conduct,
-    draw: Draw,
+    known: SideEffects,
+    draw: StepUnits,
     position: int,
-    run: Callable[[Units], Outcome],
+    run: Callable[[Units], PassResult],
     warn: Warn,
-) -> Conduct:
+) -> SideEffects:
     """`known`, with a place for all that the unit at `position` changes."""
     survey = Survey(runner.replica, run)
     with blaming_the_model():

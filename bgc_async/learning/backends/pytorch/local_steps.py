@@ -13,15 +13,15 @@ from ....samples import Array
 from ...definitions import TorchModel
 from ...floating import weighted_mean
 from ...islands import Island, LocalSpec
-from ...model import Arrays, Reading
+from ...model import Arrays, MeanGradient
 from ...units import Units
 from .optimizer import Rates, TorchOptimizer
 from .runner import Runner
 from .trees import to_array
-from .weighing import SUMMED, Outcome
+from .weighing import SUMMED, PassResult
 
 
-def descend(runner: Runner, definition: TorchModel, island: Island) -> Outcome:
+def descend(runner: Runner, definition: TorchModel, island: Island) -> PassResult:
     """Its `gradient` is the fall of each parameter. Only those are put back afterwards."""
     module, local, losses = runner.replica.module, island.local, []
     trainable = [parameter for parameter in module.parameters() if parameter.requires_grad]
@@ -40,7 +40,7 @@ def descend(runner: Runner, definition: TorchModel, island: Island) -> Outcome:
                     is_used[at] = True
             if runner.schedule:
                 optimizer.set_rates(runner.schedule[number])
-            optimizer.step(Reading(np.zeros(0), loss))
+            optimizer.step(MeanGradient(np.zeros(0), loss))
             module.zero_grad()
             losses.append((loss, 1.0))
         change = [
@@ -52,7 +52,7 @@ def descend(runner: Runner, definition: TorchModel, island: Island) -> Outcome:
             parameter.grad = None
             parameter.detach().copy_(start)
     size = int(island.unit.sizes[0])
-    return Outcome(change, weighted_mean(losses) or 0.0, size, size, is_weight_given=True)
+    return PassResult(change, weighted_mean(losses) or 0.0, size, size, is_weight_given=True)
 
 
 def _mean_gradient(
@@ -63,7 +63,7 @@ def _mean_gradient(
     losses = []
     for unit, seed in batch:
         outcome = runner.run(runner.batch(unit), seed)
-        if not (weight := runner.terms.weight(outcome, unit_size=1)):
+        if not (weight := runner.rules.weight(outcome, unit_size=1)):
             continue
         if len(batch) == 1:
             return outcome.gradient, outcome.loss
@@ -71,7 +71,7 @@ def _mean_gradient(
         for at, piece in enumerate(outcome.gradient):
             if piece is not None:
                 sums[at] = sums.get(at, 0) + piece * weight
-    total = 1 if runner.terms.weighing == SUMMED else sum(weight for _, weight in losses)
+    total = 1 if runner.rules.weighing == SUMMED else sum(weight for _, weight in losses)
     gradient = [sums[at] / total if at in sums else None for at in range(len(outcome.gradient))]
     return gradient, sum(loss * weight for loss, weight in losses) / total if losses else None
 
@@ -99,14 +99,14 @@ class OuterOptimizer:
         self._failure: PluginError | None = None
         self._plan(None)
 
-    def step(self, reading: Reading) -> None:
+    def step(self, reading: MeanGradient) -> None:
         if self._failure:
             raise self._failure
         self._outer.step(reading)
         self._module.zero_grad()
         self._plan(reading)
 
-    def _plan(self, reading: Reading | None) -> None:
+    def _plan(self, reading: MeanGradient | None) -> None:
         """With no gradients, a step of the inner optimiser moves only its scheduler."""
         if not self._is_scheduled:
             return
@@ -115,7 +115,7 @@ class OuterOptimizer:
         for number in range(1 if self._inner.watches_loss else self._steps):
             try:
                 if reading or number:
-                    self._inner.step(reading or Reading(np.zeros(0), 0.0))
+                    self._inner.step(reading or MeanGradient(np.zeros(0), 0.0))
             except PluginError as error:
                 # A scheduler may refuse to pass the last step, which is no fault yet.
                 self._failure = error

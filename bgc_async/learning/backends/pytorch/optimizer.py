@@ -17,9 +17,9 @@ from ....portable.powers import exact_powers
 from ....samples import Array
 from ....text import describe
 from ...definitions import TorchModel
-from ...model import Arrays, Reading
+from ...model import Arrays, MeanGradient
 from ...optimizers import MOMENTUM
-from .determinism import pinned
+from .determinism import deterministic
 from .trees import flatten, rebuild
 
 Rates = list[dict[str, Any]]
@@ -56,7 +56,7 @@ class TorchOptimizer:
                 "as in optimizer=lambda parameters: torch.optim.AdamW(parameters, lr=1e-3)."
             ) from error
 
-    def step(self, reading: Reading) -> None:
+    def step(self, reading: MeanGradient) -> None:
         losses = [torch.tensor(reading.loss)]
 
         def closure() -> Tensor:
@@ -67,7 +67,7 @@ class TorchOptimizer:
             return losses.pop()
 
         try:
-            with pinned(0, self._is_portable):
+            with deterministic(0, self._is_portable):
                 if isinstance(self._optimizer, torch.optim.SparseAdam):
                     self._sparsify()
                 with exact_powers(self._optimizer) if self._is_portable else nullcontext():

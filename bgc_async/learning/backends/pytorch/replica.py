@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from ....samples import Array
-from ...packing import Facts, pack, unpack
+from ...packing import Header, pack, unpack
 from .values import Capture, Value, imposed, is_dense
 
 State = dict[str, Value]
@@ -86,12 +86,12 @@ def merged(base: Mapping[str, Value], changes: Mapping[str, Value | None]) -> St
     return {name: value for name, value in {**base, **changes}.items() if value}
 
 
-def pack_state(facts: Facts, state: Mapping[str, Value | None]) -> Array:
+def pack_state(facts: Header, state: Mapping[str, Value | None]) -> Array:
     index = {name: v and [v.role, v.tree, len(v.arrays)] for name, v in state.items()}
     return pack(facts | {"state": index}, [a for v in state.values() if v for a in v.arrays])
 
 
-def unpack_state(packed: Array) -> tuple[Facts, Differences]:
+def unpack_state(packed: Array) -> tuple[Header, Differences]:
     facts, arrays = unpack(packed)
     remaining = (array.reshape(-1).view(np.uint8) for array in arrays)
     return facts, {

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,41 +13,47 @@ from torch import nn
 from ....samples import Array
 from ...definitions import TorchModel
 from ...model import UserSpec
+from ...packing import Header
 from ...seeding import seeded
-from ...units import Shard, Units
-from .batches import count_rows, from_parcel, joined
+from ...units import HeldUnits, Units
+from .batches import count_rows, joined, unpack_batch
 from .calling import SPREAD, Pass, call
-from .determinism import pinned, pinned_for
+from .determinism import deterministic, deterministic_for
 from .fitting import ArrayInputs
 from .optimizer import Rates
 from .replica import Replica, State, merged, unpack_state
-from .side_effects import Conduct
+from .side_effects import SideEffects
 from .trees import to_array
-from .weighing import BY_WEIGHT, SUMMED, Outcome, graph, weight_of
+from .weighing import BY_WEIGHT, SUMMED, PassResult, graph, weight_of
 
 _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 
 
 @dataclass(frozen=True)
-class Terms:
+class PassRules:
     """How a step's units are computed. They travel with its parameters."""
 
-    conduct: Conduct = field(default_factory=Conduct)
+    side_effects: SideEffects = field(default_factory=SideEffects)
     weighing: str = BY_WEIGHT
     weight_of_a_row: float | None = None
     """In the first micro-batch that had a weight. Weights count in these, so that plain means
     weigh exactly their rows."""
     autocast: str | None = None
 
-    def weight(self, outcome: Outcome, unit_size: int) -> float:
+    def weight(self, outcome: PassResult, unit_size: int) -> float:
         if self.weighing != BY_WEIGHT:
             return unit_size if self.weighing == SUMMED else outcome.rows
         share = outcome.share(others_have_weights=bool(self.weight_of_a_row))
         return outcome.rows if share is None else share / (self.weight_of_a_row or 1)
 
+    def to_header(self) -> Header:
+        header = asdict(self)
+        return {"conduct": header.pop("side_effects")} | header
+
     @classmethod
-    def from_facts(cls, facts: dict[str, Any]) -> "Terms":
-        return replace(cls(**facts), conduct=Conduct(**facts["conduct"]))
+    def from_header(cls, header: Header) -> "PassRules":
+        rest = {name: value for name, value in header.items() if name != "conduct"}
+        return cls(SideEffects(**header["conduct"]), **rest)
 
 
 def ambient_autocast() -> str | None:
@@ -60,7 +66,7 @@ class Runner:
     def __init__(self, spec: UserSpec, definition: TorchModel, module: nn.Module) -> None:
         self.spec, self._loss = spec, definition.loss
         self.replica, self.inputs = Replica(module), ArrayInputs(spec, module)
-        self.terms = Terms()
+        self.rules = PassRules()
         self.schedule: list[Rates] = []
         """For each inner step, under local steps with a scheduler."""
         self._loaded: tuple[Array, State] | None = None
@@ -69,18 +75,18 @@ class Runner:
         if self._loaded is None or self._loaded[0] is not encoded or self._loaded[1] is not base:
             facts, changes = unpack_state(encoded)
             self._loaded = None
-            with pinned(0):
+            with deterministic(0):
                 self.replica.load(merged(base, changes))
-            self.terms, self._loaded = Terms.from_facts(facts["terms"]), (encoded, base)
+            self.rules, self._loaded = PassRules.from_header(facts["terms"]), (encoded, base)
             self.schedule = facts.get("schedule", [])
 
     def batch(self, units: Units) -> Any:
-        if isinstance(units, Shard):
+        if isinstance(units, HeldUnits):
             return self.inputs.batch(units.samples)
         return (
-            joined(list(map(from_parcel, units.packed)))
+            joined(list(map(unpack_batch, units.packed)))
             if units.packed[1:]
-            else from_parcel(units.packed[0])
+            else unpack_batch(units.packed[0])
         )
 
     @contextmanager
@@ -88,19 +94,19 @@ class Runner:
         with (
             torch.inference_mode(False),
             torch.enable_grad(),
-            pinned_for(self.spec, seed),
+            deterministic_for(self.spec, seed),
             seeded(seed),
         ):
             self.replica.seed(seed)
             yield self.replica.module
 
     def forward(self, batch: Any) -> Pass:
-        dtype, spec = self.terms.autocast, self.spec
+        dtype, spec = self.rules.autocast, self.spec
         with torch.autocast("cpu", _HALVES.get(dtype), enabled=bool(dtype)):
             classes = None if "call" in spec else spec["classes"]
             return call(spec.get("call", SPREAD), self.replica.module, self._loss, batch, classes)
 
-    def run(self, batch: Any, seed: int, is_trial: bool = False) -> Outcome:
+    def run(self, batch: Any, seed: int, is_trial: bool = False) -> PassResult:
         """Leaves the module as the pass has changed it."""
         rows = count_rows(batch)
         with self.seeded(seed) as module:
@@ -120,7 +126,7 @@ class Runner:
             finally:
                 for parameter in trainable:
                     parameter.grad = None
-            outcome = Outcome(
+            outcome = PassResult(
                 gradient, done.loss.item(), rows, weight, done.weight is not None, nodes
             )
             return (

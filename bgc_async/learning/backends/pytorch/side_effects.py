@@ -16,21 +16,21 @@ from ....text import printable
 from ...units import Units
 from .replica import Differences, Replica, State, owner_of, put
 from .values import Value
-from .weighing import Outcome, distance
+from .weighing import PassResult, distance
 
 _NEGLIGIBLE = 1e-4
 _LONG_RUN = 4096
 
 
 @dataclass(frozen=True)
-class Conduct:
+class SideEffects:
     """What becomes of each attribute that a forward pass is known to change."""
 
     carried: Mapping[str, bool] = field(default_factory=dict)
     """Whether its plain whole numbers stay whole."""
     caches: Sequence[str] = ()
 
-    def strays(self, start: Mapping[str, Value], changes: Differences) -> list[str]:
+    def untracked(self, start: Mapping[str, Value], changes: Differences) -> list[str]:
         return [
             name
             for name, value in changes.items()
@@ -59,11 +59,11 @@ def advanced(old: Value, mean: np.ndarray, keeps_whole: bool) -> Value:
 class Survey:
     """`run` computes a unit on the replica as it is, and leaves it changed."""
 
-    def __init__(self, replica: Replica, run: Callable[[Units], Outcome]) -> None:
+    def __init__(self, replica: Replica, run: Callable[[Units], PassResult]) -> None:
         self._replica, self._run = replica, run
         self.warnings: list[str] = []
 
-    def sort(self, known: Conduct, unit: Units, other: Units) -> Conduct:
+    def sort(self, known: SideEffects, unit: Units, other: Units) -> SideEffects:
         """`known`, with a place for all that `unit` changes."""
         replica = self._replica
         with replica.borrowed():
@@ -71,10 +71,10 @@ class Survey:
             first = replica.changes()
         if stuck := list(replica.changes()):
             raise _refusal(stuck[0], "cannot be put back")
-        start, strays = replica.start, known.strays(replica.start, first)
-        able = [name for name in strays if can_carry(start.get(name), first[name])]
+        start, untracked = replica.start, known.untracked(replica.start, first)
+        able = [name for name in untracked if can_carry(start.get(name), first[name])]
         carried = [name for name in able if start[name].role == "buffer"]
-        rest = [name for name in strays if name not in carried and not self._is_projected(name)]
+        rest = [name for name in untracked if name not in carried and not self._is_projected(name)]
         if rest:
             with replica.borrowed():
                 self._after(unit, keep=rest)
@@ -98,8 +98,8 @@ class Survey:
                 if name not in carried
             ]
         whole = {name: _stays_whole(start[name], first[name]) for name in carried}
-        caches = [name for name in strays if name not in carried]
-        return Conduct({**known.carried, **whole}, [*known.caches, *caches])
+        caches = [name for name in untracked if name not in carried]
+        return SideEffects({**known.carried, **whole}, [*known.caches, *caches])
 
     def _is_projected(self, name: str) -> bool:
         """max_norm rescales the rows that it reads. That settles, though not to the last bit."""

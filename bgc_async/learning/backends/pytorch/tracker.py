@@ -44,7 +44,7 @@ def _hooks(module: nn.Module) -> int:
     return sum(len(getattr(part, kind)) for part in module.modules() for kind in kinds)
 
 
-class Follower:
+class StateTracker:
     def __init__(self, constants: Array, module: nn.Module, warn: Callable[[str], None]) -> None:
         self._warn, self._hooks = warn, _hooks(module)
         self._calls_to_wait = 0

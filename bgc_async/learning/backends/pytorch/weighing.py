@@ -27,7 +27,7 @@ _BY_CLASS, _BY_LOSS, _BY_HAND = range(3)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PassResult:
     """One forward and backward pass. `gradient` has None for a parameter that was not used."""
 
     gradient: Sequence[Array | None]
@@ -44,7 +44,7 @@ class Outcome:
         return 0 if self.weight is None and others_have_weights and not self.loss else self.weight
 
 
-def distance(terms: Sequence[tuple[float, Outcome]]) -> float:
+def distance(terms: Sequence[tuple[float, PassResult]]) -> float:
     """The size of Σ factor · gradient, beside that of its largest term."""
     squares = np.zeros(1 + len(terms))
     for pieces in zip(*(outcome.gradient for _, outcome in terms), strict=True):
@@ -56,7 +56,7 @@ def distance(terms: Sequence[tuple[float, Outcome]]) -> float:
     return math.sqrt(squares[0] / squares[1:].max()) if squares[0] else 0.0
 
 
-def choose_weighing(run: Callable[[Any], Outcome], batches: Sequence[Any]) -> tuple[str, bool]:
+def choose_weighing(run: Callable[[Any], PassResult], batches: Sequence[Any]) -> tuple[str, bool]:
     """The rule under which uneven parts of each batch add up to it, and whether one does."""
     rules, shows_a_sum = [BY_WEIGHT, BY_ROWS, SUMMED], False
     for batch in batches:
@@ -72,7 +72,7 @@ def choose_weighing(run: Callable[[Any], Outcome], batches: Sequence[Any]) -> tu
     return (rules[0], True) if rules else (BY_WEIGHT, False)
 
 
-def _adds_up(rule: str, whole: Outcome, parts: Sequence[Outcome]) -> bool:
+def _adds_up(rule: str, whole: PassResult, parts: Sequence[PassResult]) -> bool:
     shares = [p.share(whole.weight is not None) if rule == BY_WEIGHT else None for p in parts]
     weights = [p.rows if share is None else share for p, share in zip(parts, shares, strict=True)]
     if not any(weights):
