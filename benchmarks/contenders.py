@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import bgc_async
-from bgc_async.learning.model import MeanGradient
 from bgc_async.learning.optimizers import Adam
+from bgc_async.learning.results import MeanGradient
 from bgc_async.transport.identity import write_keys
 
 from .models import mlp

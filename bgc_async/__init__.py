@@ -12,8 +12,7 @@ from .version import __version__
 if TYPE_CHECKING:
     from .audit.verdict import Verdict, verify_proof
     from .audit.verify import AuditReport, audit_run
-    from .learning.custom import GradientFunction
-    from .learning.definitions import TorchModel
+    from .learning.definitions import GradientFunction, TorchModel
     from .own_loop import Cluster, VerifiedGradient, open_cluster
     from .prediction import load_state_dict, predict
     from .protection import protect
@@ -53,8 +52,7 @@ _HOMES = {
     for module, names in {
         "audit.verdict": ("Verdict", "verify_proof"),
         "audit.verify": ("AuditReport", "audit_run"),
-        "learning.custom": ("GradientFunction",),
-        "learning.definitions": ("TorchModel",),
+        "learning.definitions": ("GradientFunction", "TorchModel"),
         "own_loop": ("Cluster", "VerifiedGradient", "open_cluster"),
         "prediction": ("load_state_dict", "predict"),
         "protection": ("protect",),

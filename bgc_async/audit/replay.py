@@ -11,7 +11,8 @@ from ..digests import arrays_sha256, vector_digest
 from ..errors import DivergedError
 from ..job.arrays import ArrayJob
 from ..job.job import Job, spread
-from ..learning.model import Arrays, VerifiedSum
+from ..learning.model import VerifiedSum
+from ..learning.results import Arrays
 from ..record.history import StepDigests
 from ..record.log import Record, logged_loss, plain
 from ..run.training_state import EVALUATION_SAMPLES, TrainingState

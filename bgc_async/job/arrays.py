@@ -12,8 +12,8 @@ from ..data.spelling import label_key, some
 from ..errors import InputError
 from ..learning.definitions import TASKS, hidden_widths
 from ..learning.floating import FloatingModel
-from ..learning.model import Arrays, Scores
 from ..learning.network import network_spec
+from ..learning.results import Arrays, Scores
 from ..learning.units import HeldUnits, StepUnits, batch_units, whole
 from ..record.log import Record
 from ..samples import Array, Samples, permutation

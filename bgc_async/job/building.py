@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import BgcError, InputError
-from ..learning.custom import CustomModel, FirstCustomModel, GradientFunction
-from ..learning.definitions import Definition, TorchModel
+from ..learning.custom import CustomModel, FirstCustomModel
+from ..learning.definitions import Definition, GradientFunction, TorchModel
 from ..learning.floating import FloatingModel
-from ..learning.model import AnyModel, Spec, UserSpec
+from ..learning.model import AnyModel
 from ..learning.network import Network
 from ..learning.network_islands import NetworkIslands
+from ..learning.specs import Spec, UserSpec
 from ..plugins import load_object
 from ..samples import Array
 from ..text import describe

@@ -10,8 +10,9 @@ import numpy as np
 from ..coding.code import Indices
 from ..errors import InputError
 from ..learning.definitions import Definition
-from ..learning.islands import LocalSpec
-from ..learning.model import MAX_DIMENSION, AnyModel, Arrays, Scores, UserSpec
+from ..learning.model import MAX_DIMENSION, AnyModel
+from ..learning.results import Arrays, Scores
+from ..learning.specs import LocalSpec, UserSpec
 from ..learning.units import HeldUnits, StepUnits
 from ..memory import most_memory
 from ..record.log import Record, plain

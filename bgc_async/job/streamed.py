@@ -17,7 +17,7 @@ from ..learning.backends.pytorch.batches import count_rows, part, to_micro_batch
 from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
 from ..learning.islands import TRIAL_STEPS, island_sizes, packed_island
-from ..learning.model import Arrays, Scores
+from ..learning.results import Arrays, Scores
 from ..learning.seeding import derived_seed
 from ..learning.units import StepUnits, StreamedUnits, epoch_slice
 from ..options import declared, flag

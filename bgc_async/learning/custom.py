@@ -2,35 +2,32 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ..errors import PluginError
 from ..samples import Array
 from ..text import describe
-from .fixed_point import FixedPointLayout, Shapes, UnitResult
-from .floating import RESUMPTION, FirstRules, FloatingModel, blaming_the_model, weighted_mean
+from .definitions import GradientFunction
+from .fixed_point import FixedPointLayout, Shapes
+from .floating import RESUMPTION, FirstRules, FloatingModel
 from .islands import Island
-from .model import Arrays, MeanGradient, Optimizer, Scores, UserSpec, VerifiedSum, diverged
+from .model import Optimizer, VerifiedSum
 from .network import flat_parameters
 from .optimizers import OPTIMIZERS, main_optimizer
 from .packing import pack, unpack
+from .results import (
+    Arrays,
+    MeanGradient,
+    Scores,
+    UnitResult,
+    blaming_the_model,
+    diverged,
+    weighted_mean,
+)
 from .seeding import noise, seeded
+from .specs import UserSpec
 from .units import HeldUnits, Units
-
-
-@runtime_checkable
-class GradientFunction(Protocol):
-    """A model as two methods. Add `predict(parameters, features)` to have it evaluated."""
-
-    def initial(self, seed: int) -> Array:
-        """The first parameters, as one flat array."""
-
-    def gradient(
-        self, parameters: Array, features: Array, targets: Array, seed: int
-    ) -> tuple[float, Array]:
-        """The mean loss of a micro-batch and its gradient. Equal arguments must give equal bits."""
 
 
 class CustomModel(FloatingModel[Array]):

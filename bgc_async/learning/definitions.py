@@ -3,13 +3,26 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from ..errors import InputError
+from ..samples import Array
 from ..text import printable, suggest
-from .custom import GradientFunction
 
 TASKS = {"linear": "regression", "logistic": "classification"}
+
+
+@runtime_checkable
+class GradientFunction(Protocol):
+    """A model as two methods. Add `predict(parameters, features)` to have it evaluated."""
+
+    def initial(self, seed: int) -> Array:
+        """The first parameters, as one flat array."""
+
+    def gradient(
+        self, parameters: Array, features: Array, targets: Array, seed: int
+    ) -> tuple[float, Array]:
+        """The mean loss of a micro-batch and its gradient. Equal arguments must give equal bits."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..coding.field import Integers
 from ..samples import Array
-from .model import Block, diverged
+from .model import Block
+from .results import UnitResult, diverged
 from .rounding import add_rounded, prepare
 
 Shapes = Mapping[str, Sequence[int]]
@@ -26,24 +27,6 @@ _EXPONENT_LIMIT = 900
 _ROUNDING_ERROR = 0.3
 """The root mean square of one rounding, in grid steps."""
 _LARGEST_ERROR = 5e-6
-
-
-@dataclass(frozen=True)
-class UnitResult:
-    """Flat pieces of one micro-batch's mean gradient and loss, and of its changes to the state."""
-
-    gradient: Sequence[Array]
-    loss: float
-    rows: int
-    weight: float
-    """Its share in the step's mean. For a mean over rows, that is `rows`."""
-    changes: Sequence[Array] = ()
-    flags: Sequence[bool] = ()
-    has_untracked: bool = False
-    """Whether it changed state that the vector has no room for."""
-
-    def segments(self) -> tuple[Sequence[Array], ...]:
-        return self.gradient, self.changes, [np.array([self.loss])], [np.array([self.weight])]
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,8 @@ Its encoded parameters are packed with the terms of their step, such as the scal
 function of those bytes, the constants, its samples and its seed.
 """
 
-import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 
@@ -18,16 +16,17 @@ from ..coding import field
 from ..coding.code import Indices
 from ..coding.field import Integers, Vector
 from ..digests import vector_digest
-from ..errors import BgcError, InputError, PluginError
+from ..errors import InputError, PluginError
 from ..protocol.answers import Partials
 from ..samples import Array
-from ..text import describe
 from . import arithmetic
-from .fixed_point import SEGMENTS, FixedPointLayout, Format1Layout, Scales, Shapes, UnitResult
+from .fixed_point import SEGMENTS, FixedPointLayout, Format1Layout, Scales, Shapes
 from .islands import Island, Tick
-from .model import FAILED, Model, Parameters, Revision, UserSpec, VerifiedSum, diverged
+from .model import FAILED, Model, Parameters, Revision, VerifiedSum
 from .packing import Header, pack, unpack
+from .results import UnitResult, blaming_the_model, diverged
 from .seeding import derived_seed, seeded
+from .specs import UserSpec
 from .units import HeldUnits, StepUnits, Units
 
 RESUMPTION = "bgc.resumption"
@@ -39,16 +38,6 @@ UNREPEATABLE = (
     "Draw random numbers only from the global generators of PyTorch, NumPy or Python, or from the "
     "given seed, and keep all state in the module."
 )
-
-
-@contextmanager
-def blaming_the_model(when: str = "") -> Iterator[None]:
-    try:
-        yield
-    except BgcError:
-        raise
-    except Exception as error:
-        raise PluginError(f"the model raised {describe(error)}{when}") from error
 
 
 class FloatingModel(Model[Parameters]):
@@ -257,10 +246,3 @@ class RoundedPartials(Partials):
 def _digest(floats: Array) -> str:
     """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
     return vector_digest(np.where(np.isnan(floats), np.nan, floats + 0))
-
-
-def weighted_mean(terms: Iterable[tuple[float, float]]) -> float | None:
-    """Of pairs of a mean and its weight. None if they weigh nothing."""
-    kept = [(mean, weight) for mean, weight in terms if weight]
-    total = math.fsum(weight for _, weight in kept)
-    return sum(mean * weight for mean, weight in kept) / total if kept else None

@@ -7,13 +7,13 @@ change with Nesterov momentum, as DiLoCo does.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypedDict
 
 import numpy as np
 
 from ..samples import Array, Samples
 from .packing import pack, unpack
 from .seeding import derived_seed
+from .specs import LocalSpec
 from .units import HeldUnits, StreamedUnits, Units, epoch_slice, unit_sizes
 
 TRIAL_STEPS = 2
@@ -21,19 +21,6 @@ TRIAL_STEPS = 2
 
 Tick = Callable[[], None]
 """Called after each inner step. It may raise, to give the work up."""
-
-
-class LocalSpec(TypedDict):
-    steps: int
-    islands: int
-    batch: int
-    """An island's samples in each inner step."""
-    size: int
-    """The samples of a typical island."""
-    optimizer: str
-    lr: float
-    outer_lr: float
-    outer_momentum: float
 
 
 def island_sizes(samples: int, islands: int) -> Array:

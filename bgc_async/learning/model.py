@@ -4,63 +4,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Generic, Literal, NotRequired, Protocol, TypedDict, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from ..coding.field import Integers
 from ..digests import vector_digest
-from ..errors import DivergedError
 from ..protocol.answers import Compute, Partials, Separate
 from ..samples import Array, Samples
-from .islands import TRIAL_STEPS, LocalSpec, Tick, island_sizes
+from .islands import TRIAL_STEPS, Tick, island_sizes
+from .results import Arrays, MeanGradient, Scores
+from .specs import LocalSpec, Spec
 from .units import HeldUnits, StepUnits, Units, unit_sizes
 
-Arrays = dict[str, Array]
-Scores = dict[str, float | None]
-"""`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
 FAILED = "failed: "
 """Opens the result of a probe on which the model raised. A step would tell of that too."""
 MAX_DIMENSION = 500_000_000
 """A response must fit one msgpack bin of 4 GiB."""
 Parameters = TypeVar("Parameters")
 
-
-class NetworkSpec(TypedDict):
-    kind: Literal["network"]
-    widths: list[int]
-    classes: int
-    feature_limit: float
-    error_limit: int
-    seed: int
-    local: NotRequired[LocalSpec]
-
-
-class UserSpec(TypedDict):
-    kind: Literal["user"]
-    format: NotRequired[int]
-    """The format whose rules it computes by. Absent in format 1."""
-    seed: int
-    micro_batch: int
-    classes: int
-    outputs: int
-    feature_shape: list[int]
-    feature_dtype: str
-    image_shape: list[int]
-    portable: NotRequired[Literal[True]]
-    local: NotRequired[LocalSpec]
-    call: NotRequired[str]
-    """How a batch that travels with its step is given to the module."""
-    # The main node finds the rest by trying the model.
-    input_shape: NotRequired[list[int]]
-    layout: NotRequired[str]
-    # Only format 1 fixes the scales for the whole run.
-    unit_bits: NotRequired[int]
-    exponents: NotRequired[list[int]]
-
-
-Spec = NetworkSpec | UserSpec
-"""Plain values that, with the user's code if any, rebuild a model. Sent to workers, and logged."""
 
 Block = tuple[str, tuple[int, ...], float]
 """A named run of coordinates: its shape, and the integer that stands for 1.0 in it."""
@@ -98,16 +60,6 @@ class Revision:
 
     encoded: Array
     reason: str
-
-
-@dataclass(frozen=True, eq=False)
-class MeanGradient:
-    """A step's verified total, as means over its samples."""
-
-    gradient: Array
-    loss: float
-    saturated: bool = False
-    """Whether most samples were clipped somewhere."""
 
 
 class Optimizer(Protocol):
@@ -246,7 +198,3 @@ class Model(ABC, Generic[Parameters]):
 
 AnyModel = Model[Any]
 """For code that only hands a model's parameters back to it."""
-
-
-def diverged(sign: str) -> DivergedError:
-    return DivergedError(f"training diverged: {sign}. No worker is accused. Try a lower --lr.")

@@ -20,8 +20,10 @@ from ..samples import VALUE_LIMIT, Array, Samples, random_bits
 from . import arithmetic
 from .arithmetic import ONE, PRODUCT_ONE
 from .islands import Tick
-from .model import Arrays, Block, MeanGradient, Model, NetworkSpec, Optimizer, VerifiedSum, diverged
+from .model import Block, Model, Optimizer, VerifiedSum
 from .optimizers import main_optimizer
+from .results import Arrays, MeanGradient, diverged
+from .specs import NetworkSpec
 from .units import HeldUnits, StepUnits, Units
 
 MAX_BATCH = 2_000_000

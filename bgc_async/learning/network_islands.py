@@ -11,9 +11,11 @@ from ..protocol.answers import Partials, Separate
 from ..samples import Array
 from .arithmetic import ONE, PRODUCT_ONE
 from .islands import Island, Tick
-from .model import MeanGradient, NetworkSpec, VerifiedSum
+from .model import VerifiedSum
 from .network import Network
 from .optimizers import OPTIMIZERS
+from .results import MeanGradient
+from .specs import NetworkSpec
 from .units import Units
 
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..samples import Array
-from .islands import LocalSpec
-from .model import Arrays, MeanGradient
+from .results import Arrays, MeanGradient
+from .specs import LocalSpec
 
 MOMENTUM = 0.9
 _SQUARE_DECAY = 0.999

@@ -15,7 +15,8 @@ from ..errors import InputError
 from ..fleet.fleet import Fleet
 from ..job.arrays import ArrayJob
 from ..job.job import Job
-from ..learning.model import Coordinates, VerifiedSum, diverged
+from ..learning.model import Coordinates, VerifiedSum
+from ..learning.results import diverged
 from ..learning.units import StepUnits
 from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Dispute, Event, Round

@@ -8,7 +8,8 @@ import numpy as np
 from ..digests import arrays_sha256
 from ..errors import InputError
 from ..job.job import Job
-from ..learning.model import Arrays, Scores, VerifiedSum, diverged
+from ..learning.model import VerifiedSum
+from ..learning.results import Arrays, Scores, diverged
 from ..record.folder import prefixed, section
 from ..record.history import History
 from ..samples import Array

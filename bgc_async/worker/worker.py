@@ -18,7 +18,7 @@ from ..errors import BgcError, InputError
 from ..fleet.setup import held_units, software
 from ..job.building import build_model
 from ..learning.definitions import Definition
-from ..learning.model import Spec
+from ..learning.specs import Spec
 from ..learning.units import HeldUnits, StreamedUnits, Units, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..protocol.workers import Query

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from bgc_async.coding.field import MODULUS, SIGNED_LIMIT
-from bgc_async.learning.model import MeanGradient, VerifiedSum
+from bgc_async.learning.model import VerifiedSum
 from bgc_async.learning.network import MAX_BATCH, Network, network_spec
 from bgc_async.learning.optimizers import OPTIMIZERS
+from bgc_async.learning.results import MeanGradient
 from bgc_async.learning.units import whole
 from bgc_async.samples import Samples
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bgc_async
-from bgc_async.learning.model import MeanGradient
+from bgc_async.learning.results import MeanGradient
 
 torch = pytest.importorskip("torch")
 from bgc_async.learning.backends.pytorch.optimizer import TorchOptimizer  # noqa: E402

@@ -19,20 +19,12 @@ from ....digests import vector_digest
 from ....errors import InputError, PluginError
 from ....samples import Array
 from ...definitions import TorchModel
-from ...fixed_point import UnitResult
 from ...floating import RESUMPTION, FloatingModel
 from ...islands import Island
-from ...model import (
-    MAX_DIMENSION,
-    Arrays,
-    MeanGradient,
-    Optimizer,
-    Revision,
-    Scores,
-    UserSpec,
-    VerifiedSum,
-)
+from ...model import MAX_DIMENSION, Optimizer, Revision, VerifiedSum
+from ...results import Arrays, MeanGradient, Scores, UnitResult
 from ...seeding import LOCK, noise
+from ...specs import UserSpec
 from ...units import StepUnits, Units
 from . import evaluation, inspection
 from .determinism import deterministic

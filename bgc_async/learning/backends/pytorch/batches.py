@@ -10,8 +10,8 @@ from torch import Tensor
 from ....errors import InputError
 from ....samples import Array
 from ....text import listed, printable
-from ...model import Arrays
 from ...packing import pack, unpack
+from ...results import Arrays
 from ...units import StreamedUnits, unit_sizes
 from .trees import Fields, flatten, rebuild
 

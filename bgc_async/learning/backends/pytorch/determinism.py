@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
-from ...model import UserSpec
 from ...seeding import LOCK
+from ...specs import UserSpec
 
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
 _set_deterministic = getattr(

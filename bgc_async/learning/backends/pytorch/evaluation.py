@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ....samples import Array
-from ...floating import blaming_the_model, weighted_mean
-from ...model import Scores
+from ...results import Scores, blaming_the_model, weighted_mean
 from ...units import Units
 from .batches import count_rows
 from .calling import scores_of

@@ -12,8 +12,8 @@ from ....errors import InputError, UnportableError
 from ....samples import Array, Samples
 from ....text import describe
 from ...definitions import TorchModel
-from ...model import UserSpec
 from ...seeding import seeded
+from ...specs import UserSpec
 from .calling import SPREAD, WHOLE_BATCH, call, possible_calls, scores_of
 from .determinism import deterministic_for
 from .replica import cloned, differences, inventory

@@ -16,9 +16,11 @@ from ....errors import InputError, PluginError
 from ....samples import Array
 from ....text import describe
 from ...definitions import TorchModel
-from ...fixed_point import FixedPointLayout, UnitResult
+from ...fixed_point import FixedPointLayout
 from ...floating import FirstRules
-from ...model import Arrays, MeanGradient, Optimizer, UserSpec, VerifiedSum, diverged
+from ...model import Optimizer, VerifiedSum
+from ...results import Arrays, MeanGradient, UnitResult, diverged
+from ...specs import UserSpec
 from ...units import HeldUnits, Units
 from .calling import SPREAD, call
 from .determinism import deterministic

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....errors import InputError
 from ...definitions import TorchModel
-from ...floating import blaming_the_model
+from ...results import blaming_the_model
 from ...units import StepUnits, Units
 from .runner import Runner
 from .side_effects import SideEffects, Survey

@@ -11,9 +11,9 @@ from torch import nn
 from ....errors import PluginError
 from ....samples import Array
 from ...definitions import TorchModel
-from ...floating import weighted_mean
-from ...islands import Island, LocalSpec
-from ...model import Arrays, MeanGradient
+from ...islands import Island
+from ...results import Arrays, MeanGradient, weighted_mean
+from ...specs import LocalSpec
 from ...units import Units
 from .optimizer import Rates, TorchOptimizer
 from .runner import Runner

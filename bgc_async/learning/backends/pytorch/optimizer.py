@@ -17,8 +17,8 @@ from ....portable.powers import exact_powers
 from ....samples import Array
 from ....text import describe
 from ...definitions import TorchModel
-from ...model import Arrays, MeanGradient
 from ...optimizers import MOMENTUM
+from ...results import Arrays, MeanGradient
 from .determinism import deterministic
 from .trees import flatten, rebuild
 

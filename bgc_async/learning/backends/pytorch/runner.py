@@ -12,9 +12,9 @@ from torch import nn
 
 from ....samples import Array
 from ...definitions import TorchModel
-from ...model import UserSpec
 from ...packing import Header
 from ...seeding import seeded
+from ...specs import UserSpec
 from ...units import HeldUnits, Units
 from .batches import count_rows, joined, unpack_batch
 from .calling import SPREAD, Pass, call

@@ -14,7 +14,7 @@ from torch import nn
 from ....errors import InputError
 from ....samples import Array
 from ....text import printable
-from ...model import diverged
+from ...results import diverged
 from .replica import (
     PARTS,
     Differences,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ....errors import InputError
 from ....samples import Array
-from ...model import Arrays
+from ...results import Arrays
 
 Tree = Any
 """JSON: a plain value, or {kind: content}."""

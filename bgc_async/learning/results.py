@@ -1,0 +1,65 @@
+"""What comes out of a unit and of a step."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import BgcError, DivergedError, PluginError
+from ..samples import Array
+from ..text import describe
+
+Arrays = dict[str, Array]
+Scores = dict[str, float | None]
+"""`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
+
+
+@dataclass(frozen=True)
+class UnitResult:
+    """Flat pieces of one micro-batch's mean gradient and loss, and of its changes to the state."""
+
+    gradient: Sequence[Array]
+    loss: float
+    rows: int
+    weight: float
+    """Its share in the step's mean. For a mean over rows, that is `rows`."""
+    changes: Sequence[Array] = ()
+    flags: Sequence[bool] = ()
+    has_untracked: bool = False
+    """Whether it changed state that the vector has no room for."""
+
+    def segments(self) -> tuple[Sequence[Array], ...]:
+        return self.gradient, self.changes, [np.array([self.loss])], [np.array([self.weight])]
+
+
+@dataclass(frozen=True, eq=False)
+class MeanGradient:
+    """A step's verified total, as means over its samples."""
+
+    gradient: Array
+    loss: float
+    saturated: bool = False
+    """Whether most samples were clipped somewhere."""
+
+
+def diverged(sign: str) -> DivergedError:
+    return DivergedError(f"training diverged: {sign}. No worker is accused. Try a lower --lr.")
+
+
+@contextmanager
+def blaming_the_model(when: str = "") -> Iterator[None]:
+    try:
+        yield
+    except BgcError:
+        raise
+    except Exception as error:
+        raise PluginError(f"the model raised {describe(error)}{when}") from error
+
+
+def weighted_mean(terms: Iterable[tuple[float, float]]) -> float | None:
+    """Of pairs of a mean and its weight. None if they weigh nothing."""
+    kept = [(mean, weight) for mean, weight in terms if weight]
+    total = math.fsum(weight for _, weight in kept)
+    return sum(mean * weight for mean, weight in kept) / total if kept else None

@@ -1,0 +1,53 @@
+"""Plain values that describe a model. They are sent to workers, logged and signed for."""
+
+from typing import Literal, NotRequired, TypedDict
+
+
+class LocalSpec(TypedDict):
+    steps: int
+    islands: int
+    batch: int
+    """An island's samples in each inner step."""
+    size: int
+    """The samples of a typical island."""
+    optimizer: str
+    lr: float
+    outer_lr: float
+    outer_momentum: float
+
+
+class NetworkSpec(TypedDict):
+    kind: Literal["network"]
+    widths: list[int]
+    classes: int
+    feature_limit: float
+    error_limit: int
+    seed: int
+    local: NotRequired[LocalSpec]
+
+
+class UserSpec(TypedDict):
+    kind: Literal["user"]
+    format: NotRequired[int]
+    """The format whose rules it computes by. Absent in format 1."""
+    seed: int
+    micro_batch: int
+    classes: int
+    outputs: int
+    feature_shape: list[int]
+    feature_dtype: str
+    image_shape: list[int]
+    portable: NotRequired[Literal[True]]
+    local: NotRequired[LocalSpec]
+    call: NotRequired[str]
+    """How a batch that travels with its step is given to the module."""
+    # The main node finds the rest by trying the model.
+    input_shape: NotRequired[list[int]]
+    layout: NotRequired[str]
+    # Only format 1 fixes the scales for the whole run.
+    unit_bits: NotRequired[int]
+    exponents: NotRequired[list[int]]
+
+
+Spec = NetworkSpec | UserSpec
+"""Plain values that, with the user's code if any, rebuild a model. Sent to workers, and logged."""
