@@ -30,7 +30,7 @@ def signing(sizes: Sizes) -> float:
     model, code = job.model, Code(cyclic(WORKERS, TOLERATE + 1, 0))
     parameters, constants = model.encode(model.initial()), np.zeros(0, np.uint8)
     response = np.ones(model.coordinates(parameters).dimension, np.uint64)
-    witnessed, total = full_digest([response]), len(job.shard.units)
+    witnessed, total = full_digest([response]), len(job.shard.numbers)
     proof_writer, signatories = ProofWriter([], "run", ""), []
     for worker in code.workers:
         setup = Setup(0, worker, TOLERATE, total, model.spec, proof_writer.run, proof_writer.secret)
@@ -41,11 +41,11 @@ def signing(sizes: Sizes) -> float:
     seconds = []
     for step in range(STEPS):
         draw = job.draw(step)
-        batch = Batch(step, code, shares_of(draw.units, total, code.shares))
+        batch = Batch(step, code, shares_of(draw.numbers, total, code.shares))
         query, started = Query(step, 0, batch.units), time.process_time()
         proof_writer.begin_step(batch, draw, parameters, constants)
         for worker, one in enumerate(signatories):
-            seal = one.open_step(batch, draw.source, draw.units, total, parameters)
+            seal = one.open_step(batch, draw.source, draw.numbers, total, parameters)
             # A witness digests its response anyway.
             digest = full_digest([response]) if worker >= TOLERATE else witnessed
             assert isinstance(

@@ -13,7 +13,6 @@ from .errors import InputError
 from .job.settings import Extras, OwnBatches
 from .learning.definitions import TorchModel, hidden_widths
 from .learning.model import VerifiedSum
-from .learning.units import StepUnits
 from .options import declared
 from .run.user_loop import LOOP_OPTIONS, ClusterHandle, UserLoop, open_user_loop
 
@@ -39,9 +38,7 @@ class _Protected(ClusterHandle):
         async def total() -> VerifiedSum:
             async with self._steps.turn() as step:
                 self._model.use_autocast(autocast)
-                return await self._steps.total(
-                    self._module, StepUnits(step, streamed, streamed.units)
-                )
+                return await self._steps.total(self._module, streamed.as_step(step))
 
         return total()
 

@@ -15,7 +15,7 @@ from ..coding.code import Batch, Code, Indices
 from ..coding.field import MODULUS
 from ..digests import DIGEST_BYTES, array_digest, full_digest
 from ..learning.model import AnyModel
-from ..learning.units import HeldUnits, unpack_units
+from ..learning.units import unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..protocol.workers import Query
 from ..record import statements
@@ -112,7 +112,7 @@ class Proof:
         if not len(packed := self._take("inputs", np.uint8, -1)):
             return
         self.inputs = unpack_units(packed)
-        self._shown = self._units[self._held].searchsorted(self.inputs.units)
+        self._shown = self._units[self._held].searchsorted(self.inputs.numbers)
         salts = self._take("salts", np.uint8, len(self._shown), DIGEST_BYTES)
         # Taking them anew leaves out anything that the digests do not cover.
         inputs = self.inputs = self.inputs.take(self._units[self._held[self._shown]])
@@ -148,8 +148,7 @@ class Proof:
         require(coordinates.dimension <= model.largest_dimension, "its vector is not the model's")
         if not len(self._shown):
             return full_digest([np.zeros(coordinates.dimension, np.uint64)])
-        if isinstance(self.inputs, HeldUnits):
-            model.check_samples(self.inputs.samples)
+        model.check_units(self.inputs)
 
         def compute(chosen: Indices) -> Partials:
             return model.partials(self.parameters, self.inputs.take(self._units[chosen]), step)

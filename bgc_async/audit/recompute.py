@@ -17,7 +17,7 @@ from ..job.request import make_request
 from ..job.settings import Settings
 from ..learning.definitions import Definition
 from ..learning.model import AnyModel
-from ..learning.units import StepUnits, StreamedUnits, unpack_units
+from ..learning.units import StepUnits, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..record.evidence import constants_name, dispute_name, share_runs
 from ..record.folder import RunFolder
@@ -113,7 +113,7 @@ class Recomputer:
             return
         batch = draw.batch(recorded_code(assignment))
         is_batch = share_runs(batch) == record["shares"] and np.array_equal(
-            draw.units, evidence["units"]
+            draw.numbers, evidence["units"]
         )
         require(is_batch, "these are not the units that the seed gives this step")
         if constants is None and self.job:
@@ -128,11 +128,11 @@ class Recomputer:
         if self._definition is None:
             self._do_without(_NAME_THE_MODEL)
             return None
-        if self._job and isinstance(drawn := self._job.draw(record["step"]).source, StreamedUnits):
+        if self._job and (drawn := self._job.draw(record["step"]).source).is_streamed:
             is_drawn = vector_digest(drawn.to_bytes()) == record["inputs"]
             require(is_drawn, "these are not the inputs that the Dataset gives this step")
         streamed = unpack_units(evidence["inputs"])
-        return StepUnits(record["step"], streamed, streamed.units)
+        return streamed.as_step(record["step"])
 
     def check_computation(self, record: Record) -> None:
         if self._case:
@@ -154,7 +154,7 @@ class Recomputer:
             return None
         worker = record["worker"]
         if "unit" in record:
-            unit = int(case.draw.units[record["unit"]])
+            unit = int(case.draw.numbers[record["unit"]])
             is_named = record["training_unit"] == unit
             if "row" in record and isinstance(self.job, ArrayJob):
                 is_named &= record["row"] == self.job.dataset.train_rows[unit]

@@ -84,15 +84,17 @@ class Replay:
     def _advance(self, is_disputed: bool) -> None:
         model, state = self._job.model, self._state
         draw, encoded, self._parameters = self._job.draw(state.step), state.encoded, []
-        units = draw.source.take(draw.units)
+        units = draw.source.take(draw.numbers)
         while True:
             self._parameters += [vector_digest(encoded)] if is_disputed else []
             values = model.partials(encoded, units, draw.step).sum()
-            total = VerifiedSum(values, draw.samples, encoded, is_checked=False)
+            total = VerifiedSum(values, int(draw.sizes.sum()), encoded, is_checked=False)
             if (revision := model.revise(total, draw)) is None:
                 break
             encoded = revision.encoded
         self._digests.append(vector_digest(values))
-        self._losses.append(logged_loss(model.coordinates(encoded).loss(values, draw.samples)))
+        self._losses.append(
+            logged_loss(model.coordinates(encoded).loss(values, int(draw.sizes.sum())))
+        )
         with suppress(DivergedError):
             state.update(total)

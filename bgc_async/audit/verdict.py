@@ -168,5 +168,5 @@ def _sentence(proof: Proof, model: AnyModel, claim: Truth, truth: Truth) -> str:
     said, true = wording.values(
         [claim, truth], scale, proof.batch.coefficient(proof.worker, proof.unit)
     )
-    unit = f"{wording.unit} {proof.inputs.units[0]}"
+    unit = f"{wording.unit} {proof.inputs.numbers[0]}"
     return f"{opening} {said} for {name} on {unit}, and the true value is {true}."

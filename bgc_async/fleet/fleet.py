@@ -182,7 +182,7 @@ class Fleet:
         assert self.setup
         self.setup.move_on(draw, parameters)
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
-        units = draw.units.astype(np.uint32)
+        units = draw.numbers.astype(np.uint32)
         work = Work(next(self._ids), batch.step, units, np.array(senders, np.uint16), parameters)
         asked = [worker for worker in members if not self._deadlines.is_resting(worker)]
         question, id = (

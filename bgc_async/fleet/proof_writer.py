@@ -47,7 +47,9 @@ class ProofWriter:
         self, batch: Batch, draw: StepUnits, parameters: Array, constants: Array
     ) -> None:
         self._batch, self._draw, self._arrays = batch, draw, (parameters, constants)
-        self._facts = statements.step_facts(batch, draw.units, len(draw.source.units), parameters)
+        self._facts = statements.step_facts(
+            batch, draw.numbers, len(draw.source.numbers), parameters
+        )
         self._contexts: dict[int, tuple[bytes, bytes, bytes]] = {}
         self._responses: dict[int, list[_Signed]] = defaultdict(list)
         self.begin_tournament()
@@ -57,7 +59,7 @@ class ProofWriter:
 
     def _unit_digests(self, worker: int) -> Array:
         draw = self._draw
-        return self.unit_digests.of(draw.source, draw.units[self._batch.held(worker)], draw.step)
+        return self.unit_digests.of(draw.source, draw.numbers[self._batch.held(worker)], draw.step)
 
     def _context(self, worker: int) -> tuple[bytes, bytes, bytes]:
         """Its key, its context, and that context's digest."""
@@ -107,11 +109,11 @@ class ProofWriter:
             "format": np.array(PROOF_FORMAT),
             "context": np.frombuffer(text, np.uint8),
             **statements.assignment_arrays(self._batch),
-            "units": draw.units.astype(np.int64),
+            "units": draw.numbers.astype(np.int64),
             **dict(zip(("parameters", "constants"), self._arrays, strict=True)),
             "unit_digests": self._unit_digests(worker),
             "inputs": draw.take(shown).to_bytes() if len(shown) else np.zeros(0),
-            "salts": self.unit_digests.salts(draw.source, draw.units[shown], draw.step),
+            "salts": self.unit_digests.salts(draw.source, draw.numbers[shown], draw.step),
             "digests": _rows([one.digest for one in signed]),
             "digest_signatures": _rows([one.signature for one in signed]),
             "response": vector,

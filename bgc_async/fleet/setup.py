@@ -16,7 +16,7 @@ from ..coding.code import Code, Indices
 from ..digests import array_digest
 from ..learning.islands import TRIAL_STEPS
 from ..learning.model import FAILED, AnyModel
-from ..learning.units import HeldUnits, StepUnits, StreamedUnits
+from ..learning.units import HeldUnits, StepUnits
 from ..protocol.answers import Offload
 from ..record.statements import SigningTerms
 from ..samples import Array
@@ -63,9 +63,9 @@ def software() -> str:
 
 def inputs_frame(id: int, draw: StepUnits, positions: Indices) -> list[bytes]:
     """What a worker needs beside a request about these units, if they travel."""
-    if not isinstance(draw.source, StreamedUnits):
+    if not draw.source.is_streamed:
         return []
-    return [messages.encode(Inputs(id, draw.source.take(draw.units[positions]).to_bytes()))]
+    return [messages.encode(Inputs(id, draw.source.take(draw.numbers[positions]).to_bytes()))]
 
 
 @dataclass(eq=False)
@@ -77,6 +77,8 @@ class WorkerSetup:
     tolerate: int
     offload: Offload
     notice: Notice
+    held: HeldUnits | None
+    """All training units, unless they are streamed."""
     draw: StepUnits
     parameters: Array
     """Of the latest step, for the probe."""
@@ -103,8 +105,7 @@ class WorkerSetup:
             part = self.constants[start : start + _CHUNK_BYTES]
             await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
             self._note(link, "constants", start)
-        source = self.draw.source
-        samples = len(source.samples) if isinstance(source, HeldUnits) else 0
+        samples = len(self.held.samples) if self.held else 0
         facts = link.worker, self.tolerate, samples, self._spec
         proof_writer = self.proof_writer
         signing = (proof_writer.run, proof_writer.secret) if proof_writer else ("", b"")
@@ -132,8 +133,8 @@ class WorkerSetup:
 
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
         await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
-        if isinstance(source := self.draw.source, HeldUnits):
-            held = held_units(code, link.worker, len(source.units))
+        if source := self.held:
+            held = held_units(code, link.worker, len(source.numbers))
             await self._send_rows(link, source, source.rows(held), ids)
 
     def _note(self, link: Link, what: str, amount: int) -> None:
@@ -155,7 +156,7 @@ class WorkerSetup:
         inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
         probed = await _request(link, Probe(id, parameters), Probed, inputs)
         length = max(1, model.local["steps"] / TRIAL_STEPS) if model.local else 1
-        self.probes[link.worker] = Timing((monotonic() - started) * length, len(trial.units))
+        self.probes[link.worker] = Timing((monotonic() - started) * length, len(trial.numbers))
 
         def digest() -> str:
             if model.constants is not self.constants:

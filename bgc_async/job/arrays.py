@@ -36,7 +36,7 @@ class ArrayJob(Job):
         return self.shard
 
     def draw(self, step: int) -> StepUnits:
-        total, per_step = len(self.shard.units), _units_per_step(self.settings, self.shard)
+        total, per_step = len(self.shard.numbers), _units_per_step(self.settings, self.shard)
         return StepUnits(step, self.shard, batch_units(total, per_step, self.settings.seed, step))
 
     def describe_data(self) -> Record:
@@ -44,7 +44,7 @@ class ArrayJob(Job):
             "sha256": self.dataset.sha256,
             "train_samples": len(self.dataset.train),
             "test_samples": len(self.dataset.test),
-            "units": len(self.shard.units),
+            "units": len(self.shard.numbers),
         }
 
     def data_arrays(self) -> Arrays:
@@ -67,7 +67,7 @@ class ArrayJob(Job):
             rmse = math.sqrt(np.mean(errors * errors)) * scale
             return {"test_accuracy": None, "test_rmse": rmse}
         units = whole(_labelled(test, self.labels), self.settings.micro_batch)
-        return self.model.scores(parameters, (units.take(unit) for unit in units.units[:, None]))
+        return self.model.scores(parameters, units.each())
 
 
 def prepare_arrays(request: Request) -> ArrayJob:
@@ -137,7 +137,7 @@ def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
     dataset = replace(dataset, train=train, preprocessing=preprocessing)
     shard = model.shard(_labelled(train, labels))
     parameters, per_step = model.initial(), _units_per_step(settings, shard)
-    model.calibrate(parameters, StepUnits(0, shard, shard.units[: max(2, per_step)]), per_step)
+    model.calibrate(parameters, StepUnits(0, shard, shard.numbers[: max(2, per_step)]), per_step)
     check_size(settings, model.coordinates(model.encode(parameters)).dimension)
     return ArrayJob(settings, request.model, model, notes, dataset, shard, labels)
 
@@ -160,4 +160,6 @@ def _labelled(samples: Samples, labels: Array | None) -> Samples:
 def _units_per_step(settings: Settings, shard: HeldUnits) -> int:
     if settings.islands:
         return settings.islands
-    return min(settings.batch_size // settings.micro_batch or len(shard.units), len(shard.units))
+    return min(
+        settings.batch_size // settings.micro_batch or len(shard.numbers), len(shard.numbers)
+    )

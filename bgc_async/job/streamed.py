@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..data import DataOptions
-from ..digests import raw_bytes
 from ..errors import InputError, PluginError
 from ..learning.backends.pytorch.batches import count_rows, part, to_micro_batches, unpack_batch
 from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
-from ..learning.islands import TRIAL_STEPS, island_sizes, packed_island
+from ..learning.islands import TRIAL_STEPS, island_sizes
 from ..learning.results import Arrays, Scores
 from ..learning.seeding import derived_seed
-from ..learning.units import StepUnits, StreamedUnits, epoch_slice
+from ..learning.units import StepUnits, StreamedUnits, epoch_slice, packed_island, spans
 from ..options import declared, flag
 from ..record.log import Record
 from ..samples import Array, permutation
@@ -62,12 +61,10 @@ class _Split:
         total, settings = len(self.rows), self.settings
         return epoch_slice(total, min(settings.batch_size or total, total), settings.seed, step)
 
-    def draw(self, step: int, most_steps: int | None = None) -> StepUnits:
+    def units(self, step: int, most_steps: int | None = None) -> StreamedUnits:
         if self.settings.islands:
-            streamed = self._islands(step, most_steps)
-        else:
-            streamed = self.streamed(self.positions(step), "samples", step)
-        return StepUnits(step, streamed, streamed.units)
+            return self._islands(step, most_steps)
+        return self.streamed(self.positions(step), "samples", step)
 
     def _islands(self, step: int, most_steps: int | None) -> StreamedUnits:
         """They share the very batches that a run without local steps would draw."""
@@ -76,10 +73,8 @@ class _Split:
         for inner in range(step * steps, (step + 1) * steps)[:most_steps]:
             batch = self._batch(self.positions(inner), "samples", inner)
             sizes = island_sizes(rows := count_rows(batch), len(islands))
-            for island, stop, size in zip(islands, sizes.cumsum().tolist(), sizes, strict=True):
-                island.append(
-                    to_micro_batches(part(batch, stop - size, stop, rows), settings.micro_batch)
-                )
+            for island, span in zip(islands, spans(sizes), strict=True):
+                island.append(to_micro_batches(part(batch, *span, rows), settings.micro_batch))
         samples = np.array([sum(batch.sizes.sum() for batch in island) for island in islands])
         packed = list(map(packed_island, islands))
         if sum(map(len, packed)) * (steps / len(islands[0])) > _MOST_BYTES:
@@ -103,7 +98,7 @@ class DatasetJob(Job):
     """Of the first batch. Reading a whole Dataset might take as long as training on it."""
 
     def draw(self, step: int) -> StepUnits:
-        return self.train.draw(step)
+        return self.train.units(step).as_step(step)
 
     def describe_data(self) -> Record:
         sizes = {"train_samples": len(self.train.rows), "test_samples": len(self.test.rows)}
@@ -154,18 +149,11 @@ def prepare_dataset(request: Request) -> DatasetJob:
     if settings.islands:
         spec["local"] = local_spec(settings, len(rows), is_streamed=True)
     try:
-        first, again = train.draw(0, TRIAL_STEPS), train.draw(0, TRIAL_STEPS)
-        example = (
-            train.streamed(train.positions(0), "samples", 0) if settings.islands else first.source
-        )
+        first, again = train.units(0, TRIAL_STEPS), train.units(0, TRIAL_STEPS)
+        example = train.streamed(train.positions(0), "samples", 0) if settings.islands else first
     except PluginError as error:
         raise InputError(str(error)) from error
-    assert isinstance(first.source, StreamedUnits)
-    assert isinstance(again.source, StreamedUnits)
-    assert isinstance(example, StreamedUnits)
-    digest, second = (
-        hashlib.sha256(raw_bytes(d.to_bytes())).hexdigest() for d in (first.source, again.source)
-    )
+    digest, second = (hashlib.sha256(one.to_bytes().data).hexdigest() for one in (first, again))
 
     model = user_model(spec, request.model, example=unpack_batch(example.packed[0]))
     spec["layout"] = model.layout
@@ -176,6 +164,6 @@ def prepare_dataset(request: Request) -> DatasetJob:
             "Python."
         )
     parameters = model.initial()
-    model.calibrate(parameters, first, len(first.units))
+    model.calibrate(parameters, first.as_step(0), len(first.numbers))
     check_size(settings, model.coordinates(model.encode(parameters)).dimension)
     return DatasetJob(settings, request.model, model, (), train, test, digest)

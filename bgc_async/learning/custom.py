@@ -27,7 +27,7 @@ from .results import (
 )
 from .seeding import noise, seeded
 from .specs import UserSpec
-from .units import HeldUnits, Units
+from .units import Units
 
 
 class CustomModel(FloatingModel[Array]):
@@ -64,11 +64,10 @@ class CustomModel(FloatingModel[Array]):
         return self._gradient(self._flat(encoded), unit, seed)
 
     def _gradient(self, parameters: Array, unit: Units, seed: int) -> UnitResult:
-        assert isinstance(unit, HeldUnits)
         # A fresh copy is aligned alike everywhere, and the function cannot spoil the original.
-        arguments = parameters.copy(), unit.samples.features, unit.samples.targets, seed
+        arguments = parameters.copy(), unit.to_samples().features, unit.to_samples().targets, seed
         loss, gradient = self._function.gradient(*arguments)
-        flat, rows = np.asarray(gradient, dtype=np.float64).ravel(), len(unit.samples)
+        flat, rows = np.asarray(gradient, dtype=np.float64).ravel(), len(unit.to_samples())
         if len(flat) != len(self._initial):
             raise ValueError(f"{len(flat)} gradients for {len(self._initial)} parameters")
         return UnitResult([flat], float(loss), rows, weight=rows)
@@ -80,7 +79,7 @@ class CustomModel(FloatingModel[Array]):
     def descend(self, encoded: Array, island: Island) -> UnitResult:
         parameters, losses = self._flat(encoded).copy(), []
         optimizer = OPTIMIZERS[island.local["optimizer"]](parameters, island.local["lr"])
-        for batch in island.micro_batches(self.spec["micro_batch"]):
+        for batch in island.micro_batches():
             gradient, rows = np.zeros_like(parameters), sum(int(u.sizes[0]) for u, _ in batch)
             with np.errstate(all="ignore"):
                 for result in (self._seeded(parameters, *terms) for terms in batch):

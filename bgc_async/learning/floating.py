@@ -87,7 +87,7 @@ class FloatingModel(Model[Parameters]):
         return RoundedPartials(self.coordinates(encoded), units, run)
 
     def seed_of(self, unit: Units, step: int) -> int:
-        return derived_seed(self.spec["seed"], f"unit {unit.units[0]}", step)
+        return derived_seed(self.spec["seed"], f"unit {unit.numbers[0]}", step)
 
     def run(
         self,
@@ -98,8 +98,8 @@ class FloatingModel(Model[Parameters]):
         tick: Tick | None = None,
     ) -> UnitResult:
         with blaming_the_model(), seeded(seed := self.seed_of(unit, step)):
-            if local := self.local:
-                island = Island(local, self.spec["seed"], unit, step, is_trial, tick)
+            if self.local:
+                island = Island(self.spec, unit, step, is_trial, tick)
                 return self.descend(encoded, island)
             return self.compute(encoded, unit, seed)
 
@@ -108,7 +108,7 @@ class FloatingModel(Model[Parameters]):
         digests = []
         # Whatever a step of this size needs is loaded now, when there is no deadline.
         self.coordinates(encoded)
-        for parameters in (encoded, self.perturbed(encoded)) if len(units.units) else ():
+        for parameters in (encoded, self.perturbed(encoded)) if len(units.numbers) else ():
             try:
                 result = self.run(parameters, units, 0, is_trial=True)
             except PluginError as error:
@@ -163,7 +163,7 @@ class FloatingModel(Model[Parameters]):
 
     def revise(self, total: VerifiedSum, draw: StepUnits) -> Revision | None:
         layout = self.coordinates(total.encoded)
-        scales = layout.rescaled(total.values, len(draw.units))
+        scales = layout.rescaled(total.values, len(draw.numbers))
         if not layout.is_finite(total.values) or scales == layout.scales:
             return None
         self._scales, (facts, arrays) = scales, unpack(total.encoded)
@@ -217,7 +217,7 @@ class RoundedPartials(Partials):
         self.dimension = layout.dimension
 
     def _each(self, members: Indices | None) -> Iterator[Units]:
-        for unit in self._units.units if members is None else self._units.units[members]:
+        for unit in self._units.numbers if members is None else self._units.numbers[members]:
             yield self._units.take(np.array([unit]))
 
     def sum(self, members: Indices | None = None) -> Integers:
@@ -239,7 +239,7 @@ class RoundedPartials(Partials):
         return field.wrap(total)
 
     def column(self, coordinate: int) -> Integers:
-        positions = np.arange(len(self._units.units))[:, None]
+        positions = np.arange(len(self._units.numbers))[:, None]
         return np.array([self.sum(one)[coordinate] for one in positions], dtype=np.int64)
 
 

@@ -131,7 +131,7 @@ class Model(ABC, Generic[Parameters]):
         """All honest parties get the same total, and so the same revision."""
         return None
 
-    def check_samples(self, samples: Samples) -> None:
+    def check_units(self, units: Units) -> None:
         """Raises ValueError if a unit's bits could depend on its neighbours, or on the machine."""
 
     def check_step(self, encoded: Array, units: int) -> None:
@@ -140,10 +140,7 @@ class Model(ABC, Generic[Parameters]):
     def trial(self, draw: StepUnits) -> Units:
         """A little of a step, on which to probe and to time a worker."""
         first = draw.take([0])
-        if not (self.local and isinstance(first, HeldUnits)):
-            return first
-        rows = np.arange(min(len(first.samples), TRIAL_STEPS * self.local["batch"]))
-        return HeldUnits(first.units, np.array([len(rows)]), first.samples.take(rows), True)
+        return first.head(TRIAL_STEPS * self.local["batch"]) if self.local else first
 
     def probe(self, encoded: Array, units: Units) -> str:
         """A digest on which a machine that computes other bits is unlikely to agree."""

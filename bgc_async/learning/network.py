@@ -24,7 +24,7 @@ from .model import Block, Model, Optimizer, VerifiedSum
 from .optimizers import main_optimizer
 from .results import Arrays, MeanGradient, diverged
 from .specs import NetworkSpec
-from .units import HeldUnits, StepUnits, Units
+from .units import StepUnits, Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
@@ -110,11 +110,11 @@ class Network(Model[Array]):
     def partials(
         self, encoded: Array, units: Units, step: int, tick: Tick | None = None
     ) -> Partials:
-        assert isinstance(units, HeldUnits)
-        return Backward(self, encoded, units.samples)
+        return Backward(self, encoded, units.to_samples())
 
-    def check_samples(self, samples: Samples) -> None:
-        features, targets, spec = samples.features, samples.targets, self.spec
+    def check_units(self, units: Units) -> None:
+        samples, spec = units.to_samples(), self.spec
+        features, targets = samples.features, samples.targets
         (inputs, *_, outputs), limit = spec["widths"], spec["feature_limit"]
         is_fit = (
             features.shape[1:] == (inputs,)
@@ -145,7 +145,7 @@ class Network(Model[Array]):
             raise ValueError("the step is outside the range of exact arithmetic")
 
     def trial(self, draw: StepUnits) -> Units:
-        return super().trial(draw) if self.local else draw.source.take(draw.units[:_TRIAL_ROWS])
+        return super().trial(draw) if self.local else draw.source.take(draw.numbers[:_TRIAL_ROWS])
 
     def loss(self, values: Integers, samples: int) -> float:
         return int(values[_LOSS]) / (ONE * samples)

@@ -37,14 +37,14 @@ class NetworkIslands(Network):
     def _islands(
         self, encoded: Array, units: Units, step: int, is_trial: bool, tick: Tick | None
     ) -> Partials:
-        island = partial(Island, self._local, self.spec["seed"])
+        island = partial(Island, self.spec)
 
         def vector(unit: int) -> Integers:
             return self._descend(
                 encoded, island(units.take(np.array([unit])), step, is_trial, tick)
             )
 
-        return Separate(self.dimension, units.units, vector)
+        return Separate(self.dimension, units.numbers, vector)
 
     def _descend(self, encoded: Array, island: Island) -> Integers:
         parameters, start, losses = encoded * (1 / ONE), encoded, []
@@ -52,12 +52,12 @@ class NetworkIslands(Network):
         optimizer = OPTIMIZERS[self._local["optimizer"]](parameters, self._local["lr"])
         vector = np.zeros(self.dimension, dtype=np.int64)
         try:
-            for batch in island.batches(micro_batch=1):
+            for batch in island.batches():
                 values = self._plain.partials(encoded, batch, island.step).sum()
                 reading = self._plain.read(
-                    VerifiedSum(values, len(batch.units), encoded), parameters
+                    VerifiedSum(values, len(batch.numbers), encoded), parameters
                 )
-                clipped, seen = clipped + int(values[-1]), seen + len(batch.units)
+                clipped, seen = clipped + int(values[-1]), seen + len(batch.numbers)
                 with np.errstate(all="ignore"):
                     optimizer.step(reading)
                 encoded = self.encode(parameters)

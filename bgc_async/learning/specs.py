@@ -51,3 +51,7 @@ class UserSpec(TypedDict):
 
 Spec = NetworkSpec | UserSpec
 """Plain values that, with the user's code if any, rebuild a model. Sent to workers, and logged."""
+
+
+def micro_batch_of(spec: Spec) -> int:
+    return spec["micro_batch"] if spec["kind"] == "user" else 1

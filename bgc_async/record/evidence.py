@@ -6,7 +6,7 @@ import numpy as np
 
 from ..coding.code import Batch
 from ..digests import vector_digest
-from ..learning.units import StepUnits, StreamedUnits
+from ..learning.units import StepUnits
 from ..samples import Array
 from .folder import RunFolder
 from .log import Record
@@ -31,9 +31,9 @@ def keep_evidence(
 ) -> Record:
     """Returns the fields of the `evidence` event. `constants` are kept unless the job has them."""
     copy = next(n for n in count(1) if not folder.has(dispute_name(draw.step, n)))
-    arrays = {"parameters": parameters, "units": draw.units}
+    arrays = {"parameters": parameters, "units": draw.numbers}
     facts: Record = {"copy": copy, "parameters": vector_digest(parameters)}
-    if isinstance(draw.source, StreamedUnits):
+    if draw.source.is_streamed:
         arrays["inputs"] = draw.source.to_bytes()
         facts["inputs"] = vector_digest(arrays["inputs"])
     if constants is not None and len(constants):

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from ..coding.code import Batch, Indices
 from ..digests import array_digest
 from ..learning.model import AnyModel
-from ..learning.units import HeldUnits, Units
+from ..learning.units import Units
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
 from ..provenance import Source, machine
@@ -39,9 +39,9 @@ class StatementSigner:
             setup.run, setup.worker, setup.model, array_digest(constants), *origin
         )
 
-    def admit(self, shard: HeldUnits) -> None:
-        if len(shard.units):
-            self._model.check_samples(shard.samples)
+    def admit(self, shard: Units) -> None:
+        if len(shard.numbers):
+            self._model.check_units(shard)
         self._unit_digests.prepare(shard)
 
     def open_step(

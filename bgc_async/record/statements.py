@@ -13,8 +13,8 @@ import numpy as np
 from blake3 import blake3
 
 from ..coding.code import Batch, Indices
-from ..digests import DIGEST_BYTES, array_digest, raw_bytes
-from ..learning.units import HeldUnits, StreamedUnits, Units
+from ..digests import DIGEST_BYTES, array_digest
+from ..learning.units import Units
 from ..protocol.workers import Query
 from ..samples import Array
 
@@ -63,17 +63,12 @@ def statement(context: bytes, query: Query, answer: bytes) -> bytes:
 
 def unit_digests(units: Units, salts: Array) -> Array:
     """Salted, so that a proof's digests of the units that it does not show confirm no guess."""
-    digests, ends = bytearray(), units.sizes.cumsum().tolist()
-    arrays = [units.samples.features, units.samples.targets] if isinstance(units, HeldUnits) else []
-    forms = [[a.dtype.newbyteorder("<").str, a.shape[1:]] for a in arrays]
-    form = json.dumps([forms, isinstance(units, HeldUnits) and units.has_islands])
-    columns = [(raw_bytes(array), array[:1].nbytes) for array in arrays]
-    for at, (unit, size) in enumerate(zip(units.units.tolist(), units.sizes.tolist(), strict=True)):
-        digest = blake3(f"{form}{unit},{size};".encode(), key=salts[at].tobytes())
-        for column, width in columns:
-            digest.update(column[(ends[at] - size) * width : ends[at] * width])
-        if isinstance(units, StreamedUnits):
-            digest.update(array_digest(units.packed[at]).encode())
+    digests, (form, contents) = bytearray(), units.contents()
+    each = zip(units.numbers.tolist(), units.sizes.tolist(), salts, contents, strict=True)
+    for number, size, salt, parts in each:
+        digest = blake3(f"{form}{number},{size};".encode(), key=salt.tobytes())
+        for part in parts:
+            digest.update(part)
         digests += digest.digest()
     return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_BYTES)
 
@@ -83,32 +78,32 @@ class UnitDigests:
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
-        self._shard: HeldUnits | None = None
+        self._shard: Units | None = None
 
     def salts(self, source: Units, units: Indices, step: int) -> Array:
-        when = step if isinstance(source, StreamedUnits) else None
+        when = step if source.is_streamed else None
         salts = (blake3(f"{when},{u}".encode(), key=self._secret).digest() for u in units.tolist())
         return np.frombuffer(b"".join(salts), np.uint8).reshape(-1, DIGEST_BYTES)
 
-    def prepare(self, shard: HeldUnits) -> None:
+    def prepare(self, shard: Units) -> None:
         """Of very many units, a run may use only a few, so those wait until they are."""
         if self._shard is shard:
             return
-        count = len(shard.units)
+        count = len(shard.numbers)
         self._is_known = np.full(count, count <= _EAGER_UNITS)
         self._digests = np.zeros((count, DIGEST_BYTES), np.uint8)
         if count <= _EAGER_UNITS:
-            self._digests[:] = unit_digests(shard, self.salts(shard, shard.units, 0))
+            self._digests[:] = unit_digests(shard, self.salts(shard, shard.numbers, 0))
         self._shard = shard
 
     def of(self, source: Units, units: Indices, step: int) -> Array:
-        if isinstance(source, StreamedUnits):
+        if source.is_streamed:
             return unit_digests(source.take(units), self.salts(source, units, step))
         self.prepare(source)
         positions = source.positions(units)
         if len(new := positions[~self._is_known[positions]]):
-            taken = source.take(source.units[new])
-            self._digests[new] = unit_digests(taken, self.salts(source, taken.units, step))
+            taken = source.take(source.numbers[new])
+            self._digests[new] = unit_digests(taken, self.salts(source, taken.numbers, step))
             self._is_known[new] = True
         digests: Array = self._digests[positions]
         return digests

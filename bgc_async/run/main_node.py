@@ -118,10 +118,10 @@ class MainNode:
                 values = await Reference(batch, compute, self.background).gradient()
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
         is_checked = not fleet or batch.code.replication > 1
-        return VerifiedSum(values, draw.samples, parameters, is_checked), {
+        return VerifiedSum(values, int(draw.sizes.sum()), parameters, is_checked), {
             "step": draw.step,
             "units": batch.units,
-            "loss": logged_loss(attempt.coordinates.loss(values, draw.samples)),
+            "loss": logged_loss(attempt.coordinates.loss(values, int(draw.sizes.sum()))),
             "gradient": vector_digest(values),
             **facts,
             "seconds": round(monotonic() - started, 5),
@@ -224,7 +224,7 @@ class MainNode:
             fleet.ban(event.worker, conviction_notice(event.worker))
             context |= self._keep_proof(event, attempt.responses.get(event.worker))
             if event.unit is not None:
-                context["training_unit"] = unit = int(draw.units[event.unit])
+                context["training_unit"] = unit = int(draw.numbers[event.unit])
                 if isinstance(job, ArrayJob) and job.settings.is_built_in and not job.model.local:
                     context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)

@@ -109,10 +109,12 @@ async def _open(
     if history.header:
         job.check_against(history.header)
     elif (
-        code and (shard := job.resident) and code.shares > max(len(shard.units), len(code.workers))
+        code
+        and (shard := job.resident)
+        and code.shares > max(len(shard.numbers), len(code.workers))
     ):
         raise InputError(
-            f"the assignment has {code.shares} columns, and there are only {len(shard.units)} "
+            f"the assignment has {code.shares} columns, and there are only {len(shard.numbers)} "
             "training units to share out. Give it at most that many."
         )
     if placement or job.model.largest_dimension < _THREADED_FROM or not job.settings.is_built_in:

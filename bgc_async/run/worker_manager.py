@@ -18,7 +18,7 @@ from ..fleet.speeds import Speeds, measure
 from ..fleet.startup import wait_for_workers
 from ..job.job import Job
 from ..job.settings import OBJECT
-from ..learning.units import HeldUnits, StepUnits
+from ..learning.units import StepUnits
 from ..provenance import read_source
 from ..record.history import describe_code
 from ..record.journal import Journal
@@ -72,7 +72,13 @@ class WorkerManager:
             self.proof_writer = await self._open_proof_writer(placement, draw)
         fleet.brief(
             WorkerSetup(
-                *facts, self._when_free, fleet.on_notice, draw, parameters, self.proof_writer
+                *facts,
+                self._when_free,
+                fleet.on_notice,
+                job.resident,
+                draw,
+                parameters,
+                self.proof_writer,
             )
         )
         workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
@@ -98,7 +104,7 @@ class WorkerManager:
                 f"`{upgrade_command(older[0])}` and hands the file over again."
             )
             self.journal.notice("advice", None, text)
-        if isinstance(source := draw.source, HeldUnits):
+        if source := self.job.resident:
             await self.background(lambda: proof_writer.unit_digests.prepare(source))
         return proof_writer
 
@@ -107,7 +113,7 @@ class WorkerManager:
         workers, tolerate = fleet.code.workers, self.job.settings.tolerate
         if len(workers) > fleet.code.replication:
             fleet.speeds.slowness = await measure(fleet.time, workers, tolerate, fleet.timeout)
-        code = self._rebalancer.code_for(workers, len(draw.source.units))
+        code = self._rebalancer.code_for(workers, len(draw.source.numbers))
         await self._assign(fleet, code, draw.step, [])
         if len(set(fleet.speeds.slowness.values())) > 1:
             self.journal.notice(
@@ -138,7 +144,7 @@ class WorkerManager:
 
     async def _rebalance(self, fleet: Fleet, draw: StepUnits) -> None:
         history, rebalancer, slowed = self.journal.history, self._rebalancer, None
-        units = UnitCounts(len(draw.source.units), len(draw.units))
+        units = UnitCounts(len(draw.source.numbers), len(draw.numbers))
         if self.job.settings.assignment == "balanced":
             slowed = rebalancer.follow_speeds(draw.step, fleet.code, units, history.last_seconds)
         members = rebalancer.review(draw.step, fleet.code, history.convicted, fleet.is_present)
@@ -164,6 +170,6 @@ class WorkerManager:
 
 
 def _parts(code: Code, draw: StepUnits) -> str:
-    total = len(draw.source.units)
+    total = len(draw.source.numbers)
     parts = [len(held_units(code, worker, total)) / total for worker in code.workers]
     return f"workers hold from {min(parts):.0%} to {max(parts):.0%} of it"

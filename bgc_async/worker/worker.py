@@ -19,7 +19,7 @@ from ..fleet.setup import held_units, software
 from ..job.building import build_model
 from ..learning.definitions import Definition
 from ..learning.specs import Spec
-from ..learning.units import HeldUnits, StreamedUnits, Units, unpack_units
+from ..learning.units import HeldUnits, Units, unpack_units
 from ..protocol.answers import Encoder, Partials
 from ..protocol.workers import Query
 from ..provenance import Source
@@ -257,7 +257,6 @@ class Worker:
             source = self._shard
         else:
             source = unpack_units(self._inputs).take(units[batch.held(number)])
-            assert isinstance(source, StreamedUnits)
         statement_signer = self._statement_signer
         seal = (
             statement_signer.open_step(batch, source, units, total, work.parameters)
@@ -283,9 +282,7 @@ class Worker:
         view = None
         if role.adversary:
             visible = np.arange(batch.units) if role.all_samples else batch.held(number)
-            classes = (
-                source.classes() if isinstance(source, StreamedUnits) else model.spec["classes"]
-            )
+            classes = model.spec["classes"] or source.classes()
             vector = model.coordinates(work.parameters)
             known = Knowledge(compute, visible, vector.gradient_size, vector.scale, classes)
             coalition = {number, *role.coalition}

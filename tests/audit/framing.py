@@ -56,7 +56,7 @@ class Operator:
         self.send(wire.Constants, 0, len(self.constants), self.constants)
         self.send(wire.Setup, self.number, 1, len(shard.samples), self.spec, self.run, bytes(32))
         self.send(wire.Assign, np.array(self.code.workers), self.code.matrix)
-        rows = shard.take(held_units(self.code, self.number, len(shard.units))).samples
+        rows = shard.take(held_units(self.code, self.number, len(shard.numbers))).samples
         self.send(wire.Rows, rows.features, rows.targets)
         origin = (
             self.worker._statement_signer.terms.code,
@@ -72,7 +72,7 @@ class Operator:
         self.batch = self.draw.batch(self.code)
         self.proof_writer.begin_step(self.batch, self.draw, self.parameters, self.constants)
         senders = np.array([self.number])
-        reply = self.send(wire.Work, self.draw.step, self.draw.units, senders, self.parameters)
+        reply = self.send(wire.Work, self.draw.step, self.draw.numbers, senders, self.parameters)
         self.response = self.hear(Query(self.draw.step, 0, self.batch.units), reply)
         return self
 

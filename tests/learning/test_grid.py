@@ -46,8 +46,8 @@ def test_an_epoch_uses_each_unit_at_most_once():
 )
 def test_micro_batches_cover_the_samples(samples, last):
     shard = whole(Samples(np.arange(samples), np.arange(samples)), 4)
-    ends = shard.take(shard.units[[0, -1]])
+    ends = shard.take(shard.numbers[[0, -1]])
     assert ends.samples.features.tolist() == [0, 1, 2, 3, *last]
-    assert ends.take(shard.units[-1:]).samples.features.tolist() == last
+    assert ends.take(shard.numbers[-1:]).samples.features.tolist() == last
     with pytest.raises(LookupError):
         ends.take(np.array([1]))

@@ -57,7 +57,7 @@ def test_samples_add_up_to_the_batch_exactly(widths, classes, size):
     encoded = network.encode(parameters)
     batch = network.partials(encoded, shard, 0)
     each = np.array(
-        [network.partials(encoded, shard.take(u), 0).sum() for u in shard.units[:, None]]
+        [network.partials(encoded, shard.take(u), 0).sum() for u in shard.numbers[:, None]]
     )
     assert batch.sum().tolist() == each.astype(object).sum(axis=0).tolist()
     assert (each == np.array([batch.column(c) for c in range(network.dimension)]).T).all()

@@ -87,12 +87,12 @@ class ModuleModel(FloatingModel[nn.Module]):
         return self._encoded(self._tracker.changes(parameters, self._rules.side_effects.caches))
 
     def follow(self, parameters: nn.Module, draw: StepUnits) -> Array:
-        self.make_room(len(draw.units))
+        self.make_room(len(draw.numbers))
         side_effects = self._rules.side_effects
         changes = self._tracker.changes(parameters, side_effects.caches)
         changes = self._tracker.renew(parameters, changes, side_effects.carried)
         if not self._is_calibrated:
-            self.calibrate(parameters, draw, len(draw.units))
+            self.calibrate(parameters, draw, len(draw.numbers))
         return self._encoded(changes)
 
     def external_state(self, parameters: nn.Module) -> dict[str, str]:
@@ -169,10 +169,10 @@ class ModuleModel(FloatingModel[nn.Module]):
 
     def _study(self, parameters: nn.Module, first: StepUnits) -> None:
         encoded, plain = self.encode(parameters), first
-        if local := self.local:
-            island = Island(local, self.spec["seed"], first.take([0]), first.step)
-            units = next(island.batches(self.spec["micro_batch"]))
-            plain = StepUnits(first.step, units, units.units)
+        if self.local:
+            island = Island(self.spec, first.take([0]), first.step)
+            units = next(island.batches())
+            plain = units.as_step(first.step)
         weighing, row = inspection.weighing(self._load(encoded), self._definition, plain, self.warn)
         self._rules = replace(self._rules, weighing=weighing, weight_of_a_row=row)
         self._survey(encoded, first, 0, is_trial=True)
@@ -184,8 +184,8 @@ class ModuleModel(FloatingModel[nn.Module]):
 
         def run(unit: Units) -> PassResult:
             runner = self._runner
-            if local := self.local:
-                island = Island(local, self.spec["seed"], unit, draw.step, is_trial)
+            if self.local:
+                island = Island(self.spec, unit, draw.step, is_trial)
                 return descend(runner, self._definition, island)
             return runner.run(runner.batch(unit), self.seed_of(unit, draw.step))
 
@@ -201,7 +201,7 @@ class ModuleModel(FloatingModel[nn.Module]):
     def revise(self, total: VerifiedSum, draw: StepUnits) -> Revision | None:
         layout, encoded = self.coordinates(total.encoded), total.encoded
         if layout.is_finite(total.values) and layout.has_untracked(total.values):
-            for position in range(len(draw.units)):
+            for position in range(len(draw.numbers)):
                 if self.run(encoded, draw.take([position]), draw.step).has_untracked:
                     self._survey(encoded, draw, position)
                     if not np.array_equal(

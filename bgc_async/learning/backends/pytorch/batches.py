@@ -12,7 +12,7 @@ from ....samples import Array
 from ....text import listed, printable
 from ...packing import pack, unpack
 from ...results import Arrays
-from ...units import StreamedUnits, unit_sizes
+from ...units import StreamedUnits, spans, unit_sizes
 from .trees import Fields, flatten, rebuild
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -83,10 +83,8 @@ def joined(batches: Sequence[Any]) -> Any:
 def to_micro_batches(batch: object, micro_batch: int) -> StreamedUnits:
     rows = count_rows(batch)
     sizes = unit_sizes(rows, micro_batch)
-    spans = zip((sizes.cumsum() - sizes).tolist(), sizes.cumsum().tolist(), strict=True)
-    return StreamedUnits(
-        np.arange(len(sizes)), sizes, [_packed(part(batch, *s, rows)) for s in spans]
-    )
+    packed = [_packed(part(batch, *span, rows)) for span in spans(sizes)]
+    return StreamedUnits(np.arange(len(sizes)), sizes, packed)
 
 
 def _packed(batch: Any) -> Array:

@@ -21,7 +21,7 @@ from ...floating import FirstRules
 from ...model import Optimizer, VerifiedSum
 from ...results import Arrays, MeanGradient, UnitResult, diverged
 from ...specs import UserSpec
-from ...units import HeldUnits, Units
+from ...units import Units
 from .calling import SPREAD, call
 from .determinism import deterministic
 from .fitting import PREDICT_ROWS, ArrayInputs
@@ -94,7 +94,6 @@ class FirstModuleModel(FirstRules[nn.Module]):
         return encoded
 
     def compute(self, encoded: Array, unit: Units, seed: int) -> UnitResult:
-        assert isinstance(unit, HeldUnits)
         module, trainable = self._module, _trainable(self._module)
         # A forward pass may write to parameters too, as Embedding(max_norm=...) does.
         _unpack(encoded, [*trainable, *module.buffers()])
@@ -104,7 +103,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
             self._frozen_versions = versions
         before = [_floats(buffer) for buffer in module.buffers()]
         with deterministic(seed), torch.enable_grad():
-            batch = self._inputs.batch(unit.samples)
+            batch = self._inputs.batch(unit.to_samples())
             loss = call(
                 SPREAD, module.train(), self._definition.loss, batch, self.spec["classes"]
             ).loss
@@ -119,7 +118,7 @@ class FirstModuleModel(FirstRules[nn.Module]):
             np.subtract(new, old, out=np.zeros_like(old), where=new != old)
             for new, old in zip(after, before, strict=True)
         ]
-        rows, used = len(unit.samples), [g is not None for g in gradients]
+        rows, used = len(unit.to_samples()), [g is not None for g in gradients]
         return UnitResult(pieces, loss.item(), rows, rows, changes, used)
 
     def read(self, total: VerifiedSum, parameters: nn.Module) -> MeanGradient:

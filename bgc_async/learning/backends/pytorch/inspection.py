@@ -30,7 +30,7 @@ def weighing(
             return runner.run(batch, seed=0, is_trial=True)
 
     with blaming_the_model():
-        for position in range(len(first.units)):
+        for position in range(len(first.numbers)):
             with runner.replica.borrowed():
                 outcome = runner.run(runner.batch(first.take([position])), seed=0, is_trial=True)
             _check_reach(outcome, runner, definition, warn)
@@ -55,7 +55,7 @@ def weighing(
 
 def _samples(draw: StepUnits) -> list[Units]:
     """A few rows from each end of a step."""
-    sizes = draw.source.sizes[draw.source.positions(draw.units)]
+    sizes = draw.sizes
     count = int(np.searchsorted(sizes.cumsum(), _LEAST_ROWS)) + 1
     ends = {tuple(range(len(sizes))[span]) for span in (slice(count), slice(-count, None))}
     return [units for end in sorted(ends) if (units := draw.take(list(end))).sizes.sum() > 1]

@@ -30,7 +30,7 @@ def descend(runner: Runner, definition: TorchModel, island: Island) -> PassResul
     optimizer = TorchOptimizer(module, inner, local["optimizer"], local["lr"], is_portable)
     is_used = [False] * len(trainable)
     try:
-        for number, batch in enumerate(island.micro_batches(runner.spec["micro_batch"])):
+        for number, batch in enumerate(island.micro_batches()):
             gradient, loss = _mean_gradient(runner, batch)
             if loss is None:
                 continue

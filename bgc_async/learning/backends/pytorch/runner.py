@@ -15,7 +15,7 @@ from ...definitions import TorchModel
 from ...packing import Header
 from ...seeding import seeded
 from ...specs import UserSpec
-from ...units import HeldUnits, Units
+from ...units import StreamedUnits, Units
 from .batches import count_rows, joined, unpack_batch
 from .calling import SPREAD, Pass, call
 from .determinism import deterministic, deterministic_for
@@ -81,13 +81,10 @@ class Runner:
             self.schedule = facts.get("schedule", [])
 
     def batch(self, units: Units) -> Any:
-        if isinstance(units, HeldUnits):
-            return self.inputs.batch(units.samples)
-        return (
-            joined(list(map(unpack_batch, units.packed)))
-            if units.packed[1:]
-            else unpack_batch(units.packed[0])
-        )
+        if not isinstance(units, StreamedUnits):
+            return self.inputs.batch(units.to_samples())
+        batches = list(map(unpack_batch, units.packed))
+        return joined(batches) if batches[1:] else batches[0]
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[nn.Module]:
