@@ -15,7 +15,6 @@ import numpy as np
 
 import bgc_async
 from bgc_async.learning.optimizers import Adam
-from bgc_async.learning.results import MeanGradient
 from bgc_async.transport.identity import write_keys
 
 from .models import mlp
@@ -72,7 +71,7 @@ def plain_numpy(fashion, model, batch_size):
     random, clock = np.random.default_rng(0), Clock()
     flat = random.normal(scale=0.03, size=785 * hidden + (hidden + 1) * 10)
     first, second = flat[: 785 * hidden].reshape(785, -1), flat[785 * hidden :].reshape(-1, 10)
-    adam, everyone = Adam(flat, 0.002), np.arange(batch_size)
+    adam, everyone, losses = Adam(flat, 0.002), np.arange(batch_size), []
     while True:
         rows = np.sort(random.integers(len(features), size=batch_size))
         inputs = features[rows]
@@ -82,13 +81,13 @@ def plain_numpy(fashion, model, batch_size):
         logits = middle @ second[:-1] + second[-1]
         errors = np.exp(logits - logits.max(axis=1, keepdims=True))
         errors /= errors.sum(axis=1, keepdims=True)
-        loss = -np.log(errors[everyone, labels[rows]]).mean()
+        losses.append(-np.log(errors[everyone, labels[rows]]).mean())
         errors[everyone, labels[rows]] -= 1
         errors /= batch_size
         back = errors @ second[:-1].T
         back *= middle > 0
         parts = inputs.T @ back, back.sum(axis=0), middle.T @ errors, errors.sum(axis=0)
-        adam.step(MeanGradient(np.concatenate([part.ravel() for part in parts]), loss))
+        adam.descend(np.concatenate([part.ravel() for part in parts]))
         clock.tick()
 
 

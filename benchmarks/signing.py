@@ -28,9 +28,9 @@ def signing(sizes: Sizes) -> float:
     options = {"model": sizes.model, "batch_size": sizes.batch, "test_fraction": 0}
     job = prepare(make_request(images(sizes.fashion), options))
     model, code = job.model, Code(cyclic(WORKERS, TOLERATE + 1, 0))
-    parameters, constants = model.encode(model.initial()), np.zeros(0, np.uint8)
-    response = np.ones(model.coordinates(parameters).dimension, np.uint64)
-    witnessed, total = full_digest([response]), len(job.shard.numbers)
+    given, constants = job.learner.step_input(job.learner.initial()), np.zeros(0, np.uint8)
+    response = np.ones(given.layout.dimension, np.uint64)
+    witnessed, total = full_digest([response]), len(job.held.numbers)
     proof_writer, signatories = ProofWriter([], "run", ""), []
     for worker in code.workers:
         setup = Setup(0, worker, TOLERATE, total, model.spec, proof_writer.run, proof_writer.secret)
@@ -43,9 +43,9 @@ def signing(sizes: Sizes) -> float:
         draw = job.draw(step)
         batch = Batch(step, code, shares_of(draw.numbers, total, code.shares))
         query, started = Query(step, 0, batch.units), time.process_time()
-        proof_writer.begin_step(batch, draw, parameters, constants)
+        proof_writer.begin_step(batch, draw, given.packed, constants)
         for worker, one in enumerate(signatories):
-            seal = one.open_step(batch, draw.source, draw.numbers, total, parameters)
+            seal = one.open_step(batch, draw.source, draw.numbers, total, given)
             # A witness digests its response anyway.
             digest = full_digest([response]) if worker >= TOLERATE else witnessed
             assert isinstance(

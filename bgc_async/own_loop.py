@@ -21,7 +21,7 @@ class Cluster(ClusterHandle):
 
     def initial_parameters(self) -> Any:
         """A flat array, or for a PyTorch model a copy of the module."""
-        return self._node.job.model.initial()
+        return self._node.job.learner.initial()
 
     async def gradient(self, parameters: Any) -> VerifiedGradient:
         """The exact gradient of the next batch.
@@ -33,10 +33,10 @@ class Cluster(ClusterHandle):
             total = await self._steps.total(
                 parameters, await node.background(lambda: node.job.draw(step))
             )
-        reading = node.job.model.read(total, parameters)
-        if reading.saturated:
+        mean = node.job.learner.receive(total, parameters)
+        if mean.is_saturated:
             node.journal.notice_once("saturated", "most samples are clipped: training may diverge.")
-        return VerifiedGradient(node.job.model.flat_gradient(total, reading), reading.loss)
+        return VerifiedGradient(mean.gradient, mean.loss)
 
     async def evaluate(self, parameters: Any) -> dict[str, float | None]:
         """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""

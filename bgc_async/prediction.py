@@ -13,7 +13,7 @@ from .data.reader import Habits, Numerals
 from .data.schema import TableSchema
 from .data.spelling import name_key
 from .errors import InputError
-from .job.building import build_model
+from .job.building import build_learner
 from .job.settings import OBJECT
 from .learning.definitions import Definition
 from .record.folder import LOG, MODEL, load_archive, section
@@ -64,9 +64,9 @@ def make_predictions(
         saved, preprocessing = json.loads(str(arrays["model"])), Preprocessing.from_arrays(arrays)
         if definition is None and saved["name"] != OBJECT:
             definition = saved["name"]
-        model = build_model(saved["spec"], definition)
-        parameters = model.initial()
-        model.restore(parameters, section("parameters", arrays) | section("state", arrays))
+        learner = build_learner(saved["spec"], definition)
+        parameters = learner.initial()
+        learner.restore(parameters, section("parameters", arrays) | section("state", arrays))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, RuntimeError) as error:
@@ -74,7 +74,7 @@ def make_predictions(
     if arrays["data.version"] == 1:
         preprocessing = _with_logged_habits(preprocessing, Path(run).expanduser())
     features, notes = preprocessing.transform(data, options)
-    outputs = model.predict(parameters, features)
+    outputs = learner.predict(parameters, features)
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")
     return Predictions(preprocessing.target_names, preprocessing.decode(outputs), notes)

@@ -12,7 +12,7 @@ from .data import DataOptions
 from .errors import InputError
 from .job.settings import Extras, OwnBatches
 from .learning.definitions import TorchModel, hidden_widths
-from .learning.model import VerifiedSum
+from .learning.model import AnySum
 from .options import declared
 from .run.user_loop import LOOP_OPTIONS, ClusterHandle, UserLoop, open_user_loop
 
@@ -22,22 +22,25 @@ _DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
 
 class _Protected(ClusterHandle):
     def __init__(self, steps: UserLoop, module: Any) -> None:
-        from .learning.backends.pytorch.backend import ModuleModel
+        from .learning.backends.pytorch.learner import ModuleLearner
 
-        assert isinstance(steps.node.job.model, ModuleModel)
+        assert isinstance(steps.node.job.learner, ModuleLearner)
         super().__init__(steps)
-        self._model, self._module = steps.node.job.model, module
+        self._learner, self._module = steps.node.job.learner, module
 
-    def _total(self, batch: object) -> Coroutine[Any, Any, VerifiedSum]:
+    def _total(self, batch: object) -> Coroutine[Any, Any, AnySum]:
         """Reads the batch and the autocast state at once, in the caller's thread."""
         from .learning.backends.pytorch.batches import to_micro_batches
         from .learning.backends.pytorch.runner import ambient_autocast
 
-        streamed, autocast = to_micro_batches(batch, self._model.unit_size), ambient_autocast()
+        streamed, autocast = (
+            to_micro_batches(batch, self._learner.model.task.unit_size),
+            ambient_autocast(),
+        )
 
-        async def total() -> VerifiedSum:
+        async def total() -> AnySum:
             async with self._steps.turn() as step:
-                self._model.use_autocast(autocast)
+                self._learner.use_autocast(autocast)
                 return await self._steps.total(self._module, streamed.as_step(step))
 
         return total()
@@ -53,7 +56,7 @@ class Protected(_Protected):
     def backward(self, batch: object) -> Any:
         """Add the batch's verified gradient to each `.grad`. Returns its mean loss, as a tensor."""
         self._steps.check_open()
-        return self._model.accumulate(self._loop.run(self._total(batch)), self._module)
+        return self._learner.accumulate(self._loop.run(self._total(batch)), self._module)
 
 
 class AsyncProtected(_Protected):
@@ -61,7 +64,7 @@ class AsyncProtected(_Protected):
 
     async def backward(self, batch: object) -> Any:
         """Add the batch's verified gradient to each `.grad`. Returns its mean loss, as a tensor."""
-        return self._model.accumulate(await self._total(batch), self._module)
+        return self._learner.accumulate(await self._total(batch), self._module)
 
 
 class Protection:

@@ -172,12 +172,12 @@ async def _train(run: Run) -> Record:
     between_evaluations = max(math.ceil(5 / job.settings.local_steps), steps // _EVALUATIONS)
     try:
         upcoming = background.start(partial(job.draw, state.step))
-        await node.workers.brief(await asyncio.wrap_future(upcoming), state.encoded)
+        await node.workers.brief(await asyncio.wrap_future(upcoming), state.step_input)
         while (step := state.step) < steps:
             started, draw = monotonic(), await asyncio.wrap_future(upcoming)
             # The next batch loads while the workers compute this one.
             upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
-            total = await node.total(draw, state.encoded)
+            total = await node.total(draw, state.step_input)
             if warning := await background(partial(state.update, total)):
                 journal.notice_once("saturated", warning)
             del total

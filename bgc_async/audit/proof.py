@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..coding.assignments import MAX_WORKERS, regular, shares_of
-from ..coding.code import Batch, Code, Indices
+from ..coding.code import Batch, Code
 from ..coding.field import MODULUS
 from ..digests import DIGEST_BYTES, array_digest, full_digest
 from ..learning.model import AnyModel
-from ..learning.units import unpack_units
-from ..protocol.answers import Encoder, Partials
+from ..learning.units import StepUnits, unpack_units
+from ..protocol.answers import Encoder
 from ..protocol.workers import Query
 from ..record import statements
 from ..record.proofs import PROOF_FORMAT, UnprovenError
@@ -142,21 +142,18 @@ class Proof:
         return int(claim % MODULUS)
 
     def truth(self, model: AnyModel) -> Truth:
-        step = self.batch.step
-        model.check_step(self.parameters, self.batch.units)
-        coordinates = model.coordinates(self.parameters)
-        require(coordinates.dimension <= model.largest_dimension, "its vector is not the model's")
+        given = model.unpack(self.parameters)
+        dimension = given.layout.dimension
+        model.backend.check_state(given.state, self.batch.units)
+        require(dimension <= model.backend.largest_dimension, "its vector is not the model's")
         if not len(self._shown):
-            return full_digest([np.zeros(coordinates.dimension, np.uint64)])
-        model.check_units(self.inputs)
-
-        def compute(chosen: Indices) -> Partials:
-            return model.partials(self.parameters, self.inputs.take(self._units[chosen]), step)
-
+            return full_digest([np.zeros(dimension, np.uint64)])
+        model.backend.check_units(self.inputs)
+        compute = model.computer(given, StepUnits(self.batch.step, self.inputs, self._units))
         if self.claim is None:
-            encoder = Encoder(self.batch, self.worker, model.for_step(compute, self.parameters))
+            encoder = Encoder(self.batch, self.worker, model.task.cached(compute, dimension))
             return full_digest([encoder.response])
-        require(self.coordinate < coordinates.dimension, "its coordinate is outside the model")
+        require(self.coordinate < dimension, "its coordinate is outside the model")
         value = int(compute(np.array([self.unit])).column(self.coordinate)[0])
         return self.batch.coefficient(self.worker, self.unit) * value % MODULUS
 

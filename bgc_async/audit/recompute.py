@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..coding.code import Batch, Indices
+from ..coding.code import Batch
 from ..coding.field import MODULUS
 from ..digests import full_digest, vector_digest
 from ..errors import BgcError, InputError
@@ -16,9 +16,8 @@ from ..job.preparation import prepare
 from ..job.request import make_request
 from ..job.settings import Settings
 from ..learning.definitions import Definition
-from ..learning.model import AnyModel
 from ..learning.units import StepUnits, unpack_units
-from ..protocol.answers import Encoder, Partials
+from ..protocol.answers import Compute, Encoder
 from ..record.evidence import constants_name, dispute_name, share_runs
 from ..record.folder import RunFolder
 from ..record.history import recorded_code
@@ -47,13 +46,9 @@ class Sources:
 
 @dataclass(frozen=True)
 class _Case:
-    model: AnyModel
-    parameters: Array
+    compute: Compute
     draw: StepUnits
     batch: Batch
-
-    def compute(self, chosen: Indices) -> Partials:
-        return self.model.partials(self.parameters, self.draw.take(chosen), self.draw.step)
 
     def partial(self, record: Record) -> int:
         return int(self.compute(np.array([record["unit"]])).column(record["coordinate"])[0])
@@ -120,7 +115,7 @@ class Recomputer:
             model = self.job.model
         else:
             model = build_model(self._header["model"]["spec"], self._definition, constants)
-        self._case = _Case(model, evidence["parameters"], draw, batch)
+        self._case = _Case(model.computer(model.unpack(evidence["parameters"]), draw), draw, batch)
 
     def _draw(self, record: Record, evidence: dict[str, Array]) -> StepUnits | None:
         if "inputs" not in record:

@@ -49,7 +49,7 @@ class Replay:
             known = self._scores.get(record["step"], {})
             require(self._format == 1 or known.items() <= record.items(), _OTHER_SCORES)
         elif kind == "run_finished":
-            digest = arrays_sha256(self._job.model.export(state.parameters))
+            digest = arrays_sha256(self._job.learner.export(state.parameters))
             require(digest == record["model_sha256"], "the replay gives another model")
             self._checked_scores(record, None)
 
@@ -76,25 +76,23 @@ class Replay:
         if self._format > 1 or not isinstance(job, ArrayJob) or not len(test := job.dataset.test):
             return math.nan
         test = test.take(spread(len(test), limit))
-        outputs = job.model.predict(self._state.parameters, test.features)
+        outputs = job.learner.predict(self._state.parameters, test.features)
         if outputs is None or not job.dataset.preprocessing.classes:
             return math.nan
         return float(np.mean(outputs.reshape(len(test), -1).argmax(1) == test.targets))
 
     def _advance(self, is_disputed: bool) -> None:
-        model, state = self._job.model, self._state
-        draw, encoded, self._parameters = self._job.draw(state.step), state.encoded, []
+        job, state = self._job, self._state
+        draw, given, self._parameters = job.draw(state.step), state.step_input, []
         units = draw.source.take(draw.numbers)
         while True:
-            self._parameters += [vector_digest(encoded)] if is_disputed else []
-            values = model.partials(encoded, units, draw.step).sum()
-            total = VerifiedSum(values, int(draw.sizes.sum()), encoded, is_checked=False)
-            if (revision := model.revise(total, draw)) is None:
+            self._parameters += [vector_digest(given.packed)] if is_disputed else []
+            values = job.model.partials(given, units, draw.step).sum()
+            total = VerifiedSum(values, draw, given, is_checked=False)
+            if (revision := job.learner.revise(total)) is None:
                 break
-            encoded = revision.encoded
+            given = revision.input
         self._digests.append(vector_digest(values))
-        self._losses.append(
-            logged_loss(model.coordinates(encoded).loss(values, int(draw.sizes.sum())))
-        )
+        self._losses.append(logged_loss(total.loss()))
         with suppress(DivergedError):
             state.update(total)

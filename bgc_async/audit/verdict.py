@@ -140,7 +140,7 @@ def judge(proof: Proof, source: Source, definition: str | None) -> Verdict:
         require(false := proof.false_claims(truth), "what this key signed is true")
         if spec["kind"] != "network":
             ours, theirs = (
-                machine(source, model.kernels, "portable" in spec),
+                machine(source, model.backend.kernels, "portable" in spec),
                 proof.facts["machine"],
             )
             if ours != theirs:
@@ -162,7 +162,7 @@ def _sentence(proof: Proof, model: AnyModel, claim: Truth, truth: Truth) -> str:
         return f"{opening} {signed}, and the true response has {truth.hex()}."
     assert isinstance(claim, int)
     assert isinstance(truth, int)
-    layout = {"blocks": model.coordinates(proof.parameters).blocks()}
+    layout = {"blocks": model.unpack(proof.parameters).layout.blocks()}
     name, scale = name_coordinate(layout, proof.coordinate)
     wording = Wording(proof.facts["model"])
     said, true = wording.values(

@@ -9,10 +9,10 @@ from time import monotonic
 import numpy as np
 
 from ..coding.code import Batch, Code
+from ..learning.model import AnyInput
 from ..learning.units import StepUnits
 from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query, Reply
-from ..samples import Array
 from ..text import printable
 from ..transport import messages
 from ..transport.identity import Listener
@@ -166,9 +166,7 @@ class Fleet:
                 break
             await self.changed(left)
 
-    def begin_step(
-        self, batch: Batch, draw: StepUnits, parameters: Array, dimension: int, suspects: int
-    ) -> None:
+    def begin_step(self, batch: Batch, draw: StepUnits, given: AnyInput, suspects: int) -> None:
         if self._failure:
             raise self._failure
         members = [worker for worker in self.code.workers if worker not in self._banned]
@@ -180,7 +178,8 @@ class Fleet:
         for worker in members:
             self._unheard[worker] += 1
         assert self.setup
-        self.setup.move_on(draw, parameters)
+        self.setup.move_on(draw, given)
+        parameters, dimension = given.packed, given.layout.dimension
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
         units = draw.numbers.astype(np.uint32)
         work = Work(next(self._ids), batch.step, units, np.array(senders, np.uint16), parameters)

@@ -14,8 +14,7 @@ import numpy as np
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
 from ..digests import array_digest
-from ..learning.islands import TRIAL_STEPS
-from ..learning.model import FAILED, AnyModel
+from ..learning.model import FAILED, AnyInput, AnyModel
 from ..learning.units import HeldUnits, StepUnits
 from ..protocol.answers import Offload
 from ..record.statements import SigningTerms
@@ -80,7 +79,7 @@ class WorkerSetup:
     held: HeldUnits | None
     """All training units, unless they are streamed."""
     draw: StepUnits
-    parameters: Array
+    given: AnyInput
     """Of the latest step, for the probe."""
     proof_writer: ProofWriter | None = None
     probes: dict[int, Timing] = field(default_factory=dict)
@@ -97,8 +96,8 @@ class WorkerSetup:
         """A measure that no worker can raise for ever by starting over."""
         return self._sent.total()
 
-    def move_on(self, draw: StepUnits, parameters: Array) -> None:
-        self.draw, self.parameters, self._digest = draw, parameters, []
+    def move_on(self, draw: StepUnits, given: AnyInput) -> None:
+        self.draw, self.given, self._digest = draw, given, []
 
     async def introduce(self, link: Link, ids: Iterator[int]) -> None:
         for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
@@ -151,29 +150,31 @@ class WorkerSetup:
             self._note(link, "rows", start + len(chunk))
 
     async def _probe(self, link: Link, id: int) -> Probed:
-        model, parameters, known = self.model, self.parameters, self._digest
-        trial, started = model.trial(self.draw), monotonic()
+        model, given, known = self.model, self.given, self._digest
+        trial, started = model.task.trial(self.draw), monotonic()
         inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
-        probed = await _request(link, Probe(id, parameters), Probed, inputs)
-        length = max(1, model.local["steps"] / TRIAL_STEPS) if model.local else 1
+        probed = await _request(link, Probe(id, given.packed), Probed, inputs)
+        length = model.task.trials_a_unit
         self.probes[link.worker] = Timing((monotonic() - started) * length, len(trial.numbers))
 
         def digest() -> str:
-            if model.constants is not self.constants:
+            if model.backend.constants is not self.constants:
                 return probed.digest  # A new setup follows, with a probe of its own.
             if not known:
-                known.append(model.probe(parameters, trial))
+                known.append(model.probe(given, trial))
             return known[0]
 
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
-        is_unlike = len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.kernels)}) > 1
+        is_unlike = (
+            len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.backend.kernels)}) > 1
+        )
         if is_unlike and "portable" not in model.spec:
             cause = "PyTorch picks other kernels there, which give other bits"
         elif probed.digest.partition(" ")[0] == (await self.offload(digest)).partition(" ")[0]:
             if is_unlike:
                 text = (
                     f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "
-                    f"{model.kernels}. They agree on the probe, but a difference that "
+                    f"{model.backend.kernels}. They agree on the probe, but a difference that "
                     "shows only later would look like a lie. Install the same release on both."
                 )
                 self.notice("release", link.worker, text)
@@ -185,8 +186,10 @@ class WorkerSetup:
         theirs = listed(filter(None, [printable(probed.software, 100), printable(probed.kernels)]))
         fix = "Use the same model code and versions"
         if "portable" not in model.spec:
-            fix += ", on the same kind of CPU" + ", or train with --portable" * bool(model.kernels)
-        ours = listed(filter(None, [software(), model.kernels]))
+            fix += ", on the same kind of CPU" + ", or train with --portable" * bool(
+                model.backend.kernels
+            )
+        ours = listed(filter(None, [software(), model.backend.kernels]))
         raise IncompatibleError(f"{cause}. It runs {theirs}; the main node runs {ours}. {fix}.")
 
 

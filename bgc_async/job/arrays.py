@@ -3,22 +3,21 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .. import data
 from ..data.spelling import label_key, some
 from ..errors import InputError
-from ..learning.definitions import TASKS, hidden_widths
-from ..learning.floating import FloatingModel
+from ..learning.definitions import LINEAR_MODELS, hidden_widths
+from ..learning.learner import AnyLearner
 from ..learning.network import network_spec
-from ..learning.results import Arrays, Scores
+from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.units import HeldUnits, StepUnits, batch_units, whole
 from ..record.log import Record
 from ..samples import Array, Samples, permutation
-from .building import build_model, user_model
-from .job import Job, check_size, local_spec, spread, user_spec
+from .building import build_learner
+from .job import Job, check_size, local_spec, spread, try_out, user_spec
 from .request import Request
 from .settings import Settings
 
@@ -27,34 +26,34 @@ from .settings import Settings
 class ArrayJob(Job):
     dataset: data.Dataset
     """Its classes are numbered."""
-    shard: HeldUnits
+    held: HeldUnits
     labels: Array | None = None
     """What the model is given for each class, where that is not its number."""
 
     @property
     def resident(self) -> HeldUnits:
-        return self.shard
+        return self.held
 
     def draw(self, step: int) -> StepUnits:
-        total, per_step = len(self.shard.numbers), _units_per_step(self.settings, self.shard)
-        return StepUnits(step, self.shard, batch_units(total, per_step, self.settings.seed, step))
+        total, per_step = len(self.held.numbers), _units_per_step(self.settings, self.held)
+        return StepUnits(step, self.held, batch_units(total, per_step, self.settings.seed, step))
 
     def describe_data(self) -> Record:
         return {
             "sha256": self.dataset.sha256,
             "train_samples": len(self.dataset.train),
             "test_samples": len(self.dataset.test),
-            "units": len(self.shard.numbers),
+            "units": len(self.held.numbers),
         }
 
     def data_arrays(self) -> Arrays:
         return {**self.dataset.preprocessing.to_arrays(), "test_rows": self.dataset.test_rows}
 
-    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
+    def evaluate(self, parameters: object, limit: int | None = None) -> Scores:
         test, preprocessing = self.dataset.test, self.dataset.preprocessing
         if not len(test := test.take(spread(len(test), limit))):
-            return {"test_accuracy": None, "test_rmse": None}
-        outputs = self.model.predict(parameters, test.features)
+            return {**NO_SCORES}
+        outputs = self.learner.predict(parameters, test.features)
         if outputs is not None and preprocessing.classes:
             scores, counted = preprocessing.scores(outputs), preprocessing.has_output[test.targets]
             if scores is not None and counted.any():
@@ -67,12 +66,12 @@ class ArrayJob(Job):
             rmse = math.sqrt(np.mean(errors * errors)) * scale
             return {"test_accuracy": None, "test_rmse": rmse}
         units = whole(_labelled(test, self.labels), self.settings.micro_batch)
-        return self.model.scores(parameters, units.each())
+        return self.learner.scores(parameters, units.each())
 
 
 def prepare_arrays(request: Request) -> ArrayJob:
     settings, options = request.settings, request.data_options
-    if task := TASKS.get(settings.model):
+    if task := LINEAR_MODELS.get(settings.model):
         if options.task not in (None, task):
             raise InputError(f"--model {settings.model} is for {task}. Use an mlp, or drop --task.")
         options = replace(options, task=task)
@@ -90,21 +89,18 @@ def prepare_arrays(request: Request) -> ArrayJob:
 
 
 def _built_in(request: Request, dataset: data.Dataset) -> ArrayJob:
-    settings, features, preprocessing = (
-        request.settings,
-        dataset.train.features,
-        dataset.preprocessing,
-    )
+    settings, preprocessing = request.settings, dataset.preprocessing
+    features = dataset.train.features
     widths = [features.shape[1], *(hidden_widths(settings.model) or []), preprocessing.outputs]
     batch = min(settings.batch_size or len(features), len(features))
     spec = network_spec(widths, len(preprocessing.classes), batch, settings.seed, features)
     if settings.islands:
         spec["local"] = local_spec(settings, len(features))
         dataset = replace(dataset, train=_shuffled(dataset, settings))
-    model = build_model(spec)
-    check_size(settings, model.largest_dimension, activations=batch * sum(widths))
-    shard = model.shard(dataset.train)
-    return ArrayJob(settings, request.model, model, dataset.notes, dataset, shard)
+    learner = build_learner(spec)
+    check_size(settings, learner.model.backend.largest_dimension, activations=batch * sum(widths))
+    held = learner.model.task.held(dataset.train)
+    return ArrayJob(settings, request.model, learner, dataset.notes, dataset, held)
 
 
 def _shuffled(dataset: data.Dataset, settings: Settings) -> Samples:
@@ -118,38 +114,34 @@ def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
     if settings.islands:
         spec["local"] = local_spec(settings, len(train))
     spec["classes"], spec["outputs"] = len(classes), preprocessing.outputs
-    spec["feature_shape"], spec["feature_dtype"] = (
-        [*train.features.shape[1:]],
-        train.features.dtype.name,
-    )
+    spec["feature_shape"] = [*train.features.shape[1:]]
+    spec["feature_dtype"] = train.features.dtype.name
     spec["image_shape"] = list(preprocessing.image_shape or ())
-    model = user_model(spec, request.model, example=train.features[:2])
-    spec["layout"] = model.layout
+    learner = build_learner(spec, request.model, example=train.features[:2])
 
     labels = None
     if classes != tuple(map(str, range(len(classes)))):
-        if given := _labels_as_given(model, classes, train.features[:2]):
+        if given := _labels_as_given(learner, classes, train.features[:2]):
             labels, outputs = given
             preprocessing = replace(preprocessing, class_outputs=outputs)
             spec["classes"] = max(int(outputs.max()) + 1, len(classes))
         else:
             notes = *notes, f"The model sees the classes {some(classes)} as 0, 1 and so on."
     dataset = replace(dataset, train=train, preprocessing=preprocessing)
-    shard = model.shard(_labelled(train, labels))
-    parameters, per_step = model.initial(), _units_per_step(settings, shard)
-    model.calibrate(parameters, StepUnits(0, shard, shard.numbers[: max(2, per_step)]), per_step)
-    check_size(settings, model.coordinates(model.encode(parameters)).dimension)
-    return ArrayJob(settings, request.model, model, notes, dataset, shard, labels)
+    held = learner.model.task.held(_labelled(train, labels))
+    per_step = _units_per_step(settings, held)
+    try_out(settings, learner, StepUnits(0, held, held.numbers[: max(2, per_step)]), per_step)
+    return ArrayJob(settings, request.model, learner, notes, dataset, held, labels)
 
 
 def _labels_as_given(
-    model: FloatingModel[Any], classes: tuple[str, ...], example: Array
+    learner: AnyLearner, classes: tuple[str, ...], example: Array
 ) -> tuple[Array, Array] | None:
     """Whole-number labels that the model takes as they are, and the output of each."""
     keys = list(map(label_key, classes))
     if not all(re.fullmatch(r"-?[0-9]{1,18}", key) for key in keys):
         return None
-    outputs = model.label_outputs(example, labels := list(map(int, keys)))
+    outputs = learner.label_outputs(example, labels := list(map(int, keys)))
     return None if outputs is None else (np.array(labels), np.array(outputs))
 
 
@@ -157,9 +149,7 @@ def _labelled(samples: Samples, labels: Array | None) -> Samples:
     return samples if labels is None else Samples(samples.features, labels[samples.targets])
 
 
-def _units_per_step(settings: Settings, shard: HeldUnits) -> int:
+def _units_per_step(settings: Settings, held: HeldUnits) -> int:
     if settings.islands:
         return settings.islands
-    return min(
-        settings.batch_size // settings.micro_batch or len(shard.numbers), len(shard.numbers)
-    )
+    return min(settings.batch_size // settings.micro_batch or len(held.numbers), len(held.numbers))

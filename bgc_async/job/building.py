@@ -1,77 +1,99 @@
 """From what the user named or passed to a model, at the main node and at workers."""
 
+import importlib
 import inspect
 import math
 import sys
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from ..errors import BgcError, InputError
-from ..learning.custom import CustomModel, FirstCustomModel
+from ..learning import network_learner
+from ..learning.backend import Backend
 from ..learning.definitions import Definition, GradientFunction, TorchModel
-from ..learning.floating import FloatingModel
-from ..learning.model import AnyModel
-from ..learning.network import Network
-from ..learning.network_islands import NetworkIslands
+from ..learning.islands import LocalSteps
+from ..learning.learner import AnyLearner, Parts
+from ..learning.model import AnyModel, Model
 from ..learning.specs import Spec, UserSpec
+from ..learning.task import Task
 from ..plugins import load_object
 from ..samples import Array
 from ..text import describe
+
+BACKENDS: Mapping[type, str] = {
+    TorchModel: "learning.backends.pytorch.learner",
+    GradientFunction: "learning.custom",
+}
+"""The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
+TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
+"""By the key of the spec that asks for it. Without any, a unit is one gradient."""
+_FORMAT_1: Mapping[type, str] = {
+    TorchModel: "learning.backends.pytorch.format_1",
+    GradientFunction: "learning.format_1_encoding",
+}
 
 
 def build_model(
     spec: Spec, definition: Definition | None = None, constants: Array | None = None
 ) -> AnyModel:
     """The model that a run's spec describes. User code comes only from `definition`."""
+    return _build(spec, definition, constants, None)[0]
+
+
+def build_learner(
+    spec: Spec, definition: Definition | None = None, example: object = None
+) -> AnyLearner:
+    """A new spec is completed by trying the model on an `example` of the data."""
+    model, parts = _build(spec, definition, None, example)
+    return parts.learner(model)
+
+
+def _build(
+    spec: Spec, definition: Definition | None, constants: Array | None, example: object
+) -> tuple[AnyModel, Parts]:
     if spec["kind"] == "network":
-        return NetworkIslands(spec) if "local" in spec else Network(spec)
-    if definition is None:
+        parts, backend = network_learner.PARTS, network_learner.PARTS.backend(spec)
+    elif definition is None:
         raise InputError(
             "this run trains a model of the user's own, and code never travels with a run. "
             "Give the same --model FILE.py:FACTORY as the main node."
         )
-    model = user_model(spec, definition, constants)
-    if model.layout != spec["layout"]:
-        raise InputError("this --model has other parameters than the run's. Give the same model.")
-    return model
+    else:
+        try:
+            built, homes = (
+                _instantiate(definition, spec),
+                BACKENDS if "format" in spec else _FORMAT_1,
+            )
+            home = next(home for kind, home in homes.items() if isinstance(built, kind))
+            parts = importlib.import_module(f"..{home}", __package__).PARTS
+            backend = parts.backend(spec, built, constants, example)
+        except BgcError:
+            raise
+        except Exception as error:
+            raise InputError(f"building the model raised {describe(error)}") from error
+        if spec.setdefault("layout", backend.architecture) != backend.architecture:
+            raise InputError(
+                "this --model has other parameters than the run's. Give the same model."
+            )
+    task = next((make for key, make in TASKS.items() if key in spec), Task)(backend)
+    return Model(backend, task, parts.encoding(backend, task.unit_size)), parts
 
 
-def user_model(
-    spec: UserSpec, definition: Definition, constants: Array | None = None, example: Any = None
-) -> FloatingModel[Any]:
-    try:
-        built, is_first = _instantiate(definition, spec), "format" not in spec
-        if not isinstance(built, TorchModel):
-            if "call" in spec:
-                raise InputError(
-                    "batches and Datasets need a PyTorch model. Give a torch.nn.Module."
-                )
-            if "portable" in spec:
-                raise InputError("--portable is for PyTorch models. Leave it out for this one.")
-            return (FirstCustomModel if is_first else CustomModel)(spec, built)
-        from ..learning.backends.pytorch.backend import ModuleModel
-        from ..learning.backends.pytorch.format_1 import FirstModuleModel
-
-        return (FirstModuleModel if is_first else ModuleModel)(spec, built, constants, example)
-    except BgcError:
-        raise
-    except Exception as error:
-        raise InputError(f"building the model raised {describe(error)}") from error
-
-
-def _recognise(candidate: object) -> TorchModel | GradientFunction | None:
+def _recognise(candidate: object) -> object:
+    """The model, as one of the kinds in `BACKENDS`, or None."""
     torch = sys.modules.get("torch")
     if torch and isinstance(candidate, torch.nn.Module):
         return TorchModel(candidate)
     if isinstance(candidate, tuple) and len(candidate) == 2 and callable(candidate[1]):
         built = _recognise(candidate[0])
         return replace(built, loss=candidate[1]) if isinstance(built, TorchModel) else None
-    if isinstance(candidate, TorchModel | GradientFunction) and not isinstance(candidate, type):
+    if isinstance(candidate, tuple(BACKENDS)) and not isinstance(candidate, type):
         return candidate
     return None
 
 
-def _instantiate(definition: Definition, spec: UserSpec) -> TorchModel | GradientFunction:
+def _instantiate(definition: Definition, spec: UserSpec) -> object:
     factory = load_object(definition, "model") if isinstance(definition, str) else definition
     built = _recognise(factory)
     if built is None and callable(factory):

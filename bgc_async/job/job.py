@@ -3,20 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..coding.code import Indices
 from ..errors import InputError
+from ..learning.calibration import calibrate
 from ..learning.definitions import Definition
-from ..learning.model import MAX_DIMENSION, AnyModel
+from ..learning.encoding import MAX_DIMENSION
+from ..learning.learner import AnyLearner
+from ..learning.model import AnyModel
 from ..learning.results import Arrays, Scores
 from ..learning.specs import LocalSpec, UserSpec
 from ..learning.units import HeldUnits, StepUnits
 from ..memory import most_memory
 from ..record.log import Record, plain
-from ..samples import Array
 from .building import build_model
 from .request import Request
 from .settings import Settings
@@ -26,13 +27,17 @@ from .settings import Settings
 class Job(ABC):
     settings: Settings
     definition: Definition
-    model: AnyModel
+    learner: AnyLearner
     notes: tuple[str, ...]
     """On the data, for the user."""
 
     @property
+    def model(self) -> AnyModel:
+        return self.learner.model
+
+    @property
     def resident(self) -> HeldUnits | None:
-        """All training units, if workers hold them. Otherwise batches travel with their steps."""
+        """All training units, if workers hold them. Otherwise they are streamed."""
         return None
 
     @abstractmethod
@@ -42,21 +47,20 @@ class Job(ABC):
     def describe_data(self) -> Record: ...
 
     @abstractmethod
-    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
+    def evaluate(self, parameters: object, limit: int | None = None) -> Scores:
         """On the test samples, or on an even spread of `limit` of them."""
 
     def data_arrays(self) -> Arrays:
         """What a saved model keeps of the data."""
         return {}
 
-    def rebuilt(self, constants: Array | None = None) -> AnyModel:
+    def rebuilt(self) -> AnyModel:
         """A fresh copy of the model, as a worker builds it."""
-        constants = self.model.constants if constants is None else constants
-        return build_model(self.model.spec, self.definition, constants)
+        return build_model(self.model.spec, self.definition, self.model.backend.constants)
 
     def describe(self) -> Record:
         """The facts that a resume or an audit must find unchanged."""
-        return {"data": self.describe_data(), "model": self.model.describe()}
+        return {"data": self.describe_data(), "model": self.learner.describe()}
 
     def check_against(self, header: Record) -> None:
         facts = plain(self.describe())
@@ -121,3 +125,9 @@ def check_size(settings: Settings, dimension: int, activations: int = 0) -> None
             f"{needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB. "
             "Use a smaller --model or --batch-size, or fewer --workers."
         )
+
+
+def try_out(settings: Settings, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
+    """Calibrate a model of the user's own, and refuse it if its steps would not fit in memory."""
+    calibrate(learner, parameters := learner.initial(), first, units_a_step)
+    check_size(settings, learner.step_input(parameters).layout.dimension)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..data import DataOptions
 from ..errors import InputError
-from ..learning.definitions import TASKS, Definition, TorchModel
+from ..learning.definitions import LINEAR_MODELS, Definition, TorchModel
 from ..options import Scope, declared, flag
 from ..record.log import LOG_FORMAT, Record, plain
 from ..text import listed, printable, suggest
@@ -169,7 +169,7 @@ def _with_islands(settings: Settings, given: Mapping[str, Any]) -> Settings:
 def _completed(settings: Settings) -> Settings:
     """Fill in the defaults that depend on other options."""
     is_brisk = settings.is_built_in and not settings.islands
-    adam = 0.01 if settings.model in TASKS else 0.002 if is_brisk else 0.001
+    adam = 0.01 if settings.model in LINEAR_MODELS else 0.002 if is_brisk else 0.001
     lr = settings.lr or {"adam": adam, "sgd": 0.05, "momentum": 0.01}[settings.optimizer]
     if settings.is_built_in:
         if settings.micro_batch > 1:

@@ -16,14 +16,14 @@ from ..learning.backends.pytorch.batches import count_rows, part, to_micro_batch
 from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
 from ..learning.islands import TRIAL_STEPS, island_sizes
-from ..learning.results import Arrays, Scores
+from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.seeding import derived_seed
 from ..learning.units import StepUnits, StreamedUnits, epoch_slice, packed_island, spans
 from ..options import declared, flag
 from ..record.log import Record
 from ..samples import Array, permutation
-from .building import user_model
-from .job import Job, check_size, local_spec, spread, user_spec
+from .building import build_learner
+from .job import Job, local_spec, spread, try_out, user_spec
 from .request import Request
 from .settings import OwnBatches, Settings
 
@@ -40,8 +40,8 @@ class LoopJob(Job):
     def describe_data(self) -> Record:
         return {"sha256": None, "train_samples": 0, "test_samples": 0, "units": 0}
 
-    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
-        return {"test_accuracy": None, "test_rmse": None}
+    def evaluate(self, parameters: object, limit: int | None = None) -> Scores:
+        return {**NO_SCORES}
 
 
 @dataclass(frozen=True)
@@ -107,19 +107,17 @@ class DatasetJob(Job):
     def data_arrays(self) -> Arrays:
         return {"test_rows": self.test.rows}
 
-    def evaluate(self, parameters: Any, limit: int | None = None) -> Scores:
+    def evaluate(self, parameters: object, limit: int | None = None) -> Scores:
         if not len(self.test.rows):
-            return {"test_accuracy": None, "test_rmse": None}
-        return self.model.scores(parameters, self.test.each(limit))
+            return {**NO_SCORES}
+        return self.learner.scores(parameters, self.test.each(limit))
 
 
 def prepare_loop(request: Request) -> LoopJob:
     spec = user_spec(request)
     spec["call"] = WHOLE_BATCH
     definition = request.data.model if isinstance(request.data, OwnBatches) else request.model
-    model = user_model(spec, definition)
-    spec["layout"] = model.layout
-    return LoopJob(request.settings, definition, model, ())
+    return LoopJob(request.settings, definition, build_learner(spec, definition), ())
 
 
 def prepare_dataset(request: Request) -> DatasetJob:
@@ -138,10 +136,8 @@ def prepare_dataset(request: Request) -> DatasetJob:
         test_rows, rows = map(np.sort, np.split(permutation(count, settings.seed, "split"), [held]))
         test = _Split(settings, batches, test_rows)
     else:
-        rows, apart = (
-            np.arange(count),
-            Batches(request.test_data, request.collate_fn, settings.portable),
-        )
+        rows = np.arange(count)
+        apart = Batches(request.test_data, request.collate_fn, settings.portable)
         test = _Split(settings, apart, np.arange(len(apart)))
     train = _Split(settings, batches, rows)
     spec = user_spec(request)
@@ -155,15 +151,12 @@ def prepare_dataset(request: Request) -> DatasetJob:
         raise InputError(str(error)) from error
     digest, second = (hashlib.sha256(one.to_bytes().data).hexdigest() for one in (first, again))
 
-    model = user_model(spec, request.model, example=unpack_batch(example.packed[0]))
-    spec["layout"] = model.layout
+    learner = build_learner(spec, request.model, example=unpack_batch(example.packed[0]))
     if digest != second:
-        model.warn(
+        learner.warnings.add(
             "the Dataset gave other samples for the same seed, so this run cannot be resumed or "
             "replayed. Draw its random numbers from the global generators of PyTorch, NumPy or "
             "Python."
         )
-    parameters = model.initial()
-    model.calibrate(parameters, first.as_step(0), len(first.numbers))
-    check_size(settings, model.coordinates(model.encode(parameters)).dimension)
-    return DatasetJob(settings, request.model, model, (), train, test, digest)
+    try_out(settings, learner, first.as_step(0), len(first.numbers))
+    return DatasetJob(settings, request.model, learner, (), train, test, digest)

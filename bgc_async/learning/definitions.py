@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..samples import Array
 from ..text import printable, suggest
 
-TASKS = {"linear": "regression", "logistic": "classification"}
+LINEAR_MODELS = {"linear": "regression", "logistic": "classification"}
 
 
 @runtime_checkable
@@ -47,7 +47,7 @@ def hidden_widths(model: object) -> list[int] | None:
     """The hidden layers of a built-in model, or None for the user's own."""
     if not isinstance(model, str):
         return None
-    if model in TASKS:
+    if model in LINEAR_MODELS:
         return []
     name, colon, widths = model.partition(":")
     if name == "mlp" and not widths.isidentifier():
@@ -56,7 +56,7 @@ def hidden_widths(model: object) -> list[int] | None:
         return [int(width) for width in widths.split(",")]
     if not colon:
         raise InputError(
-            f"there is no model '{printable(model)}'.{suggest(model, TASKS)} Use linear, logistic, "
-            "mlp:WIDTHS, FILE.py:FACTORY or MODULE:FACTORY."
+            f"there is no model '{printable(model)}'.{suggest(model, LINEAR_MODELS)} Use linear, "
+            "logistic, mlp:WIDTHS, FILE.py:FACTORY or MODULE:FACTORY."
         )
     return None

@@ -6,22 +6,25 @@ The tallies are verified like the rest, so all honest parties agree when a scale
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from ..coding.field import Integers
 from ..samples import Array
-from .model import Block
-from .results import UnitResult, diverged
+from .backend import ResultShapes, Shapes, size_of
+from .encoding import Block, Encoding, Layout
+from .packing import Header, pack, unpack
+from .results import MeanGradient, UnitResult, diverged
 from .rounding import add_rounded, prepare
-
-Shapes = Mapping[str, Sequence[int]]
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
 HEADROOM_BITS = 20
 """A new scale leaves room for values 2^20 times as large as those that set it."""
+EXTRA_COORDINATES = 12
+"""The loss, the weight and the tallies."""
 _COARSER_BITS = 16
 _EXPONENT_LIMIT = 900
 _ROUNDING_ERROR = 0.3
@@ -50,27 +53,20 @@ class Scales:
         return cls(bits, exponents, [*finest, _EXPONENT_LIMIT, _EXPONENT_LIMIT])
 
 
-class FixedPointLayout:
-    _SINGLES: tuple[str, ...] = ("loss", "weight")
-    _TALLIES: Shapes = {"peak": (4,), "clipped": (4,), "strays": (), "non-finite": ()}  # noqa: RUF012
+class FixedPointLayout(Layout):
+    _SINGLES: ClassVar[Sequence[str]] = "loss", "weight"
+    _TALLIES: ClassVar[Shapes] = {"peak": (4,), "clipped": (4,), "strays": (), "non-finite": ()}
 
-    def __init__(
-        self,
-        gradients: Shapes,
-        changes: Shapes,
-        flags: int,
-        unit_size: int,
-        scales: Scales,
-        is_sum: bool = False,
-    ) -> None:
-        self._shapes: list[Shapes] = [gradients, changes, *({name: ()} for name in self._SINGLES)]
-        self._flags, self._unit_size, self._is_sum = flags, unit_size, is_sum
+    def __init__(self, shapes: ResultShapes, unit_size: int, scales: Scales) -> None:
+        singles: list[Shapes] = [{name: ()} for name in self._SINGLES]
+        self._shapes = [shapes.gradients, shapes.changes, *singles]
+        self._flags, self._unit_size, self._is_sum = shapes.flags, unit_size, shapes.is_sum
         self.scales, self.scale = scales, math.ldexp(1, scales.exponents[GRADIENT])
-        self.gradient_size = _size(gradients)
-        self._loss_at = self.gradient_size + _size(changes)
-        self._flags_at = self._loss_at + len(self._SINGLES)
-        self._tallies_at = self._flags_at + flags
-        self.dimension = self._tallies_at + _size(self._TALLIES)
+        self.gradient_size = size_of(shapes.gradients)
+        self._loss_at = self.gradient_size + size_of(shapes.changes)
+        self._flags_at = self._loss_at + len(singles)
+        self._tallies_at = self._flags_at + shapes.flags
+        self.dimension = self._tallies_at + size_of(self._TALLIES)
         self._is_compiled = prepare(self.dimension)
 
     def blocks(self) -> list[Block]:
@@ -83,10 +79,7 @@ class FixedPointLayout:
         ]
 
     def add(self, total: Integers, result: UnitResult, times: int = 1) -> int:
-        """Add the unit so many times. Returns a bound on the magnitude of what it added once.
-
-        A unit of weight 0 adds nothing, though its own mean is NaN.
-        """
+        """A unit of weight 0 adds nothing, though its own mean is NaN."""
         mean, tallies = result.weight / self._unit_size, np.zeros_like(total[self._tallies_at :])
         weights = mean, result.rows / self._unit_size, mean, 1.0
         starts, bound = (0, self.gradient_size, self._loss_at, self._loss_at + 1), 1
@@ -99,9 +92,7 @@ class FixedPointLayout:
                     [bound, *(math.ceil(s * factor) for s in sizes if self._fits(s * factor))]
                 )
         tallies[-2] += result.has_untracked
-        total[self._flags_at :] += times * np.append(
-            np.array(result.flags, dtype=np.int64), tallies
-        )
+        total[self._flags_at :] += times * np.append(np.array(result.used, np.int64), tallies)
         return max(bound, int(tallies.max()))
 
     def _add_pieces(
@@ -129,7 +120,7 @@ class FixedPointLayout:
         return not values[-1]
 
     def has_untracked(self, values: Integers) -> bool:
-        return bool(values[-2])
+        return self.is_finite(values) and bool(values[-2])
 
     def rescaled(self, values: Integers, units: int) -> Scales:
         """Coarser where a unit did not fit, and finer where rounding has begun to matter."""
@@ -173,49 +164,53 @@ class FixedPointLayout:
             return math.nan
         return float(values[self._loss_at] * self._factor(LOSS, weight))
 
-    def means(self, values: Integers, samples: int) -> tuple[Array, Array, Array]:
-        """The mean gradient, the mean change to the state, and the flags that any unit set."""
-        factor, changes, flags = self.factor_and_means(values, samples)
-        return values[: self.gradient_size] * factor, changes, flags
-
-    def factor_and_means(self, values: Integers, samples: int) -> tuple[float, Array, Array]:
-        """The same with, in place of the gradient, what its integers must be multiplied by."""
+    def mean(self, values: Integers, samples: int) -> MeanGradient:
         if not self.is_finite(values):
             raise diverged("the model gave NaN or infinity")
         self._check_range(values)
-        weight, flags = self._weight(values, samples), values[self._flags_at : self._tallies_at]
-        changes = values[self.gradient_size : self._loss_at]
+        weight, used = self._weight(values, samples), values[self._flags_at : self._tallies_at] > 0
+        changes = values[self.gradient_size : self._loss_at] * self._factor(CHANGES, samples)
         factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
-        return factor, changes * self._factor(CHANGES, samples), flags > 0
+        loss = self.loss(values, samples)
+        return MeanGradient(values[: self.gradient_size], factor, loss, changes, used.tolist())
 
     def _check_range(self, values: Integers) -> None:
         if values[self._tallies_at + len(SEGMENTS) : -2].any():
             raise diverged(f"values grew beyond 2^{_EXPONENT_LIMIT}")
 
 
-class Format1Layout(FixedPointLayout):
-    """Format 1: every mean is over rows, and the scales stay as the first micro-batch set them."""
+class FixedPoint(Encoding):
+    """Each step's input names its layout, so a unit is a function of those bytes."""
 
-    _SINGLES = ("loss",)
-    _TALLIES: Shapes = {"clipped": (), "non-finite": ()}  # noqa: RUF012
+    def __init__(self, backend: object, unit_size: int, refines: bool = True) -> None:
+        """Unless it `refines`, the gradient's scale never becomes finer than it was at first."""
+        self._unit_size, self._refines = unit_size, refines
+        self._scales = Scales.fitting([1.0] * len(SEGMENTS), 1, refines)
 
-    def _tally(self, tallies: Integers, segment: int, sizes: list[float], factor: float) -> None:
-        for size in sizes:
-            tallies[-2 if math.isfinite(size) else -1] += not self._fits(size * factor)
+    def pack(self, shapes: ResultShapes, header: Header, arrays: Sequence[Array]) -> Array:
+        return pack({"ledger": vars(shapes)} | self.saved() | header, arrays)
 
-    def has_untracked(self, values: Integers) -> bool:
-        return False
+    def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
+        header, arrays = unpack(packed)
+        shapes, scales = ResultShapes(**header["ledger"]), Scales(**header["scales"])
+        return FixedPointLayout(shapes, self._unit_size, scales), header, arrays
 
-    def rescaled(self, values: Integers, units: int) -> Scales:
-        return self.scales
+    def fit(self, sizes: Sequence[float], units: int) -> None:
+        self._scales = Scales.fitting(sizes, units, self._refines)
 
-    def _weight(self, values: Integers, samples: int) -> float:
-        return samples
+    def make_room(self, units: int) -> None:
+        bits = min(self._scales.unit_bits, Scales.bits_for(units))
+        self._scales = replace(self._scales, unit_bits=bits)
 
-    def _check_range(self, values: Integers) -> None:
-        if values[-2]:
-            raise diverged(f"values grew to over 2^{HEADROOM_BITS} times their first size")
+    def rescale(self, layout: Layout, values: Integers, units: int) -> bool:
+        assert isinstance(layout, FixedPointLayout)
+        scales = layout.rescaled(values, units)
+        if is_new := layout.is_finite(values) and scales != layout.scales:
+            self._scales = scales
+        return is_new
 
+    def saved(self) -> Header:
+        return {"scales": vars(self._scales)}
 
-def _size(shapes: Shapes) -> int:
-    return sum(map(math.prod, shapes.values()))
+    def resume(self, saved: Header) -> None:
+        self._scales = Scales(**saved["scales"])

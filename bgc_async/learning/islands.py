@@ -1,57 +1,70 @@
 """Local steps. A unit is then an island: some optimiser steps on its own data, giving their change.
 
 The inner optimiser starts afresh in each step, so a unit stays a pure function of the step's
-parameters and its samples, and any machine can compute it. The main node applies the islands' mean
+state and its samples, and any machine can compute it. The main node applies the islands' mean
 change with Nesterov momentum, as DiLoCo does.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cache
+from itertools import islice
 
 import numpy as np
 
+from ..protocol.answers import Compute, Separate
 from ..samples import Array
+from .backend import Backend, InnerBatch, ResultShapes, State
+from .results import UnitResult
 from .seeding import derived_seed
-from .specs import LocalSpec, Spec
-from .units import Units
+from .task import Task, Tick
+from .units import StepUnits, Units
 
 TRIAL_STEPS = 2
-"""Of an island that only tries the model out."""
-
-Tick = Callable[[], None]
-"""Called after each inner step. It may raise, to give the work up."""
+"""The inner steps of an island that only tries the model out."""
 
 
 def island_sizes(samples: int, islands: int) -> Array:
     return np.diff(np.arange(islands + 1, dtype=np.int64) * samples // islands)
 
 
-@dataclass(frozen=True)
-class Island:
-    spec: Spec
-    unit: Units
-    step: int
-    is_trial: bool = False
-    tick: Tick | None = None
+class LocalSteps(Task[State]):
+    def __init__(self, backend: Backend[State]) -> None:
+        super().__init__(backend)
+        self._local = local = backend.spec["local"]
+        self.unit_size, self.inner_steps = local["size"], local["steps"]
+        self.trials_a_unit = max(1, local["steps"] / TRIAL_STEPS)
 
-    @property
-    def local(self) -> LocalSpec:
-        return self.spec["local"]
+    def unit_sizes(self, samples: int) -> Array:
+        return island_sizes(samples, self._local["islands"])
 
-    def batches(self) -> Iterator[Units]:
-        """The micro-batches of each inner step."""
-        steps = min(self.local["steps"], TRIAL_STEPS) if self.is_trial else self.local["steps"]
-        source = self.unit.inner_batches(self.spec, self.step)
-        for _ in range(steps):
-            yield next(source)
-            if self.tick:
-                self.tick()
+    def shapes(self, state: State) -> ResultShapes:
+        """Islands are averaged, even if the loss is a sum."""
+        return replace(super().shapes(state), is_sum=False)
 
-    def micro_batches(self) -> Iterator[list[tuple[Units, int]]]:
-        """The same, each micro-batch apart and with a seed of its own."""
-        own = derived_seed(self.spec["seed"], f"island {self.unit.numbers[0]}", self.step)
-        for inner, batch in enumerate(self.batches()):
-            yield [
-                (batch.take(number), derived_seed(own, f"unit {number[0]}", inner))
-                for number in batch.numbers[:, None]
-            ]
+    def run(
+        self, state: State, unit: Units, step: int, is_trial: bool = False, tick: Tick | None = None
+    ) -> UnitResult:
+        spec = self.backend.spec
+        steps = min(self.inner_steps, TRIAL_STEPS) if is_trial else self.inner_steps
+        seed = derived_seed(spec["seed"], f"island {unit.numbers[0]}", step)
+        with self.backend.local_copy(state, self.seed_of(unit, step)) as copy:
+            for number, units in enumerate(islice(unit.inner_batches(spec, step), steps)):
+                copy.step(InnerBatch(number, units, seed))
+                if tick:
+                    tick()
+            return copy.result(int(unit.sizes[0]))
+
+    def exact_partials(self, state: State, units: Units) -> None:
+        return None
+
+    def cached(self, compute: Compute, dimension: int) -> Compute:
+        """An island takes long, so each is kept."""
+        vector = cache(lambda unit: compute(np.array([unit])).sum())
+        return lambda units: Separate(dimension, units, vector)
+
+    def trial(self, units: StepUnits) -> Units:
+        return units.take([0]).head(TRIAL_STEPS * self._local["batch"])
+
+    def micro_batches(self, units: StepUnits) -> StepUnits:
+        first = next(units.take([0]).inner_batches(self.backend.spec, units.step))
+        return first.as_step(units.step)

@@ -5,7 +5,8 @@ the sum of its samples' gradients. One sample is a unit, at the cost of a batche
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from itertools import pairwise
 
 import numpy as np
@@ -14,23 +15,21 @@ from threadpoolctl import threadpool_limits
 from ..coding import field
 from ..coding.code import Indices
 from ..coding.field import Integers, Vector
-from ..errors import InputError
+from ..errors import DivergedError, InputError
 from ..protocol.answers import Partials
-from ..samples import VALUE_LIMIT, Array, Samples, random_bits
+from ..samples import VALUE_LIMIT, Array, Samples
 from . import arithmetic
 from .arithmetic import ONE, PRODUCT_ONE
-from .islands import Tick
-from .model import Block, Model, Optimizer, VerifiedSum
-from .optimizers import main_optimizer
-from .results import Arrays, MeanGradient, diverged
+from .backend import ArrayBackend, InnerBatch, LocalCopy, ResultShapes, size_of
+from .optimizers import OPTIMIZERS
+from .results import UnitResult, diverged
 from .specs import NetworkSpec
-from .units import StepUnits, Units
+from .units import Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
 _LOSS_LIMIT = _TARGET_LIMIT = 2.0**20
 _ERROR_LIMIT = 16
-_PREDICT_ROWS, _TRIAL_ROWS = 4096, 32
 _BLOCK_VALUES = 1 << 15
 
 
@@ -56,61 +55,55 @@ def network_spec(
     }
 
 
-class Network(Model[Array]):
-    """Softmax cross-entropy if there are classes, else half the squared error."""
+class Network(ArrayBackend):
+    """Softmax cross-entropy if there are classes, else half the squared error.
+
+    Its state is each parameter as a whole number of grid steps.
+    """
 
     spec: NetworkSpec
-    scale = PRODUCT_ONE
 
-    def __init__(self, spec: NetworkSpec) -> None:
-        self.spec = spec
-        self.shapes: list[tuple[int, int]] = list(pairwise(spec["widths"]))
-        self.gradient_size = sum((inputs + 1) * outputs for inputs, outputs in self.shapes)
-        self.dimension = self.largest_dimension = self.gradient_size + 2
+    def __init__(self, spec: NetworkSpec, *unused: object) -> None:
+        self.spec, self.sizes = spec, list(pairwise(spec["widths"]))
+        self.result_shapes = ResultShapes(
+            {
+                f"{index}.{name}": shape
+                for index, size in enumerate(self.sizes)
+                for name, shape in (("weight", size), ("bias", size[1:]))
+            }
+        )
+        self.gradient_size = size_of(self.result_shapes.gradients)
+        self.largest_dimension = self.gradient_size + 2
         # With weights below this, no layer's sum can pass int64.
         self.weight_limit = min(256.0, 2**62 / (max(spec["widths"]) * VALUE_LIMIT * PRODUCT_ONE))
-
-    def use_threads(self, count: int) -> bool:
-        threadpool_limits(count, user_api="blas")
-        return True
-
-    def coordinates(self, encoded: Array) -> "Network":
-        return self
-
-    def blocks(self) -> list[Block]:
-        arrays = self.export(np.empty(self.gradient_size, dtype=np.bool_))
-        weights = [(name, array.shape, PRODUCT_ONE) for name, array in arrays.items()]
-        return [*weights, ("loss", (), ONE), ("clipped", (), 1.0)]
 
     def layers(self, flat: Array) -> Iterator[tuple[Array, Array]]:
         """Views of each layer's weights and biases."""
         start = 0
-        for inputs, outputs in self.shapes:
+        for inputs, outputs in self.sizes:
             stop = start + (inputs + 1) * outputs
             block = flat[start:stop].reshape(inputs + 1, outputs)
             yield block[:-1], block[-1]
             start = stop
 
-    def initial(self) -> Array:
-        """He-uniform weights, or zeros for a single layer, whose loss is convex."""
-        parameters = np.zeros(self.gradient_size)
-        for index, (weights, _) in enumerate(self.layers(parameters) if self.shapes[1:] else ()):
-            bits = random_bits(weights.size, self.spec["seed"], "weights", index) >> np.uint64(11)
-            weights.flat[:] = (bits / 2.0**52 - 1) * math.sqrt(6 / len(weights))
-        return parameters
-
-    def encode(self, parameters: Array) -> Array:
-        parameters = flat_parameters(parameters, self.gradient_size)
+    def snapped(self, parameters: Array) -> Array:
         if not arithmetic.magnitude(parameters) <= self.weight_limit:
             raise diverged(f"a weight left the range ±{self.weight_limit:g}")
         scaled = parameters * ONE
-        encoded: Array = np.rint(scaled, out=scaled).astype(np.int32)
-        return encoded
+        state: Array = np.rint(scaled, out=scaled).astype(np.int32)
+        return state
 
-    def partials(
-        self, encoded: Array, units: Units, step: int, tick: Tick | None = None
-    ) -> Partials:
-        return Backward(self, encoded, units.to_samples())
+    def exact_partials(self, state: Array, units: Units) -> Partials:
+        return Backward(self, state, units.to_samples())
+
+    def compute(self, state: Array, unit: Units, seed: int) -> UnitResult:
+        """Of any number of samples. Its one change is the number that were clipped."""
+        values, rows = self.exact_partials(state, unit).sum(), len(unit.to_samples())
+        gradient, loss = values[:_LOSS] * (1 / (PRODUCT_ONE * rows)), int(values[_LOSS])
+        return UnitResult([gradient], loss / (ONE * rows), rows, rows, [values[_CLIPPED:]])
+
+    def local_copy(self, state: Array, seed: int) -> AbstractContextManager[LocalCopy]:
+        return nullcontext(_NetworkCopy(self, state))
 
     def check_units(self, units: Units) -> None:
         samples, spec = units.to_samples(), self.spec
@@ -132,59 +125,50 @@ class Network(Model[Array]):
         if not is_fit:
             raise ValueError("the samples are not on the model's grid")
 
-    def check_step(self, encoded: Array, units: int) -> None:
-        if encoded.shape != (self.gradient_size,) or encoded.dtype != np.int32:
+    def check_state(self, state: Array, units: int) -> None:
+        if state.shape != (self.gradient_size,) or state.dtype != np.int32:
             raise ValueError("the parameters do not fit the model")
-        error_limit, samples = (
-            self.spec["error_limit"],
-            self.local["batch"] if self.local else units,
-        )
+        error_limit = self.spec["error_limit"]
+        samples = self.spec["local"]["batch"] if "local" in self.spec else units
         largest = samples * VALUE_LIMIT * error_limit * PRODUCT_ONE
         is_fit = error_limit in range(1, _ERROR_LIMIT + 1) and largest <= field.SIGNED_LIMIT
-        if not is_fit or arithmetic.magnitude(encoded) > math.ceil(self.weight_limit * ONE):
+        if not is_fit or arithmetic.magnitude(state) > math.ceil(self.weight_limit * ONE):
             raise ValueError("the step is outside the range of exact arithmetic")
 
-    def trial(self, draw: StepUnits) -> Units:
-        return super().trial(draw) if self.local else draw.source.take(draw.numbers[:_TRIAL_ROWS])
+    def use_threads(self, count: int) -> bool:
+        threadpool_limits(count, user_api="blas")
+        return True
 
-    def loss(self, values: Integers, samples: int) -> float:
-        return int(values[_LOSS]) / (ONE * samples)
 
-    def read(self, total: VerifiedSum, parameters: Array) -> MeanGradient:
-        values, samples = total.values, total.samples
-        gradient = values[: self.gradient_size] * (1 / (PRODUCT_ONE * samples))
-        return MeanGradient(
-            gradient, self.loss(values, samples), values[_CLIPPED] > max(samples / 2, 3)
+class _NetworkCopy:
+    def __init__(self, network: Network, start: Array) -> None:
+        self._network, self._local, self._start = network, network.spec["local"], start * (1 / ONE)
+        self._optimizer = OPTIMIZERS[self._local["optimizer"]](
+            self._start.copy(), self._local["lr"]
         )
+        self._state: Array | None = start
+        """None once a weight has left its range."""
+        self._losses: list[int] = []
+        self._clipped = self._seen = 0
 
-    def optimizer(self, parameters: Array, name: str, lr: float) -> Optimizer:
-        return main_optimizer(parameters, name, lr, self.local)
+    @np.errstate(all="ignore")
+    def step(self, batch: InnerBatch) -> None:
+        if self._state is not None:
+            result, self._state = self._network.compute(self._state, batch.units, 0), None
+            self._losses.append(round(result.loss * ONE))
+            self._clipped += int(result.changes[0][0])
+            self._seen += result.rows
+            self._optimizer.descend(result.gradient[0])
+            with suppress(DivergedError):
+                self._state = self._network.snapped(self._optimizer.parameters)
 
-    def predict(self, parameters: Array, features: Array) -> Array:
-        encoded = self.encode(parameters)
-        starts = range(0, max(len(features), 1), _PREDICT_ROWS)
-        passes = (
-            Forward(self, encoded, features[i : i + _PREDICT_ROWS], VALUE_LIMIT) for i in starts
-        )
-        return np.concatenate([forward.outputs for forward in passes])
-
-    def export(self, parameters: Array) -> Arrays:
-        return {
-            f"{index}.{name}": array
-            for index, layer in enumerate(self.layers(parameters))
-            for name, array in zip(("weight", "bias"), layer, strict=True)
-        }
-
-    def restore(self, parameters: Array, arrays: Mapping[str, Array]) -> None:
-        for name, array in self.export(parameters).items():
-            array[...] = arrays[name]
-
-
-def flat_parameters(parameters: Array, size: int) -> Array:
-    flat = np.asarray(parameters, dtype=np.float64)
-    if flat.shape != (size,):
-        raise InputError(f"the parameters have shape {flat.shape}. Give a flat array of {size}.")
-    return flat
+    def result(self, samples: int) -> UnitResult:
+        fall = self._start - self._optimizer.parameters
+        loss, clipped = sum(self._losses) // len(self._losses), self._clipped * ONE // self._seen
+        if self._state is None:
+            # That counts as if every island had been clipped.
+            fall, loss, clipped = np.zeros_like(fall), 0, ONE * self._local["islands"]
+        return UnitResult([fall], loss / ONE, samples, samples, [np.array([clipped / ONE])])
 
 
 def _blocks(values: Array) -> Iterator[slice]:
@@ -196,19 +180,19 @@ def _blocks(values: Array) -> Iterator[slice]:
 class Forward:
     """The forward pass. `inputs` keeps what entered each layer, and its largest magnitude."""
 
-    def __init__(self, network: Network, encoded: Array, features: Array, limit: float) -> None:
+    def __init__(self, network: Network, state: Array, features: Array, limit: float) -> None:
         self.clipped = np.zeros(len(features), dtype=np.bool_)
         self.inputs: list[tuple[Array, float]] = []
         self.weights: list[tuple[Array, float]] = []
         values = features.astype(np.float64)
-        for index, (integers, biases) in enumerate(network.layers(encoded), start=1):
+        for index, (integers, biases) in enumerate(network.layers(state), start=1):
             weights, weight_limit = integers * (1 / ONE), arithmetic.magnitude(integers) / ONE
             self.inputs.append((values, limit))
             self.weights.append((weights, weight_limit))
             values, limit = arithmetic.product(values, weights, limit * weight_limit), 0.0
             for rows in _blocks(values):
                 block = arithmetic.snap(values[rows], plus=biases / ONE)
-                if index < len(network.shapes):
+                if index < len(network.sizes):
                     np.maximum(block, 0, out=block)
                 limit = max(limit, self.clip(block, rows, VALUE_LIMIT))
         self.outputs = values
@@ -225,16 +209,16 @@ class Forward:
 class Backward(Partials):
     """Each layer's inputs and back-propagated errors. Their outer products are the gradients."""
 
-    def __init__(self, network: Network, encoded: Array, samples: Samples) -> None:
-        self.dimension, self._network = network.dimension, network
-        forward = Forward(network, encoded, samples.features, network.spec["feature_limit"])
+    def __init__(self, network: Network, state: Array, samples: Samples) -> None:
+        self.dimension, self._network = network.largest_dimension, network
+        forward = Forward(network, state, samples.features, network.spec["feature_limit"])
         objective = _cross_entropy if network.spec["classes"] else _squared_error
         errors, losses = objective(forward.outputs, samples.targets)
         self._inputs = forward.inputs
         error_limit = network.spec["error_limit"]
         limit = forward.clip(errors, slice(None), error_limit)
         self._errors = [(errors, limit)]
-        for index in range(len(network.shapes) - 1, 0, -1):
+        for index in range(len(network.sizes) - 1, 0, -1):
             (weights, weight_limit), (inputs, _) = forward.weights[index], forward.inputs[index]
             errors, limit = arithmetic.product(errors, weights.T, limit * weight_limit), 0.0
             for rows in _blocks(errors):

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..samples import Array
 from .results import Arrays, MeanGradient
-from .specs import LocalSpec
 
 MOMENTUM = 0.9
 _SQUARE_DECAY = 0.999
@@ -24,8 +23,11 @@ class Sgd:
     def __init__(self, parameters: Array, lr: float) -> None:
         self.parameters, self.lr = parameters, lr
 
-    def step(self, reading: MeanGradient) -> None:
-        self.parameters -= self.lr * reading.gradient
+    def step(self, mean: MeanGradient) -> None:
+        self.descend(mean.gradient)
+
+    def descend(self, gradient: Array) -> None:
+        self.parameters -= self.lr * gradient
 
     def state(self) -> Arrays:
         return {}
@@ -40,9 +42,9 @@ class Momentum(Sgd):
         super().__init__(parameters, lr)
         self.velocity = np.zeros_like(parameters)
 
-    def step(self, reading: MeanGradient) -> None:
+    def descend(self, gradient: Array) -> None:
         self.velocity *= MOMENTUM
-        self.velocity += reading.gradient
+        self.velocity += gradient
         _flush(self.velocity)
         self.parameters -= self.lr * self.velocity
 
@@ -57,11 +59,11 @@ class Nesterov(Momentum):
         super().__init__(parameters, lr)
         self.momentum = momentum
 
-    def step(self, reading: MeanGradient) -> None:
+    def descend(self, gradient: Array) -> None:
         self.velocity *= self.momentum
-        self.velocity += reading.gradient
+        self.velocity += gradient
         _flush(self.velocity)
-        self.parameters -= self.lr * (reading.gradient + self.momentum * self.velocity)
+        self.parameters -= self.lr * (gradient + self.momentum * self.velocity)
 
 
 class Adam(Sgd):
@@ -73,18 +75,18 @@ class Adam(Sgd):
         # Running products, because pow() differs between C libraries.
         self.decayed = np.ones(2)
 
-    def step(self, reading: MeanGradient) -> None:
+    def descend(self, gradient: Array) -> None:
         self.decayed *= (MOMENTUM, _SQUARE_DECAY)
         correction = math.sqrt(1 - self.decayed[1])
         rate = self.lr * correction / (1 - self.decayed[0])
         for start in range(0, len(self.parameters), self._BLOCK):
             block = slice(start, start + self._BLOCK)
-            gradient, mean, square = reading.gradient[block], self.mean[block], self.square[block]
+            part, mean, square = gradient[block], self.mean[block], self.square[block]
             mean *= MOMENTUM
-            mean += (1 - MOMENTUM) * gradient
+            mean += (1 - MOMENTUM) * part
             _flush(mean)
             square *= _SQUARE_DECAY
-            square += (1 - _SQUARE_DECAY) * gradient * gradient
+            square += (1 - _SQUARE_DECAY) * part * part
             self.parameters[block] -= rate * mean / (np.sqrt(square) + _EPSILON * correction)
 
     def state(self) -> Arrays:
@@ -92,9 +94,3 @@ class Adam(Sgd):
 
 
 OPTIMIZERS: dict[str, type[Sgd]] = {"sgd": Sgd, "momentum": Momentum, "adam": Adam}
-
-
-def main_optimizer(parameters: Array, name: str, lr: float, local: LocalSpec | None) -> Sgd:
-    if local:
-        return Nesterov(parameters, local["outer_lr"], local["outer_momentum"])
-    return OPTIMIZERS[name](parameters, lr)

@@ -1,12 +1,13 @@
 """What comes out of a unit and of a step."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..coding.field import Integers
 from ..errors import BgcError, DivergedError, PluginError
 from ..samples import Array
 from ..text import describe
@@ -14,11 +15,12 @@ from ..text import describe
 Arrays = dict[str, Array]
 Scores = dict[str, float | None]
 """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
+NO_SCORES: Mapping[str, None] = {"test_accuracy": None, "test_rmse": None}
 
 
 @dataclass(frozen=True)
 class UnitResult:
-    """Flat pieces of one micro-batch's mean gradient and loss, and of its changes to the state."""
+    """One unit's mean gradient in flat pieces, its mean loss, and what else it changed."""
 
     gradient: Sequence[Array]
     loss: float
@@ -26,7 +28,9 @@ class UnitResult:
     weight: float
     """Its share in the step's mean. For a mean over rows, that is `rows`."""
     changes: Sequence[Array] = ()
-    flags: Sequence[bool] = ()
+    """To state other than the parameters, such as BatchNorm's running statistics."""
+    used: Sequence[bool] = ()
+    """For each piece of the gradient, whether the loss depends on it."""
     has_untracked: bool = False
     """Whether it changed state that the vector has no room for."""
 
@@ -36,12 +40,19 @@ class UnitResult:
 
 @dataclass(frozen=True, eq=False)
 class MeanGradient:
-    """A step's verified total, as means over its samples."""
+    """A step's sum, read as means. The gradient is `integers` times `factor`."""
 
-    gradient: Array
+    integers: Integers
+    factor: float
     loss: float
-    saturated: bool = False
+    changes: Array
+    used: Sequence[bool] = ()
+    is_saturated: bool = False
     """Whether most samples were clipped somewhere."""
+
+    @property
+    def gradient(self) -> Array:
+        return self.integers * self.factor
 
 
 def diverged(sign: str) -> DivergedError:

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from ..coding.code import Batch, Indices
 from ..digests import array_digest
-from ..learning.model import AnyModel
+from ..learning.model import AnyInput, AnyModel
 from ..learning.units import Units
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
@@ -34,24 +34,24 @@ class StatementSigner:
         if model.spec["kind"] == "user":
             # As at the main node and the verifier: BLAS may sum in another order on more threads.
             threadpool_limits(1, user_api="blas")
-            origin = source.digest, machine(source, model.kernels, "portable" in model.spec)
+            origin = source.digest, machine(source, model.backend.kernels, "portable" in model.spec)
         self.terms = SigningTerms(
             setup.run, setup.worker, setup.model, array_digest(constants), *origin
         )
 
     def admit(self, shard: Units) -> None:
         if len(shard.numbers):
-            self._model.check_units(shard)
+            self._model.backend.check_units(shard)
         self._unit_digests.prepare(shard)
 
     def open_step(
-        self, batch: Batch, source: Units, units: Indices, total: int, parameters: Array
+        self, batch: Batch, source: Units, units: Indices, total: int, given: AnyInput
     ) -> Seal:
         if (np.diff(units) <= 0).any():
             raise ValueError("the step's units are not in order")
-        self._model.check_step(parameters, len(units))
+        self._model.backend.check_state(given.state, len(units))
         held = self._unit_digests.of(source, units[batch.held(self.terms.worker)], batch.step)
-        facts = statements.step_facts(batch, units, total, parameters)
+        facts = statements.step_facts(batch, units, total, given.packed)
         context = statements.context_digest(statements.context(self.terms, facts, held))
         sign = self._signer.sign
         return lambda query, digest: context + sign(statements.statement(context, query, digest))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from ..errors import BgcError
 from ..fleet.fleet import Fleet
 from ..job.settings import Settings
-from ..learning.islands import Tick
+from ..learning.task import Tick
 from ..record.journal import Journal
 
 _SHOW_SECONDS = 1.0

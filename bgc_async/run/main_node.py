@@ -15,7 +15,8 @@ from ..errors import InputError
 from ..fleet.fleet import Fleet
 from ..job.arrays import ArrayJob
 from ..job.job import Job
-from ..learning.model import Coordinates, VerifiedSum
+from ..learning.encoding import Layout
+from ..learning.model import AnyInput, AnySum, VerifiedSum
 from ..learning.results import diverged
 from ..learning.units import StepUnits
 from ..protocol.answers import Partials, Reference
@@ -29,7 +30,6 @@ from ..record.history import COSTS
 from ..record.journal import Journal
 from ..record.log import Record, logged_loss, plain
 from ..record.proofs import proof_name
-from ..samples import Array
 from .background import Background
 from .inner_steps import following
 from .worker_manager import WorkerManager
@@ -44,12 +44,11 @@ _ANOTHER_GRADIENT = (
 
 @dataclass(eq=False)
 class _Attempt:
-    """One pass of the protocol. A step takes more than one if its terms must be revised."""
+    """One pass of the protocol. A step takes more than one if its input must be revised."""
 
     draw: StepUnits
     batch: Batch
-    parameters: Array
-    coordinates: Coordinates
+    given: AnyInput
     responses: dict[int, Response] = field(default_factory=dict)
     has_evidence: bool = False
     units_computed: int = 0
@@ -73,13 +72,13 @@ class MainNode:
         )
         self._blocks: object = None
 
-    async def total(self, draw: StepUnits, parameters: Array) -> VerifiedSum:
+    async def total(self, draw: StepUnits, given: AnyInput) -> AnySum:
         self.journal.step = draw.step
-        await self.workers.prepare(draw, parameters)
+        await self.workers.prepare(draw, given)
         for _ in range(_MOST_ATTEMPTS):
             try:
-                total, facts = await self._attempt(draw, parameters)
-                revision = await self.background(partial(self.job.model.revise, total, draw))
+                total, facts = await self._attempt(draw, given)
+                revision = await self.background(partial(self.job.learner.revise, total))
             except BaseException:
                 with suppress(OSError):
                     self.journal.write("step_abandoned", step=draw.step)
@@ -90,55 +89,53 @@ class MainNode:
                 self.journal.write("step", **facts)
                 return total
             self.journal.write("attempt", **facts, reason=revision.reason)
-            parameters = revision.encoded
+            given = revision.input
         raise diverged("no scale fits the gradient")
 
-    async def _attempt(self, draw: StepUnits, parameters: Array) -> tuple[VerifiedSum, Record]:
+    async def _attempt(self, draw: StepUnits, given: AnyInput) -> tuple[AnySum, Record]:
         model, fleet, started = self.job.model, self.fleet, monotonic()
         batch = draw.batch(fleet.code if fleet else _ALONE)
-        attempt = _Attempt(draw, batch, parameters, model.coordinates(parameters))
-        self._log_layout(attempt)
+        self._log_layout(draw.step, given.layout)
+        attempt = _Attempt(draw, batch, given)
 
         with following(self.job.settings, fleet, self.journal) as tick:
 
             def compute(chosen: Indices) -> Partials:
                 attempt.units_computed += len(chosen)
-                return model.partials(parameters, draw.take(chosen), draw.step, tick)
+                return model.partials(given, draw.take(chosen), draw.step, tick)
 
             if fleet:
                 check, busy = self.workers.self_check, self.background.busy
-                confirm = partial(check.confirm, parameters, draw, batch) if check else None
-                reference = Reference(
-                    batch, model.for_step(compute, parameters), self.background, confirm
-                )
+                confirm = partial(check.confirm, given, draw, batch) if check else None
+                cached = model.task.cached(compute, given.layout.dimension)
+                reference = Reference(batch, cached, self.background, confirm)
                 values, facts = await self._run_protocol(fleet, attempt, reference)
                 if attempt.units_computed and not attempt.has_evidence:
                     fleet.time_stand_ins(self.background.busy - busy, attempt.units_computed)
             else:
                 values = await Reference(batch, compute, self.background).gradient()
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
-        is_checked = not fleet or batch.code.replication > 1
-        return VerifiedSum(values, int(draw.sizes.sum()), parameters, is_checked), {
+        total = VerifiedSum(values, draw, given, is_checked=not fleet or batch.code.replication > 1)
+        return total, {
             "step": draw.step,
             "units": batch.units,
-            "loss": logged_loss(attempt.coordinates.loss(values, int(draw.sizes.sum()))),
+            "loss": logged_loss(total.loss()),
             "gradient": vector_digest(values),
             **facts,
             "seconds": round(monotonic() - started, 5),
         }
 
-    def _log_layout(self, attempt: _Attempt) -> None:
-        blocks, logged = attempt.coordinates.blocks(), self.journal.history.layout
+    def _log_layout(self, step: int, layout: Layout) -> None:
+        blocks, logged = layout.blocks(), self.journal.history.layout
         if blocks != self._blocks and logged and plain(blocks) != logged["blocks"]:
-            size = attempt.coordinates.dimension
-            self.journal.write("layout", step=attempt.draw.step, dimension=size, blocks=blocks)
+            self.journal.write("layout", step=step, dimension=layout.dimension, blocks=blocks)
         self._blocks = blocks
 
     async def _run_protocol(
         self, fleet: Fleet, attempt: _Attempt, reference: Reference
     ) -> tuple[Integers, Record]:
         settings, code, router = self.job.settings, fleet.code, fleet.router
-        convicted, dimension = self.journal.history.convicted, attempt.coordinates.dimension
+        convicted, dimension = self.journal.history.convicted, attempt.given.layout.dimension
         workers = Witnessed(fleet, code, dimension)
         step = Step(
             attempt.batch,
@@ -155,9 +152,7 @@ class MainNode:
         self._tell_of_the_check(step)
         bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
         await fleet.catch_up()
-        fleet.begin_step(
-            attempt.batch, attempt.draw, attempt.parameters, dimension, step.unidentified
-        )
+        fleet.begin_step(attempt.batch, attempt.draw, attempt.given, step.unidentified)
         try:
             self._start_stand_ins(fleet, step)
             decoded = await verified_gradient(step)
@@ -214,8 +209,8 @@ class MainNode:
         if not isinstance(event, Round) and not attempt.has_evidence:
             attempt.has_evidence = True
             is_kept = not job.resident or bool(header and header["own_loop"])
-            constants = job.model.constants if is_kept else None
-            facts = keep_evidence(self.folder, draw, attempt.batch, attempt.parameters, constants)
+            constants = job.model.backend.constants if is_kept else None
+            facts = keep_evidence(self.folder, draw, attempt.batch, attempt.given.packed, constants)
             self.journal.write("evidence", step=draw.step, **facts)
         context: Record = {}
         if isinstance(event, Dispute) and self.workers.proof_writer:
@@ -225,7 +220,11 @@ class MainNode:
             context |= self._keep_proof(event, attempt.responses.get(event.worker))
             if event.unit is not None:
                 context["training_unit"] = unit = int(draw.numbers[event.unit])
-                if isinstance(job, ArrayJob) and job.settings.is_built_in and not job.model.local:
+                if (
+                    isinstance(job, ArrayJob)
+                    and job.settings.is_built_in
+                    and not job.settings.islands
+                ):
                     context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)
 

@@ -117,10 +117,14 @@ async def _open(
             f"the assignment has {code.shares} columns, and there are only {len(shard.numbers)} "
             "training units to share out. Give it at most that many."
         )
-    if placement or job.model.largest_dimension < _THREADED_FROM or not job.settings.is_built_in:
+    if (
+        placement
+        or job.model.backend.largest_dimension < _THREADED_FROM
+        or not job.settings.is_built_in
+    ):
         # Idle BLAS threads spin, and only a large built-in model in one process repays them.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
-    if job.model.largest_dimension >= _LARGE_FROM and not own_loop:
+    if job.model.backend.largest_dimension >= _LARGE_FROM and not own_loop:
         stack.enter_context(keeping_freed_memory())
     fleet = None
     if placement and code:
@@ -138,7 +142,7 @@ async def _open(
         for note in job.notes:
             journal.notice("doubt" if isinstance(note, Doubt) else "data", None, str(note))
         is_remote = keys or (placement and operation.dask is not None)
-        if is_remote and job.model.kernels and not job.settings.portable:
+        if is_remote and job.model.backend.kernels and not job.settings.portable:
             journal.notice("advice", None, _UNLIKE_CPUS)
     if code and not history.assignment and job.settings.assignment != "balanced":
         journal.write("assignment", step=0, **describe_code(code))
@@ -177,7 +181,7 @@ def _start_workers(
     stack.callback(placement.stop)
     listener = placement.prepare(workers, job.resident.samples if job.resident else None)
     fleet = Fleet(
-        listener, job.model.largest_dimension, code, operation.timeout, job.settings.passes
+        listener, job.model.backend.largest_dimension, code, operation.timeout, job.settings.passes
     )
     fleet.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
     slowness = (history.assignment or {}).get("slowness", {})

@@ -12,13 +12,12 @@ from ..coding.code import Batch
 from ..digests import full_digest, vector_digest
 from ..errors import InputError, PluginError, TooManyFaultsError
 from ..job.job import Job
-from ..learning.floating import UNREPEATABLE
-from ..learning.model import AnyModel
+from ..learning.calibration import UNREPEATABLE
+from ..learning.model import AnyInput
 from ..learning.units import StepUnits
-from ..protocol.answers import Compute, Encoder
+from ..protocol.answers import Encoder
 from ..protocol.events import Conviction
 from ..protocol.workers import Query
-from ..samples import Array
 from ..text import listed, printable
 
 _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
@@ -26,15 +25,18 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 
 
 class SelfCheck:
-    """Remembers one unit as it came out when the workers were briefed."""
+    """Remembers one unit as it came out when the workers were set up."""
 
-    def __init__(self, job: Job, encoded: Array, draw: StepUnits) -> None:
-        self._job, self._anchor = job, (encoded, draw.take([0]))
-        self._constants, self._digest = job.model.constants, job.model.probe(*self._anchor)
+    def __init__(self, job: Job, given: AnyInput, draw: StepUnits) -> None:
+        self._job, self._anchor = job, (given, draw.take([0]))
+        self._constants, self._digest = job.model.backend.constants, job.model.probe(*self._anchor)
 
     def _has_moved(self) -> bool:
         model = self._job.model
-        return model.constants is self._constants and model.probe(*self._anchor) != self._digest
+        return (
+            model.backend.constants is self._constants
+            and model.probe(*self._anchor) != self._digest
+        )
 
     def check_external_state(self, changed: list[str]) -> None:
         """These variables have changed between two steps. Workers still have the old values."""
@@ -46,19 +48,16 @@ class SelfCheck:
             )
 
     def confirm(
-        self, encoded: Array, draw: StepUnits, batch: Batch, conviction: Conviction
+        self, given: AnyInput, draw: StepUnits, batch: Batch, conviction: Conviction
     ) -> None:
         model, fresh = self._job.model, self._job.rebuilt()
         unit, worker = conviction.unit, conviction.worker
         units = batch.held(worker) if unit is None else np.array([unit])
 
-        def computer(one: AnyModel) -> Compute:
-            return lambda at: one.partials(encoded, draw.take(at), draw.step)
-
-        afresh = fresh.for_step(computer(fresh), encoded)
+        afresh = fresh.task.cached(fresh.computer(given, draw), given.layout.dimension)
         first, deadline = vector_digest(afresh(units).sum()), monotonic() + _REPEAT_SECONDS
         for _ in range(_MOST_REPEATS):
-            if vector_digest(computer(model)(units).sum()) != first:
+            if vector_digest(model.computer(given, draw)(units).sum()) != first:
                 raise _stop(draw, "two different gradients for one micro-batch")
             if monotonic() > deadline:
                 break

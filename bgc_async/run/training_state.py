@@ -8,7 +8,7 @@ import numpy as np
 from ..digests import arrays_sha256
 from ..errors import InputError
 from ..job.job import Job
-from ..learning.model import VerifiedSum
+from ..learning.model import AnySum
 from ..learning.results import Arrays, Scores, diverged
 from ..record.folder import prefixed, section
 from ..record.history import History
@@ -20,25 +20,25 @@ EVALUATION_SAMPLES = 2000
 
 class TrainingState:
     def __init__(self, job: Job) -> None:
-        self.job, self._model = job, job.model
-        self.parameters = job.model.initial()
+        self.job, self._learner = job, job.learner
+        self.parameters = job.learner.initial()
         self.step = 0
         settings = job.settings
-        self._optimizer = job.model.optimizer(self.parameters, settings.optimizer, settings.lr)
-        self.encoded = job.model.encode(self.parameters)
+        self._optimizer = job.learner.optimizer(self.parameters, settings.optimizer, settings.lr)
+        self.step_input = job.learner.step_input(self.parameters)
         self._is_torn = False
 
-    def update(self, total: VerifiedSum) -> str | None:
+    def update(self, total: AnySum) -> str | None:
         """Take one step. Returns a warning if there is one."""
         self._is_torn = True
-        reading = self._model.read(total, self.parameters)
-        if reading.saturated and total.is_checked:
+        mean = self._learner.receive(total, self.parameters)
+        if mean.is_saturated and total.is_checked:
             raise diverged("the values of most samples had to be clipped")
         with np.errstate(all="ignore"):
-            self._optimizer.step(reading)
-        self.encoded = self._model.encode(self.parameters)
+            self._optimizer.step(mean)
+        self.step_input = self._learner.step_input(self.parameters)
         self.step, self._is_torn = self.step + 1, False
-        if reading.saturated:
+        if mean.is_saturated:
             return (
                 "most samples are clipped: either training diverges, or an unchecked worker lies."
             )
@@ -48,8 +48,8 @@ class TrainingState:
         return self.job.evaluate(self.parameters, limit)
 
     def model_file(self) -> Arrays:
-        job, saved = self.job, self._model.export(self.parameters)
-        rest = {k: v for k, v in self._model.snapshot(self.parameters).items() if k not in saved}
+        job, saved = self.job, self._learner.export(self.parameters)
+        rest = {k: v for k, v in self._learner.snapshot(self.parameters).items() if k not in saved}
         return {
             **prefixed("parameters", saved),
             **prefixed("state", rest),
@@ -65,7 +65,7 @@ class TrainingState:
             "run": np.array(history.header["hash"]),
             "step": np.array(self.step),
             "convicted": np.array(sorted(history.convicted), dtype=np.int64),
-            **prefixed("parameters", self._model.snapshot(self.parameters)),
+            **prefixed("parameters", self._learner.snapshot(self.parameters)),
             **prefixed("optimizer", self._optimizer.state()),
         }
 
@@ -86,6 +86,6 @@ class TrainingState:
                 "checkpoint.npz is not one that audit.jsonl records: it was changed, or the log "
                 "was cut. Restore them, or remove checkpoint.npz to resume from step 0."
             )
-        self._model.restore(self.parameters, section("parameters", arrays))
+        self._learner.restore(self.parameters, section("parameters", arrays))
         self._optimizer.restore(section("optimizer", arrays))
-        self.encoded = self._model.encode(self.parameters)
+        self.step_input = self._learner.step_input(self.parameters)

@@ -7,10 +7,9 @@ from typing import Any
 
 from ..errors import InputError
 from ..job.settings import LOCAL_OPTIONS
-from ..learning.model import VerifiedSum
+from ..learning.model import AnyInput, AnySum
 from ..learning.units import StepUnits
 from ..record.history import COSTS
-from ..samples import Array
 from ..text import listed
 from .main_node import MainNode
 from .opening import open_run
@@ -45,22 +44,22 @@ class UserLoop:
         """Wait for the workers now, on the job's own first parameters."""
         node, job = self.node, self.node.job
         async with self.turn():
-            first = await node.background(job.model.initial)
+            first = await node.background(job.learner.initial)
             draw = await node.background(lambda: job.draw(0))
-            await node.workers.brief(draw, await node.background(lambda: self._encode(first, draw)))
+            await node.workers.brief(draw, await node.background(lambda: self._follow(first, draw)))
 
-    async def total(self, parameters: Any, draw: StepUnits) -> VerifiedSum:
-        encoded = await self.node.background(lambda: self._encode(parameters, draw))
-        return await self.node.total(draw, encoded)
+    async def total(self, parameters: object, draw: StepUnits) -> AnySum:
+        given = await self.node.background(lambda: self._follow(parameters, draw))
+        return await self.node.total(draw, given)
 
-    def _encode(self, parameters: Any, draw: StepUnits) -> Array:
-        model, check = self.node.job.model, self.node.workers.self_check
+    def _follow(self, parameters: object, draw: StepUnits) -> AnyInput:
+        learner, check = self.node.job.learner, self.node.workers.self_check
         if self.node.fleet:
-            before, now = self._external_state, model.external_state(parameters)
+            before, now = self._external_state, learner.external_state(parameters)
             if check:
                 check.check_external_state([name for name in now if now[name] != before.get(name)])
             self._external_state = now
-        return model.follow(parameters, draw)
+        return learner.follow(parameters, draw)
 
 
 class ClusterHandle:

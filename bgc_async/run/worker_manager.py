@@ -18,11 +18,11 @@ from ..fleet.speeds import Speeds, measure
 from ..fleet.startup import wait_for_workers
 from ..job.job import Job
 from ..job.settings import OBJECT
+from ..learning.model import AnyInput
 from ..learning.units import StepUnits
 from ..provenance import read_source
 from ..record.history import describe_code
 from ..record.journal import Journal
-from ..samples import Array
 from ..text import listed, some_workers
 from ..transport.identity import upgrade_command
 from .background import Background
@@ -49,25 +49,28 @@ class WorkerManager:
         """Clear while the user's own code runs, whose random numbers a probe would disturb."""
         self.may_compute.set()
 
-    async def brief(self, draw: StepUnits, parameters: Array) -> None:
+    async def brief(self, draw: StepUnits, given: AnyInput) -> None:
         """Have the workers ready for the model as it is now. The first time, wait for them."""
         job, fleet, placement = self.job, self.fleet, self.placement
-        for text in job.model.take_warnings():
+        for text in job.learner.warnings.take():
             self.journal.notice("model", None, text)
         if not (fleet and placement):
             return
-        if not fleet.setup or fleet.setup.constants is not job.model.constants:
-            await self._introduce(fleet, placement, draw, parameters)
+        if not fleet.setup or fleet.setup.constants is not job.model.backend.constants:
+            await self._introduce(fleet, placement, draw, given)
         if not self.journal.history.assignment:
             await self._assign_first(fleet, draw)
 
     async def _introduce(
-        self, fleet: Fleet, placement: Placement, draw: StepUnits, parameters: Array
+        self, fleet: Fleet, placement: Placement, draw: StepUnits, given: AnyInput
     ) -> None:
         job = self.job
         if not job.settings.is_built_in:
-            self.self_check = await self.background(lambda: SelfCheck(job, parameters, draw))
-        is_first, facts = not fleet.setup, (job.model, job.model.constants, job.settings.tolerate)
+            self.self_check = await self.background(lambda: SelfCheck(job, given, draw))
+        is_first, facts = (
+            not fleet.setup,
+            (job.model, job.model.backend.constants, job.settings.tolerate),
+        )
         if placement.signing_keys and not self.proof_writer:
             self.proof_writer = await self._open_proof_writer(placement, draw)
         fleet.brief(
@@ -77,7 +80,7 @@ class WorkerManager:
                 fleet.on_notice,
                 job.resident,
                 draw,
-                parameters,
+                given,
                 self.proof_writer,
             )
         )
@@ -85,7 +88,7 @@ class WorkerManager:
         if not is_first:
             await wait_for_workers(fleet, self.journal, workers, fleet.is_loading)
             return
-        size = len(fleet.code.workers), job.model.coordinates(parameters).dimension
+        size = len(fleet.code.workers), given.layout.dimension
         await self.background(lambda: combinations.prepare(*size))
         await wait_for_workers(fleet, self.journal, workers, placement.may_come, placement.names)
 
@@ -133,13 +136,13 @@ class WorkerManager:
             await self.may_compute.wait()
         return await self.background(work)
 
-    async def prepare(self, draw: StepUnits, parameters: Array) -> None:
-        await self.brief(draw, parameters)
+    async def prepare(self, draw: StepUnits, given: AnyInput) -> None:
+        await self.brief(draw, given)
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
         if self.fleet and self.job.settings.rebalance:
             await self._rebalance(self.fleet, draw)
-        if self.fleet and self.job.model.local:
+        if self.fleet and self.job.settings.islands:
             self._tell_of_idle_workers(self.fleet.code, draw)
 
     async def _rebalance(self, fleet: Fleet, draw: StepUnits) -> None:

@@ -149,9 +149,9 @@ class Worker:
                 self._inputs = request.units
                 return None
             case Probe():
-                self._trial = request.parameters, unpack_units(self._inputs)
+                self._trial = self._model.unpack(request.parameters), unpack_units(self._inputs)
                 digest = self._model.probe(*self._trial)
-                probed = Probed(request.id, digest, software(), self._model.kernels)
+                probed = Probed(request.id, digest, software(), self._model.backend.kernels)
                 if not (statement_signer := self._statement_signer):
                     return probed
                 code, machine = statement_signer.terms.code, statement_signer.terms.machine
@@ -192,7 +192,7 @@ class Worker:
             StatementSigner(*facts) if setup.secret else None,
         )
         self._say(f"joining as worker {setup.worker}.")
-        if threads and not self._model.use_threads(threads) and threads > 1:
+        if threads and not self._model.backend.use_threads(threads) and threads > 1:
             self._say("--threads has no effect: this model needs --portable at the main node.")
 
     def _time(self) -> float:
@@ -213,14 +213,16 @@ class Worker:
     def _store(self, rows: Rows) -> None:
         if not self._filled:
             self._drop()
-            sizes = self._model.unit_sizes(self._setup.samples)
+            sizes = self._model.task.unit_sizes(self._setup.samples)
             self._total = len(sizes)
             held = held_units(self._code, self._setup.worker, self._total)
             room = (
                 np.empty((sizes[held].sum(), *a.shape[1:]), a.dtype)
                 for a in (rows.features, rows.targets)
             )
-            self._filling = HeldUnits(held, sizes[held], Samples(*room), bool(self._model.local))
+            self._filling = HeldUnits(
+                held, sizes[held], Samples(*room), self._model.task.inner_steps > 0
+            )
         shard, span = self._filling, slice(self._filled, self._filled + len(rows.features))
         shard.samples.features[span], shard.samples.targets[span] = rows.features, rows.targets
         self._filled = span.stop
@@ -249,6 +251,7 @@ class Worker:
     def _begin(self, work: Work) -> _Step:
         self._step = None
         model, role, number = self._model, self._role, self._setup.worker
+        given = model.unpack(work.parameters)
         units = work.units.astype(np.intp)
         total = self._total if self._setup.samples else len(units)
         batch = Batch(work.step, self._code, shares_of(units, total, self._code.shares))
@@ -259,22 +262,22 @@ class Worker:
             source = unpack_units(self._inputs).take(units[batch.held(number)])
         statement_signer = self._statement_signer
         seal = (
-            statement_signer.open_step(batch, source, units, total, work.parameters)
+            statement_signer.open_step(batch, source, units, total, given)
             if statement_signer
             else None
         )
         if role.all_samples:
-            source = model.shard(role.all_samples)
+            source = model.task.held(role.all_samples)
 
-        total_steps = len(batch.held(number)) * model.local["steps"] if model.local else 0
+        total_steps = len(batch.held(number)) * model.task.inner_steps
         tick = _Reporter(self._dealer, work.id, total_steps).tick
 
         def afresh(chosen: Indices, edit: Edit | None = None) -> Partials:
             taken = source.take(units[chosen])
             taken = taken.edited(edit) if edit else taken
-            return model.partials(work.parameters, taken, work.step, tick)
+            return model.partials(given, taken, work.step, tick)
 
-        honest = model.for_step(afresh, work.parameters)
+        honest = model.task.cached(afresh, given.layout.dimension)
 
         def compute(chosen: Indices, edit: Edit | None = None) -> Partials:
             return afresh(chosen, edit) if edit else honest(chosen)
@@ -283,7 +286,7 @@ class Worker:
         if role.adversary:
             visible = np.arange(batch.units) if role.all_samples else batch.held(number)
             classes = model.spec["classes"] or source.classes()
-            vector = model.coordinates(work.parameters)
+            vector = given.layout
             known = Knowledge(compute, visible, vector.gradient_size, vector.scale, classes)
             coalition = {number, *role.coalition}
             facts = self._setup.tolerate, known, self._dealer, work.senders.tolist()

@@ -43,8 +43,9 @@ class Operator:
             WorkerOptions(self.name, attack and load_attack(attack), source=self.source),
         )
         self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
-        self.spec, self.constants = json.loads(json.dumps(model.spec)), model.constants
-        self.draw, self.parameters = self.job.draw(0), model.encode(model.initial())
+        self.spec, self.constants = json.loads(json.dumps(model.spec)), model.backend.constants
+        self.draw, learner = self.job.draw(0), self.job.learner
+        self.parameters = learner.step_input(learner.initial()).packed
         self.code, self.number, self.run = Code(cyclic(3, 2)), 0, "run"
 
     def send(self, kind, *fields):

@@ -37,8 +37,8 @@ def resample(operator, change):
 
 
 def other_parameters(operator):
-    model = operator.job.model
-    operator.parameters = model.encode(model.initial() + 0.25)
+    learner = operator.job.learner
+    operator.parameters = learner.step_input(learner.initial() + 0.25).packed
 
 
 TRICKS = {
@@ -112,7 +112,7 @@ def test_true_answers_to_the_wrong_questions_frame_nobody():
         lambda o: o.spec.update(error_limit=2**30),
         lambda o: setattr(o, "parameters", o.parameters + 2**30),
         lambda o: setattr(o, "parameters", o.parameters / 3),
-        lambda o: setattr(o, "draw", dataclasses.replace(o.draw, units=o.draw.numbers[::-1])),
+        lambda o: setattr(o, "draw", dataclasses.replace(o.draw, numbers=o.draw.numbers[::-1])),
     ],
 )
 def test_a_worker_signs_nothing_on_which_its_arithmetic_is_not_exact(trick):

@@ -43,7 +43,7 @@ async def test_a_gradient_function_is_followed_up_and_back_with_a_liar_in_each_a
 def test_a_response_is_the_weighted_sum_in_python_integers(weights, size):
     options = {"model": Scaled(), "micro_batch": 8, "test_fraction": 0}
     job = prepare(make_request((FEATURES, FEATURES[:, 0]), options))
-    partials = job.model.partials(job.model.encode(np.full(3, size)), job.shard, 0)
+    partials = job.model.partials(job.learner.step_input(np.full(3, size)), job.held, 0)
     units = np.array([partials.sum(np.array([unit])) for unit in range(4)]).astype(object)
     response = partials.weighted(np.array([weight % Q for weight in weights], dtype=np.uint64))
     assert response.tolist() == (np.array(weights, dtype=object) @ units % Q).tolist()

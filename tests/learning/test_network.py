@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from bgc_async.coding.field import MODULUS, SIGNED_LIMIT
+from bgc_async.job.building import build_model
 from bgc_async.learning.model import VerifiedSum
 from bgc_async.learning.network import MAX_BATCH, Network, network_spec
 from bgc_async.learning.optimizers import OPTIMIZERS
-from bgc_async.learning.results import MeanGradient
 from bgc_async.learning.units import whole
 from bgc_async.samples import Samples
 
@@ -31,11 +31,11 @@ def case(widths, classes, count=64, size=1.0):
 @pytest.mark.parametrize(("widths", "classes"), SHAPES)
 def test_gradient_is_within_1e_4_of_autograd(widths, classes):
     torch = pytest.importorskip("torch")
-    network, parameters, shard = case(widths, classes)
+    network, parameters, units = case(widths, classes)
     flat = torch.tensor(parameters, requires_grad=True)
     values, targets = (
-        torch.tensor(shard.samples.features).double(),
-        torch.tensor(shard.samples.targets),
+        torch.tensor(units.samples.features).double(),
+        torch.tensor(units.samples.targets),
     )
     for index, (weights, biases) in enumerate(network.layers(flat)):
         values = (values.relu() if index else values) @ weights + biases
@@ -44,23 +44,22 @@ def test_gradient_is_within_1e_4_of_autograd(widths, classes):
     else:
         loss = ((values - targets) ** 2).sum(dim=1).mean() / 2
     loss.backward()
-    total = network.partials(network.encode(parameters), shard, 0).sum()
-    reading = network.read(VerifiedSum(total, 64, network.encode(parameters)), parameters)
-    assert np.linalg.norm(reading.gradient - flat.grad.numpy()) < 1e-4 * flat.grad.norm().item()
-    assert reading.loss == pytest.approx(loss.item(), rel=1e-4)
+    model = build_model(network.spec)
+    given = model.pack(network.snapped(parameters))
+    mean = VerifiedSum(model.partials(given, units, 0).sum(), units.as_step(0), given).mean()
+    assert np.linalg.norm(mean.gradient - flat.grad.numpy()) < 1e-4 * flat.grad.norm().item()
+    assert mean.loss == pytest.approx(loss.item(), rel=1e-4)
 
 
 @pytest.mark.parametrize(("widths", "classes"), SHAPES)
 @pytest.mark.parametrize("size", [1.0, 500.0])
 def test_samples_add_up_to_the_batch_exactly(widths, classes, size):
-    network, parameters, shard = case(widths, classes, count=1500 if size > 1 else 40, size=size)
-    encoded = network.encode(parameters)
-    batch = network.partials(encoded, shard, 0)
-    each = np.array(
-        [network.partials(encoded, shard.take(u), 0).sum() for u in shard.numbers[:, None]]
-    )
+    network, parameters, units = case(widths, classes, count=1500 if size > 1 else 40, size=size)
+    state = network.snapped(parameters)
+    batch = network.exact_partials(state, units)
+    each = np.array([network.exact_partials(state, unit).sum() for unit in units.each()])
     assert batch.sum().tolist() == each.astype(object).sum(axis=0).tolist()
-    assert (each == np.array([batch.column(c) for c in range(network.dimension)]).T).all()
+    assert (each == np.array([batch.column(c) for c in range(batch.dimension)]).T).all()
     assert (batch.sum()[-1] > 0) == (size > 1)
     for choices in ([1, 21, MODULUS - 6], [3, 2**19], [MODULUS // 3, MODULUS // 7]):
         weights = np.random.default_rng(0).choice(np.array(choices, np.uint64), len(each))
@@ -86,7 +85,7 @@ def test_optimisers_follow_pytorchs(name):
         else torch.optim.SGD([theirs], 0.01, momentum=0.9 * (name == "momentum"))
     )
     for gradient in np.random.default_rng(0).normal(size=(20, 20_000)):
-        optimizer.step(MeanGradient(gradient, 0))
+        optimizer.descend(gradient)
         theirs.grad = torch.tensor(gradient)
         oracle.step()
     assert np.abs(ours - theirs.numpy()).max() < 1e-12

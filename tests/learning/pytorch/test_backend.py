@@ -37,21 +37,21 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
     def loss(output, targets):
         return factor * nn.functional.cross_entropy(output, targets)
 
-    cnn = prepare(make_request(images(), {"model": CNN})).model.initial()
+    cnn = prepare(make_request(images(), {"model": CNN})).learner.initial()
     job = prepare(make_request(images(), {"model": cnn, "loss": loss, "batch_size": 192}))
-    module, draw = job.model.initial(), job.draw(5)
+    module, draw = job.learner.initial(), job.draw(5)
     expected, means = 0, 0
     for unit in draw.numbers:
-        replica, samples = copy.deepcopy(module), job.shard.take(np.array([unit])).samples
+        replica, samples = copy.deepcopy(module), job.held.take(np.array([unit])).samples
         torch.manual_seed(int(random_bits(1, 0, f"unit {unit}", 5)[0]) >> 32)
         output = replica(torch.tensor(samples.features).view(-1, 1, 28, 28))
         loss(output, torch.tensor(samples.targets)).backward()
         share = len(samples) / int(draw.sizes.sum())
         expected += share * torch.cat([p.grad.double().ravel() for p in replica.parameters()])
         means += share * replica[1].running_mean
-    encoded = job.model.encode(module)
-    values = job.model.partials(encoded, job.shard.take(draw.numbers), 5).sum()
-    job.model.read(VerifiedSum(values, int(draw.sizes.sum()), encoded), module)
+    given = job.learner.step_input(module)
+    values = job.model.partials(given, job.held.take(draw.numbers), 5).sum()
+    job.learner.receive(VerifiedSum(values, draw, given), module)
     gradient = torch.cat([p.grad.double().ravel() for p in module.parameters()])
     assert len(gradient) > 400_000
     assert (gradient - expected).norm() < 1e-5 * expected.norm()

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import bgc_async
-from bgc_async.learning.results import MeanGradient
 
 torch = pytest.importorskip("torch")
 from bgc_async.learning.backends.pytorch.optimizer import TorchOptimizer  # noqa: E402
@@ -36,7 +35,7 @@ def test_a_resumed_optimiser_gives_the_bits_of_pytorchs_own(name, dtype):
         for one in (plain, module):
             one.weight.grad = one.weight.detach() - target
         theirs.step()
-        ours.step(MeanGradient(None, 1.0))
+        ours.descend(1.0)
     assert torch.equal(module.weight, plain.weight)
 
 

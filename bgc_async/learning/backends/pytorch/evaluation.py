@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ....samples import Array
-from ...results import Scores, blaming_the_model, weighted_mean
+from ...results import NO_SCORES, Scores, blaming_the_model, weighted_mean
 from ...units import Units
 from .batches import count_rows
 from .calling import scores_of
@@ -18,17 +18,17 @@ from .weighing import BY_WEIGHT, SUMMED, weight_of
 
 
 @contextmanager
-def _evaluating(runner: Runner, seed: int) -> Iterator[nn.Module]:
+def _evaluating(runner: Runner) -> Iterator[nn.Module]:
     with (
         blaming_the_model(" in evaluation"),
         runner.replica.borrowed(),
-        runner.seeded(seed) as module,
+        runner.seeded(runner.spec["seed"]) as module,
     ):
         yield module.eval()
 
 
-def predict(runner: Runner, features: Array, seed: int) -> Array | None:
-    with _evaluating(runner, seed) as module, torch.no_grad():
+def predict(runner: Runner, features: Array) -> Array | None:
+    with _evaluating(runner) as module, torch.no_grad():
         outputs = [
             scores_of(module(runner.inputs.features(features[start : start + PREDICT_ROWS])))
             for start in range(0, len(features), PREDICT_ROWS)
@@ -37,11 +37,11 @@ def predict(runner: Runner, features: Array, seed: int) -> Array | None:
         return to_array(torch.cat(tensors)) if tensors else None
 
 
-def scores(runner: Runner, batches: Iterable[Units], seed: int) -> Scores:
+def scores(runner: Runner, batches: Iterable[Units]) -> Scores:
     """The accuracy if each row has one label and a score for each class, or else the loss."""
     losses, hits, weighing = [], [], runner.rules.weighing
     for units in batches:
-        with _evaluating(runner, seed):
+        with _evaluating(runner):
             rows = count_rows(batch := runner.batch(units))
             done = runner.forward(batch)
             weight = weight_of(done.loss) if done.weight is None else done.weight
@@ -53,7 +53,7 @@ def scores(runner: Runner, batches: Iterable[Units], seed: int) -> Scores:
                 hits.append((right.double().mean().item(), len(right)))
     if hits and "call" in runner.spec:
         return {"test_accuracy": weighted_mean(hits), "test_rmse": None}
-    return {"test_accuracy": None, "test_rmse": None, "test_loss": weighted_mean(losses)}
+    return {**NO_SCORES, "test_loss": weighted_mean(losses)}
 
 
 def _are_labels(labels: object, output: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""Trials on the main node that settle the terms on which a module's units are computed."""
+"""Trials at the main node that find how a loss weighs its rows, and what it depends on."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,8 @@ from ....errors import InputError
 from ...definitions import TorchModel
 from ...results import blaming_the_model
 from ...units import StepUnits, Units
-from .runner import Runner
-from .side_effects import SideEffects, Survey
+from .backend import ModuleBackend
+from .runner import ModuleState, Runner
 from .weighing import BY_WEIGHT, SUMMED, PassResult, choose_weighing
 
 Warn = Callable[[str], None]
@@ -18,10 +18,11 @@ Warn = Callable[[str], None]
 _LEAST_ROWS = 3
 
 
-def weighing(
-    runner: Runner, definition: TorchModel, first: StepUnits, warn: Warn
+def inspect_loss(
+    backend: ModuleBackend, state: ModuleState, first: StepUnits, warn: Warn
 ) -> tuple[str, float | None]:
     """How micro-batches are put together, and the weight of a row."""
+    runner, definition = backend.load(state), backend.definition
 
     def run(batch: Any) -> PassResult:
         # In eval(), dropout and BatchNorm do not tie a row to its neighbours.
@@ -84,20 +85,3 @@ def _check_reach(outcome: PassResult, runner: Runner, definition: TorchModel, wa
             "the loss uses trainable parameters outside the module, which are not trained. Make "
             "them part of the module, or freeze them."
         )
-
-
-def side_effects(
-    runner: Runner,
-    known: SideEffects,
-    draw: StepUnits,
-    position: int,
-    run: Callable[[Units], PassResult],
-    warn: Warn,
-) -> SideEffects:
-    """`known`, with a place for all that the unit at `position` changes."""
-    survey = Survey(runner.replica, run)
-    with blaming_the_model():
-        found = survey.sort(known, draw.take([position]), draw.take([position - 1]))
-    for text in survey.warnings:
-        warn(text)
-    return found

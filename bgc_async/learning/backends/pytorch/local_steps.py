@@ -4,55 +4,61 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import nn
 
 from ....errors import PluginError
 from ....samples import Array
+from ...backend import InnerBatch
 from ...definitions import TorchModel
-from ...islands import Island
-from ...results import Arrays, MeanGradient, weighted_mean
+from ...results import Arrays, MeanGradient, UnitResult, weighted_mean
 from ...specs import LocalSpec
 from ...units import Units
 from .optimizer import Rates, TorchOptimizer
 from .runner import Runner
-from .trees import to_array
+from .trees import to_array, trainable_in
 from .weighing import SUMMED, PassResult
 
 
-def descend(runner: Runner, definition: TorchModel, island: Island) -> PassResult:
-    """Its `gradient` is the fall of each parameter. Only those are put back afterwards."""
-    module, local, losses = runner.replica.module, island.local, []
-    trainable = [parameter for parameter in module.parameters() if parameter.requires_grad]
-    starts = [parameter.detach().clone() for parameter in trainable]
-    inner, is_portable = replace(definition, scheduler=None), "portable" in runner.spec
-    optimizer = TorchOptimizer(module, inner, local["optimizer"], local["lr"], is_portable)
-    is_used = [False] * len(trainable)
-    try:
-        for number, batch in enumerate(island.micro_batches()):
-            gradient, loss = _mean_gradient(runner, batch)
-            if loss is None:
-                continue
-            for at, (parameter, piece) in enumerate(zip(trainable, gradient, strict=True)):
+class ModuleCopy:
+    """The replica with an inner optimiser."""
+
+    def __init__(self, runner: Runner, definition: TorchModel, schedule: Sequence[Rates]) -> None:
+        self._runner, self._schedule, local = runner, schedule, runner.spec["local"]
+        module, inner = runner.replica.module, replace(definition, scheduler=None)
+        self._trainable = trainable_in(module)
+        self._starts = [parameter.detach().clone() for parameter in self._trainable]
+        self._optimizer = TorchOptimizer(
+            module, inner, local["optimizer"], local["lr"], "portable" in runner.spec
+        )
+        self._used: set[int] = set()
+        self._losses: list[tuple[float, float]] = []
+
+    def step(self, batch: InnerBatch) -> None:
+        gradient, loss = _mean_gradient(self._runner, list(batch.micro_batches()))
+        if loss is None:
+            return
+        try:
+            for at, (parameter, piece) in enumerate(zip(self._trainable, gradient, strict=True)):
                 if piece is not None:
                     parameter.grad = torch.from_numpy(piece).to(parameter).view_as(parameter)
-                    is_used[at] = True
-            if runner.schedule:
-                optimizer.set_rates(runner.schedule[number])
-            optimizer.step(MeanGradient(np.zeros(0), loss))
-            module.zero_grad()
-            losses.append((loss, 1.0))
-        change = [
-            (to_array(start) - to_array(parameter)).ravel() if used else None
-            for start, parameter, used in zip(starts, trainable, is_used, strict=True)
-        ]
-    finally:
-        for start, parameter in zip(starts, trainable, strict=True):
-            parameter.grad = None
+                    self._used.add(at)
+            if self._schedule:
+                self._optimizer.set_rates(self._schedule[batch.number])
+            self._optimizer.descend(loss)
+        finally:
+            self._runner.replica.module.zero_grad()
+        self._losses.append((loss, 1.0))
+
+    def result(self, samples: int) -> UnitResult:
+        fall = []
+        for at, (start, parameter) in enumerate(zip(self._starts, self._trainable, strict=True)):
+            fall.append(
+                (to_array(start) - to_array(parameter)).ravel() if at in self._used else None
+            )
             parameter.detach().copy_(start)
-    size = int(island.unit.sizes[0])
-    return PassResult(change, weighted_mean(losses) or 0.0, size, size, is_weight_given=True)
+        done = PassResult(fall, weighted_mean(self._losses) or 0.0, samples)
+        return self._runner.finish(done, weight=samples)
 
 
 def _mean_gradient(
@@ -62,17 +68,17 @@ def _mean_gradient(
     sums: dict[int, Array] = {}
     losses = []
     for unit, seed in batch:
-        outcome = runner.run(runner.batch(unit), seed)
-        if not (weight := runner.rules.weight(outcome, unit_size=1)):
+        done = runner.run(runner.batch(unit), seed)
+        if not (weight := runner.rules.weight(done, unit_size=1)):
             continue
         if len(batch) == 1:
-            return outcome.gradient, outcome.loss
-        losses.append((outcome.loss, weight))
-        for at, piece in enumerate(outcome.gradient):
+            return done.gradient, done.loss
+        losses.append((done.loss, weight))
+        for at, piece in enumerate(done.gradient):
             if piece is not None:
                 sums[at] = sums.get(at, 0) + piece * weight
     total = 1 if runner.rules.weighing == SUMMED else sum(weight for _, weight in losses)
-    gradient = [sums[at] / total if at in sums else None for at in range(len(outcome.gradient))]
+    gradient = [sums[at] / total if at in sums else None for at in range(len(done.gradient))]
     return gradient, sum(loss * weight for loss, weight in losses) / total if losses else None
 
 
@@ -99,14 +105,14 @@ class OuterOptimizer:
         self._failure: PluginError | None = None
         self._plan(None)
 
-    def step(self, reading: MeanGradient) -> None:
+    def step(self, mean: MeanGradient) -> None:
         if self._failure:
             raise self._failure
-        self._outer.step(reading)
+        self._outer.step(mean)
         self._module.zero_grad()
-        self._plan(reading)
+        self._plan(mean.loss)
 
-    def _plan(self, reading: MeanGradient | None) -> None:
+    def _plan(self, loss: float | None) -> None:
         """With no gradients, a step of the inner optimiser moves only its scheduler."""
         if not self._is_scheduled:
             return
@@ -114,8 +120,8 @@ class OuterOptimizer:
         # One that watches the loss has a new one only once a step.
         for number in range(1 if self._inner.watches_loss else self._steps):
             try:
-                if reading or number:
-                    self._inner.step(reading or MeanGradient(np.zeros(0), 0.0))
+                if loss is not None or number:
+                    self._inner.descend(loss or 0.0)
             except PluginError as error:
                 # A scheduler may refuse to pass the last step, which is no fault yet.
                 self._failure = error

@@ -20,7 +20,7 @@ from ...definitions import TorchModel
 from ...optimizers import MOMENTUM
 from ...results import Arrays, MeanGradient
 from .determinism import deterministic
-from .trees import flatten, rebuild
+from .trees import flatten, rebuild, trainable_in
 
 Rates = list[dict[str, Any]]
 """What a scheduler may change in each group of parameters."""
@@ -43,7 +43,7 @@ class TorchOptimizer:
         is_portable: bool = False,
     ) -> None:
         self._is_portable = is_portable
-        self._parameters = [p for p in module.parameters() if p.requires_grad]
+        self._parameters = trainable_in(module)
         try:
             built = _call(definition.optimizer or partial(_NAMED[name], lr=lr), module)
             self._optimizer: Any = _moved(built, definition.module, module)
@@ -56,8 +56,12 @@ class TorchOptimizer:
                 "as in optimizer=lambda parameters: torch.optim.AdamW(parameters, lr=1e-3)."
             ) from error
 
-    def step(self, reading: MeanGradient) -> None:
-        losses = [torch.tensor(reading.loss)]
+    def step(self, mean: MeanGradient) -> None:
+        self.descend(mean.loss)
+
+    def descend(self, loss: float) -> None:
+        """Along each parameter's `.grad`."""
+        losses = [torch.tensor(loss)]
 
         def closure() -> Tensor:
             if not losses:
@@ -73,7 +77,7 @@ class TorchOptimizer:
                 with exact_powers(self._optimizer) if self._is_portable else nullcontext():
                     self._optimizer.step(closure)
                 if self._scheduler:
-                    self._scheduler.step(*[reading.loss] * self.watches_loss)
+                    self._scheduler.step(*[loss] * self.watches_loss)
         except UnportableError:
             raise
         except Exception as error:
@@ -128,7 +132,7 @@ class TorchOptimizer:
 
 def _call(build: Callable[..., torch.optim.Optimizer], module: nn.Module) -> torch.optim.Optimizer:
     """A factory gets the trainable parameters, the module if it takes `module`, or both."""
-    parameters = [p for p in module.parameters() if p.requires_grad]
+    parameters = trainable_in(module)
     names = list(inspect.signature(build).parameters)
     if "module" not in names:
         return build(parameters)

@@ -2,7 +2,7 @@
 
 import copy
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain
@@ -13,14 +13,15 @@ import torch
 from torch import nn
 
 from ....samples import Array
-from ...packing import Header, pack, unpack
+from ...packing import Header
 from .values import Capture, Value, imposed, is_dense
 
-State = dict[str, Value]
+Inventory = dict[str, Value]
 Differences = dict[str, Value | None]
 """None stands for an attribute that is absent."""
 
-PARTS = "<parts>"
+PARAMETERS = "trainable", "frozen"
+CHILDREN = "<parts>"
 """Stands for a module's class and the names of its children."""
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"} | {"_compiled_call_impl"}
 _ABSENT = object()
@@ -52,7 +53,9 @@ def _slots(module: nn.Module) -> tuple[list[tuple[str, str, Any]], list[object]]
         hidden = _BOOKKEEPING | {"forward"} if "_c" in own else _BOOKKEEPING
         attributes += [(prefix + n, "attribute", v) for n, v in own.items() if n not in hidden]
         children = (name for name, child in part._modules.items() if child is not None)
-        attributes.append((prefix + PARTS, "attribute", ",".join([type(part).__name__, *children])))
+        attributes.append(
+            (prefix + CHILDREN, "attribute", ",".join([type(part).__name__, *children]))
+        )
     return tensors + attributes, list(registered.values())
 
 
@@ -67,13 +70,13 @@ def _class_numbers(kind: type) -> list[str]:
     ]
 
 
-def _captured(module: nn.Module) -> tuple[State, Capture]:
+def _captured(module: nn.Module) -> tuple[Inventory, Capture]:
     slots, registered = _slots(module)
     capture = Capture(registered)
     return {name: capture(role, value) for name, role, value in slots}, capture
 
 
-def inventory(module: nn.Module) -> State:
+def inventory(module: nn.Module) -> Inventory:
     return _captured(module)[0]
 
 
@@ -82,21 +85,20 @@ def differences(state: Mapping[str, Value], base: Mapping[str, Value]) -> Differ
     return found | dict.fromkeys(name for name in base if name not in state)
 
 
-def merged(base: Mapping[str, Value], changes: Mapping[str, Value | None]) -> State:
+def merged(base: Mapping[str, Value], changes: Mapping[str, Value | None]) -> Inventory:
     return {name: value for name, value in {**base, **changes}.items() if value}
 
 
-def pack_state(facts: Header, state: Mapping[str, Value | None]) -> Array:
+def write_state(state: Mapping[str, Value | None]) -> tuple[Header, list[Array]]:
     index = {name: v and [v.role, v.tree, len(v.arrays)] for name, v in state.items()}
-    return pack(facts | {"state": index}, [a for v in state.values() if v for a in v.arrays])
+    return {"state": index}, [array for v in state.values() if v for array in v.arrays]
 
 
-def unpack_state(packed: Array) -> tuple[Header, Differences]:
-    facts, arrays = unpack(packed)
+def read_state(header: Header, arrays: Sequence[Array]) -> Differences:
     remaining = (array.reshape(-1).view(np.uint8) for array in arrays)
-    return facts, {
+    return {
         name: entry and Value(entry[0], entry[1], [next(remaining) for _ in range(entry[2])])
-        for name, entry in facts.pop("state").items()
+        for name, entry in header["state"].items()
     }
 
 
@@ -113,7 +115,7 @@ def owner_of(module: Any, name: str) -> tuple[Any, str]:
 def put(module: nn.Module, name: str, value: Value | None, existing: Any = _ABSENT) -> None:
     """Make an attribute hold `value`, starting from `existing` or else from what it holds."""
     owner, field = owner_of(module, name)
-    if owner is None or field == PARTS:
+    if owner is None or field == CHILDREN:
         return
     if value is None:
         (owner._buffers if field in owner._buffers else vars(owner)).pop(field, None)
@@ -150,19 +152,20 @@ class Replica:
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        self.start: State = {}
+        self.start: Inventory = {}
         self._generators: list[object] = []
+        self._is_borrowed = False
         self._unsendable = {n: v.code_count for n, v in inventory(module).items() if v.code_count}
         # A forward pass may replace an object that no tree can build again.
         self._originals = {name: v for name, role, v in _slots(module)[0] if _is_object(role, v)}
 
-    def load(self, state: State) -> None:
+    def load(self, state: Inventory) -> None:
         # In order, since writing a parameter also changes any attribute that shares its memory.
         (now, capture), odd = _captured(self.module), []
         for name in {**state, **now}:
             if name not in now or not now[name].equals(state.get(name)):
                 self._put(name, wanted := state.get(name))
-                odd += [name] if name.endswith(PARTS) or (wanted and wanted.unsendable) else []
+                odd += [name] if name.endswith(CHILDREN) or (wanted and wanted.unsendable) else []
         # What cannot be put, such as a function of another name, stays as it is on this machine.
         now = inventory(self.module) if odd else {}
         for name in self._unsendable.keys() & now.keys() & state.keys():
@@ -184,12 +187,21 @@ class Replica:
         for name in names:
             self._put(name, self.start.get(name))
 
+    def finish(self) -> Differences:
+        """What has changed. It is put back, unless the module is borrowed."""
+        changes = self.changes()
+        self.reset(() if self._is_borrowed else changes)
+        return changes
+
     @contextmanager
     def borrowed(self) -> Iterator[nn.Module]:
+        """Passes within build on each other, and all is put back at the end."""
+        self._is_borrowed = True
         try:
             yield self.module
         finally:
-            self.reset(self.changes())
+            self._is_borrowed = False
+            self.finish()
 
     def seed(self, seed: int) -> None:
         """A module's own generators start afresh too, each from a seed of its own."""

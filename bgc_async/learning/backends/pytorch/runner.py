@@ -1,7 +1,7 @@
 """One micro-batch on a private copy of the module."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from ....samples import Array
 from ...definitions import TorchModel
 from ...packing import Header
+from ...results import UnitResult
 from ...seeding import seeded
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
@@ -21,9 +21,9 @@ from .calling import SPREAD, Pass, call
 from .determinism import deterministic, deterministic_for
 from .fitting import ArrayInputs
 from .optimizer import Rates
-from .replica import Replica, State, merged, unpack_state
-from .side_effects import SideEffects
-from .trees import to_array
+from .replica import Differences, Inventory, Replica, merged
+from .side_effects import SideEffects, can_carry, change
+from .trees import to_array, trainable_in
 from .weighing import BY_WEIGHT, SUMMED, PassResult, graph, weight_of
 
 _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -31,7 +31,7 @@ _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16":
 
 @dataclass(frozen=True)
 class PassRules:
-    """How a step's units are computed. They travel with its parameters."""
+    """How a step's units are computed. They are sent with its parameters."""
 
     side_effects: SideEffects = field(default_factory=SideEffects)
     weighing: str = BY_WEIGHT
@@ -56,6 +56,17 @@ class PassRules:
         return cls(SideEffects(**header["conduct"]), **rest)
 
 
+@dataclass(frozen=True, eq=False)
+class ModuleState:
+    """A module as it is in one step."""
+
+    changes: Differences
+    """From the constants."""
+    rules: PassRules
+    schedule: Sequence[Rates] = ()
+    """For each inner step, under local steps with a scheduler."""
+
+
 def ambient_autocast() -> str | None:
     """Of the calling thread."""
     is_on = torch.is_autocast_enabled("cpu")
@@ -67,18 +78,14 @@ class Runner:
         self.spec, self._loss = spec, definition.loss
         self.replica, self.inputs = Replica(module), ArrayInputs(spec, module)
         self.rules = PassRules()
-        self.schedule: list[Rates] = []
-        """For each inner step, under local steps with a scheduler."""
-        self._loaded: tuple[Array, State] | None = None
+        self._loaded: tuple[ModuleState, Inventory] | None = None
 
-    def load(self, encoded: Array, base: State) -> None:
-        if self._loaded is None or self._loaded[0] is not encoded or self._loaded[1] is not base:
-            facts, changes = unpack_state(encoded)
+    def load(self, state: ModuleState, base: Inventory) -> None:
+        if self._loaded is None or self._loaded[0] is not state or self._loaded[1] is not base:
             self._loaded = None
             with deterministic(0):
-                self.replica.load(merged(base, changes))
-            self.rules, self._loaded = PassRules.from_header(facts["terms"]), (encoded, base)
-            self.schedule = facts.get("schedule", [])
+                self.replica.load(merged(base, state.changes))
+            self.rules, self._loaded = state.rules, (state, base)
 
     def batch(self, units: Units) -> Any:
         if not isinstance(units, StreamedUnits):
@@ -107,7 +114,7 @@ class Runner:
         """Leaves the module as the pass has changed it."""
         rows = count_rows(batch)
         with self.seeded(seed) as module:
-            trainable = [parameter for parameter in module.parameters() if parameter.requires_grad]
+            trainable = trainable_in(module)
             generators = _generator_states() if is_trial else None
             done = self.forward(batch)
             weight = weight_of(done.loss) if done.weight is None else done.weight
@@ -131,6 +138,25 @@ class Runner:
                 if is_trial
                 else outcome
             )
+
+    def finish(self, done: PassResult, weight: float) -> UnitResult:
+        """The unit's result, with its changes to the module, which are then undone."""
+        changes, start, effects = self.replica.finish(), self.replica.start, self.rules.side_effects
+        trainable = (value for value in start.values() if value.role == "trainable")
+        gradient = [
+            np.zeros(value.count, np.float32) if piece is None else piece
+            for value, piece in zip(trainable, done.gradient, strict=True)
+        ]
+        carried = [
+            change(start[name], new)
+            if (new := changes.get(name)) and can_carry(start[name], new)
+            else np.zeros(start[name].count, np.float32)
+            for name in effects.carried
+            if name in start
+        ]
+        used = [piece is not None for piece in done.gradient]
+        has_untracked = bool(effects.untracked(start, changes))
+        return UnitResult(gradient, done.loss, done.rows, weight, carried, used, has_untracked)
 
 
 def _generator_states() -> object:

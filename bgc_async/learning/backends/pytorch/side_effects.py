@@ -13,10 +13,11 @@ from torch import nn
 
 from ....errors import InputError
 from ....text import printable
+from ...results import UnitResult
 from ...units import Units
-from .replica import Differences, Replica, State, owner_of, put
+from .replica import Differences, Inventory, Replica, owner_of, put
 from .values import Value
-from .weighing import PassResult, distance
+from .weighing import distance
 
 _NEGLIGIBLE = 1e-4
 _LONG_RUN = 4096
@@ -56,14 +57,15 @@ def advanced(old: Value, mean: np.ndarray, keeps_whole: bool) -> Value:
     return old.with_numbers(np.where(np.isinf(before) & (mean != 0), 0, before) + mean, keeps_whole)
 
 
-class Survey:
+class SideEffectFinder:
     """`run` computes a unit on the replica as it is, and leaves it changed."""
 
-    def __init__(self, replica: Replica, run: Callable[[Units], PassResult]) -> None:
-        self._replica, self._run = replica, run
-        self.warnings: list[str] = []
+    def __init__(
+        self, replica: Replica, run: Callable[[Units], UnitResult], warn: Callable[[str], None]
+    ) -> None:
+        self._replica, self._run, self._warn = replica, run, warn
 
-    def sort(self, known: SideEffects, unit: Units, other: Units) -> SideEffects:
+    def find(self, known: SideEffects, unit: Units, other: Units) -> SideEffects:
         """`known`, with a place for all that `unit` changes."""
         replica = self._replica
         with replica.borrowed():
@@ -91,12 +93,11 @@ class Survey:
                 rest = [name for name in rest if name not in carried]
                 if self._matters(rest, unit, other, restless):
                     raise _refusal(", ".join(rest), "changes its form and affects later passes")
-            self.warnings += [
-                f"the module's {printable(name, 100)} changes in each forward pass, but has no "
-                "fixed form that could carry over. It will stay as it is."
-                for name in restless
-                if name not in carried
-            ]
+            for name in (name for name in restless if name not in carried):
+                self._warn(
+                    f"the module's {printable(name, 100)} changes in each forward pass, but has no "
+                    "fixed form that could carry over. It will stay as it is."
+                )
         whole = {name: _stays_whole(start[name], first[name]) for name in carried}
         caches = [name for name in untracked if name not in carried]
         return SideEffects({**known.carried, **whole}, [*known.caches, *caches])
@@ -111,7 +112,7 @@ class Survey:
         self._run(unit)
         self._replica.reset(name for name in self._replica.changes() if name not in keep)
 
-    def _matters(self, names: list[str], unit: Units, other: Units, restless: State) -> bool:
+    def _matters(self, names: list[str], unit: Units, other: Units, restless: Inventory) -> bool:
         """Whether a unit's gradient depends on what an earlier one left in these attributes."""
         for earlier, later in ((unit, other), (other, unit)) if names else ():
             with self._replica.borrowed():

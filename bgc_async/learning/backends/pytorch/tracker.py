@@ -4,7 +4,6 @@ The constants are the module's whole state, sent once. Each step carries what di
 the trained weights, and any buffer, mode, frozen weight or plain attribute that has changed.
 """
 
-import hashlib
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -12,31 +11,25 @@ import torch
 from torch import nn
 
 from ....errors import InputError
-from ....samples import Array
 from ....text import printable
+from ...packing import pack
 from ...results import diverged
+from .backend import ModuleBackend
 from .replica import (
-    PARTS,
+    CHILDREN,
+    PARAMETERS,
     Differences,
-    State,
     differences,
     inventory,
     merged,
-    pack_state,
-    unpack_state,
+    write_state,
 )
-from .trees import to_array
+from .trees import to_array, trainable_in
 from .values import Value
 
-PARAMETERS = "trainable", "frozen"
 _WORTH_SENDING_ONCE, _MOST_IN_A_STEP = 1 << 20, 1 << 30
 _CALLS_BETWEEN_RENEWALS = 64
 _FIX = "Workers run the module as it was when they started. Leave the `with` block, and start anew."
-
-
-def layout_of(state: State) -> str:
-    parameters = [(name, value.tree) for name, value in state.items() if value.role in PARAMETERS]
-    return hashlib.sha256(repr(parameters).encode()).hexdigest()[:16]
 
 
 def _hooks(module: nn.Module) -> int:
@@ -45,21 +38,17 @@ def _hooks(module: nn.Module) -> int:
 
 
 class StateTracker:
-    def __init__(self, constants: Array, module: nn.Module, warn: Callable[[str], None]) -> None:
-        self._warn, self._hooks = warn, _hooks(module)
-        self._calls_to_wait = 0
-        self._adopt(constants)
-
-    def _adopt(self, constants: Array) -> None:
-        self.constants, self.base = constants, merged({}, unpack_state(constants)[1])
+    def __init__(self, backend: ModuleBackend, warn: Callable[[str], None]) -> None:
+        self._backend, self._warn = backend, warn
+        self._hooks, self._calls_to_wait = _hooks(backend.runner.replica.module), 0
 
     def changes(self, module: nn.Module, caches: Collection[str]) -> Differences:
         """What workers must be told to have `module`. It shares the module's memory."""
         if not isinstance(module, nn.Module):
             raise InputError("a PyTorch model's parameters are the module. Pass the module itself.")
-        found = differences(inventory(module), self.base)
+        found = differences(inventory(module), self._backend.base)
         found = {name: v for name, v in found.items() if self._can_follow(name, v, name in caches)}
-        trainable = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        trainable = trainable_in(module)
         if not trainable or any(map(torch.is_complex, trainable)):
             raise InputError("the module needs trainable parameters, and none may be complex.")
         if not all(np.isfinite(to_array(parameter)).all() for parameter in trainable):
@@ -67,7 +56,10 @@ class StateTracker:
         return found
 
     def _can_follow(self, name: str, new: Value | None, is_cache: bool) -> bool:
-        old, shown = self.base.get(name), printable(name.removesuffix(PARTS).rstrip("."), 200)
+        old, shown = (
+            self._backend.base.get(name),
+            printable(name.removesuffix(CHILDREN).rstrip("."), 200),
+        )
         if any(value and value.role in PARAMETERS for value in (old, new)):
             if old and new and old.tree == new.tree:
                 return True
@@ -76,9 +68,9 @@ class StateTracker:
                 f"{shown}. {_FIX}"
             )
         had, has = (value.unsendable if value else set() for value in (old, new))
-        if not name.endswith(PARTS) and (has <= had or (had and had <= has)):
+        if not name.endswith(CHILDREN) and (has <= had or (had and had <= has)):
             return True
-        if not is_cache and (had or name.endswith(PARTS)):
+        if not is_cache and (had or name.endswith(CHILDREN)):
             raise InputError(
                 f"the module's {shown or 'list of parts'} has become other code, and code never "
                 f"travels. {_FIX}"
@@ -102,5 +94,5 @@ class StateTracker:
         if size <= (_MOST_IN_A_STEP if self._calls_to_wait > 0 else _WORTH_SENDING_ONCE):
             return changes
         self._calls_to_wait = _CALLS_BETWEEN_RENEWALS
-        self._adopt(pack_state({}, merged(self.base, changes)))
+        self._backend.adopt(pack(*write_state(merged(self._backend.base, changes))))
         return {}

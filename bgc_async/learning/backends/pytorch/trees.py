@@ -1,15 +1,14 @@
 """Nested containers of tensors as JSON and arrays, so that nothing is pickled."""
 
 import json
-import math
 from collections import Counter, namedtuple
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ....errors import InputError
 from ....samples import Array
@@ -39,12 +38,6 @@ def to_array(tensor: Tensor) -> Array:
     """NumPy has no bfloat16, and float32 holds it exactly."""
     tensor = tensor.detach().cpu()
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-
-
-def cut(flat: Array, shapes: Collection[Sequence[int]]) -> list[Array]:
-    """Views of consecutive runs of `flat`, one in each shape."""
-    pieces = np.split(flat, np.cumsum(list(map(math.prod, shapes)), dtype=np.intp))
-    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
 
 
 def flatten(value: object, arrays: Arrays, what: str) -> Tree:
@@ -125,3 +118,7 @@ def to_state_dict(arrays: Mapping[str, Array]) -> dict[str, Any]:
         elif f"{_EXTRA_STATE}/" not in name:
             state[name] = torch.from_numpy(array)
     return state
+
+
+def trainable_in(module: nn.Module) -> list[nn.Parameter]:
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ....samples import Array
+from ...results import UnitResult
 from .batches import count_rows, part
 
 BY_WEIGHT, BY_ROWS, SUMMED = "weight", "rows", "sum"
@@ -33,8 +34,8 @@ class PassResult:
     gradient: Sequence[Array | None]
     loss: float
     rows: int
-    weight: float | None
-    is_weight_given: bool
+    weight: float | None = None
+    is_weight_given: bool = False
     nodes: Sequence[Any] = ()
     """Its graph, in a trial."""
     is_random: bool = False
@@ -44,7 +45,7 @@ class PassResult:
         return 0 if self.weight is None and others_have_weights and not self.loss else self.weight
 
 
-def distance(terms: Sequence[tuple[float, PassResult]]) -> float:
+def distance(terms: Sequence[tuple[float, PassResult | UnitResult]]) -> float:
     """The size of Σ factor · gradient, beside that of its largest term."""
     squares = np.zeros(1 + len(terms))
     for pieces in zip(*(outcome.gradient for _, outcome in terms), strict=True):

@@ -1,0 +1,203 @@
+"""The main node's part of a PyTorch model. Its parameters are a module."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ....digests import vector_digest
+from ....errors import PluginError
+from ....samples import Array
+from ...backend import cut
+from ...calibration import calibrate
+from ...fixed_point import FixedPoint
+from ...learner import RESUMPTION, Learner, Optimizer, Parts, Revision
+from ...model import Model, StepInput, VerifiedSum
+from ...packing import unpack
+from ...results import Arrays, MeanGradient, Scores, blaming_the_model
+from ...seeding import LOCK
+from ...units import StepUnits, Units
+from . import evaluation
+from .backend import ModuleBackend
+from .determinism import deterministic
+from .external_state import external_state
+from .fitting import label_outputs
+from .inspection import inspect_loss
+from .local_steps import OuterOptimizer
+from .optimizer import Rates, TorchOptimizer
+from .replica import Differences, cloned, merged, put
+from .runner import ModuleState, PassRules
+from .side_effects import SideEffectFinder, advanced
+from .tracker import StateTracker
+from .trees import from_state_dict, to_state_dict
+
+
+class ModuleLearner(Learner[nn.Module, ModuleState]):
+    """A module that is passed in changes only in `receive`, `accumulate` and `restore`."""
+
+    def __init__(self, model: Model[ModuleState]) -> None:
+        super().__init__(model)
+        self._backend = cast(ModuleBackend, model.backend)
+        self._tracker = StateTracker(self._backend, self.warnings.add)
+        self._rules = PassRules()
+        self._schedule: Sequence[Rates] = ()
+
+    def _state(self, changes: Differences) -> ModuleState:
+        return ModuleState(changes, self._rules, self._schedule)
+
+    def initial(self) -> nn.Module:
+        with LOCK:
+            return cloned(self._backend.load(self._state({})).replica.module)
+
+    def state_of(self, parameters: nn.Module) -> ModuleState:
+        """It shares the module's memory until it is packed."""
+        return self._state(self._tracker.changes(parameters, self._rules.side_effects.caches))
+
+    def follow(self, parameters: nn.Module, units: StepUnits) -> StepInput[ModuleState]:
+        self.model.encoding.make_room(len(units.numbers))
+        changes = self.state_of(parameters).changes
+        changes = self._tracker.renew(parameters, changes, self._rules.side_effects.carried)
+        if not self.is_calibrated:
+            calibrate(self, parameters, units, len(units.numbers))
+        return self.model.pack(self._state(changes))
+
+    def use_autocast(self, dtype: str | None) -> None:
+        self._rules = replace(self._rules, autocast=dtype)
+
+    def inspect(self, parameters: nn.Module, first: StepUnits) -> None:
+        state, batches = self.step_input(parameters).state, self.model.task.micro_batches(first)
+        weighing, row = inspect_loss(self._backend, state, batches, self.warnings.add)
+        self._rules = replace(self._rules, weighing=weighing, weight_of_a_row=row)
+        self._find_side_effects(state, first, 0, is_trial=True)
+
+    def _find_side_effects(
+        self, state: ModuleState, units: StepUnits, position: int, is_trial: bool = False
+    ) -> None:
+        def search(start: ModuleState) -> None:
+            run = partial(self.model.task.run, start, step=units.step, is_trial=is_trial)
+            finder = SideEffectFinder(self._backend.load(start).replica, run, self.warnings.add)
+            unit, other = units.take([position]), units.take([position - 1])
+            with blaming_the_model():
+                found = finder.find(self._rules.side_effects, unit, other)
+            self._rules = replace(self._rules, side_effects=found)
+
+        # Perturbed first, since a teacher that equals its student seems to stand still.
+        with suppress(PluginError):
+            search(self._backend.perturbed(state))
+        search(state)
+
+    def external_state(self, parameters: nn.Module) -> dict[str, str]:
+        return external_state(parameters, self._backend.definition.loss)
+
+    def label_outputs(self, features: Array, labels: Sequence[int]) -> list[int] | None:
+        runner = self._backend.load(self._state({}))
+        with runner.replica.borrowed() as module:
+            inputs = runner.inputs.features(features)
+            return label_outputs(module, self._backend.definition, inputs, labels, runner.spec)
+
+    def revise(self, total: VerifiedSum[ModuleState]) -> Revision | None:
+        state, units = total.input.state, total.units
+        is_untracked = total.input.layout.has_untracked(total.values)
+        for position in range(len(units.numbers)) if is_untracked else ():
+            if self.model.task.run(state, units.take([position]), units.step).has_untracked:
+                self._find_side_effects(state, units, position)
+                revised = self.model.pack(self._state(state.changes))
+                if not np.array_equal(revised.packed, total.input.packed):
+                    return Revision(revised, "state")
+        return super().revise(total)
+
+    def _apply(
+        self, mean: MeanGradient, state: ModuleState, module: nn.Module
+    ) -> dict[Tensor, Tensor | None]:
+        """Advance the module's state as a forward pass would. Returns each parameter's gradient."""
+        shapes, start = self._backend.shapes(state), merged(self._backend.base, state.changes)
+        carried, parameters = state.rules.side_effects.carried, dict(module.named_parameters())
+        for name, moved in cut(mean.changes, shapes.changes).items():
+            if moved.any():
+                put(module, name, advanced(start[name], moved.ravel(), carried[name]))
+        pieces = zip(cut(mean.integers, shapes.gradients).items(), mean.used, strict=True)
+        return {
+            parameters[name]: _scaled(piece, mean.factor, parameters[name]) if is_used else None
+            for (name, piece), is_used in pieces
+        }
+
+    def receive(self, total: VerifiedSum[ModuleState], parameters: nn.Module) -> MeanGradient:
+        with deterministic(0):
+            gradients = self._apply(mean := total.mean(), total.input.state, parameters)
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
+        return mean
+
+    def accumulate(self, total: VerifiedSum[ModuleState], module: nn.Module) -> Tensor:
+        """As `loss.backward()`: adds to each `.grad`, through any hooks. Returns the loss."""
+        with deterministic(0), torch.inference_mode(False):
+            gradients = self._apply(mean := total.mean(), total.input.state, module)
+            tables = (m for m in module.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
+            sparse = {table.weight for table in tables if table.sparse}
+            used = {
+                p: g.to_sparse(1) if p in sparse else g
+                for p, g in gradients.items()
+                if g is not None
+            }
+            torch.autograd.backward(list(used), list(used.values()))
+        is_double = any(parameter.dtype == torch.float64 for parameter in gradients)
+        return torch.tensor(mean.loss, dtype=torch.float64 if is_double else torch.float32)
+
+    def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
+        definition, is_portable = self._backend.definition, "portable" in self.model.spec
+        if local := self.model.spec.get("local"):
+            publish = partial(setattr, self, "_schedule")
+            return OuterOptimizer(parameters, definition, local, is_portable, publish)
+        return TorchOptimizer(parameters, definition, name, lr, is_portable)
+
+    def predict(self, parameters: nn.Module, features: Array) -> Array | None:
+        return evaluation.predict(self._backend.load(self.step_input(parameters).state), features)
+
+    def scores(self, parameters: nn.Module, batches: Iterable[Units]) -> Scores:
+        return evaluation.scores(self._backend.load(self.step_input(parameters).state), batches)
+
+    def export(self, parameters: nn.Module) -> Arrays:
+        return from_state_dict(parameters.state_dict())
+
+    def snapshot(self, parameters: nn.Module) -> Arrays:
+        """With the rules, and the carried state that a state_dict leaves out."""
+        arrays, state = self.export(parameters), self.state_of(parameters)
+        rest = self._state({name: v for name, v in state.changes.items() if name not in arrays})
+        packed = self.model.encoding.pack(self.model.task.shapes(state), *self._backend.write(rest))
+        return arrays | {RESUMPTION: packed}
+
+    def restore(self, parameters: nn.Module, arrays: Mapping[str, Array]) -> None:
+        saved = to_state_dict({name: a for name, a in arrays.items() if name != RESUMPTION})
+        parameters.load_state_dict(saved, strict=False)
+        if RESUMPTION in arrays:
+            header, rest = unpack(arrays[RESUMPTION])
+            self.model.encoding.resume(header)
+            state = self._backend.read(header, rest)
+            self._rules, self._schedule = state.rules, state.schedule
+            for name, value in state.changes.items():
+                put(parameters, name, value)
+
+    def _origin(self) -> tuple[StepInput[ModuleState], str, str]:
+        """Plain attributes may hold a path or the time, so only the tensors must stay the same."""
+
+        def digest(*roles: str) -> str:
+            values = (value for value in self._backend.base.values() if value.role in roles)
+            digests = [vector_digest(array) for value in values for array in value.arrays]
+            return vector_digest(np.array(digests, "S"))
+
+        return self.model.pack(self._state({})), digest("trainable", "buffer"), digest("frozen")
+
+
+def _scaled(integers: Array, factor: float, like: Tensor) -> Tensor:
+    """The product is taken in float64, though never stored so for a float32 parameter."""
+    out = np.empty(integers.shape, np.float32 if like.dtype == torch.float32 else np.float64)
+    np.multiply(integers, factor, out=out, dtype=np.float64, casting="same_kind")
+    return torch.from_numpy(out).to(like)
+
+
+PARTS = Parts(ModuleBackend, FixedPoint, ModuleLearner)
