@@ -21,6 +21,7 @@ LAYERS = [
     "fleet",
     "job",
     "record",
+    "legacy",
     "learning",
     "adversaries",
     "transport",

@@ -9,9 +9,9 @@ import numpy as np
 from .. import data
 from ..data.spelling import label_key, some
 from ..errors import InputError
+from ..learning.backends.grid.network import network_spec
 from ..learning.definitions import LINEAR_MODELS, hidden_widths
 from ..learning.learner import AnyLearner
-from ..learning.network import network_spec
 from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.units import HeldUnits, StepUnits, batch_units, whole
 from ..record.log import Record

@@ -9,28 +9,28 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import BgcError, InputError
-from ..learning import network_learner
 from ..learning.backend import Backend
+from ..learning.backends.grid import learner as network_learner
 from ..learning.definitions import Definition, GradientFunction, TorchModel
-from ..learning.islands import LocalSteps
 from ..learning.learner import AnyLearner, Parts
 from ..learning.model import AnyModel, Model
 from ..learning.specs import Spec, UserSpec
 from ..learning.task import Task
+from ..learning.tasks.local_steps import LocalSteps
 from ..plugins import load_object
 from ..samples import Array
 from ..text import describe
 
 BACKENDS: Mapping[type, str] = {
     TorchModel: "learning.backends.pytorch.learner",
-    GradientFunction: "learning.custom",
+    GradientFunction: "learning.backends.function",
 }
 """The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
 TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
 """By the key of the spec that asks for it. Without any, a unit is one gradient."""
 _FORMAT_1: Mapping[type, str] = {
-    TorchModel: "learning.backends.pytorch.format_1",
-    GradientFunction: "learning.format_1_encoding",
+    TorchModel: "legacy.pytorch.module",
+    GradientFunction: "legacy.fixed_point",
 }
 
 

@@ -15,9 +15,9 @@ from ..errors import InputError, PluginError
 from ..learning.backends.pytorch.batches import count_rows, part, to_micro_batches, unpack_batch
 from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
-from ..learning.islands import TRIAL_STEPS, island_sizes
 from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.seeding import derived_seed
+from ..learning.tasks.local_steps import TRIAL_STEPS, island_sizes
 from ..learning.units import StepUnits, StreamedUnits, epoch_slice, packed_island, spans
 from ..options import declared, flag
 from ..record.log import Record

@@ -6,7 +6,7 @@ import pytest
 import bgc_async
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
-from bgc_async.learning.rounding import add_rounded
+from bgc_async.learning.encodings.rounding import add_rounded
 from tests.support import events
 
 Q = 2**61 - 1

@@ -5,8 +5,8 @@ import pytest
 
 from bgc_async.coding.field import MODULUS, SIGNED_LIMIT
 from bgc_async.job.building import build_model
+from bgc_async.learning.backends.grid.network import MAX_BATCH, Network, network_spec
 from bgc_async.learning.model import VerifiedSum
-from bgc_async.learning.network import MAX_BATCH, Network, network_spec
 from bgc_async.learning.optimizers import OPTIMIZERS
 from bgc_async.learning.units import whole
 from bgc_async.samples import Samples

@@ -15,7 +15,7 @@ from ....errors import PluginError
 from ....samples import Array
 from ...backend import cut
 from ...calibration import calibrate
-from ...fixed_point import FixedPoint
+from ...encodings.fixed_point import FixedPoint
 from ...learner import RESUMPTION, Learner, Optimizer, Parts, Revision
 from ...model import Model, StepInput, VerifiedSum
 from ...packing import unpack

@@ -11,13 +11,13 @@ from itertools import islice
 
 import numpy as np
 
-from ..protocol.answers import Compute, Separate
-from ..samples import Array
-from .backend import Backend, InnerBatch, ResultShapes, State
-from .results import UnitResult
-from .seeding import derived_seed
-from .task import Task, Tick
-from .units import StepUnits, Units
+from ...protocol.answers import Compute, Separate
+from ...samples import Array
+from ..backend import Backend, InnerBatch, ResultShapes, State
+from ..results import UnitResult
+from ..seeding import derived_seed
+from ..task import Task, Tick
+from ..units import StepUnits, Units
 
 TRIAL_STEPS = 2
 """The inner steps of an island that only tries the model out."""

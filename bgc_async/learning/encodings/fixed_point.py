@@ -12,12 +12,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..coding.field import Integers
-from ..samples import Array
-from .backend import ResultShapes, Shapes, size_of
-from .encoding import Block, Encoding, Layout
-from .packing import Header, pack, unpack
-from .results import MeanGradient, UnitResult, diverged
+from ...coding.field import Integers
+from ...samples import Array
+from ..backend import ResultShapes, Shapes, size_of
+from ..encoding import Block, Encoding, Layout
+from ..packing import Header, pack, unpack
+from ..results import MeanGradient, UnitResult, diverged
 from .rounding import add_rounded, prepare
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)

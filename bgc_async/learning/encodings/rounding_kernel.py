@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..coding.field import Integers
-from ..portable.compiling import compiled
-from ..samples import Array
+from ...coding.field import Integers
+from ...portable.compiling import compiled
+from ...samples import Array
 
 _BOUND = 2.0**62
 

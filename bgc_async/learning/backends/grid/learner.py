@@ -6,11 +6,11 @@ from typing import cast
 
 import numpy as np
 
-from ..samples import VALUE_LIMIT, Array, random_bits
-from .flat import FlatLearner
-from .grid_encoding import Grid
-from .learner import Parts
-from .model import Model
+from ....samples import VALUE_LIMIT, Array, random_bits
+from ...encodings.grid import Grid
+from ...flat import FlatLearner
+from ...learner import Parts
+from ...model import Model
 from .network import Forward, Network
 
 _PREDICT_ROWS = 4096

@@ -13,24 +13,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ....errors import InputError
-from ....samples import Array
-from ...backend import ArrayBackend, ResultShapes, cut, size_of
-from ...definitions import TorchModel
-from ...fixed_point import EXTRA_COORDINATES
-from ...format_1_encoding import Format1Encoding
-from ...learner import Learner, Optimizer, Parts
-from ...model import Model, VerifiedSum
-from ...results import Arrays, MeanGradient, UnitResult, blaming_the_model, diverged
-from ...seeding import seeded
-from ...specs import UserSpec
-from ...units import Units
-from .calling import SPREAD, call
-from .determinism import deterministic
-from .fitting import PREDICT_ROWS, ArrayInputs
-from .hardware import kernels
-from .optimizer import TorchOptimizer
-from .trees import from_state_dict, to_array, to_state_dict, trainable_in
+from ...errors import InputError
+from ...learning.backend import ArrayBackend, ResultShapes, cut, size_of
+from ...learning.backends.pytorch.calling import SPREAD, call
+from ...learning.backends.pytorch.determinism import deterministic
+from ...learning.backends.pytorch.fitting import PREDICT_ROWS, ArrayInputs
+from ...learning.backends.pytorch.hardware import kernels
+from ...learning.backends.pytorch.optimizer import TorchOptimizer
+from ...learning.backends.pytorch.trees import (
+    from_state_dict,
+    to_array,
+    to_state_dict,
+    trainable_in,
+)
+from ...learning.definitions import TorchModel
+from ...learning.encodings.fixed_point import EXTRA_COORDINATES
+from ...learning.learner import Learner, Optimizer, Parts
+from ...learning.model import Model, VerifiedSum
+from ...learning.results import Arrays, MeanGradient, UnitResult, blaming_the_model, diverged
+from ...learning.seeding import seeded
+from ...learning.specs import UserSpec
+from ...learning.units import Units
+from ...samples import Array
+from ..fixed_point import Format1Encoding
 
 
 def _changing(module: nn.Module) -> list[Tensor]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..coding.field import Integers
-from ..samples import Array
-from . import arithmetic
+from ...coding.field import Integers
+from ...samples import Array
+from .. import arithmetic
 
 COMPILED_FROM = 1 << 20
 """Coordinates from which the kernel repays the half second that it takes to load."""

@@ -12,19 +12,19 @@ from itertools import pairwise
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..coding import field
-from ..coding.code import Indices
-from ..coding.field import Integers, Vector
-from ..errors import DivergedError, InputError
-from ..protocol.answers import Partials
-from ..samples import VALUE_LIMIT, Array, Samples
-from . import arithmetic
-from .arithmetic import ONE, PRODUCT_ONE
-from .backend import ArrayBackend, InnerBatch, LocalCopy, ResultShapes, size_of
-from .optimizers import OPTIMIZERS
-from .results import UnitResult, diverged
-from .specs import NetworkSpec
-from .units import Units
+from ....coding import field
+from ....coding.code import Indices
+from ....coding.field import Integers, Vector
+from ....errors import DivergedError, InputError
+from ....protocol.answers import Partials
+from ....samples import VALUE_LIMIT, Array, Samples
+from ... import arithmetic
+from ...arithmetic import ONE, PRODUCT_ONE
+from ...backend import ArrayBackend, InnerBatch, LocalCopy, ResultShapes, size_of
+from ...optimizers import OPTIMIZERS
+from ...results import UnitResult, diverged
+from ...specs import NetworkSpec
+from ...units import Units
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from typing import ClassVar, cast
 
 from ..coding.field import Integers
+from ..learning.backend import ArrayBackend, Shapes
+from ..learning.backends import function as function
+from ..learning.encoding import Encoding, Layout
+from ..learning.encodings.fixed_point import HEADROOM_BITS, FixedPointLayout, Scales
+from ..learning.packing import Header
+from ..learning.results import diverged
+from ..learning.specs import UserSpec
 from ..samples import Array
-from . import custom as function
-from .backend import ArrayBackend, Shapes
-from .encoding import Encoding, Layout
-from .fixed_point import HEADROOM_BITS, FixedPointLayout, Scales
-from .packing import Header
-from .results import diverged
-from .specs import UserSpec
 
 
 class Format1Layout(FixedPointLayout):

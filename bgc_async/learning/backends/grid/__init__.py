@@ -1,0 +1,1 @@
+"""The built-in models, which give the same bits on every CPU."""

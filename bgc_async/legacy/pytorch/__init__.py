@@ -1,0 +1,1 @@
+"""The part that imports PyTorch."""
