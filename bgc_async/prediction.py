@@ -3,19 +3,16 @@
 import json
 import os
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .data import DataOptions, Doubt, Preprocessing
-from .data.reader import Habits, Numerals
-from .data.schema import TableSchema
-from .data.spelling import name_key
 from .errors import InputError
 from .job.building import build_learner
 from .job.settings import OBJECT
 from .learning.definitions import Definition
+from .legacy.rules import rules_of
 from .record.folder import LOG, MODEL, load_archive, section
 from .record.journal import logger
 from .samples import Array
@@ -35,20 +32,6 @@ def _load_model_file(run: str | os.PathLike[str]) -> dict[str, Array]:
     if "model" not in arrays:
         raise InputError(f"{printable(path)} holds no model. Give a run's folder or its {MODEL}.")
     return arrays
-
-
-def _with_logged_habits(preprocessing: Preprocessing, run: Path) -> Preprocessing:
-    """A model of format 1 does not know how its table was read, but the log beside it may."""
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        if isinstance(schema := preprocessing.schema, TableSchema) and run.is_dir():
-            with (run / LOG).open("rb") as log:
-                options = DataOptions(**json.loads(log.readline())["data_options"])
-            marks = dict.fromkeys(map(name_key, schema.columns), Numerals(options.decimal or ""))
-            habits = Habits(
-                encoding=options.encoding or "", numerals=marks if options.decimal else {}
-            )
-            return replace(preprocessing, schema=replace(schema, habits=habits))
-    return preprocessing
 
 
 def make_predictions(
@@ -71,8 +54,9 @@ def make_predictions(
         raise
     except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{MODEL} has been altered ({describe(error)}). Restore it.") from error
-    if arrays["data.version"] == 1:
-        preprocessing = _with_logged_habits(preprocessing, Path(run).expanduser())
+    preprocessing = rules_of(int(arrays["data.version"])).completed(
+        preprocessing, Path(run).expanduser() / LOG
+    )
     features, notes = preprocessing.transform(data, options)
     outputs = learner.predict(parameters, features)
     if outputs is None:

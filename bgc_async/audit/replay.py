@@ -13,6 +13,7 @@ from ..job.arrays import ArrayJob
 from ..job.job import Job, spread
 from ..learning.model import VerifiedSum
 from ..learning.results import Arrays
+from ..legacy.rules import rules_of
 from ..record.history import StepDigests
 from ..record.log import Record, logged_loss, plain
 from ..run.training_state import EVALUATION_SAMPLES, TrainingState
@@ -23,7 +24,7 @@ _OTHER_SCORES = "the replay gives another accuracy, error or test loss"
 
 class Replay:
     def __init__(self, job: Job, header: Record) -> None:
-        self._job, self._state, self._format = job, TrainingState(job), header["format"]
+        self._job, self._state, self._rules = job, TrainingState(job), rules_of(header["format"])
         self._digests = StepDigests()
         """Of every step so far, since a resumed run goes through some steps twice."""
         self._losses = array("d")
@@ -47,7 +48,9 @@ class Replay:
             if record["step"] + 1 == state.step:
                 self._scores[record["step"]] = self._checked_scores(record, EVALUATION_SAMPLES)
             known = self._scores.get(record["step"], {})
-            require(self._format == 1 or known.items() <= record.items(), _OTHER_SCORES)
+            require(
+                known.items() <= record.items() or not self._rules.logs_every_score, _OTHER_SCORES
+            )
         elif kind == "run_finished":
             digest = arrays_sha256(self._job.learner.export(state.parameters))
             require(digest == record["model_sha256"], "the replay gives another model")
@@ -56,6 +59,8 @@ class Replay:
     def gives(self, model_file: Arrays) -> bool:
         """The order of the keys in its JSON does not count."""
         ours, theirs = self._state.model_file(), dict(model_file)
+        for name in self._rules.optional_arrays:
+            theirs.pop(name, None)
         with suppress(ValueError, RecursionError):
             first, second = (json.loads(str(one.pop("model", ""))) for one in (ours, theirs))
             return first == second and arrays_sha256(ours) == arrays_sha256(theirs)
@@ -64,16 +69,17 @@ class Replay:
     def _checked_scores(self, record: Record, limit: int | None) -> Record:
         scores: Record = plain(dict(self._state.evaluate(limit)))
         for name, score in scores.items():
-            is_same = record.get(name) == score or (self._format == 1 and name not in record)
-            if name == "test_accuracy" and record[name] != score:
-                is_same = record[name] == self._first_accuracy(limit)
+            is_same = record.get(name) == score
+            if not (is_same or self._rules.logs_every_score):
+                is_raw = name == "test_accuracy" and record[name] == self._raw_accuracy(limit)
+                is_same = is_raw or name not in record
             require(is_same, _OTHER_SCORES)
         return scores
 
-    def _first_accuracy(self, limit: int | None) -> float:
-        """Logs of format 1 may count an output that stands for no class as a wrong answer."""
+    def _raw_accuracy(self, limit: int | None) -> float:
+        """It counts an output that stands for no class as a wrong answer."""
         job = self._job
-        if self._format > 1 or not isinstance(job, ArrayJob) or not len(test := job.dataset.test):
+        if not isinstance(job, ArrayJob) or not len(test := job.dataset.test):
             return math.nan
         test = test.take(spread(len(test), limit))
         outputs = job.learner.predict(self._state.parameters, test.features)

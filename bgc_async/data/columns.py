@@ -95,7 +95,7 @@ def infer_schema(table: Table, target: Target, rows: Array) -> TableSchema:
         )
     if encoded := [name for name, categories in columns.items() if categories]:
         table.notes.append(f"One-hot encoded as categories: {some(encoded)}.")
-    habits = None if table.reader.is_format_1 else table.habits()
+    habits = table.habits() if table.reader.rules.keeps_habits else None
     return TableSchema(columns, tuple(table.names), targets, table.named, habits)
 
 

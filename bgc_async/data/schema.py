@@ -112,7 +112,7 @@ class TableSchema:
     targets: tuple[str, ...]
     named: bool = True
     habits: Habits | None = None
-    """Format 1 has none."""
+    """None in a run that did not keep them."""
 
     @property
     def feature_names(self) -> tuple[str, ...]:

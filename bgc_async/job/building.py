@@ -17,21 +17,18 @@ from ..learning.model import AnyModel, Model
 from ..learning.specs import Spec, UserSpec
 from ..learning.task import Task
 from ..learning.tasks.local_steps import LocalSteps
+from ..legacy.rules import rules_of
 from ..plugins import load_object
 from ..samples import Array
 from ..text import describe
 
-BACKENDS: Mapping[type, str] = {
+BACKENDS: dict[type, str] = {
     TorchModel: "learning.backends.pytorch.learner",
     GradientFunction: "learning.backends.function",
 }
 """The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
 TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
 """By the key of the spec that asks for it. Without any, a unit is one gradient."""
-_FORMAT_1: Mapping[type, str] = {
-    TorchModel: "legacy.pytorch.module",
-    GradientFunction: "legacy.fixed_point",
-}
 
 
 def build_model(
@@ -61,11 +58,10 @@ def _build(
         )
     else:
         try:
-            built, homes = (
-                _instantiate(definition, spec),
-                BACKENDS if "format" in spec else _FORMAT_1,
+            built, homes = _instantiate(definition, spec), rules_of(spec.get("format", 1)).backends
+            home = next(
+                home for kind, home in (BACKENDS | homes).items() if isinstance(built, kind)
             )
-            home = next(home for kind, home in homes.items() if isinstance(built, kind))
             parts = importlib.import_module(f"..{home}", __package__).PARTS
             backend = parts.backend(spec, built, constants, example)
         except BgcError:

@@ -16,6 +16,7 @@ from ..learning.model import AnyModel
 from ..learning.results import Arrays, Scores
 from ..learning.specs import LocalSpec, UserSpec
 from ..learning.units import HeldUnits, StepUnits
+from ..legacy.rules import rules_of
 from ..memory import most_memory
 from ..record.log import Record, plain
 from .building import build_model
@@ -111,7 +112,7 @@ def user_spec(request: Request) -> UserSpec:
     }
     if request.settings.portable:
         spec["portable"] = True
-    if request.format > 1:
+    if rules_of(request.format).names_its_format:
         spec["format"] = request.format
     return spec
 

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..job.job import Job
 from ..learning.model import AnySum
 from ..learning.results import Arrays, Scores, diverged
+from ..legacy.rules import rules_of
 from ..record.folder import prefixed, section
 from ..record.history import History
 from ..samples import Array
@@ -80,8 +81,8 @@ class TrainingState:
                 "to resume from step 0."
             )
         contents = {name: array for name, array in arrays.items() if name != "format"}
-        is_unbound = history.header["format"] == int(arrays["format"]) == 1
-        if not is_unbound and arrays_sha256(contents) not in history.checkpoints:
+        rules = rules_of(max(history.header["format"], int(arrays["format"])))
+        if rules.logs_checkpoints and arrays_sha256(contents) not in history.checkpoints:
             raise InputError(
                 "checkpoint.npz is not one that audit.jsonl records: it was changed, or the log "
                 "was cut. Restore them, or remove checkpoint.npz to resume from step 0."
