@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import bgc_async
-from bgc_async.fleet.fleet import Fleet
+from bgc_async.fleet.requests import Requests
 
 from .models import mlp
 from .overhead import medians
@@ -24,9 +24,9 @@ class _Mallinfo(ctypes.Structure):
 
 
 def _memory(sizes: Sizes) -> dict:
-    """In a process of its own, whose `Fleet` is changed to mark where a step begins."""
+    """In a process of its own, whose `Requests` is changed to mark where a step begins."""
     logging.disable()
-    mallinfo, begin, is_over = ctypes.CDLL(None).mallinfo2, Fleet.begin_step, threading.Event()
+    mallinfo, begin, is_over = ctypes.CDLL(None).mallinfo2, Requests.begin_step, threading.Event()
     mallinfo.restype, readings, found = _Mallinfo, [], {"responses": 0, "with_gradient": 0}
 
     def read():
@@ -51,7 +51,7 @@ def _memory(sizes: Sizes) -> dict:
             found[name] = max(found[name], (max(readings) - readings[0]) / (8 * found["dimension"]))
             found["bytes"] = event.get("bytes_in", 0) + event.get("bytes_out", 0)
 
-    Fleet.begin_step = begin_step
+    Requests.begin_step = begin_step
     threading.Thread(target=watch, daemon=True).start()
     with tempfile.TemporaryDirectory() as folder:
         data, model = [a[:1920] for a in images(sizes.fashion)], mlp(*[sizes.large_width] * 2)

@@ -172,7 +172,7 @@ async def _train(run: Run) -> Record:
     between_evaluations = max(math.ceil(5 / job.settings.local_steps), steps // _EVALUATIONS)
     try:
         upcoming = background.start(partial(job.draw, state.step))
-        await node.workers.brief(await asyncio.wrap_future(upcoming), state.step_input)
+        await node.workers.set_up(await asyncio.wrap_future(upcoming), state.step_input)
         while (step := state.step) < steps:
             started, draw = monotonic(), await asyncio.wrap_future(upcoming)
             # The next batch loads while the workers compute this one.

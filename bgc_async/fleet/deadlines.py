@@ -6,6 +6,7 @@ overtime together is at most one second and 5% of the run. After a miss, the wor
 for, during a number of steps that doubles with each further miss.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -33,12 +34,12 @@ class _Account:
 
 
 class Deadlines:
-    def __init__(self, workers: int, ceiling: float) -> None:
-        self._ceiling, self.pace = ceiling, Pace()
+    def __init__(self, ceiling: float) -> None:
+        self.ceiling, self.pace = ceiling, Pace()
         self.sending = Pace()
         """Of the answers that were vectors, since a link may be much slower one way."""
         self.senders: set[int] = set()
-        self._accounts = [_Account() for _ in range(workers)]
+        self._accounts: dict[int, _Account] = defaultdict(_Account)
         self.loads: Mapping[int, float] = {}
         self._current: Timing | None = None
         """What this step's first answers took."""
@@ -48,7 +49,7 @@ class Deadlines:
         self.loads, self._current, self.pace.suspects = loads, None, suspects
         self.sending.suspects = suspects
         self._steps += 1
-        for account in self._accounts:
+        for account in [self._accounts[worker] for worker in {*loads, *self._accounts}]:
             account.credit = min(CREDIT_SECONDS, account.credit + REFILL * (now - account.updated))
             account.updated = now
             slow = account.too_slow
@@ -64,7 +65,7 @@ class Deadlines:
 
     def answered(self, worker: int, timing: Timing, is_wanted: bool) -> None:
         account = self._accounts[worker]
-        usual = self._usual(timing.units, timing.is_vector) or self._ceiling
+        usual = self._usual(timing.units, timing.is_vector) or self.ceiling
         if is_wanted or timing.seconds <= MARGIN * usual + account.credit:
             account.too_slow = None
             account.backoff = 1 if account.credit == CREDIT_SECONDS else account.backoff
@@ -104,12 +105,12 @@ class Deadlines:
     def on_time(self, worker: int) -> float:
         """Seconds that the worker may take for free."""
         if (usual := self._usual(load := self.loads[worker], worker in self.senders)) is None:
-            return self._ceiling
+            return self.ceiling
         current = self._current.scaled(load) if self._current else SURGE * usual
-        return min(self._ceiling, MARGIN * min(max(current, usual), SURGE * usual))
+        return min(self.ceiling, MARGIN * min(max(current, usual), SURGE * usual))
 
     def limit(self, worker: int) -> float:
-        return min(self._ceiling, self.on_time(worker) + self._accounts[worker].credit)
+        return min(self.ceiling, self.on_time(worker) + self._accounts[worker].credit)
 
     def charge(self, worker: int, waited: float) -> None:
         account = self._accounts[worker]

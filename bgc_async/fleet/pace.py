@@ -5,8 +5,11 @@ slower than an honest one. The median is taken where it is faster still. Late an
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
+
+Clock = Callable[[], float]
+"""Seconds, as the event loop counts them."""
 
 _LAG = 1.5
 

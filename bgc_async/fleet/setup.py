@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..record.statements import SigningTerms
 from ..samples import Array
 from ..text import listed, printable
 from ..transport import messages
+from ..transport.links import Link
 from ..transport.messages import (
     Assign,
     Constants,
@@ -33,12 +33,11 @@ from ..transport.messages import (
     Rows,
     Setup,
 )
-from ..transport.router import Link
 from ..version import __version__
-from .pace import Timing
+from .pace import Clock, Timing
 from .proof_writer import ProofWriter, SigningWorker
 
-Reply = TypeVar("Reply", bound=Message)
+Expected = TypeVar("Expected", bound=Message)
 Notice = Callable[[str, int | None, str], None]
 """Told of a kind of incident, the worker if known, and a sentence."""
 
@@ -61,7 +60,7 @@ def software() -> str:
 
 
 def inputs_frame(id: int, draw: StepUnits, positions: Indices) -> list[bytes]:
-    """What a worker needs beside a request about these units, if they travel."""
+    """What a worker needs beside a request about these units, if they are streamed."""
     if not draw.source.is_streamed:
         return []
     return [messages.encode(Inputs(id, draw.source.take(draw.numbers[positions]).to_bytes()))]
@@ -82,7 +81,6 @@ class WorkerSetup:
     given: AnyInput
     """Of the latest step, for the probe."""
     proof_writer: ProofWriter | None = None
-    probes: dict[int, Timing] = field(default_factory=dict)
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
     _digest: list[str] = field(default_factory=list)
     """The main node's own, once it has been computed for these parameters."""
@@ -99,7 +97,8 @@ class WorkerSetup:
     def move_on(self, draw: StepUnits, given: AnyInput) -> None:
         self.draw, self.given, self._digest = draw, given, []
 
-    async def introduce(self, link: Link, ids: Iterator[int]) -> None:
+    async def introduce(self, link: Link, ids: Iterator[int], clock: Clock) -> Timing:
+        """Returns how long a unit may take there, going by the probe."""
         for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
             part = self.constants[start : start + _CHUNK_BYTES]
             await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
@@ -109,9 +108,10 @@ class WorkerSetup:
         proof_writer = self.proof_writer
         signing = (proof_writer.run, proof_writer.secret) if proof_writer else ("", b"")
         await _request(link, Setup(next(ids), *facts, *signing), Done)
-        probed = await self._probe(link, next(ids))
+        probed, timing = await self._probe(link, next(ids), clock)
         if proof_writer:
             self._enrol(proof_writer, link.worker, probed)
+        return timing
 
     def _enrol(self, proof_writer: ProofWriter, worker: int, probed: Probed) -> None:
         if proof_writer.listed_keys[worker] not in (None, probed.signing_key):
@@ -149,13 +149,12 @@ class WorkerSetup:
             await _request(link, Rows(next(ids), chunk.features, chunk.targets), Done)
             self._note(link, "rows", start + len(chunk))
 
-    async def _probe(self, link: Link, id: int) -> Probed:
+    async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
         model, given, known = self.model, self.given, self._digest
-        trial, started = model.task.trial(self.draw), monotonic()
+        trial, started = model.task.trial(self.draw), clock()
         inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
         probed = await _request(link, Probe(id, given.packed), Probed, inputs)
-        length = model.task.trials_a_unit
-        self.probes[link.worker] = Timing((monotonic() - started) * length, len(trial.numbers))
+        timing = Timing((clock() - started) * model.task.trials_a_unit, len(trial.numbers))
 
         def digest() -> str:
             if model.backend.constants is not self.constants:
@@ -178,7 +177,7 @@ class WorkerSetup:
                     "shows only later would look like a lie. Install the same release on both."
                 )
                 self.notice("release", link.worker, text)
-            return probed
+            return probed, timing
         elif probed.digest.startswith(FAILED):
             cause = f"its probe {printable(probed.digest)}"
         else:
@@ -194,8 +193,8 @@ class WorkerSetup:
 
 
 async def _request(
-    link: Link, message: Message, expected: type[Reply], before: Sequence[bytes] = ()
-) -> Reply:
+    link: Link, message: Message, expected: type[Expected], before: Sequence[bytes] = ()
+) -> Expected:
     reply = await link.request(message.id, *before, messages.encode(message))
     if not isinstance(reply, expected):
         cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"

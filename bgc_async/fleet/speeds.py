@@ -8,9 +8,11 @@ import asyncio
 import statistics
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
-from time import monotonic
 
-from .pace import Timing, vouched
+from .pace import Clock, Timing, vouched
+
+Timer = Callable[[int], Awaitable[float | None]]
+"""Asks a worker how long its probe takes."""
 
 SLOWEST, FASTEST = 8.0, 1 / 16
 _ALIKE = 1.3
@@ -79,38 +81,32 @@ def _rounded(slowness: Mapping[int, float]) -> dict[int, float]:
 
 
 async def measure(
-    time: Callable[[int], Awaitable[float | None]],
-    workers: Sequence[int],
-    suspects: int,
-    timeout: float,
+    time: Timer, clock: Clock, workers: Sequence[int], suspects: int, timeout: float
 ) -> dict[int, float]:
     """All at once. Workers may share cores, so if that shows a difference, again one at a time."""
-    seconds = await _together(time, workers, suspects, timeout)
+    seconds = await _together(time, clock, workers, suspects, timeout)
     if not (unit := _reference(seconds, suspects)):
         return {}
     is_unlike = len(set(_rounded({w: one / unit for w, one in seconds.items()}).values())) > 1
     if is_unlike and unit * len(seconds) < _IN_TURN_SECONDS:
         for worker in [worker for worker, one in seconds.items() if one < timeout]:
-            again = await _together(time, [worker], 0, min(timeout, 1 + 3 * SLOWEST * unit))
+            again = await _together(time, clock, [worker], 0, min(timeout, 1 + 3 * SLOWEST * unit))
             seconds[worker] = min([seconds[worker], *again.values()])
     unit = _reference(seconds, suspects)
     return _rounded({worker: one / unit for worker, one in seconds.items()})
 
 
 async def _together(
-    time: Callable[[int], Awaitable[float | None]],
-    workers: Collection[int],
-    suspects: int,
-    timeout: float,
+    time: Timer, clock: Clock, workers: Collection[int], suspects: int, timeout: float
 ) -> dict[int, float]:
     """One that does not answer in time counts as `timeout`."""
-    started, tasks = monotonic(), {w: asyncio.ensure_future(time(w)) for w in workers}
+    started, tasks = clock(), {w: asyncio.ensure_future(time(w)) for w in workers}
     pending, deadline = set(tasks.values()), started + timeout
     try:
-        while pending and (left := deadline - monotonic()) > 0:
+        while pending and (left := deadline - clock()) > 0:
             _, pending = await asyncio.wait(pending, timeout=left, return_when="FIRST_COMPLETED")
             if sum(bool(task.result()) for task in tasks.values() if task.done()) > suspects:
-                deadline = min(deadline, started + 1 + 2 * SLOWEST * (monotonic() - started))
+                deadline = min(deadline, started + 1 + 2 * SLOWEST * (clock() - started))
     finally:
         for task in pending:
             task.cancel()

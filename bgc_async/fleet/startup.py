@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from time import monotonic
 
 from ..record.journal import Journal
 from ..text import some_workers
@@ -24,15 +23,17 @@ async def wait_for_workers(
 
     Workers with `names` are started by hand on other machines, so their pace says nothing.
     """
-    started = progressed = monotonic()
+    started = progressed = fleet.clock()
     reminder, shown, best = started + (0 if names else _GRACE_SECONDS), 0, 0
     while True:
-        missing = [worker for worker in workers if not fleet.is_ready(worker)]
-        awaited = [w for w in missing if may_come(w) and w not in fleet.turned_away]
+        missing = [worker for worker in workers if not fleet.members.is_ready(worker)]
+        awaited = [w for w in missing if may_come(w) and w not in fleet.members.turned_away]
         if not awaited:
             break
-        now, ready = monotonic(), len(workers) - len(missing)
-        if (progress := ready + (fleet.setup.progress if fleet.setup else 0)) > best:
+        now, ready = fleet.clock(), len(workers) - len(missing)
+        if (
+            progress := ready + (fleet.members.setup.progress if fleet.members.setup else 0)
+        ) > best:
             best, progressed = progress, now
         patience = max(fleet.timeout, _GRACE_SECONDS)
         if not ready:
@@ -45,10 +46,10 @@ async def wait_for_workers(
             reminder, shown = now + _REMINDER_SECONDS, len(awaited)
             who = some_workers([f"{w} ({names[w]})" if names else w for w in awaited])
             left = math.ceil(progressed + patience - now)
-            text = f"waiting at {fleet.router.endpoint}" if names else "waiting"
+            text = f"waiting at {fleet.links.endpoint}" if names else "waiting"
             journal.show({"event": "waiting", "text": f"{text} for {who}, {left} s more."})
-        await fleet.changed(0.1)
-    if missing and fleet.turned_away.issuperset(workers):
+        await fleet.members.changed(0.1)
+    if missing and fleet.members.turned_away.issuperset(workers):
         text = (
             "every worker has been turned away, so the main node stops waiting and trains alone. "
             "Mend the cause and start them again: they can join at any step."

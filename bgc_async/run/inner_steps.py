@@ -30,7 +30,7 @@ def following(settings: Settings, fleet: Fleet | None, journal: Journal) -> Iter
     async def show() -> None:
         while True:
             await asyncio.sleep(_SHOW_SECONDS)
-            fraction = max(fleet.progress() if fleet else 0, min(1, own / settings.passes))
+            fraction = max(fleet.requests.progress() if fleet else 0, min(1, own / settings.passes))
             done = int(fraction * settings.local_steps)
             journal.show({"event": "inner_steps", "step": journal.step, "done": done})
 

@@ -13,6 +13,7 @@ from ..coding.field import Integers
 from ..digests import arrays_sha256, shortened, vector_digest
 from ..errors import InputError
 from ..fleet.fleet import Fleet
+from ..fleet.pace import Timing
 from ..job.arrays import ArrayJob
 from ..job.job import Job
 from ..learning.encoding import Layout
@@ -111,7 +112,8 @@ class MainNode:
                 reference = Reference(batch, cached, self.background, confirm)
                 values, facts = await self._run_protocol(fleet, attempt, reference)
                 if attempt.units_computed and not attempt.has_evidence:
-                    fleet.time_stand_ins(self.background.busy - busy, attempt.units_computed)
+                    seconds = self.background.busy - busy
+                    fleet.deadlines.pace.own = Timing(seconds, attempt.units_computed)
             else:
                 values = await Reference(batch, compute, self.background).gradient()
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
@@ -134,9 +136,9 @@ class MainNode:
     async def _run_protocol(
         self, fleet: Fleet, attempt: _Attempt, reference: Reference
     ) -> tuple[Integers, Record]:
-        settings, code, router = self.job.settings, fleet.code, fleet.router
+        settings, code, links, requests = self.job.settings, fleet.code, fleet.links, fleet.requests
         convicted, dimension = self.journal.history.convicted, attempt.given.layout.dimension
-        workers = Witnessed(fleet, code, dimension)
+        workers = Witnessed(requests, code, dimension)
         step = Step(
             attempt.batch,
             dimension,
@@ -150,14 +152,14 @@ class MainNode:
             responses=attempt.responses,
         )
         self._tell_of_the_check(step)
-        bytes_before, busy_before = (router.bytes_out, router.bytes_in), self.background.waited
-        await fleet.catch_up()
-        fleet.begin_step(attempt.batch, attempt.draw, attempt.given, step.unidentified)
+        bytes_before, busy_before = (links.bytes_out, links.bytes_in), self.background.waited
+        await requests.attendance.catch_up(partial(requests.pose, []))
+        requests.begin_step(attempt.batch, attempt.draw, attempt.given, step.unidentified)
         try:
             self._start_stand_ins(fleet, step)
             decoded = await verified_gradient(step)
         finally:
-            at_workers = fleet.end_step()
+            at_workers = requests.end_step()
         if decoded.method == "alone":
             self.journal.notice_once(
                 "alone", "no worker answers. The main node trains alone until one does."
@@ -171,18 +173,18 @@ class MainNode:
             **({} if step.check is None else {"check": step.check}),
             "late": [worker for worker in code.workers if worker not in heard],
             **{name: getattr(step.costs, name) for name in COSTS},
-            "bytes_out": router.bytes_out - bytes_before[0],
-            "bytes_in": router.bytes_in - bytes_before[1],
-            "seconds_waiting": round(fleet.waited["responses"], 5),
+            "bytes_out": links.bytes_out - bytes_before[0],
+            "bytes_in": links.bytes_in - bytes_before[1],
+            "seconds_waiting": round(requests.waited["responses"], 5),
             "seconds_at_workers": round(at_workers, 5),
-            "seconds_in_matches": round(fleet.waited["symbols"], 5),
+            "seconds_in_matches": round(requests.waited["symbols"], 5),
             "seconds_computing": round(self.background.waited - busy_before, 5),
         }
 
     def _start_stand_ins(self, fleet: Fleet, step: Step) -> None:
         """Compute for workers that are known to be absent while the others work."""
         active = [worker for worker in step.code.workers if worker not in step.convicted]
-        absent = [worker for worker in active if not fleet.is_expected(worker)]
+        absent = [worker for worker in active if not fleet.requests.attendance.is_expected(worker)]
         spare = step.correctable - step.wants_check
         needed = absent[: max(0, len(absent) - spare)]
         if spare < 0:

@@ -5,6 +5,7 @@ import errno
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -28,6 +29,7 @@ from ..record.history import History, describe_code, read_history, recorded_code
 from ..record.journal import Journal
 from ..record.log import LOG_FORMAT, LogWriter
 from ..text import printable
+from ..transport.router import Router
 from ..version import __version__
 from .background import Background
 from .main_node import MainNode, conviction_notice
@@ -147,7 +149,7 @@ async def _open(
     if code and not history.assignment and job.settings.assignment != "balanced":
         journal.write("assignment", step=0, **describe_code(code))
     if fleet:
-        fleet.notice = journal.notice
+        fleet.members.on_notice = journal.notice
     journal.show({"event": "opened", "run_dir": str(folder.path), "header": history.header})
     return Run(MainNode(job, folder, journal, background, fleet, placement), operation, is_resumed)
 
@@ -180,14 +182,14 @@ def _start_workers(
     workers = [w for w in range(job.settings.workers) if w not in history.convicted]
     stack.callback(placement.stop)
     listener = placement.prepare(workers, job.resident.samples if job.resident else None)
-    fleet = Fleet(
-        listener, job.model.backend.largest_dimension, code, operation.timeout, job.settings.passes
-    )
-    fleet.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
+    open_links = partial(Router, listener, 8 * job.model.backend.largest_dimension)
+    clock = asyncio.get_running_loop().time
+    fleet = Fleet(open_links, clock, code, operation.timeout, job.settings.passes)
+    fleet.members.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
     slowness = (history.assignment or {}).get("slowness", {})
     fleet.speeds.slowness = {int(worker): slow for worker, slow in slowness.items()}
     stack.push_async_callback(fleet.aclose)
     for worker in history.convicted:
         fleet.ban(worker, conviction_notice(worker))
-    placement.start(fleet.router.endpoint)
+    placement.start(fleet.links.endpoint)
     return fleet

@@ -46,7 +46,9 @@ class UserLoop:
         async with self.turn():
             first = await node.background(job.learner.initial)
             draw = await node.background(lambda: job.draw(0))
-            await node.workers.brief(draw, await node.background(lambda: self._follow(first, draw)))
+            await node.workers.set_up(
+                draw, await node.background(lambda: self._follow(first, draw))
+            )
 
     async def total(self, parameters: object, draw: StepUnits) -> AnySum:
         given = await self.node.background(lambda: self._follow(parameters, draw))

@@ -1,4 +1,4 @@
-"""Having the workers ready before each step: briefed, restarted, and assigned their data."""
+"""Having the workers ready before each step: set up, restarted, and assigned their data."""
 
 import asyncio
 from collections.abc import Callable
@@ -49,14 +49,17 @@ class WorkerManager:
         """Clear while the user's own code runs, whose random numbers a probe would disturb."""
         self.may_compute.set()
 
-    async def brief(self, draw: StepUnits, given: AnyInput) -> None:
+    async def set_up(self, draw: StepUnits, given: AnyInput) -> None:
         """Have the workers ready for the model as it is now. The first time, wait for them."""
         job, fleet, placement = self.job, self.fleet, self.placement
         for text in job.learner.warnings.take():
             self.journal.notice("model", None, text)
         if not (fleet and placement):
             return
-        if not fleet.setup or fleet.setup.constants is not job.model.backend.constants:
+        if (
+            not fleet.members.setup
+            or fleet.members.setup.constants is not job.model.backend.constants
+        ):
             await self._introduce(fleet, placement, draw, given)
         if not self.journal.history.assignment:
             await self._assign_first(fleet, draw)
@@ -68,12 +71,12 @@ class WorkerManager:
         if not job.settings.is_built_in:
             self.self_check = await self.background(lambda: SelfCheck(job, given, draw))
         is_first, facts = (
-            not fleet.setup,
+            not fleet.members.setup,
             (job.model, job.model.backend.constants, job.settings.tolerate),
         )
         if placement.signing_keys and not self.proof_writer:
             self.proof_writer = await self._open_proof_writer(placement, draw)
-        fleet.brief(
+        fleet.set_up(
             WorkerSetup(
                 *facts,
                 self._when_free,
@@ -86,7 +89,7 @@ class WorkerManager:
         )
         workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
         if not is_first:
-            await wait_for_workers(fleet, self.journal, workers, fleet.is_loading)
+            await wait_for_workers(fleet, self.journal, workers, fleet.members.is_loading)
             return
         size = len(fleet.code.workers), given.layout.dimension
         await self.background(lambda: combinations.prepare(*size))
@@ -115,7 +118,9 @@ class WorkerManager:
         """The balanced assignment waits for the workers' speeds."""
         workers, tolerate = fleet.code.workers, self.job.settings.tolerate
         if len(workers) > fleet.code.replication:
-            fleet.speeds.slowness = await measure(fleet.time, workers, tolerate, fleet.timeout)
+            fleet.speeds.slowness = await measure(
+                fleet.time, fleet.clock, workers, tolerate, fleet.timeout
+            )
         code = self._rebalancer.code_for(workers, len(draw.source.numbers))
         await self._assign(fleet, code, draw.step, [])
         if len(set(fleet.speeds.slowness.values())) > 1:
@@ -129,7 +134,7 @@ class WorkerManager:
             facts["slowness"] = fleet.speeds.slowness
         self.journal.write("assignment", step=step, **facts)
         fleet.assign(code, pardoned)
-        await wait_for_workers(fleet, self.journal, code.workers, fleet.is_loading)
+        await wait_for_workers(fleet, self.journal, code.workers, fleet.members.is_loading)
 
     async def _when_free(self, work: Callable[[], T]) -> T:
         while not self.may_compute.is_set():
@@ -137,7 +142,7 @@ class WorkerManager:
         return await self.background(work)
 
     async def prepare(self, draw: StepUnits, given: AnyInput) -> None:
-        await self.brief(draw, given)
+        await self.set_up(draw, given)
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
         if self.fleet and self.job.settings.rebalance:
@@ -150,7 +155,9 @@ class WorkerManager:
         units = UnitCounts(len(draw.source.numbers), len(draw.numbers))
         if self.job.settings.assignment == "balanced":
             slowed = rebalancer.follow_speeds(draw.step, fleet.code, units, history.last_seconds)
-        members = rebalancer.review(draw.step, fleet.code, history.convicted, fleet.is_present)
+        members = rebalancer.review(
+            draw.step, fleet.code, history.convicted, fleet.requests.attendance.is_present
+        )
         is_due = members != fleet.code.workers or slowed is not None
         if is_due and history.convicted.isdisjoint(members):
             code = rebalancer.code_for(members, units.total)

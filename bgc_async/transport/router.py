@@ -1,4 +1,4 @@
-"""The main node's ROUTER socket: one live link for each worker, and one request at a time on it."""
+"""The main node's ROUTER socket, with one live link for each worker."""
 
 import asyncio
 import errno
@@ -6,7 +6,6 @@ import resource
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
-from typing import Protocol
 
 import zmq
 
@@ -16,84 +15,40 @@ from . import messages
 from .addresses import resolved
 from .gate import Gate, Peer
 from .identity import Listener
+from .links import Link, LinkEvents
 from .messages import (
     HEADER_LIMIT,
-    MOST_REPORTS,
     Hello,
-    Message,
-    Ping,
     Stop,
     VersionError,
     WireError,
-    WorkProgress,
 )
 
-UNASKED_LIMIT = 16
-"""Messages that a worker may send between two answers before it is cut off."""
 _BURST = 512
 _QUIET_SECONDS, _STALLED_SECONDS = 0.5, 5.0
 _READABLE = int(zmq.POLLIN)
 
 
-class LinkEvents(Protocol):
-    def on_hello(self, link: "Link") -> None: ...
-    def on_lost(self, link: "Link", reason: str) -> None: ...
-    def on_garbage(self, link: "Link", detail: str) -> None: ...
-    def on_notice(self, kind: str, worker: int | None, text: str) -> None: ...
-
-
-class Link:
-    """One authenticated connection of one worker."""
-
+class SocketLink(Link):
     def __init__(self, router: "Router", worker: int, route: bytes, peer: Peer) -> None:
-        self._router, self.worker, self.route, self.peer = router, worker, route, peer
-        self._awaited: tuple[int, asyncio.Future[Message]] | None = None
-        self._pinged = False
-        self._unasked = self._reports = 0
-        self.progress = WorkProgress(0, 0.0)
+        super().__init__(worker)
+        self._router, self.route, self.peer = router, route, peer
 
-    async def request(self, id: int, *frames: bytes, reply_size: int = 0) -> Message:
-        """Nothing more is sent until the reply, so a peer that never reads costs one request."""
-        self._awaited, self._pinged = (id, asyncio.get_running_loop().create_future()), False
-        self._reports = 0
+    def send(self, frame: bytes) -> None:
+        self._router.send(self.route, frame)
+
+    def allow(self, reply_size: int) -> None:
         self._router.gate.allow(self.peer, reply_size)
-        for frame in frames:
-            self._router.send(self.route, frame)
-        try:
-            return await self._awaited[1]
-        finally:
-            self._awaited = None
 
-    def ping(self) -> None:
-        """Free the link of a request that the worker has chosen not to answer."""
-        if self._awaited and not self._pinged:
-            self._pinged = True
-            self._router.send(self.route, messages.encode(Ping(self._awaited[0])))
-
-    def stop(self, text: str, refused: bool = False) -> None:
-        self._router.send(self.route, messages.encode(Stop(0, text, refused)))
-
-    def deliver(self, message: Message | None) -> None:
-        awaited = self._awaited
-        if isinstance(message, WorkProgress):
-            self._reports += 1
-            if awaited and self._reports <= MOST_REPORTS and 0 <= message.fraction <= 1:
-                self.progress = message
-                return
-        elif message and awaited and awaited[0] == message.id and not awaited[1].done():
-            self._unasked = 0
-            awaited[1].set_result(message)
-            return
-        self._unasked += 1
-        if self._unasked > UNASKED_LIMIT:
-            self._router.drop(self, "it sent a flood of messages", punish=True)
+    def cut(self, reason: str) -> None:
+        self._router.drop(self, reason, punish=True)
 
 
 class Router:
     def __init__(self, listener: Listener, largest_reply: int, events: LinkEvents) -> None:
         _raise_descriptor_limit()
         self._events, self._loop = events, asyncio.get_running_loop()
-        self.links: dict[int, Link] = {}
+        self.links: dict[int, SocketLink] = {}
         self.bytes_in = self.bytes_out = 0
         self._drain_is_due = False
         self._context = zmq.Context()
@@ -119,10 +74,10 @@ class Router:
         self._loop.add_reader(socket.fileno(), self._drain)
         self._drain_soon()
 
-    async def flush(self, ceiling: float) -> None:
+    async def _flush(self, ceiling: float) -> None:
         """Wait while what was sent is still crossing a slow link."""
         began = now = monotonic()
-        moved, seen = dict.fromkeys(self.links.values(), now), dict[Link, int]()
+        moved, seen = dict.fromkeys(self.links.values(), now), dict[SocketLink, int]()
         while moved and now < began + ceiling:
             for link in list(moved):
                 delivered, is_pending = link.peer.connection.delivery()
@@ -134,10 +89,14 @@ class Router:
             await asyncio.sleep(0.01)
             now = monotonic()
 
-    def close(self, linger: float) -> None:
-        self._loop.remove_reader(self._socket.fileno())
-        self.links.clear()
-        self._shut(linger)
+    async def aclose(self, patience: float) -> None:
+        try:
+            if patience and self.endpoint.startswith("tcp://"):
+                await self._flush(patience)
+        finally:
+            self._loop.remove_reader(self._socket.fileno())
+            self.links.clear()
+            self._shut(linger=1 if patience else 0)
 
     def _shut(self, linger: float) -> None:
         self._socket.disable_monitor()
@@ -152,7 +111,7 @@ class Router:
         # The descriptor signals edges, and sending may have swallowed one.
         self._drain_soon()
 
-    def drop(self, link: Link, reason: str, punish: bool = False) -> None:
+    def drop(self, link: SocketLink, reason: str, punish: bool = False) -> None:
         self.gate.cut(link.peer, punish)
         self._forget(link, reason)
 
@@ -230,7 +189,7 @@ class Router:
             self.drop(old, "it connected anew")
         elif old:
             self._forget(old, "it connected anew")
-        link = self.links[worker] = Link(self, worker, route, peer)
+        link = self.links[worker] = SocketLink(self, worker, route, peer)
         self._events.on_hello(link)
 
 

@@ -10,7 +10,7 @@ STEP = 0.01
 
 def play(takes, workers=7, suspects=2, steps=2000):
     """`takes(worker, step)` is in seconds. Returns each step's time, and the number of misses."""
-    deadlines, times, misses = Deadlines(workers, ceiling=60), [], 0
+    deadlines, times, misses = Deadlines(ceiling=60), [], 0
     for step in range(steps):
         deadlines.begin_step(dict.fromkeys(range(workers), 10), suspects, sum(times))
         seconds = {w: takes(w, step) for w in range(workers) if not deadlines.is_shunned(w)}
@@ -55,7 +55,7 @@ def test_when_all_slow_down_all_are_waited_for_again():
 
 
 def test_a_worker_that_cannot_finish_is_sent_nothing_for_a_while():
-    deadlines = Deadlines(3, ceiling=60)
+    deadlines = Deadlines(ceiling=60)
     deadlines.begin_step(dict.fromkeys(range(3), 1), 1, 0)
     for worker, seconds in enumerate([STEP, STEP, 5]):
         deadlines.answered(worker, Timing(seconds, 1), is_wanted=worker < 2)
@@ -63,7 +63,7 @@ def test_a_worker_that_cannot_finish_is_sent_nothing_for_a_while():
 
 
 def test_deadlines_follow_the_load_up_to_the_ceiling():
-    deadlines = Deadlines(5, ceiling=30)
+    deadlines = Deadlines(ceiling=30)
     deadlines.begin_step({0: 0, 1: 1, 2: 1, 3: 2, 4: 100}, 1, 0)
     deadlines.observe({0: 0.001}, [1, 2, 3, 4])
     assert deadlines.limit(1) == 30
@@ -75,7 +75,7 @@ def test_deadlines_follow_the_load_up_to_the_ceiling():
 
 @pytest.mark.parametrize(("own", "limit"), [(None, 3), (Timing(0.5, 1), 6)])
 def test_with_too_few_answers_the_probes_or_the_main_node_give_the_pace(own, limit):
-    deadlines = Deadlines(3, ceiling=60)
+    deadlines = Deadlines(ceiling=60)
     deadlines.begin_step(dict.fromkeys(range(3), 1), 1, 0)
     deadlines.pace.probes, deadlines.pace.own = dict.fromkeys(range(3), Timing(0.2, 1)), own
     deadlines.answered(0, Timing(50, 1), is_wanted=True)

@@ -16,7 +16,7 @@ async def test_near_speeds_are_one_and_a_liar_stays_within_bounds():
     async def time(worker):
         return said[worker] if worker in said else await asyncio.sleep(100)
 
-    found = await measure(time, range(7), 2, timeout=0.5)
+    found = await measure(time, asyncio.get_running_loop().time, range(7), 2, timeout=0.5)
     assert found == {0: 1, 1: 1, 2: 1, 3: 4, 4: 0.062, 6: 8}
 
 

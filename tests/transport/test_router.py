@@ -70,7 +70,7 @@ async def scene(request, stage):
     scene = Scene(listener, logins)
     yield scene
     scene.context.destroy(linger=0)
-    scene.router.close(linger=0)
+    await scene.router.aclose(patience=0)
 
 
 async def test_a_routing_id_is_not_an_identity(scene):

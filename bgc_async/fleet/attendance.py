@@ -1,0 +1,60 @@
+"""Whom a step waits for, and who sends its vectors, given who has been prompt lately."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from .deadlines import Deadlines
+from .membership import Membership
+from .pace import Clock
+
+ROLL_CALL_STEPS = 4
+"""A straggler that is not needed is still waited for this often, so that a slow liar is named."""
+
+
+class Attendance:
+    def __init__(self, members: Membership, deadlines: Deadlines, clock: Clock) -> None:
+        self._members, self._deadlines, self._clock = members, deadlines, clock
+        self.unheard: Counter[int] = Counter()
+        """The steps since each worker's response was last used."""
+
+    def is_expected(self, worker: int) -> bool:
+        return self._members.is_ready(worker) and not self._deadlines.is_shunned(worker)
+
+    def is_present(self, worker: int) -> bool:
+        """Also false for one that never answers, but that redundancy has made unnecessary."""
+        return self.is_expected(worker) and self.unheard[worker] <= ROLL_CALL_STEPS
+
+    def is_due_a_call(self, worker: int) -> bool:
+        answers_late = self._members.connections[worker].answers_late
+        return answers_late and self.unheard[worker] % ROLL_CALL_STEPS == 0
+
+    def choose_senders(self, step: int) -> list[int]:
+        """Each pool's prompt workers take turns, which shares the upload and keeps it measured."""
+
+        def doubts(worker: int) -> tuple[bool, ...]:
+            is_unheard = self.unheard[worker] > 0
+            return not self.is_expected(worker), is_unheard, self._deadlines.lags(worker)
+
+        senders = []
+        for pool in self._members.code.pools:
+            turns = [*pool[step % len(pool) :], *pool[: step % len(pool)]]
+            senders += sorted(turns, key=doubts)[: self._members.code.basis_size(pool)]
+        return senders
+
+    async def catch_up(self, end_requests: Callable[[], None]) -> None:
+        """If nobody keeps the pace, and an honest worker is late, wait for the late answers.
+
+        Each step waits as long again as they are overdue, and none beyond the timeout.
+        """
+        pace, ceiling, now = self._deadlines.pace, self._deadlines.ceiling, self._clock()
+        connections = self._members.connections
+        late = [one for one in connections.values() if one.is_overdue and now - one.asked < ceiling]
+        if len(late) <= pace.suspects or pace.is_known or any(map(self.is_expected, connections)):
+            return
+        end_requests()
+        asked = min(connection.asked for connection in late)
+        until = asked + min(2 * (now - asked), ceiling)
+        while (left := until - self._clock()) > 0 and not pace.is_known:
+            if not any(one.is_overdue and one is connections.get(one.link.worker) for one in late):
+                break
+            await self._members.changed(left)

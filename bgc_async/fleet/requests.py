@@ -1,0 +1,261 @@
+"""The requests of one step: asking the workers all at once, and when to stop waiting."""
+
+import itertools
+import statistics
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..coding.code import Batch
+from ..digests import DIGEST_BYTES, full_digest
+from ..learning.model import AnyInput
+from ..learning.units import StepUnits
+from ..protocol.witnesses import Sent
+from ..protocol.workers import Malformed, Query, Reply
+from ..text import printable
+from ..transport import messages
+from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Work
+from .attendance import Attendance
+from .deadlines import Deadlines
+from .membership import Membership, WorkerConnection
+from .pace import Clock, Timing
+from .setup import inputs_frame
+from .speeds import Speeds
+
+_SENDER_GRACE = 0.1
+"""Seconds beyond its time for a sender that is not needed, before a witness's vector is fetched."""
+
+
+@dataclass(eq=False)
+class Question:
+    kind: type[Message]
+    query: Query
+    id: int
+    frame: bytes
+    reply_size: int
+    asked: Collection[int]
+    started: float
+    inputs: Callable[[int], list[bytes]] = lambda worker: []
+    """The frames that a worker needs first."""
+    replies: dict[int, Sent | Malformed] = field(default_factory=dict)
+    seconds: dict[int, float] = field(default_factory=dict)
+    timings: dict[int, Timing] = field(default_factory=dict)
+    given_up: set[int] = field(default_factory=set)
+
+
+class Requests:
+    """The workers as the protocol sees them."""
+
+    def __init__(
+        self, members: Membership, deadlines: Deadlines, speeds: Speeds, clock: Clock
+    ) -> None:
+        self._members, self._deadlines, self._speeds, self._clock = (
+            members,
+            deadlines,
+            speeds,
+            clock,
+        )
+        self.attendance, self.ids = Attendance(members, deadlines, clock), itertools.count(1)
+        self.waited: dict[str, float] = {}
+        """Seconds of the current step spent waiting for responses, and for symbols."""
+        self.offences: dict[int, Malformed] = {}
+        """Garbage that a worker sent. It counts as its reply to the next question."""
+        self._questions: list[Question] = []
+        """The step's work, then the open fetch or tournament query if there is one."""
+
+    def begin_step(self, batch: Batch, draw: StepUnits, given: AnyInput, suspects: int) -> None:
+        code, setup, deadlines = self._members.code, self._members.setup, self._deadlines
+        assert setup
+        if self._members.failure:
+            raise self._members.failure
+        workers = [worker for worker in code.workers if worker not in self._members.banned]
+        counts = np.bincount(batch.shares, minlength=code.shares)
+        self._units = {worker: int(counts @ code.holds(worker)) for worker in workers}
+        deadlines.begin_step(self._speeds.loads(self._units), suspects, self._clock())
+        senders = self.attendance.choose_senders(batch.step)
+        deadlines.senders = set(senders)
+        self.attendance.unheard.update(workers)
+        setup.move_on(draw, given)
+        self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
+        id, numbers = next(self.ids), draw.numbers.astype(np.uint32)
+        work = Work(id, batch.step, numbers, np.array(senders, np.uint16), given.packed)
+        asked = [worker for worker in workers if not deadlines.is_resting(worker)]
+        whole = Query(batch.step, 0, batch.units)
+        question = self._question(work, whole, asked, given.layout.dimension)
+        question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
+        self.pose([question])
+        if setup.proof_writer:
+            setup.proof_writer.begin_step(batch, draw, given.packed, setup.constants)
+
+    def progress(self) -> float:
+        """How much of the step's work is done, as far as workers say."""
+        done = [
+            1.0 if worker in work.replies else said.fraction * (said.id == work.id)
+            for work in self._questions[:1]
+            for worker, connection in self._members.connections.items()
+            if worker in work.asked and (said := connection.link.progress)
+        ]
+        return sum(done) / max(1, len(done))
+
+    def end_step(self) -> float:
+        """Returns the median of the seconds for which workers say that they computed."""
+        works, self._questions = self._questions[:1], []
+        seconds = [timing.computing for work in works for timing in work.timings.values()]
+        return statistics.median(seconds or [0.0])
+
+    async def responses(self, workers: Sequence[int], needed: int) -> dict[int, Sent | Malformed]:
+        started = self._clock()
+        replies = await self._collect(self._questions[0], workers, needed)
+        self.waited["responses"] += self._clock() - started
+        for worker in replies:
+            self.attendance.unheard[worker] = 0
+        return replies
+
+    async def fetch(self, workers: Sequence[int]) -> dict[int, Sent | Malformed]:
+        self._deadlines.senders.update(workers)
+        fetch, work = Fetch(next(self.ids), self._step), self._questions[0]
+        question = self._question(fetch, work.query, workers, work.reply_size // 8)
+        return await self._ask(question, "responses")
+
+    async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:
+        assert query.coordinate is not None
+        ask = Ask(next(self.ids), query.step, query.start, query.stop, query.coordinate)
+        replies = await self._ask(self._question(ask, query, workers, 1), "symbols")
+        values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
+        return {worker: value for worker, value in values.items() if value is not None}
+
+    async def _ask(self, question: Question, account: str) -> dict[int, Sent | Malformed]:
+        self.pose([self._questions[0], question])
+        replies = await self._collect(question, list(question.asked), len(question.asked))
+        self.waited[account] += self._clock() - question.started
+        return replies
+
+    def _question(
+        self, message: Message, query: Query, workers: Collection[int], length: int
+    ) -> Question:
+        frame = messages.encode(message)
+        return Question(type(message), query, message.id, frame, 8 * length, workers, self._clock())
+
+    def pose(self, questions: list[Question]) -> None:
+        self._questions = questions
+        open_ids = {question.id for question in questions}
+        for worker, connection in self._members.connections.items():
+            if connection.sent - open_ids:
+                connection.link.ping()
+            connection.sent &= open_ids
+            if not questions or worker in questions[-1].asked:
+                connection.wake.set()
+
+    async def _collect(
+        self, question: Question, workers: Sequence[int], needed: int
+    ) -> dict[int, Sent | Malformed]:
+        deadlines, is_expected = self._deadlines, self.attendance.is_expected
+        held_up: dict[int, float] = {}
+        while True:
+            for worker in self.offences.keys() & set(workers):
+                question.replies[worker] = self.offences.pop(worker)
+            missing = [worker for worker in workers if worker not in question.replies]
+            awaited = [w for w in missing if w not in question.given_up and is_expected(w)]
+            if question is self._questions[0]:
+                deadlines.observe(question.seconds, awaited)
+            elapsed = self._clock() - question.started
+            if len(workers) - len(missing) < needed:
+                limits = {worker: deadlines.limit(worker) for worker in awaited}
+                held_up |= dict.fromkeys(awaited, elapsed)
+                for worker in awaited:
+                    if limits[worker] <= elapsed:
+                        self._miss(question, worker, elapsed)
+            else:
+                limits = {
+                    w: deadlines.on_time(w) for w in awaited if self.attendance.is_due_a_call(w)
+                }
+                for worker in deadlines.senders.intersection(awaited):
+                    limits[worker] = min(
+                        deadlines.limit(worker), deadlines.on_time(worker) + _SENDER_GRACE
+                    )
+            remaining = [limit - elapsed for limit in limits.values() if limit > elapsed]
+            if not remaining:
+                break
+            await self._members.changed(min(remaining))
+        for worker, seen in held_up.items():
+            deadlines.charge(worker, question.seconds.get(worker, seen))
+        return {w: question.replies[w] for w in workers if w in question.replies}
+
+    def _miss(self, question: Question, worker: int, elapsed: float) -> None:
+        question.given_up.add(worker)
+        self._members.connections[worker].is_overdue = True
+        self._deadlines.miss(worker)
+        self._members.notice(
+            "late", worker, f"worker {worker} did not answer within {elapsed:.2f} s."
+        )
+
+    def next_request(self, connection: WorkerConnection) -> Awaitable[Message] | None:
+        """Not the question itself, whose responses a stalling worker must not keep in memory."""
+        worker = connection.link.worker
+        for question in self._questions:
+            # One that has answered and then joined anew must not commit a second time.
+            is_open = worker not in question.replies and question.id not in connection.sent
+            if is_open and worker in question.asked:
+                connection.sent.add(question.id)
+                connection.asked, connection.so_far = self._clock(), None
+                connection.units = self._units[worker] if question.kind is Work else 0
+                if question.kind is not Ask:
+                    fresh = Timing(0, self._deadlines.loads[worker], 0)
+                    connection.so_far = self._questions[0].timings.get(worker, fresh)
+                frames = *question.inputs(worker), question.frame
+                return connection.link.request(question.id, *frames, reply_size=question.reply_size)
+        return None
+
+    def take(self, connection: WorkerConnection, reply: Message) -> None:
+        worker = connection.link.worker
+        if isinstance(reply, Failure):
+            self._members.notice(
+                "error", worker, f"worker {worker} reports: {printable(reply.text)}"
+            )
+        current = next((question for question in self._questions if question.id == reply.id), None)
+        connection.answers_late = current is None and isinstance(reply, Answer | Digest)
+        if connection.so_far and isinstance(reply, Answer | Digest):
+            timing = _timing_of(connection.so_far, self._clock() - connection.asked, reply)
+            self._deadlines.answered(worker, timing, bool(current) and not connection.is_overdue)
+            if connection.units:
+                self._speeds.note(worker, self._step, timing.computing / connection.units)
+            if current:
+                current.timings[worker] = timing
+        elif isinstance(reply, Failure):
+            self._deadlines.failed(worker)
+        if current is None:
+            return
+        if not isinstance(reply, Answer | Digest):
+            current.given_up.add(worker)
+        elif worker not in current.replies:
+            self._accept(current, worker, reply)
+
+    def _accept(self, question: Question, worker: int, reply: Answer | Digest) -> None:
+        sent: Sent | Malformed | None = _as_sent(reply)
+        if (setup := self._members.setup) and setup.proof_writer and isinstance(sent, Sent):
+            sent = setup.proof_writer.check(worker, question.query, sent, reply.seal)
+        if sent:
+            question.replies[worker] = sent
+            question.seconds[worker] = self._clock() - question.started
+        else:
+            self._members.notice(
+                "error", worker, f"worker {worker} signed for other inputs than it got."
+            )
+            self._deadlines.failed(worker)
+            question.given_up.add(worker)
+
+
+def _timing_of(so_far: Timing, seconds: float, reply: Answer | Digest) -> Timing:
+    # Whatever it claims, it computed for no longer than it was waited for. NaN counts as that.
+    computing = reply.seconds if 0 <= reply.seconds <= seconds else seconds
+    is_vector = isinstance(reply, Answer)
+    return Timing(so_far.seconds + seconds, so_far.units, so_far.computing + computing, is_vector)
+
+
+def _as_sent(reply: Answer | Digest) -> Sent | Malformed:
+    if isinstance(reply, Answer):
+        return Sent(full_digest([reply.values]), reply.values)
+    if len(reply.digest) != DIGEST_BYTES:
+        return Malformed(f"sent a digest of {len(reply.digest)} bytes")
+    return Sent(reply.digest)
