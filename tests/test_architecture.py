@@ -116,7 +116,7 @@ def test_nothing_is_pickled():
 
 @pytest.mark.parametrize(
     "start",
-    ["bgc_async.cluster.child", "bgc_async.worker.worker, bgc_async.cli as c; c.build_parser()"],
+    ["bgc_async.cluster.child", "bgc_async.worker.serving, bgc_async.cli as c; c.build_parser()"],
 )
 def test_a_worker_loads_nothing_heavy(start):
     loaded = python("-c", f"import sys, {start}; print(*sys.modules)").stdout.split()

@@ -33,7 +33,8 @@ def run(arguments: argparse.Namespace) -> int:
     from ..plugins import load_object
     from ..provenance import Source, read_source
     from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
-    from ..worker.worker import WorkerOptions, serve
+    from ..worker.options import WorkerOptions
+    from ..worker.serving import serve
 
     if arguments.threads is not None and not 1 <= arguments.threads <= _MOST_THREADS:
         raise InputError(f"--threads must be from 1 to {_MOST_THREADS}. Give this host's cores.")

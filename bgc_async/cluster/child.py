@@ -14,7 +14,8 @@ import numpy as np
 from ..adversaries.loader import load_attack
 from ..errors import BgcError, InputError
 from ..samples import Samples
-from ..worker.worker import WorkerOptions, serve
+from ..worker.options import WorkerOptions
+from ..worker.serving import serve
 from .worker_config import WorkerConfig
 
 SAMPLE_FILES = ("features.npy", "targets.npy")

@@ -24,7 +24,8 @@ from bgc_async.record.proofs import UnprovenError
 from bgc_async.record.statements import SigningTerms
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
-from bgc_async.worker.worker import Worker, WorkerOptions
+from bgc_async.worker.options import WorkerOptions
+from bgc_async.worker.worker import Worker
 
 SIGNER = Signer("the worker's secret")
 FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
@@ -59,10 +60,8 @@ class Operator:
         self.send(wire.Assign, np.array(self.code.workers), self.code.matrix)
         rows = shard.take(held_units(self.code, self.number, len(shard.numbers))).samples
         self.send(wire.Rows, rows.features, rows.targets)
-        origin = (
-            self.worker._statement_signer.terms.code,
-            self.worker._statement_signer.terms.machine,
-        )
+        signed = self.worker._assignment.signer.terms
+        origin = signed.code, signed.machine
         terms = SigningTerms(
             self.run, self.number, self.spec, array_digest(self.constants), *origin
         )

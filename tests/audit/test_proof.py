@@ -13,6 +13,7 @@ import pytest
 
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
+from bgc_async.errors import BgcError
 from bgc_async.record.proofs import UnprovenError, read_proof
 from bgc_async.samples import Samples
 from bgc_async.transport import messages as wire
@@ -124,13 +125,13 @@ def test_a_worker_signs_nothing_on_which_its_arithmetic_is_not_exact(trick):
 def test_inputs_cannot_be_changed_under_a_step():
     operator = Operator().brief().work()
     rows = operator.draw.source.samples.take(np.arange(2))
-    with pytest.raises(AttributeError):
+    with pytest.raises(BgcError, match="more samples"):
         operator.send(wire.Rows, -rows.features, rows.targets)
     operator.send(wire.Assign, np.arange(3), cyclic(3, 2))
     operator.send(wire.Rows, rows.features, rows.targets)
     with pytest.raises(Exception, match="has not computed step 0"):
         operator.proof(0, (0, 1))
-    with pytest.raises(AttributeError, match="_shard"):
+    with pytest.raises(BgcError, match="all its samples"):
         operator.work()
 
 

@@ -1,0 +1,45 @@
+"""Where an attack plug-in gets its say. An honest worker runs none of this."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ..adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
+from ..coding.code import Indices
+from ..coding.field import Vector
+from ..learning.model import AnyInput, AnyModel
+from ..learning.task import Tick
+from ..learning.units import StepUnits
+from ..protocol.answers import Compute, Partials
+from ..protocol.workers import Query
+from ..samples import Array
+from ..transport.dealer import Dealer
+
+
+def knowledge(
+    model: AnyModel,
+    given: AnyInput,
+    units: StepUnits,
+    visible: Indices,
+    honest: Compute,
+    tick: Tick,
+) -> Knowledge:
+    def compute(chosen: Indices, edit: Edit | None = None) -> Partials:
+        if edit is None:
+            return honest(chosen)
+        return model.partials(given, units.take(chosen).edited(edit), units.step, tick)
+
+    classes = model.spec["classes"] or units.source.classes()
+    return Knowledge(compute, visible, given.layout.gradient_size, given.layout.scale, classes)
+
+
+def consult(
+    adversary: Adversary,
+    view: View,
+    dealer: Dealer,
+    seal: Callable[[Query, Array], bytes],
+    query: Query,
+    honest: Vector,
+) -> Array | Committed | None:
+    """What the adversary answers. Whatever it sends on the wire itself is signed too."""
+    dealer.seal = partial(seal, query)
+    return consult_in_full(adversary, query, honest, view)

@@ -1,0 +1,23 @@
+"""What a worker is told by whoever starts it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from ..adversaries.view import Adversary
+from ..learning.definitions import Definition
+from ..provenance import Source
+from ..samples import Samples
+
+
+@dataclass(frozen=True)
+class WorkerOptions:
+    """The main node's protocol sees none of it."""
+
+    model: Definition | None = None
+    adversary: Adversary | None = None
+    coalition: Collection[int] = ()
+    all_samples: Samples | None = None
+    """For an omniscient adversary."""
+    threads: int | None = None
+    source: Source = Source()  # noqa: RUF009
+    """Of the model, for the statements that it signs."""
