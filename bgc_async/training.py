@@ -174,10 +174,10 @@ async def _train(run: Run) -> Record:
         upcoming = background.start(partial(job.draw, state.step))
         await node.workers.set_up(await asyncio.wrap_future(upcoming), state.step_input)
         while (step := state.step) < steps:
-            started, draw = monotonic(), await asyncio.wrap_future(upcoming)
+            started, step_units = monotonic(), await asyncio.wrap_future(upcoming)
             # The next batch loads while the workers compute this one.
             upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
-            total = await node.total(draw, state.step_input)
+            total = await node.total(step_units, state.step_input)
             if warning := await background(partial(state.update, total)):
                 journal.notice_once("saturated", warning)
             del total

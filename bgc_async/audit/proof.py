@@ -142,14 +142,14 @@ class Proof:
         return int(claim % MODULUS)
 
     def truth(self, model: AnyModel) -> Truth:
-        given = model.unpack(self.parameters)
-        dimension = given.layout.dimension
-        model.backend.check_state(given.state, self.batch.units)
+        step_input = model.unpack(self.parameters)
+        dimension = step_input.layout.dimension
+        model.backend.check_state(step_input.state, self.batch.units)
         require(dimension <= model.backend.largest_dimension, "its vector is not the model's")
         if not len(self._shown):
             return full_digest([np.zeros(dimension, np.uint64)])
         model.backend.check_units(self.inputs)
-        compute = model.computer(given, StepUnits(self.batch.step, self.inputs, self._units))
+        compute = model.computer(step_input, StepUnits(self.batch.step, self.inputs, self._units))
         if self.claim is None:
             encoder = Encoder(self.batch, self.worker, model.task.cached(compute, dimension))
             return full_digest([encoder.response])

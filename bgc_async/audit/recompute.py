@@ -47,7 +47,7 @@ class Sources:
 @dataclass(frozen=True)
 class _Case:
     compute: Compute
-    draw: StepUnits
+    step_units: StepUnits
     batch: Batch
 
     def partial(self, record: Record) -> int:
@@ -104,20 +104,22 @@ class Recomputer:
             ) is None:
                 return
             constants = kept["constants"]
-        if evidence is None or (draw := self._draw(record, evidence)) is None:
+        if evidence is None or (step_units := self._step_units(record, evidence)) is None:
             return
-        batch = draw.batch(recorded_code(assignment))
+        batch = step_units.batch(recorded_code(assignment))
         is_batch = share_runs(batch) == record["shares"] and np.array_equal(
-            draw.numbers, evidence["units"]
+            step_units.numbers, evidence["units"]
         )
         require(is_batch, "these are not the units that the seed gives this step")
         if constants is None and self.job:
             model = self.job.model
         else:
             model = build_model(self._header["model"]["spec"], self._definition, constants)
-        self._case = _Case(model.computer(model.unpack(evidence["parameters"]), draw), draw, batch)
+        self._case = _Case(
+            model.computer(model.unpack(evidence["parameters"]), step_units), step_units, batch
+        )
 
-    def _draw(self, record: Record, evidence: dict[str, Array]) -> StepUnits | None:
+    def _step_units(self, record: Record, evidence: dict[str, Array]) -> StepUnits | None:
         if "inputs" not in record:
             return self.job.draw(record["step"]) if self.job else None
         if self._definition is None:
@@ -149,7 +151,7 @@ class Recomputer:
             return None
         worker = record["worker"]
         if "unit" in record:
-            unit = int(case.draw.numbers[record["unit"]])
+            unit = int(case.step_units.numbers[record["unit"]])
             is_named = record["training_unit"] == unit
             if "row" in record and isinstance(self.job, ArrayJob):
                 is_named &= record["row"] == self.job.dataset.train_rows[unit]

@@ -13,7 +13,7 @@ from .algebra import LoggedBatch, LoggedCode, element, elements, require
 
 _TOURNAMENT = {"dispute", "match", "abandoned", "leaf", "vote", "local_computation"}
 ENDINGS = "step", "attempt"
-"""An attempt is a step that was verified, and must be computed again on other terms."""
+"""An attempt is a step that was verified, and must be computed again on a revised input."""
 EVENTS = _TOURNAMENT | {"round", "evidence", "correction", "conviction", *ENDINGS}
 _BETWEEN_ROUNDS = frozenset({"round", "correction"})
 

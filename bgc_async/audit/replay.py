@@ -89,15 +89,15 @@ class Replay:
 
     def _advance(self, is_disputed: bool) -> None:
         job, state = self._job, self._state
-        draw, given, self._parameters = job.draw(state.step), state.step_input, []
-        units = draw.source.take(draw.numbers)
+        step_units, step_input, self._parameters = job.draw(state.step), state.step_input, []
+        units = step_units.source.take(step_units.numbers)
         while True:
-            self._parameters += [vector_digest(given.packed)] if is_disputed else []
-            values = job.model.partials(given, units, draw.step).sum()
-            total = VerifiedSum(values, draw, given, is_checked=False)
+            self._parameters += [vector_digest(step_input.packed)] if is_disputed else []
+            values = job.model.partials(step_input, units, step_units.step).sum()
+            total = VerifiedSum(values, step_units, step_input, is_checked=False)
             if (revision := job.learner.revise(total)) is None:
                 break
-            given = revision.input
+            step_input = revision.input
         self._digests.append(vector_digest(values))
         self._losses.append(logged_loss(total.loss()))
         with suppress(DivergedError):

@@ -134,10 +134,8 @@ class Auditor:
         except BrokenLogError as error:
             report.valid, report.line, report.problem = False, error.line, error.problem
         report.steps, report.head = self.history.steps, reader.head
-        report.finished, report.convicted = (
-            bool(self.history.finished),
-            sorted(self.history.convicted),
-        )
+        report.finished = bool(self.history.finished)
+        report.convicted = sorted(self.history.convicted)
         report.unchecked_steps = len(self._unchecked)
         report.replayed = report.valid and self._wants_replay
         if self.history.header:
@@ -209,7 +207,7 @@ class Auditor:
         if self._wants_replay and header["own_loop"]:
             raise InputError("a loop of the user's own cannot be replayed. Leave out --replay.")
         sources = self._sources
-        # Batches that travelled are kept with the evidence, so their model alone will do.
+        # Streamed batches are kept with the evidence, so their model alone will do.
         given = [sources.data] if "call" in header["model"]["spec"] else vars(sources).values()
         if self._wants_replay or any(source is not None for source in given):
             job = sources.job(header)

@@ -48,6 +48,6 @@ def run(arguments: argparse.Namespace) -> int:
         # A factory with no Python source still trains.
         with suppress(InputError):
             source = read_source(arguments.model)
-    role = WorkerOptions(model, adversary, threads=arguments.threads, source=source)
-    serve(login, role, arguments.patience, say)
+    options = WorkerOptions(model, adversary, threads=arguments.threads, source=source)
+    serve(login, options, arguments.patience, say)
     return 0

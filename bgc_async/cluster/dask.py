@@ -35,7 +35,7 @@ def spread(hosts: Mapping[str, str], count: int) -> list[str]:
 
 @dataclass(frozen=True)
 class HiddenConfig:
-    """Orders whose key stays out of the arguments that Dask logs for a failed task."""
+    """A config whose key stays out of the arguments that Dask logs for a failed task."""
 
     text: str = field(repr=False)
 

@@ -24,7 +24,7 @@ class Placement(ABC):
 
     @abstractmethod
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
-        """Before the main node listens. There are no `samples` if batches travel with steps."""
+        """Before the main node listens. There are no `samples` if batches are streamed."""
 
     def start(self, endpoint: str) -> None:  # noqa: B027
         """Once it does."""

@@ -1,4 +1,4 @@
-"""What a launcher tells a worker process. It travels on standard input, so no secret is in `ps`."""
+"""What a launcher tells a worker process. It comes on standard input, so no secret is in `ps`."""
 
 import json
 import os

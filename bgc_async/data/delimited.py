@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from bgc_async.data.assembly import assemble, blank
 from bgc_async.data.dialect import Dialect, usual_width
-from bgc_async.data.layout import Layout, find_layout
+from bgc_async.data.layout import TableStart, find_start
 from bgc_async.data.reader import Doubt, Expected, Reader
 from bgc_async.data.spelling import counted, is_word, name_key
 from bgc_async.data.table import Table
@@ -19,7 +19,7 @@ from bgc_async.data.table import Table
 
 def read_delimited(text: bytes, origin: str, reader: Reader) -> Table:
     dialect = _dialect(text, origin, reader)
-    layout = find_layout(dialect, reader)
+    layout = find_start(dialect, reader)
     cells = _split(dialect, layout)
     if b'"' in text and any(pc.any(pc.match_substring(c, "\n")).as_py() for c in cells.columns):
         # Arrow lets a stray quote swallow the rows after it. The strict reader refuses.
@@ -71,7 +71,7 @@ def _sense(dialect: Dialect, expected: Expected) -> float:
     return sum(known) / len(cells)
 
 
-def _split(dialect: Dialect, layout: Layout) -> Any:
+def _split(dialect: Dialect, layout: TableStart) -> Any:
     names = list(map(str, range(layout.width)))
 
     def skip_if_empty(row: Any) -> str:

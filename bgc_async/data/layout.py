@@ -11,14 +11,14 @@ from bgc_async.errors import InputError
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableStart:
     header: list[str] | None
     width: int
     offset: int
     """Where the rows start, empty ones included."""
 
 
-def find_layout(dialect: Dialect, reader: Reader) -> Layout:
+def find_start(dialect: Dialect, reader: Reader) -> TableStart:
     sample, header, notes = dialect.opening(), reader.options.header, reader.notes
     if not sample:
         raise InputError(f"{dialect.origin} is empty. Give a table with one row a sample.")
@@ -64,12 +64,12 @@ def find_layout(dialect: Dialect, reader: Reader) -> Layout:
             f"{dialect.origin}: line {first.line} is taken as data, so the columns are named "
             f"1 to {width}. Pass --header if it holds names."
         )
-        return Layout(None, width, first.offset if titles else 0)
+        return TableStart(None, width, first.offset if titles else 0)
     if not body:
         raise InputError(f"{dialect.origin} has a header and no data. Add rows below it.")
     if sum(map(is_number, names)) > min(width / 2, 2):
         notes.append(f"{dialect.origin}: line {first.line} is taken as names. Else --no-header.")
-    return Layout([names[0].removeprefix("# "), *names[1:]], width, heading.end)
+    return TableStart([names[0].removeprefix("# "), *names[1:]], width, heading.end)
 
 
 def _is_title(row: Record, width: int, filled: int) -> bool:

@@ -44,11 +44,11 @@ class ProofWriter:
         self.members: dict[int, SigningWorker] = {}
 
     def begin_step(
-        self, batch: Batch, draw: StepUnits, parameters: Array, constants: Array
+        self, batch: Batch, step_units: StepUnits, parameters: Array, constants: Array
     ) -> None:
-        self._batch, self._draw, self._arrays = batch, draw, (parameters, constants)
+        self._batch, self._step_units, self._arrays = batch, step_units, (parameters, constants)
         self._facts = statements.step_facts(
-            batch, draw.numbers, len(draw.source.numbers), parameters
+            batch, step_units.numbers, len(step_units.source.numbers), parameters
         )
         self._contexts: dict[int, tuple[bytes, bytes, bytes]] = {}
         self._responses: dict[int, list[_Signed]] = defaultdict(list)
@@ -58,8 +58,10 @@ class ProofWriter:
         self._symbols: dict[int, list[_Signed]] = defaultdict(list)
 
     def _unit_digests(self, worker: int) -> Array:
-        draw = self._draw
-        return self.unit_digests.of(draw.source, draw.numbers[self._batch.held(worker)], draw.step)
+        step_units = self._step_units
+        return self.unit_digests.of(
+            step_units.source, step_units.numbers[self._batch.held(worker)], step_units.step
+        )
 
     def _context(self, worker: int) -> tuple[bytes, bytes, bytes]:
         """Its key, its context, and that context's digest."""
@@ -87,7 +89,7 @@ class ProofWriter:
         self, charge: Conviction, response: Response | None
     ) -> tuple[bytes, dict[str, Array]] | None:
         """The worker's key and the arrays, unless it signed nothing that is false."""
-        worker, draw, unit = charge.worker, self._draw, charge.unit
+        worker, step_units, unit = charge.worker, self._step_units, charge.unit
         signed = list({one.digest: one for one in self._responses[worker]}.values())
         if len(signed) < (2 if charge.reason == "malformed" else 1):
             return None
@@ -109,11 +111,13 @@ class ProofWriter:
             "format": np.array(PROOF_FORMAT),
             "context": np.frombuffer(text, np.uint8),
             **statements.assignment_arrays(self._batch),
-            "units": draw.numbers.astype(np.int64),
+            "units": step_units.numbers.astype(np.int64),
             **dict(zip(("parameters", "constants"), self._arrays, strict=True)),
             "unit_digests": self._unit_digests(worker),
-            "inputs": draw.take(shown).to_bytes() if len(shown) else np.zeros(0),
-            "salts": self.unit_digests.salts(draw.source, draw.numbers[shown], draw.step),
+            "inputs": step_units.take(shown).to_bytes() if len(shown) else np.zeros(0),
+            "salts": self.unit_digests.salts(
+                step_units.source, step_units.numbers[shown], step_units.step
+            ),
             "digests": _rows([one.digest for one in signed]),
             "digest_signatures": _rows([one.signature for one in signed]),
             "response": vector,

@@ -64,7 +64,9 @@ class Requests:
         self._questions: list[Question] = []
         """The step's work, then the open fetch or tournament query if there is one."""
 
-    def begin_step(self, batch: Batch, draw: StepUnits, given: AnyInput, suspects: int) -> None:
+    def begin_step(
+        self, batch: Batch, step_units: StepUnits, step_input: AnyInput, suspects: int
+    ) -> None:
         code, setup, deadlines = self._members.code, self._members.setup, self._deadlines
         assert setup
         if self._members.failure:
@@ -76,17 +78,17 @@ class Requests:
         senders = self.attendance.choose_senders(batch.step)
         deadlines.senders = set(senders)
         self.attendance.unheard.update(workers)
-        setup.move_on(draw, given)
+        setup.move_on(step_units, step_input)
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
-        id, numbers = next(self.ids), draw.numbers.astype(np.uint32)
-        work = Work(id, batch.step, numbers, np.array(senders, np.uint16), given.packed)
+        id, numbers = next(self.ids), step_units.numbers.astype(np.uint32)
+        work = Work(id, batch.step, numbers, np.array(senders, np.uint16), step_input.packed)
         asked = [worker for worker in workers if not deadlines.is_resting(worker)]
         whole = Query(batch.step, 0, batch.units)
-        question = self._question(work, whole, asked, given.layout.dimension)
-        question.inputs = lambda worker: inputs_frame(id, draw, batch.held(worker))
+        question = self._question(work, whole, asked, step_input.layout.dimension)
+        question.inputs = lambda worker: inputs_frame(id, step_units, batch.held(worker))
         self.pose([question])
         if setup.proof_writer:
-            setup.proof_writer.begin_step(batch, draw, given.packed, setup.constants)
+            setup.proof_writer.begin_step(batch, step_units, step_input.packed, setup.constants)
 
     def progress(self) -> float:
         """How much of the step's work is done, as far as workers say."""

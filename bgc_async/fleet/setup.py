@@ -59,11 +59,15 @@ def software() -> str:
     return f"bgc-async {__version__}, NumPy {np.__version__}, {platform.machine()}"
 
 
-def inputs_frame(id: int, draw: StepUnits, positions: Indices) -> list[bytes]:
+def inputs_frame(id: int, step_units: StepUnits, positions: Indices) -> list[bytes]:
     """What a worker needs beside a request about these units, if they are streamed."""
-    if not draw.source.is_streamed:
+    if not step_units.source.is_streamed:
         return []
-    return [messages.encode(Inputs(id, draw.source.take(draw.numbers[positions]).to_bytes()))]
+    return [
+        messages.encode(
+            Inputs(id, step_units.source.take(step_units.numbers[positions]).to_bytes())
+        )
+    ]
 
 
 @dataclass(eq=False)
@@ -77,8 +81,8 @@ class WorkerSetup:
     notice: Notice
     held: HeldUnits | None
     """All training units, unless they are streamed."""
-    draw: StepUnits
-    given: AnyInput
+    step_units: StepUnits
+    step_input: AnyInput
     """Of the latest step, for the probe."""
     proof_writer: ProofWriter | None = None
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
@@ -94,8 +98,8 @@ class WorkerSetup:
         """A measure that no worker can raise for ever by starting over."""
         return self._sent.total()
 
-    def move_on(self, draw: StepUnits, given: AnyInput) -> None:
-        self.draw, self.given, self._digest = draw, given, []
+    def move_on(self, step_units: StepUnits, step_input: AnyInput) -> None:
+        self.step_units, self.step_input, self._digest = step_units, step_input, []
 
     async def introduce(self, link: Link, ids: Iterator[int], clock: Clock) -> Timing:
         """Returns how long a unit may take there, going by the probe."""
@@ -140,9 +144,9 @@ class WorkerSetup:
         self._sent[link.worker, what] = max(self._sent[link.worker, what], amount)
 
     async def _send_rows(
-        self, link: Link, shard: HeldUnits, rows: Indices, ids: Iterator[int]
+        self, link: Link, held: HeldUnits, rows: Indices, ids: Iterator[int]
     ) -> None:
-        samples = shard.samples
+        samples = held.samples
         stride = max(1, _CHUNK_BYTES // (samples.features[0].nbytes + samples.targets[0].nbytes))
         for start in range(0, max(len(rows), 1), stride):
             chunk = samples.take(rows[start : start + stride])
@@ -150,17 +154,17 @@ class WorkerSetup:
             self._note(link, "rows", start + len(chunk))
 
     async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
-        model, given, known = self.model, self.given, self._digest
-        trial, started = model.task.trial(self.draw), clock()
+        model, step_input, known = self.model, self.step_input, self._digest
+        trial, started = model.task.trial(self.step_units), clock()
         inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
-        probed = await _request(link, Probe(id, given.packed), Probed, inputs)
+        probed = await _request(link, Probe(id, step_input.packed), Probed, inputs)
         timing = Timing((clock() - started) * model.task.trials_a_unit, len(trial.numbers))
 
         def digest() -> str:
             if model.backend.constants is not self.constants:
                 return probed.digest  # A new setup follows, with a probe of its own.
             if not known:
-                known.append(model.probe(given, trial))
+                known.append(model.probe(step_input, trial))
             return known[0]
 
         # A build's tag, such as +cpu, says nothing of its CPU kernels.

@@ -1,4 +1,4 @@
-"""Training on batches that the main node draws, and that travel with their step.
+"""Training on batches that the main node draws and streams to the workers, step by step.
 
 Loading and augmentation then run once, in one trusted place, and nobody holds the data set.
 """

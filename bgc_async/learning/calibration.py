@@ -42,8 +42,8 @@ def calibrate(
         raise diverged("the model gives NaN or infinity before the first step")
     sizes = [max(map(magnitude, part), default=0) if result.weight else 1.0 for part in segments]
     model.encoding.fit(sizes, units_a_step)
-    given = learner.step_input(parameters)
-    trial = RoundedPartials(given.layout, unit, partial(run, given.state))
+    step_input = learner.step_input(parameters)
+    trial = RoundedPartials(step_input.layout, unit, partial(run, step_input.state))
     if len({vector_digest(trial.sum()) for _ in range(3)}) > 1:
         raise InputError(
             "the model is not deterministic: one micro-batch gave two different gradients, so "

@@ -71,31 +71,31 @@ class Model(Generic[State]):
         return StepInput(self.backend.read(header, arrays), layout, packed)
 
     def partials(
-        self, given: StepInput[State], units: Units, step: int, tick: Tick | None = None
+        self, step_input: StepInput[State], units: Units, step: int, tick: Tick | None = None
     ) -> Partials:
-        run = partial(self.task.run, given.state, step=step, tick=tick)
-        exact = self.task.exact_partials(given.state, units)
-        return exact or RoundedPartials(given.layout, units, run)
+        run = partial(self.task.run, step_input.state, step=step, tick=tick)
+        exact = self.task.exact_partials(step_input.state, units)
+        return exact or RoundedPartials(step_input.layout, units, run)
 
     def computer(
-        self, given: StepInput[State], units: StepUnits, tick: Tick | None = None
+        self, step_input: StepInput[State], units: StepUnits, tick: Tick | None = None
     ) -> Compute:
         """What the protocol calls with the positions of some of a step's units."""
-        return lambda positions: self.partials(given, units.take(positions), units.step, tick)
+        return lambda positions: self.partials(step_input, units.take(positions), units.step, tick)
 
-    def probe(self, given: StepInput[State], units: Units) -> str:
+    def probe(self, step_input: StepInput[State], units: Units) -> str:
         """A digest on which a machine that computes other bits is unlikely to agree.
 
         It is of the floats themselves, which a scale that does not suit them would hide.
         """
         digests = []
-        for state in (given.state, self.backend.perturbed(given.state)):
+        for state in (step_input.state, self.backend.perturbed(step_input.state)):
             if state is None or not len(units.numbers):
                 break
             try:
                 result = self.task.run(state, units, 0, is_trial=True)
             except PluginError as error:
-                if state is given.state:
+                if state is step_input.state:
                     return f"{FAILED}{error}"
                 digests.append(FAILED)
             else:

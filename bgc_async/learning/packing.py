@@ -1,7 +1,7 @@
 """Plain values and arrays in one run of bytes, which can be sent, digested and stored.
 
 The bytes are a length, a header of that length, and the arrays, each aligned to 16 bytes. The
-header is JSON: [facts, [[dtype, shape], ...]].
+header is JSON: [plain values, [[dtype, shape], ...]].
 """
 
 import json
@@ -19,9 +19,9 @@ Header = dict[str, Any]
 _LENGTH, _ALIGNMENT = 8, 16
 
 
-def pack(facts: Header, arrays: Sequence[Array]) -> Array:
+def pack(values: Header, arrays: Sequence[Array]) -> Array:
     shapes = [(array.dtype.newbyteorder("<").str, array.shape) for array in arrays]
-    header = json.dumps([facts, shapes], separators=(",", ":")).encode()
+    header = json.dumps([values, shapes], separators=(",", ":")).encode()
     parts = [memoryview(len(header).to_bytes(_LENGTH, "little") + header), *map(raw_bytes, arrays)]
     packed, start = np.empty(sum(_aligned(len(part)) for part in parts), dtype=np.uint8), 0
     for part in parts:
@@ -33,7 +33,7 @@ def pack(facts: Header, arrays: Sequence[Array]) -> Array:
 def unpack(packed: Array) -> tuple[Header, list[Array]]:
     """The arrays are views. Raises ValueError or TypeError if the bytes are not from `pack`."""
     end = _LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little")
-    facts, shapes = json.loads(packed[_LENGTH:end].tobytes())
+    values, shapes = json.loads(packed[_LENGTH:end].tobytes())
     arrays = []
     for name, shape in shapes:
         if (dtype := np.dtype(name)).kind not in "biufc":
@@ -41,7 +41,7 @@ def unpack(packed: Array) -> tuple[Header, list[Array]]:
         start = _aligned(end)
         end = start + math.prod(shape) * dtype.itemsize
         arrays.append(packed[start:end].view(dtype).reshape(shape))
-    return facts, arrays
+    return values, arrays
 
 
 def _aligned(size: int) -> int:

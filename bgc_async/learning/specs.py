@@ -40,7 +40,7 @@ class UserSpec(TypedDict):
     portable: NotRequired[Literal[True]]
     local: NotRequired[LocalSpec]
     call: NotRequired[str]
-    """How a batch that travels with its step is given to the module."""
+    """How a streamed batch is given to the module."""
     # The main node finds the rest by trying the model.
     input_shape: NotRequired[list[int]]
     layout: NotRequired[str]

@@ -27,18 +27,22 @@ def share_runs(batch: Batch) -> list[list[int]]:
 
 
 def keep_evidence(
-    folder: RunFolder, draw: StepUnits, batch: Batch, parameters: Array, constants: Array | None
+    folder: RunFolder,
+    step_units: StepUnits,
+    batch: Batch,
+    parameters: Array,
+    constants: Array | None,
 ) -> Record:
     """Returns the fields of the `evidence` event. `constants` are kept unless the job has them."""
-    copy = next(n for n in count(1) if not folder.has(dispute_name(draw.step, n)))
-    arrays = {"parameters": parameters, "units": draw.numbers}
+    copy = next(n for n in count(1) if not folder.has(dispute_name(step_units.step, n)))
+    arrays = {"parameters": parameters, "units": step_units.numbers}
     facts: Record = {"copy": copy, "parameters": vector_digest(parameters)}
-    if draw.source.is_streamed:
-        arrays["inputs"] = draw.source.to_bytes()
+    if step_units.source.is_streamed:
+        arrays["inputs"] = step_units.source.to_bytes()
         facts["inputs"] = vector_digest(arrays["inputs"])
     if constants is not None and len(constants):
         facts["constants"] = vector_digest(constants)
         if not folder.has(name := constants_name(facts["constants"])):
             folder.save(name, {"constants": constants})
-    folder.save(dispute_name(draw.step, copy), arrays)
+    folder.save(dispute_name(step_units.step, copy), arrays)
     return facts | {"shares": share_runs(batch)}

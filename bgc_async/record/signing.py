@@ -39,26 +39,26 @@ class StatementSigner:
             setup.run, setup.worker, setup.model, array_digest(constants), *origin
         )
 
-    def admit(self, shard: Units) -> None:
-        if len(shard.numbers):
-            self._model.backend.check_units(shard)
-        self._unit_digests.prepare(shard)
+    def admit(self, held: Units) -> None:
+        if len(held.numbers):
+            self._model.backend.check_units(held)
+        self._unit_digests.prepare(held)
 
     def open_step(
-        self, batch: Batch, source: Units, units: Indices, total: int, given: AnyInput
+        self, batch: Batch, source: Units, units: Indices, total: int, step_input: AnyInput
     ) -> Seal:
         if (np.diff(units) <= 0).any():
             raise ValueError("the step's units are not in order")
-        self._model.backend.check_state(given.state, len(units))
+        self._model.backend.check_state(step_input.state, len(units))
         held = self._unit_digests.of(source, units[batch.held(self.terms.worker)], batch.step)
-        facts = statements.step_facts(batch, units, total, given.packed)
+        facts = statements.step_facts(batch, units, total, step_input.packed)
         context = statements.context_digest(statements.context(self.terms, facts, held))
         sign = self._signer.sign
         return lambda query, digest: context + sign(statements.statement(context, query, digest))
 
 
 def check_sum(encoder: Encoder, query: Query, units: int) -> None:
-    """A leaf's claim is deduced from sums, so they must not have overflowed, whatever the terms."""
+    """A leaf's claim is deduced from sums, so they must not have overflowed, whatever the spec."""
     whole = Query(query.step, 0, units, query.coordinate)
     if encoder.answer(whole)[0] != encoder.response[query.coordinate]:
         raise ValueError("its units do not add up to its response")

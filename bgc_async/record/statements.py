@@ -78,23 +78,23 @@ class UnitDigests:
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
-        self._shard: Units | None = None
+        self._held: Units | None = None
 
     def salts(self, source: Units, units: Indices, step: int) -> Array:
         when = step if source.is_streamed else None
         salts = (blake3(f"{when},{u}".encode(), key=self._secret).digest() for u in units.tolist())
         return np.frombuffer(b"".join(salts), np.uint8).reshape(-1, DIGEST_BYTES)
 
-    def prepare(self, shard: Units) -> None:
+    def prepare(self, held: Units) -> None:
         """Of very many units, a run may use only a few, so those wait until they are."""
-        if self._shard is shard:
+        if self._held is held:
             return
-        count = len(shard.numbers)
+        count = len(held.numbers)
         self._is_known = np.full(count, count <= _EAGER_UNITS)
         self._digests = np.zeros((count, DIGEST_BYTES), np.uint8)
         if count <= _EAGER_UNITS:
-            self._digests[:] = unit_digests(shard, self.salts(shard, shard.numbers, 0))
-        self._shard = shard
+            self._digests[:] = unit_digests(held, self.salts(held, held.numbers, 0))
+        self._held = held
 
     def of(self, source: Units, units: Indices, step: int) -> Array:
         if source.is_streamed:

@@ -47,9 +47,9 @@ _ANOTHER_GRADIENT = (
 class _Attempt:
     """One pass of the protocol. A step takes more than one if its input must be revised."""
 
-    draw: StepUnits
+    step_units: StepUnits
     batch: Batch
-    given: AnyInput
+    step_input: AnyInput
     responses: dict[int, Response] = field(default_factory=dict)
     has_evidence: bool = False
     units_computed: int = 0
@@ -73,42 +73,42 @@ class MainNode:
         )
         self._blocks: object = None
 
-    async def total(self, draw: StepUnits, given: AnyInput) -> AnySum:
-        self.journal.step = draw.step
-        await self.workers.prepare(draw, given)
+    async def total(self, step_units: StepUnits, step_input: AnyInput) -> AnySum:
+        self.journal.step = step_units.step
+        await self.workers.prepare(step_units, step_input)
         for _ in range(_MOST_ATTEMPTS):
             try:
-                total, facts = await self._attempt(draw, given)
+                total, facts = await self._attempt(step_units, step_input)
                 revision = await self.background(partial(self.job.learner.revise, total))
             except BaseException:
                 with suppress(OSError):
-                    self.journal.write("step_abandoned", step=draw.step)
+                    self.journal.write("step_abandoned", step=step_units.step)
                 raise
             if revision is None:
-                if self.journal.history.contradicts(draw.step, str(facts["gradient"])):
-                    raise InputError(_ANOTHER_GRADIENT.format(draw.step))
+                if self.journal.history.contradicts(step_units.step, str(facts["gradient"])):
+                    raise InputError(_ANOTHER_GRADIENT.format(step_units.step))
                 self.journal.write("step", **facts)
                 return total
             self.journal.write("attempt", **facts, reason=revision.reason)
-            given = revision.input
+            step_input = revision.input
         raise diverged("no scale fits the gradient")
 
-    async def _attempt(self, draw: StepUnits, given: AnyInput) -> tuple[AnySum, Record]:
+    async def _attempt(self, step_units: StepUnits, step_input: AnyInput) -> tuple[AnySum, Record]:
         model, fleet, started = self.job.model, self.fleet, monotonic()
-        batch = draw.batch(fleet.code if fleet else _ALONE)
-        self._log_layout(draw.step, given.layout)
-        attempt = _Attempt(draw, batch, given)
+        batch = step_units.batch(fleet.code if fleet else _ALONE)
+        self._log_layout(step_units.step, step_input.layout)
+        attempt = _Attempt(step_units, batch, step_input)
 
         with following(self.job.settings, fleet, self.journal) as tick:
 
             def compute(chosen: Indices) -> Partials:
                 attempt.units_computed += len(chosen)
-                return model.partials(given, draw.take(chosen), draw.step, tick)
+                return model.partials(step_input, step_units.take(chosen), step_units.step, tick)
 
             if fleet:
                 check, busy = self.workers.self_check, self.background.busy
-                confirm = partial(check.confirm, given, draw, batch) if check else None
-                cached = model.task.cached(compute, given.layout.dimension)
+                confirm = partial(check.confirm, step_input, step_units, batch) if check else None
+                cached = model.task.cached(compute, step_input.layout.dimension)
                 reference = Reference(batch, cached, self.background, confirm)
                 values, facts = await self._run_protocol(fleet, attempt, reference)
                 if attempt.units_computed and not attempt.has_evidence:
@@ -117,9 +117,11 @@ class MainNode:
             else:
                 values = await Reference(batch, compute, self.background).gradient()
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
-        total = VerifiedSum(values, draw, given, is_checked=not fleet or batch.code.replication > 1)
+        total = VerifiedSum(
+            values, step_units, step_input, is_checked=not fleet or batch.code.replication > 1
+        )
         return total, {
-            "step": draw.step,
+            "step": step_units.step,
             "units": batch.units,
             "loss": logged_loss(total.loss()),
             "gradient": vector_digest(values),
@@ -137,7 +139,7 @@ class MainNode:
         self, fleet: Fleet, attempt: _Attempt, reference: Reference
     ) -> tuple[Integers, Record]:
         settings, code, links, requests = self.job.settings, fleet.code, fleet.links, fleet.requests
-        convicted, dimension = self.journal.history.convicted, attempt.given.layout.dimension
+        convicted, dimension = self.journal.history.convicted, attempt.step_input.layout.dimension
         workers = Witnessed(requests, code, dimension)
         step = Step(
             attempt.batch,
@@ -154,7 +156,9 @@ class MainNode:
         self._tell_of_the_check(step)
         bytes_before, busy_before = (links.bytes_out, links.bytes_in), self.background.waited
         await requests.attendance.catch_up(partial(requests.pose, []))
-        requests.begin_step(attempt.batch, attempt.draw, attempt.given, step.unidentified)
+        requests.begin_step(
+            attempt.batch, attempt.step_units, attempt.step_input, step.unidentified
+        )
         try:
             self._start_stand_ins(fleet, step)
             decoded = await verified_gradient(step)
@@ -207,13 +211,15 @@ class MainNode:
             )
 
     def _record(self, fleet: Fleet, attempt: _Attempt, event: Event) -> None:
-        job, draw, header = self.job, attempt.draw, self.journal.history.header
+        job, step_units, header = self.job, attempt.step_units, self.journal.history.header
         if not isinstance(event, Round) and not attempt.has_evidence:
             attempt.has_evidence = True
             is_kept = not job.resident or bool(header and header["own_loop"])
             constants = job.model.backend.constants if is_kept else None
-            facts = keep_evidence(self.folder, draw, attempt.batch, attempt.given.packed, constants)
-            self.journal.write("evidence", step=draw.step, **facts)
+            facts = keep_evidence(
+                self.folder, step_units, attempt.batch, attempt.step_input.packed, constants
+            )
+            self.journal.write("evidence", step=step_units.step, **facts)
         context: Record = {}
         if isinstance(event, Dispute) and self.workers.proof_writer:
             self.workers.proof_writer.begin_tournament()
@@ -221,7 +227,7 @@ class MainNode:
             fleet.ban(event.worker, conviction_notice(event.worker))
             context |= self._keep_proof(event, attempt.responses.get(event.worker))
             if event.unit is not None:
-                context["training_unit"] = unit = int(draw.numbers[event.unit])
+                context["training_unit"] = unit = int(step_units.numbers[event.unit])
                 if (
                     isinstance(job, ArrayJob)
                     and job.settings.is_built_in

@@ -111,12 +111,10 @@ async def _open(
     if history.header:
         job.check_against(history.header)
     elif (
-        code
-        and (shard := job.resident)
-        and code.shares > max(len(shard.numbers), len(code.workers))
+        code and (held := job.resident) and code.shares > max(len(held.numbers), len(code.workers))
     ):
         raise InputError(
-            f"the assignment has {code.shares} columns, and there are only {len(shard.numbers)} "
+            f"the assignment has {code.shares} columns, and there are only {len(held.numbers)} "
             "training units to share out. Give it at most that many."
         )
     if (

@@ -27,8 +27,8 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 class SelfCheck:
     """Remembers one unit as it came out when the workers were set up."""
 
-    def __init__(self, job: Job, given: AnyInput, draw: StepUnits) -> None:
-        self._job, self._anchor = job, (given, draw.take([0]))
+    def __init__(self, job: Job, step_input: AnyInput, step_units: StepUnits) -> None:
+        self._job, self._anchor = job, (step_input, step_units.take([0]))
         self._constants, self._digest = job.model.backend.constants, job.model.probe(*self._anchor)
 
     def _has_moved(self) -> bool:
@@ -48,26 +48,30 @@ class SelfCheck:
             )
 
     def confirm(
-        self, given: AnyInput, draw: StepUnits, batch: Batch, conviction: Conviction
+        self, step_input: AnyInput, step_units: StepUnits, batch: Batch, conviction: Conviction
     ) -> None:
         model, fresh = self._job.model, self._job.rebuilt()
         unit, worker = conviction.unit, conviction.worker
         units = batch.held(worker) if unit is None else np.array([unit])
 
-        afresh = fresh.task.cached(fresh.computer(given, draw), given.layout.dimension)
+        afresh = fresh.task.cached(
+            fresh.computer(step_input, step_units), step_input.layout.dimension
+        )
         first, deadline = vector_digest(afresh(units).sum()), monotonic() + _REPEAT_SECONDS
         for _ in range(_MOST_REPEATS):
-            if vector_digest(model.computer(given, draw)(units).sum()) != first:
-                raise _stop(draw, "two different gradients for one micro-batch")
+            if vector_digest(model.computer(step_input, step_units)(units).sum()) != first:
+                raise _stop(batch.step, "two different gradients for one micro-batch")
             if monotonic() > deadline:
                 break
         if self._has_moved():
-            raise _stop(draw, "another gradient for a micro-batch than when the workers joined")
+            raise _stop(
+                batch.step, "another gradient for a micro-batch than when the workers joined"
+            )
 
         span = (0, batch.units) if unit is None else (unit, unit + 1)
         within = Batch(batch.step, batch.code, batch.shares[slice(*span)])
         encoder = Encoder(within, worker, lambda at: afresh(at + span[0]))
-        answer = encoder.answer(Query(draw.step, 0, within.units, conviction.coordinate))
+        answer = encoder.answer(Query(step_units.step, 0, within.units, conviction.coordinate))
         truth = full_digest([answer]).hex() if conviction.digest else int(answer[0])
         is_right = truth in (conviction.claimed, conviction.digest)
         if is_right or conviction.expected not in (None, truth):
@@ -75,13 +79,13 @@ class SelfCheck:
             if conviction.reason in ("vote", "decoder"):
                 raise TooManyFaultsError(
                     f"more than {self._job.settings.tolerate} workers are faulty, or else "
-                    f"{_stop(draw, sign)}"
+                    f"{_stop(batch.step, sign)}"
                 )
-            raise _stop(draw, sign)
+            raise _stop(batch.step, sign)
 
 
-def _stop(draw: StepUnits, sign: str) -> PluginError:
+def _stop(step: int, sign: str) -> PluginError:
     return PluginError(
-        f"in step {draw.step}, the model gave the main node {sign}. A liar cannot be told from an "
+        f"in step {step}, the model gave the main node {sign}. A liar cannot be told from an "
         f"honest worker then, so nobody is accused. {UNREPEATABLE}"
     )

@@ -45,23 +45,23 @@ class UserLoop:
         node, job = self.node, self.node.job
         async with self.turn():
             first = await node.background(job.learner.initial)
-            draw = await node.background(lambda: job.draw(0))
+            step_units = await node.background(lambda: job.draw(0))
             await node.workers.set_up(
-                draw, await node.background(lambda: self._follow(first, draw))
+                step_units, await node.background(lambda: self._follow(first, step_units))
             )
 
-    async def total(self, parameters: object, draw: StepUnits) -> AnySum:
-        given = await self.node.background(lambda: self._follow(parameters, draw))
-        return await self.node.total(draw, given)
+    async def total(self, parameters: object, step_units: StepUnits) -> AnySum:
+        step_input = await self.node.background(lambda: self._follow(parameters, step_units))
+        return await self.node.total(step_units, step_input)
 
-    def _follow(self, parameters: object, draw: StepUnits) -> AnyInput:
+    def _follow(self, parameters: object, step_units: StepUnits) -> AnyInput:
         learner, check = self.node.job.learner, self.node.workers.self_check
         if self.node.fleet:
             before, now = self._external_state, learner.external_state(parameters)
             if check:
                 check.check_external_state([name for name in now if now[name] != before.get(name)])
             self._external_state = now
-        return learner.follow(parameters, draw)
+        return learner.follow(parameters, step_units)
 
 
 class ClusterHandle:

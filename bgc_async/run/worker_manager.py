@@ -49,7 +49,7 @@ class WorkerManager:
         """Clear while the user's own code runs, whose random numbers a probe would disturb."""
         self.may_compute.set()
 
-    async def set_up(self, draw: StepUnits, given: AnyInput) -> None:
+    async def set_up(self, step_units: StepUnits, step_input: AnyInput) -> None:
         """Have the workers ready for the model as it is now. The first time, wait for them."""
         job, fleet, placement = self.job, self.fleet, self.placement
         for text in job.learner.warnings.take():
@@ -60,30 +60,30 @@ class WorkerManager:
             not fleet.members.setup
             or fleet.members.setup.constants is not job.model.backend.constants
         ):
-            await self._introduce(fleet, placement, draw, given)
+            await self._introduce(fleet, placement, step_units, step_input)
         if not self.journal.history.assignment:
-            await self._assign_first(fleet, draw)
+            await self._assign_first(fleet, step_units)
 
     async def _introduce(
-        self, fleet: Fleet, placement: Placement, draw: StepUnits, given: AnyInput
+        self, fleet: Fleet, placement: Placement, step_units: StepUnits, step_input: AnyInput
     ) -> None:
         job = self.job
         if not job.settings.is_built_in:
-            self.self_check = await self.background(lambda: SelfCheck(job, given, draw))
+            self.self_check = await self.background(lambda: SelfCheck(job, step_input, step_units))
         is_first, facts = (
             not fleet.members.setup,
             (job.model, job.model.backend.constants, job.settings.tolerate),
         )
         if placement.signing_keys and not self.proof_writer:
-            self.proof_writer = await self._open_proof_writer(placement, draw)
+            self.proof_writer = await self._open_proof_writer(placement, step_units)
         fleet.set_up(
             WorkerSetup(
                 *facts,
                 self._when_free,
                 fleet.on_notice,
                 job.resident,
-                draw,
-                given,
+                step_units,
+                step_input,
                 self.proof_writer,
             )
         )
@@ -91,11 +91,11 @@ class WorkerManager:
         if not is_first:
             await wait_for_workers(fleet, self.journal, workers, fleet.members.is_loading)
             return
-        size = len(fleet.code.workers), given.layout.dimension
+        size = len(fleet.code.workers), step_input.layout.dimension
         await self.background(lambda: combinations.prepare(*size))
         await wait_for_workers(fleet, self.journal, workers, placement.may_come, placement.names)
 
-    async def _open_proof_writer(self, placement: Placement, draw: StepUnits) -> ProofWriter:
+    async def _open_proof_writer(self, placement: Placement, step_units: StepUnits) -> ProofWriter:
         settings, header, code = self.job.settings, self.journal.history.header, ""
         if not settings.is_built_in and settings.model != OBJECT:
             with suppress(InputError):
@@ -114,18 +114,18 @@ class WorkerManager:
             await self.background(lambda: proof_writer.unit_digests.prepare(source))
         return proof_writer
 
-    async def _assign_first(self, fleet: Fleet, draw: StepUnits) -> None:
+    async def _assign_first(self, fleet: Fleet, step_units: StepUnits) -> None:
         """The balanced assignment waits for the workers' speeds."""
         workers, tolerate = fleet.code.workers, self.job.settings.tolerate
         if len(workers) > fleet.code.replication:
             fleet.speeds.slowness = await measure(
                 fleet.time, fleet.clock, workers, tolerate, fleet.timeout
             )
-        code = self._rebalancer.code_for(workers, len(draw.source.numbers))
-        await self._assign(fleet, code, draw.step, [])
+        code = self._rebalancer.code_for(workers, len(step_units.source.numbers))
+        await self._assign(fleet, code, step_units.step, [])
         if len(set(fleet.speeds.slowness.values())) > 1:
             self.journal.notice(
-                "speeds", None, f"the data is shared out by speed: {_parts(code, draw)}."
+                "speeds", None, f"the data is shared out by speed: {_parts(code, step_units)}."
             )
 
     async def _assign(self, fleet: Fleet, code: Code, step: int, pardoned: list[int]) -> None:
@@ -141,22 +141,24 @@ class WorkerManager:
             await self.may_compute.wait()
         return await self.background(work)
 
-    async def prepare(self, draw: StepUnits, given: AnyInput) -> None:
-        await self.set_up(draw, given)
+    async def prepare(self, step_units: StepUnits, step_input: AnyInput) -> None:
+        await self.set_up(step_units, step_input)
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
         if self.fleet and self.job.settings.rebalance:
-            await self._rebalance(self.fleet, draw)
+            await self._rebalance(self.fleet, step_units)
         if self.fleet and self.job.settings.islands:
-            self._tell_of_idle_workers(self.fleet.code, draw)
+            self._tell_of_idle_workers(self.fleet.code, step_units)
 
-    async def _rebalance(self, fleet: Fleet, draw: StepUnits) -> None:
+    async def _rebalance(self, fleet: Fleet, step_units: StepUnits) -> None:
         history, rebalancer, slowed = self.journal.history, self._rebalancer, None
-        units = UnitCounts(len(draw.source.numbers), len(draw.numbers))
+        units = UnitCounts(len(step_units.source.numbers), len(step_units.numbers))
         if self.job.settings.assignment == "balanced":
-            slowed = rebalancer.follow_speeds(draw.step, fleet.code, units, history.last_seconds)
+            slowed = rebalancer.follow_speeds(
+                step_units.step, fleet.code, units, history.last_seconds
+            )
         members = rebalancer.review(
-            draw.step, fleet.code, history.convicted, fleet.requests.attendance.is_present
+            step_units.step, fleet.code, history.convicted, fleet.requests.attendance.is_present
         )
         is_due = members != fleet.code.workers or slowed is not None
         if is_due and history.convicted.isdisjoint(members):
@@ -164,13 +166,13 @@ class WorkerManager:
             how = (
                 f"over workers {listed(members)}"
                 if slowed is None
-                else f"by speed: {_parts(code, draw)}"
+                else f"by speed: {_parts(code, step_units)}"
             )
             self.journal.notice("rebalanced", None, f"the data is assigned afresh {how}.")
-            await self._assign(fleet, code, draw.step, slowed or [])
+            await self._assign(fleet, code, step_units.step, slowed or [])
 
-    def _tell_of_idle_workers(self, code: Code, draw: StepUnits) -> None:
-        batch = draw.batch(code)
+    def _tell_of_idle_workers(self, code: Code, step_units: StepUnits) -> None:
+        batch = step_units.batch(code)
         if idle := [worker for worker in code.workers if not len(batch.held(worker))]:
             text = (
                 f"{batch.units} islands leave {some_workers(idle)} with nothing to compute. More "
@@ -179,7 +181,7 @@ class WorkerManager:
             self.journal.notice_once("islands", text)
 
 
-def _parts(code: Code, draw: StepUnits) -> str:
-    total = len(draw.source.numbers)
+def _parts(code: Code, step_units: StepUnits) -> str:
+    total = len(step_units.source.numbers)
     parts = [len(held_units(code, worker, total)) / total for worker in code.workers]
     return f"workers hold from {min(parts):.0%} to {max(parts):.0%} of it"

@@ -62,7 +62,7 @@ class Setup(Message):
     worker: int
     tolerate: int
     samples: int
-    """In the whole training set, or 0 if batches travel with their steps."""
+    """In the whole training set, or 0 if batches are streamed."""
     model: dict[str, Any]
     run: str = ""
     secret: bytes = b""

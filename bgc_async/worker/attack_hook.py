@@ -17,7 +17,7 @@ from ..transport.dealer import Dealer
 
 def knowledge(
     model: AnyModel,
-    given: AnyInput,
+    step_input: AnyInput,
     units: StepUnits,
     visible: Indices,
     honest: Compute,
@@ -26,10 +26,12 @@ def knowledge(
     def compute(chosen: Indices, edit: Edit | None = None) -> Partials:
         if edit is None:
             return honest(chosen)
-        return model.partials(given, units.take(chosen).edited(edit), units.step, tick)
+        return model.partials(step_input, units.take(chosen).edited(edit), units.step, tick)
 
     classes = model.spec["classes"] or units.source.classes()
-    return Knowledge(compute, visible, given.layout.gradient_size, given.layout.scale, classes)
+    return Knowledge(
+        compute, visible, step_input.layout.gradient_size, step_input.layout.scale, classes
+    )
 
 
 def consult(

@@ -58,7 +58,7 @@ class StepAnswers:
         self, mine: Assignment, work: Work, streamed: Array, options: WorkerOptions, dealer: Dealer
     ) -> None:
         self._started, self._work, self._worker = monotonic(), work, mine.setup.worker
-        model, given = mine.model, mine.model.unpack(work.parameters)
+        model, step_input = mine.model, mine.model.unpack(work.parameters)
         numbers = work.units.astype(np.intp)
         total = mine.total or len(numbers)
         batch = Batch(work.step, mine.code, shares_of(numbers, total, mine.code.shares))
@@ -66,16 +66,18 @@ class StepAnswers:
         source = mine.held or unpack_units(streamed).take(held)
         self.whole, self._seal = Query(work.step, 0, batch.units), None
         if mine.signer:
-            self._seal = mine.signer.open_step(batch, source, numbers, total, given)
+            self._seal = mine.signer.open_step(batch, source, numbers, total, step_input)
         if options.all_samples:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)
         tick = _Reporter(dealer, work.id, len(held) * model.task.inner_steps).tick
-        honest = model.task.cached(model.computer(given, units, tick), given.layout.dimension)
+        honest = model.task.cached(
+            model.computer(step_input, units, tick), step_input.layout.dimension
+        )
         self._encoder, self._hook = Encoder(batch, self._worker, honest), None
         if options.adversary:
             visible = np.arange(batch.units) if options.all_samples else batch.held(self._worker)
-            known = knowledge(model, given, units, visible, honest, tick)
+            known = knowledge(model, step_input, units, visible, honest, tick)
             facts = mine.setup.tolerate, known, dealer, work.senders.tolist()
             view = View(batch, self._worker, {self._worker, *options.coalition}, *facts)
             self._hook = partial(consult, options.adversary, view, dealer, self._sealed)

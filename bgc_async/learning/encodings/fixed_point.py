@@ -188,6 +188,7 @@ class FixedPoint(Encoding):
         self._scales = Scales.fitting([1.0] * len(SEGMENTS), 1, refines)
 
     def pack(self, shapes: ResultShapes, header: Header, arrays: Sequence[Array]) -> Array:
+        """The header's keys are part of the stored format."""
         return pack({"ledger": vars(shapes)} | self.saved() | header, arrays)
 
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:

@@ -1,4 +1,4 @@
-"""Cutting a batch into the micro-batches that travel with its step."""
+"""Cutting a batch into the micro-batches that are streamed to the workers."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -98,5 +98,5 @@ def _packed(batch: Any) -> Array:
 
 
 def unpack_batch(packed: Array) -> Any:
-    facts, arrays = unpack(packed)
-    return rebuild(facts["tree"], {str(number): array for number, array in enumerate(arrays)})
+    header, arrays = unpack(packed)
+    return rebuild(header["tree"], {str(number): array for number, array in enumerate(arrays)})

@@ -57,7 +57,7 @@ class Batches:
     def take(self, rows: Sequence[int], seed: int) -> Any:
         """Random augmentation follows `seed`, so a resume and a replay draw the same."""
         try:
-            # Inputs travel, so an operator that is not covered matters only to a replay elsewhere.
+            # Workers are sent the batch, so an operator that is not portable affects only a replay.
             with deterministic(seed, self._is_portable, is_strict=False), seeded(seed):
                 if callable(many := getattr(self._source, "__getitems__", None)):
                     return self._collate(many(list(rows)))

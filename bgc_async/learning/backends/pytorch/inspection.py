@@ -33,11 +33,11 @@ def inspect_loss(
     with blaming_the_model():
         for position in range(len(first.numbers)):
             with runner.replica.borrowed():
-                outcome = runner.run(runner.batch(first.take([position])), seed=0, is_trial=True)
-            _check_reach(outcome, runner, definition, warn)
-            if outcome.share(others_have_weights=True) != 0:
+                done = runner.run(runner.batch(first.take([position])), seed=0, is_trial=True)
+            _check_reach(done, runner, definition, warn)
+            if done.share(others_have_weights=True) != 0:
                 break
-    row = outcome.weight / outcome.rows if outcome.weight else None
+    row = done.weight / done.rows if done.weight else None
     try:
         rule, adds_up = choose_weighing(run, [runner.batch(units) for units in _samples(first)])
     except Exception:
@@ -54,23 +54,23 @@ def inspect_loss(
     return rule, row
 
 
-def _samples(draw: StepUnits) -> list[Units]:
+def _samples(step_units: StepUnits) -> list[Units]:
     """A few rows from each end of a step."""
-    sizes = draw.sizes
+    sizes = step_units.sizes
     count = int(np.searchsorted(sizes.cumsum(), _LEAST_ROWS)) + 1
     ends = {tuple(range(len(sizes))[span]) for span in (slice(count), slice(-count, None))}
-    return [units for end in sorted(ends) if (units := draw.take(list(end))).sizes.sum() > 1]
+    return [units for end in sorted(ends) if (units := step_units.take(list(end))).sizes.sum() > 1]
 
 
-def _check_reach(outcome: PassResult, runner: Runner, definition: TorchModel, warn: Warn) -> None:
+def _check_reach(done: PassResult, runner: Runner, definition: TorchModel, warn: Warn) -> None:
     """The loss must be computed from the module that it is given, which is a copy."""
-    leaves = {id(node.variable) for node in outcome.nodes if hasattr(node, "variable")}
+    leaves = {id(node.variable) for node in done.nodes if hasattr(node, "variable")}
     if leaves.intersection(map(id, definition.module.parameters())):
         raise InputError(
             "the loss reaches your module through a variable or a lambda, rather than through the "
             "copy that it is given. Use the `module` argument, and `self` in methods."
         )
-    if not outcome.nodes and outcome.weight != 0 and outcome.loss:
+    if not done.nodes and done.weight != 0 and done.loss:
         raise InputError(
             "the loss has no gradient: it does not depend on any trainable parameter. Compute it "
             "from the module's outputs, outside torch.no_grad(), and do not detach it."
@@ -79,7 +79,7 @@ def _check_reach(outcome: PassResult, runner: Runner, definition: TorchModel, wa
     if any(
         type(leaf := getattr(node, "variable", None)).__name__ == "Parameter"
         and id(leaf) not in ours
-        for node in outcome.nodes
+        for node in done.nodes
     ):
         warn(
             "the loss uses trainable parameters outside the module, which are not trained. Make "

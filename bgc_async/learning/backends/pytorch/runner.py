@@ -40,13 +40,14 @@ class PassRules:
     weigh exactly their rows."""
     autocast: str | None = None
 
-    def weight(self, outcome: PassResult, unit_size: int) -> float:
+    def weight(self, done: PassResult, unit_size: int) -> float:
         if self.weighing != BY_WEIGHT:
-            return unit_size if self.weighing == SUMMED else outcome.rows
-        share = outcome.share(others_have_weights=bool(self.weight_of_a_row))
-        return outcome.rows if share is None else share / (self.weight_of_a_row or 1)
+            return unit_size if self.weighing == SUMMED else done.rows
+        share = done.share(others_have_weights=bool(self.weight_of_a_row))
+        return done.rows if share is None else share / (self.weight_of_a_row or 1)
 
     def to_header(self) -> Header:
+        """Its keys are part of the stored format."""
         header = asdict(self)
         return {"conduct": header.pop("side_effects")} | header
 

@@ -53,13 +53,8 @@ def flatten(value: object, arrays: Arrays, what: str) -> Tree:
         arrays[name := str(len(arrays))] = value
         return {"array": name}
     if isinstance(value, Mapping):
-        kind = (
-            "counter"
-            if isinstance(value, Counter)
-            else "dict"
-            if isinstance(value, dict)
-            else "fields"
-        )
+        kind = "dict" if isinstance(value, dict) else "fields"
+        kind = "counter" if isinstance(value, Counter) else kind
         return {kind: [each(pair) for pair in value.items()]}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return {"named": [each(pair) for pair in zip(value._fields, value, strict=True)]}

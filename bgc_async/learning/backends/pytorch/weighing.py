@@ -48,7 +48,7 @@ class PassResult:
 def distance(terms: Sequence[tuple[float, PassResult | UnitResult]]) -> float:
     """The size of Σ factor · gradient, beside that of its largest term."""
     squares = np.zeros(1 + len(terms))
-    for pieces in zip(*(outcome.gradient for _, outcome in terms), strict=True):
+    for pieces in zip(*(done.gradient for _, done in terms), strict=True):
         scaled = [
             np.zeros(1) if piece is None or not factor else factor * piece.astype(np.float64)
             for (factor, _), piece in zip(terms, pieces, strict=True)
