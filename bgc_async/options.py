@@ -8,7 +8,8 @@ import dataclasses
 import enum
 import math
 import numbers
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,9 @@ from .text import listed, printable
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
+
+PathLike = str | os.PathLike[str]
+ColumnNames = str | int | Iterable[str | int]
 
 LARGEST = 2**53 - 1
 
@@ -96,6 +100,13 @@ def declared(*holders: "type[DataclassInstance]") -> dict[str, Option]:
         for holder in holders
         for field in dataclasses.fields(holder)
     }
+
+
+def given_options(arguments: Mapping[str, Any], *positional: str) -> dict[str, Any]:
+    """From the `locals()` of a function that takes options as keywords, and `**unknown`."""
+    keywords = {**arguments, **arguments["unknown"]}
+    others = "unknown", *positional
+    return {k: value for k, value in keywords.items() if value is not None and k not in others}
 
 
 def whole(least: int | None = None) -> Kind:

@@ -1,12 +1,21 @@
 """Verified gradients for a training loop of the user's own, on data that the workers hold."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Never
 
+from numpy.typing import ArrayLike
+
+from .adversaries import Adversary
+from .learning.definitions import Definition
+from .options import ColumnNames, PathLike, given_options
+from .record.log import Record
 from .run.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
 from .samples import Array
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +32,7 @@ class Cluster(ClusterHandle):
         """A flat array, or for a PyTorch model a copy of the module."""
         return self._node.job.learner.initial()
 
-    async def gradient(self, parameters: Any) -> VerifiedGradient:
+    async def gradient(self, parameters: object) -> VerifiedGradient:
         """The exact gradient of the next batch.
 
         Given a module, it also sets each `.grad` and updates the buffers.
@@ -38,7 +47,7 @@ class Cluster(ClusterHandle):
             node.journal.notice_once("saturated", "most samples are clipped: training may diverge.")
         return VerifiedGradient(mean.gradient, mean.loss)
 
-    async def evaluate(self, parameters: Any) -> dict[str, float | None]:
+    async def evaluate(self, parameters: object) -> dict[str, float | None]:
         """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
         node = self._node
         async with self._steps.turn() as step:
@@ -48,8 +57,46 @@ class Cluster(ClusterHandle):
 
 
 @asynccontextmanager
-async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
+async def open_cluster(
+    data: object = None,
+    *,
+    test_data: object = None,
+    target: ColumnNames | None = None,
+    task: str | None = None,
+    test_fraction: float | None = None,
+    drop: ColumnNames | None = None,
+    categorical: ColumnNames | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    raw_features: bool | None = None,
+    model: Definition | None = None,
+    loss: Callable[..., object] | None = None,
+    collate_fn: Callable[[list[Any]], object] | None = None,
+    batch_size: int | str | None = None,
+    micro_batch: int | None = None,
+    seed: int | None = None,
+    portable: bool | None = None,
+    workers: int | None = None,
+    tolerate: int | None = None,
+    redundancy: int | None = None,
+    assignment: PathLike | ArrayLike | None = None,
+    attacks: Mapping[int, Adversary | str] | None = None,
+    leaf: str | None = None,
+    timeout: float | None = None,
+    rebalance: bool | None = None,
+    single: bool | None = None,
+    listen: str | None = None,
+    key: PathLike | None = None,
+    authorized: PathLike | None = None,
+    dask: "str | Client | None" = None,
+    out: PathLike | None = None,
+    on_event: Callable[[Record], None] | None = None,
+    **unknown: Never,
+) -> AsyncIterator[Cluster]:
     """Start workers, and stop them on leaving. Takes the options of `train`, but for the loop's."""
-    async with open_user_loop(data, options, LOOP_OPTIONS) as steps:
+    async with open_user_loop(data, given_options(locals(), "data"), LOOP_OPTIONS) as steps:
         await steps.wait_for_workers()
         yield Cluster(steps)

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import os
 import statistics
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
@@ -19,6 +18,7 @@ from .blocking import blocking
 from .digests import arrays_sha256
 from .errors import DivergedError
 from .learning.definitions import Definition
+from .options import ColumnNames, PathLike, given_options
 from .prediction import load_state_dict
 from .protocol.answers import Offload
 from .record.folder import CHECKPOINT, MODEL, RESULT, section
@@ -31,8 +31,6 @@ from .run.training_state import EVALUATION_SAMPLES, TrainingState
 if TYPE_CHECKING:
     from distributed import Client
 
-Path = str | os.PathLike[str]
-Columns = str | int | Iterable[str | int]
 
 _CHECKPOINT_SECONDS = 5.0
 _CHECKPOINT_SHARE = 0.02
@@ -70,11 +68,11 @@ async def train_async(
     data: object = None,
     *,
     test_data: object = None,
-    target: Columns | None = None,
+    target: ColumnNames | None = None,
     task: str | None = None,
     test_fraction: float | None = None,
-    drop: Columns | None = None,
-    categorical: Columns | None = None,
+    drop: ColumnNames | None = None,
+    categorical: ColumnNames | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -82,9 +80,9 @@ async def train_async(
     header: bool | None = None,
     raw_features: bool | None = None,
     model: Definition | None = None,
-    loss: Callable[..., Any] | None = None,
-    optimizer: str | Callable[..., Any] | None = None,
-    scheduler: Callable[..., Any] | None = None,
+    loss: Callable[..., object] | None = None,
+    optimizer: str | Callable[..., object] | None = None,
+    scheduler: Callable[..., object] | None = None,
     collate_fn: Callable[[list[Any]], object] | None = None,
     steps: int | None = None,
     batch_size: int | str | None = None,
@@ -99,18 +97,18 @@ async def train_async(
     workers: int | None = None,
     tolerate: int | None = None,
     redundancy: int | None = None,
-    assignment: Path | ArrayLike | None = None,
+    assignment: PathLike | ArrayLike | None = None,
     attacks: Mapping[int, Adversary | str] | None = None,
     leaf: str | None = None,
     timeout: float | None = None,
     rebalance: bool | None = None,
     single: bool | None = None,
     listen: str | None = None,
-    key: Path | None = None,
-    authorized: Path | None = None,
+    key: PathLike | None = None,
+    authorized: PathLike | None = None,
     dask: "str | Client | None" = None,
-    out: Path | None = None,
-    resume: Path | None = None,
+    out: PathLike | None = None,
+    resume: PathLike | None = None,
     checkpoint_every: int | None = None,
     on_event: Callable[[Record], None] | None = None,
     **unknown: Never,
@@ -122,8 +120,7 @@ async def train_async(
     `model` is a name, a torch.nn.Module, a `TorchModel` or a `GradientFunction`. `attacks` maps
     worker numbers to adversaries or their names. `on_event` is called with each log event.
     """
-    options = {k: v for k, v in locals().items() if k not in ("data", "unknown")}
-    async with open_run(data, options | unknown, own_loop=False) as run:
+    async with open_run(data, given_options(locals(), "data"), own_loop=False) as run:
         journal, folder = run.node.journal, run.node.folder
         finished = journal.history.finished
         if not finished or finished["steps"] < run.node.job.settings.steps:

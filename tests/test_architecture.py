@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 from collections import defaultdict
 
 import pytest
@@ -89,10 +90,11 @@ def test_the_portable_operators_are_a_library_of_their_own(edges):
 
 
 def test_pytorch_is_imported_only_where_it_is_at_home():
+    """Elsewhere only as annotations, which are indented under `if TYPE_CHECKING`."""
     homes = {
         path.parent
         for path in PACKAGE.rglob("*.py")
-        if "torch" in {name.split(".")[0] for name in imports_of(path)}
+        if re.search(r"^(from|import) torch\b", path.read_text(), re.MULTILINE)
     }
     assert {home.name for home in homes} == {"pytorch", "portable"}
 

@@ -128,7 +128,7 @@ def _recalled(value: Any, stored: str | None, name: str) -> Any:
 
 def _bundle(given: dict[str, Any]) -> Any:
     """The model, joined with a loss, optimiser or scheduler that came as Python objects."""
-    model = given.get("model")
+    model: Any = given.get("model")
     extras: dict[str, Any] = {
         name: given.pop(name) for name in ("loss", "scheduler") if name in given
     }

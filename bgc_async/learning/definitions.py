@@ -3,11 +3,14 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from ..errors import InputError
 from ..samples import Array
 from ..text import printable, suggest
+
+if TYPE_CHECKING:
+    from torch import nn, optim
 
 LINEAR_MODELS = {"linear": "regression", "logistic": "classification"}
 
@@ -33,10 +36,10 @@ class TorchModel:
     `scheduler(optimizer)` build those objects at the main node.
     """
 
-    module: Any
-    loss: Callable[..., Any] | None = None
-    optimizer: Callable[..., Any] | None = None
-    scheduler: Callable[..., Any] | None = None
+    module: "nn.Module"
+    loss: Callable[..., object] | None = None
+    optimizer: "Callable[..., optim.Optimizer] | None" = None
+    scheduler: "Callable[[optim.Optimizer], optim.lr_scheduler.LRScheduler] | None" = None
 
 
 Definition = TorchModel | GradientFunction | Callable[..., object] | str

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from typing import Any
 
 from ..errors import InputError
 from ..job.settings import LOCAL_OPTIONS
@@ -81,7 +80,7 @@ class ClusterHandle:
 
 @asynccontextmanager
 async def open_user_loop(
-    data: object, options: Mapping[str, Any], decided: set[str]
+    data: object, options: Mapping[str, object], decided: set[str]
 ) -> AsyncIterator[UserLoop]:
     if stray := sorted(decided.intersection(options)):
         raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")

@@ -13,6 +13,8 @@ from bgc_async.cli import build_parser
 from bgc_async.job.request import make_request
 from bgc_async.job.settings import LOCAL_OPTIONS, OPTIONS, Settings
 from bgc_async.options import Scope, declared
+from bgc_async.protection import _DECIDED
+from bgc_async.run.user_loop import LOOP_OPTIONS
 from tests.support import ROOT, single_digest
 
 SHAPING = Scope.MODEL, Scope.LENGTH
@@ -66,6 +68,15 @@ def test_the_signature_of_train_is_the_declarations():
         members = typing.get_args(hints[name]) if is_union else [hints[name]]
         classes = [c for m in members if isinstance(c := typing.get_origin(m) or m, type)]
         assert not option.group or issubclass(option.kind.type, tuple(classes)), name
+
+
+@pytest.mark.parametrize(
+    ("entry", "decided"), [(bgc_async.open_cluster, LOOP_OPTIONS), (bgc_async.protect, _DECIDED)]
+)
+def test_the_other_entry_points_name_every_option_that_they_take(entry, decided):
+    parameters = inspect.signature(entry).parameters.values()
+    keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    assert keywords == dict.fromkeys(OPTIONS.keys() - decided)
 
 
 def test_an_unknown_keyword_gets_a_suggestion():

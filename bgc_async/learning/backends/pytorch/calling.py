@@ -55,7 +55,11 @@ def scores_of(output: Any) -> Tensor | None:
 
 
 def call(
-    form: str, module: nn.Module, loss: Callable[..., Any] | None, batch: Any, classes: int | None
+    form: str,
+    module: nn.Module,
+    loss: Callable[..., object] | None,
+    batch: Any,
+    classes: int | None,
 ) -> Pass:
     """`classes` chooses the default loss. If it is None, the dtype of the targets does."""
     if form == WHOLE_BATCH and loss:

@@ -96,7 +96,7 @@ def _is_lazy(module: nn.Module) -> bool:
     return any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers())))
 
 
-def _fitting_call(module: nn.Module, definition: TorchModel, batch: Any, spec: UserSpec) -> str:
+def _fitting_call(module: nn.Module, definition: TorchModel, batch: object, spec: UserSpec) -> str:
     calls = possible_calls(batch, has_loss=definition.loss is not None)
     found = _first_that_works(
         calls, lambda form: call(form, module, definition.loss, batch, None), spec, str

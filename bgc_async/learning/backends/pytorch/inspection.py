@@ -1,7 +1,6 @@
 """Trials at the main node that find how a loss weighs its rows, and what it depends on."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ def inspect_loss(
     """How micro-batches are put together, and the weight of a row."""
     runner, definition = backend.load(state), backend.definition
 
-    def run(batch: Any) -> PassResult:
+    def run(batch: object) -> PassResult:
         # In eval(), dropout and BatchNorm do not tie a row to its neighbours.
         with runner.replica.borrowed() as module:
             module.eval()

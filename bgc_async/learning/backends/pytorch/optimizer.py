@@ -47,7 +47,7 @@ class TorchOptimizer:
         try:
             built = _call(definition.optimizer or partial(_NAMED[name], lr=lr), module)
             self._optimizer: Any = _moved(built, definition.module, module)
-            self._scheduler = definition.scheduler and definition.scheduler(self._optimizer)
+            self._scheduler: Any = definition.scheduler and definition.scheduler(self._optimizer)
         except InputError:
             raise
         except Exception as error:

@@ -4,7 +4,6 @@ import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -88,7 +87,7 @@ class Runner:
                 self.replica.load(merged(base, state.changes))
             self.rules, self._loaded = state.rules, (state, base)
 
-    def batch(self, units: Units) -> Any:
+    def batch(self, units: Units) -> object:
         if not isinstance(units, StreamedUnits):
             return self.inputs.batch(units.to_samples())
         batches = list(map(unpack_batch, units.packed))
@@ -105,13 +104,13 @@ class Runner:
             self.replica.seed(seed)
             yield self.replica.module
 
-    def forward(self, batch: Any) -> Pass:
+    def forward(self, batch: object) -> Pass:
         dtype, spec = self.rules.autocast, self.spec
         with torch.autocast("cpu", _HALVES.get(dtype), enabled=bool(dtype)):
             classes = None if "call" in spec else spec["classes"]
             return call(spec.get("call", SPREAD), self.replica.module, self._loss, batch, classes)
 
-    def run(self, batch: Any, seed: int, is_trial: bool = False) -> PassResult:
+    def run(self, batch: object, seed: int, is_trial: bool = False) -> PassResult:
         """Leaves the module as the pass has changed it."""
         rows = count_rows(batch)
         with self.seeded(seed) as module:

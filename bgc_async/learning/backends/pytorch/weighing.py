@@ -57,7 +57,9 @@ def distance(terms: Sequence[tuple[float, PassResult | UnitResult]]) -> float:
     return math.sqrt(squares[0] / squares[1:].max()) if squares[0] else 0.0
 
 
-def choose_weighing(run: Callable[[Any], PassResult], batches: Sequence[Any]) -> tuple[str, bool]:
+def choose_weighing(
+    run: Callable[[object], PassResult], batches: Sequence[object]
+) -> tuple[str, bool]:
     """The rule under which uneven parts of each batch add up to it, and whether one does."""
     rules, shows_a_sum = [BY_WEIGHT, BY_ROWS, SUMMED], False
     for batch in batches:
