@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from torch import nn
+
 from ....errors import InputError
 from ....samples import Array
 from ...backend import Backend, LocalCopy, ResultShapes, size_of
@@ -23,8 +25,9 @@ from ...units import Units
 from .fitting import prepared
 from .hardware import kernels
 from .local_steps import ModuleCopy
-from .replica import PARAMETERS, inventory, merged, read_state, write_state
+from .replica import PARAMETERS, Replica, inventory, merged, read_state, write_state
 from .runner import ModuleState, PassRules, Runner
+from .undo import reachable
 from .weighing import SUMMED
 
 _SPARE_COORDINATES = 1 << 20
@@ -42,7 +45,7 @@ class ModuleBackend(Backend[ModuleState]):
         trees = [(name, value.tree) for name, value in state.items() if value.role in PARAMETERS]
         self.architecture = hashlib.sha256(repr(trees).encode()).hexdigest()[:16]
         self.adopt(pack(*write_state(state)) if constants is None else constants)
-        self.runner = Runner(spec, definition, module)
+        self.runner = Runner(spec, definition, Replica(module, _shared(module, definition.module)))
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         room = 2 * sum(value.count for value in state.values()) + _SPARE_COORDINATES
         self.largest_dimension = min(room, MAX_DIMENSION)
@@ -66,7 +69,7 @@ class ModuleBackend(Backend[ModuleState]):
 
     def shapes(self, state: ModuleState) -> ResultShapes:
         values, rules = merged(self.base, state.changes), state.rules
-        gradients = {name: v.shape for name, v in values.items() if v.role == "trainable"}
+        gradients = {name: values[name].shape for name in rules.side_effects.with_gradients(values)}
         carried = {
             name: values[name].shape for name in rules.side_effects.carried if name in values
         }
@@ -112,3 +115,8 @@ class ModuleBackend(Backend[ModuleState]):
 
             use_threads(count)
         return "portable" in self.spec
+
+
+def _shared(clone: nn.Module, original: nn.Module) -> list[object]:
+    theirs = set(map(id, reachable(original)))
+    return [one for one in reachable(clone) if id(one) in theirs]

@@ -15,6 +15,7 @@ from typing import Any
 from torch import nn
 
 from ....digests import vector_digest
+from .cloning import global_names
 from .hardware import kernels
 from .values import Capture
 
@@ -57,12 +58,5 @@ def _variables(name: str, member: Any, seen: set[object]) -> Iterator[tuple[str,
         for inner, cell in zip(member.__code__.co_freevars, member.__closure__ or (), strict=True):
             with suppress(ValueError):
                 yield from _variables(inner, cell.cell_contents, seen)
-        for inner in filter(member.__globals__.__contains__, _names(member.__code__)):
+        for inner in filter(member.__globals__.__contains__, global_names(member.__code__)):
             yield from _variables(inner, member.__globals__[inner], seen)
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)

@@ -15,8 +15,9 @@ from ...definitions import TorchModel
 from ...seeding import seeded
 from ...specs import UserSpec
 from .calling import SPREAD, WHOLE_BATCH, call, possible_calls, scores_of
+from .cloning import cloned
 from .determinism import deterministic_for
-from .replica import cloned, differences, inventory
+from .replica import differences, inventory
 from .weighing import graph
 
 T = TypeVar("T")

@@ -24,13 +24,14 @@ from ...seeding import LOCK
 from ...units import StepUnits, Units
 from . import evaluation
 from .backend import ModuleBackend
+from .cloning import cloned
 from .determinism import deterministic
 from .external_state import external_state
 from .fitting import label_outputs
 from .inspection import inspect_loss
 from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
-from .replica import Differences, cloned, merged, put
+from .replica import Differences, merged, put
 from .runner import ModuleState, PassRules
 from .side_effects import SideEffectFinder, advanced
 from .tracker import StateTracker
@@ -80,11 +81,13 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
     ) -> None:
         def search(start: ModuleState) -> None:
             run = partial(self.model.task.run, start, step=units.step, is_trial=is_trial)
-            finder = SideEffectFinder(self._backend.load(start).replica, run, self.warnings.add)
+            runner = self._backend.load(start)
+            finder = SideEffectFinder(runner.replica, run, self.warnings.add)
             unit, other = units.take([position]), units.take([position - 1])
             with blaming_the_model():
                 found = finder.find(self._rules.side_effects, unit, other)
-            self._rules = replace(self._rules, side_effects=found)
+            thawed = sorted({*found.thawed, *runner.thawed})
+            self._rules = replace(self._rules, side_effects=replace(found, thawed=thawed))
 
         # Perturbed first, since a teacher that equals its student seems to stand still.
         with suppress(PluginError):
@@ -144,6 +147,8 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
                 for p, g in gradients.items()
                 if g is not None
             }
+            for thawed in [parameter for parameter in used if not parameter.requires_grad]:
+                thawed.grad = used.pop(thawed) + (0 if thawed.grad is None else thawed.grad)
             torch.autograd.backward(list(used), list(used.values()))
         is_double = any(parameter.dtype == torch.float64 for parameter in gradients)
         return torch.tensor(mean.loss, dtype=torch.float64 if is_double else torch.float32)

@@ -16,7 +16,7 @@ from ...specs import LocalSpec
 from ...units import Units
 from .optimizer import Rates, TorchOptimizer
 from .runner import Runner
-from .trees import to_array, trainable_in
+from .trees import to_array
 from .weighing import SUMMED, PassResult
 
 
@@ -26,7 +26,7 @@ class ModuleCopy:
     def __init__(self, runner: Runner, definition: TorchModel, schedule: Sequence[Rates]) -> None:
         self._runner, self._schedule, local = runner, schedule, runner.spec["local"]
         module, inner = runner.replica.module, replace(definition, scheduler=None)
-        self._trainable = trainable_in(module)
+        self._trainable = [runner.parameters[name] for name in runner.wanted]
         self._starts = [parameter.detach().clone() for parameter in self._trainable]
         self._optimizer = TorchOptimizer(
             module, inner, local["optimizer"], local["lr"], "portable" in runner.spec

@@ -1,8 +1,7 @@
 """All that a module owns, by name, and a copy of the module that can be put back to that."""
 
-import copy
 import random
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain
@@ -13,18 +12,25 @@ import torch
 from torch import nn
 
 from ....samples import Array
+from ....text import listed, printable
 from ...packing import Header
-from .values import Capture, Value, imposed, is_dense
+from .undo import Snapshot
+from .values import Capture, Value, imposed
 
 Inventory = dict[str, Value]
 Differences = dict[str, Value | None]
 """None stands for an attribute that is absent."""
 
 PARAMETERS = "trainable", "frozen"
-CHILDREN = "<parts>"
-"""Stands for a module's class and the names of its children."""
+CHILDREN, HOOKS = CODE = "<parts>", "<hooks>"
+"""Stand for a module's class with the names of its children, and for the names of its hooks."""
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"} | {"_compiled_call_impl"}
-_ABSENT = object()
+
+
+def hooks_of(part: nn.Module) -> list[Callable[..., object]]:
+    forward, backward = part._forward_pre_hooks, part._backward_pre_hooks
+    tables = forward, part._forward_hooks, backward, part._backward_hooks
+    return [hook for table in tables if table for hook in table.values()]
 
 
 def _slots(module: nn.Module) -> tuple[list[tuple[str, str, Any]], list[object]]:
@@ -56,6 +62,9 @@ def _slots(module: nn.Module) -> tuple[list[tuple[str, str, Any]], list[object]]
         attributes.append(
             (prefix + CHILDREN, "attribute", ",".join([type(part).__name__, *children]))
         )
+        if hooks := hooks_of(part):
+            names = (getattr(hook, "__qualname__", type(hook).__name__) for hook in hooks)
+            attributes.append((prefix + HOOKS, "attribute", ",".join(names)))
     return tensors + attributes, list(registered.values())
 
 
@@ -78,6 +87,25 @@ def _captured(module: nn.Module) -> tuple[Inventory, Capture]:
 
 def inventory(module: nn.Module) -> Inventory:
     return _captured(module)[0]
+
+
+def inventory_and_code(module: nn.Module) -> tuple[Inventory, dict[str, list[object]]]:
+    """Also the very functions and hooks behind each name, since two may be called alike."""
+    (slots, registered), values, code = _slots(module), {}, {}
+    capture = Capture(registered)
+    for name, role, value in slots:
+        values[name] = capture(role, value)
+        if name.endswith(HOOKS):
+            capture.code += hooks_of(owner_of(module, name)[0])
+        if capture.code:
+            code[name], capture.code = capture.code, []
+    return values, code
+
+
+def shown(names: Iterable[str]) -> str:
+    """For a message."""
+    plain = (name.replace(CHILDREN, "children").replace(HOOKS, "hooks") for name in names)
+    return printable(listed(plain), 200)
 
 
 def differences(state: Mapping[str, Value], base: Mapping[str, Value]) -> Differences:
@@ -112,10 +140,10 @@ def owner_of(module: Any, name: str) -> tuple[Any, str]:
     return module, field
 
 
-def put(module: nn.Module, name: str, value: Value | None, existing: Any = _ABSENT) -> None:
-    """Make an attribute hold `value`, starting from `existing` or else from what it holds."""
+def put(module: nn.Module, name: str, value: Value | None) -> None:
+    """Make an attribute hold `value`, as far as that can be done without code."""
     owner, field = owner_of(module, name)
-    if owner is None or field == CHILDREN:
+    if owner is None or field in CODE:
         return
     if value is None:
         (owner._buffers if field in owner._buffers else vars(owner)).pop(field, None)
@@ -125,59 +153,48 @@ def put(module: nn.Module, name: str, value: Value | None, existing: Any = _ABSE
         homes = {"attribute": vars(owner), "buffer": owner._buffers}
         home = homes.get(value.role, owner._parameters)
         held = home[field] if field in home else None  # noqa: SIM401
-        new = imposed(held if existing is _ABSENT else existing, value)
+        new = imposed(held, value)
         if value.role not in homes:
             new.requires_grad_(value.role == "trainable")
         if new is not held or field not in home:
             home[field] = new
 
 
-def cloned(module: nn.Module) -> nn.Module:
-    """A contiguous copy on the CPU, with no gradients."""
-    _, capture = _captured(module)
-    memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in capture.computed}
-    # TorchScript would copy parameters with a history, and without one it forgets requires_grad.
-    with torch.no_grad():
-        clone = copy.deepcopy(module, memo).cpu()
-    for ours, theirs in zip(clone.parameters(), module.parameters(), strict=True):
-        ours.requires_grad = theirs.requires_grad
-    for tensor in filter(is_dense, chain(clone.parameters(), clone.buffers())):
-        tensor.data = tensor.data.contiguous()
-    clone.zero_grad()
-    return clone
-
-
 class Replica:
     """A private module, on which every micro-batch starts from the same state."""
 
-    def __init__(self, module: nn.Module) -> None:
-        self.module = module
+    def __init__(self, module: nn.Module, shared: Collection[object] = ()) -> None:
+        """`shared` are the objects in it that copying did not copy."""
+        self.module, self._shared = module, {id(one): one for one in shared}
+        self._as_built = self._as_loaded = Snapshot(module, self._shared, lambda _: False)
         self.start: Inventory = {}
+        self.unlike: list[str] = []
+        """Where the module has other code than the state that was loaded."""
+        self.has_undone = False
+        """Whether a pass has changed more than the numbers in parameters and buffers."""
         self._generators: list[object] = []
         self._is_borrowed = False
-        self._unsendable = {n: v.code_count for n, v in inventory(module).items() if v.code_count}
-        # A forward pass may replace an object that no tree can build again.
-        self._originals = {name: v for name, role, v in _slots(module)[0] if _is_object(role, v)}
 
     def load(self, state: Inventory) -> None:
-        # In order, since writing a parameter also changes any attribute that shares its memory.
+        """From the module as it was built, so that no earlier state leaves a trace."""
+        self._as_built.restore()
         (now, capture), odd = _captured(self.module), []
+        # In order, since writing a parameter also changes any attribute that shares its memory.
         for name in {**state, **now}:
             if name not in now or not now[name].equals(state.get(name)):
-                self._put(name, wanted := state.get(name))
-                odd += [name] if name.endswith(CHILDREN) or (wanted and wanted.unsendable) else []
+                put(self.module, name, wanted := state.get(name))
+                odd += [name] if name.endswith(CODE) or (wanted and wanted.unsendable) else []
         # What cannot be put, such as a function of another name, stays as it is on this machine.
         now = inventory(self.module) if odd else {}
-        for name in self._unsendable.keys() & now.keys() & state.keys():
-            if now[name].code_count < min(state[name].code_count, self._unsendable[name]):
-                raise ValueError(f"{name} has lost code in an earlier step, and code never travels")
-        self.start = merged(
-            state, {name: now[name].kept() if name in now else None for name in odd}
-        )
-        self._generators = capture.generators
+        kept = {name: now[name].kept() if name in now else None for name in odd}
+        self.unlike = [n for n, value in kept.items() if not (value and value.equals(state.get(n)))]
+        self.start, self._generators = merged(state, kept), capture.generators
+        # `start` has the numbers of parameters and buffers, which are most of a module.
+        registered = set(map(id, chain(self.module.parameters(), self.module.buffers())))
+        self._as_loaded = self.snapshot(lambda numbers: id(numbers) not in registered)
 
-    def _put(self, name: str, value: Value | None) -> None:
-        put(self.module, name, value, self._originals.get(name, _ABSENT))
+    def snapshot(self, keeps: Callable[[object], bool]) -> Snapshot:
+        return Snapshot(self.module, self._shared, keeps)
 
     def changes(self) -> Differences:
         found = differences(inventory(self.module), self.start)
@@ -185,12 +202,14 @@ class Replica:
 
     def reset(self, names: Iterable[str]) -> None:
         for name in names:
-            self._put(name, self.start.get(name))
+            put(self.module, name, self.start.get(name))
 
     def finish(self) -> Differences:
         """What has changed. It is put back, unless the module is borrowed."""
         changes = self.changes()
-        self.reset(() if self._is_borrowed else changes)
+        if not self._is_borrowed:
+            self.has_undone |= self._as_loaded.restore()
+            self.reset(changes)
         return changes
 
     @contextmanager
@@ -213,7 +232,3 @@ class Replica:
                 generator.seed(own)
             elif isinstance(generator, np.random.Generator):
                 generator.bit_generator.state = type(generator.bit_generator)(own).state
-
-
-def _is_object(role: str, value: object) -> bool:
-    return role != "buffer" and not isinstance(value, int | float | str | None)

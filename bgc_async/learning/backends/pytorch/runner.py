@@ -1,17 +1,17 @@
 """One micro-batch on a private copy of the module."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ...definitions import TorchModel
 from ...packing import Header
-from ...results import UnitResult
+from ...results import Arrays, UnitResult
 from ...seeding import seeded
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
@@ -22,10 +22,16 @@ from .fitting import ArrayInputs
 from .optimizer import Rates
 from .replica import Differences, Inventory, Replica, merged
 from .side_effects import SideEffects, can_carry, change
-from .trees import to_array, trainable_in
+from .trees import to_array
 from .weighing import BY_WEIGHT, SUMMED, PassResult, graph, weight_of
 
+_ALWAYS_SENT = {"side_effects", "carried", "caches", "weighing", "weight_of_a_row", "autocast"}
 _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
+
+
+def _without_unused(fields: list[tuple[str, object]]) -> Header:
+    """So a run that has no use for the newer fields keeps the bytes that it began with."""
+    return {name: value for name, value in fields if value or name in _ALWAYS_SENT}
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class PassRules:
 
     def to_header(self) -> Header:
         """Its keys are part of the stored format."""
-        header = asdict(self)
+        header = asdict(self, dict_factory=_without_unused)
         return {"conduct": header.pop("side_effects")} | header
 
     @classmethod
@@ -74,10 +80,15 @@ def ambient_autocast() -> str | None:
 
 
 class Runner:
-    def __init__(self, spec: UserSpec, definition: TorchModel, module: nn.Module) -> None:
+    def __init__(self, spec: UserSpec, definition: TorchModel, replica: Replica) -> None:
         self.spec, self._loss = spec, definition.loss
-        self.replica, self.inputs = Replica(module), ArrayInputs(spec, module)
+        self.replica, self.inputs = replica, ArrayInputs(spec, replica.module)
         self.rules = PassRules()
+        self.parameters: dict[str, nn.Parameter] = {}
+        self.wanted: Sequence[str] = ()
+        """The parameters whose gradients a pass gives."""
+        self.thawed: set[str] = set()
+        """Those beside them that passes have given a gradient, by turning on `requires_grad`."""
         self._loaded: tuple[ModuleState, Inventory] | None = None
 
     def load(self, state: ModuleState, base: Inventory) -> None:
@@ -85,7 +96,9 @@ class Runner:
             self._loaded = None
             with deterministic(0):
                 self.replica.load(merged(base, state.changes))
-            self.rules, self._loaded = state.rules, (state, base)
+            self.parameters = dict(self.replica.module.named_parameters())
+            self.wanted = state.rules.side_effects.with_gradients(self.replica.start)
+            self.rules, self._loaded, self.thawed = state.rules, (state, base), set()
 
     def batch(self, units: Units) -> object:
         if not isinstance(units, StreamedUnits):
@@ -113,39 +126,26 @@ class Runner:
     def run(self, batch: object, seed: int, is_trial: bool = False) -> PassResult:
         """Leaves the module as the pass has changed it."""
         rows = count_rows(batch)
-        with self.seeded(seed) as module:
-            trainable = trainable_in(module)
+        with self.seeded(seed):
             generators = _generator_states() if is_trial else None
             done = self.forward(batch)
             weight = weight_of(done.loss) if done.weight is None else done.weight
             nodes = list(graph(done.loss)) if is_trial else []
-            try:
-                # autograd.grad would pass over what is inside a reentrant checkpoint.
-                if done.loss.requires_grad:
-                    torch.autograd.backward(done.loss)
-                gradient = [
-                    None if p.grad is None else to_array(p.grad.to_dense()).ravel()
-                    for p in trainable
-                ]
-            finally:
-                for parameter in trainable:
-                    parameter.grad = None
-            outcome = PassResult(
-                gradient, done.loss.item(), rows, weight, done.weight is not None, nodes
-            )
-            return (
-                replace(outcome, is_random=generators != _generator_states())
-                if is_trial
-                else outcome
-            )
+            gradients = backward(done.loss, self.parameters)
+            is_random = is_trial and generators != _generator_states()
+        gradient = [gradients.pop(name, None) for name in self.wanted]
+        self.thawed.update(gradients)
+        is_given = done.weight is not None
+        return PassResult(
+            gradient, done.loss.item(), rows, weight, is_given, nodes, is_random, bool(gradients)
+        )
 
     def finish(self, done: PassResult, weight: float) -> UnitResult:
         """The unit's result, with its changes to the module, which are then undone."""
         changes, start, effects = self.replica.finish(), self.replica.start, self.rules.side_effects
-        trainable = (value for value in start.values() if value.role == "trainable")
         gradient = [
-            np.zeros(value.count, np.float32) if piece is None else piece
-            for value, piece in zip(trainable, done.gradient, strict=True)
+            np.zeros(start[name].count, np.float32) if piece is None else piece
+            for name, piece in zip(self.wanted, done.gradient, strict=True)
         ]
         carried = [
             change(start[name], new)
@@ -155,8 +155,21 @@ class Runner:
             if name in start
         ]
         used = [piece is not None for piece in done.gradient]
-        has_untracked = bool(effects.untracked(start, changes))
+        has_untracked = done.has_thawed or bool(effects.untracked(start, changes))
         return UnitResult(gradient, done.loss, done.rows, weight, carried, used, has_untracked)
+
+
+def backward(loss: Tensor, parameters: Mapping[str, Tensor]) -> Arrays:
+    """The flat gradient of each parameter that gets one. No `.grad` is left behind."""
+    try:
+        # autograd.grad would pass over what is inside a reentrant checkpoint.
+        if loss.requires_grad:
+            torch.autograd.backward(loss)
+        grads = {name: p.grad for name, p in parameters.items() if p.grad is not None}
+        return {name: to_array(grad.to_dense()).ravel() for name, grad in grads.items()}
+    finally:
+        for parameter in parameters.values():
+            parameter.grad = None
 
 
 def _generator_states() -> object:

@@ -5,18 +5,29 @@ a teacher's weights would then stand still, so their changes are averaged and ve
 buffers are.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 from torch import nn
 
 from ....errors import InputError
-from ....text import printable
 from ...results import UnitResult
 from ...units import Units
-from .replica import Differences, Inventory, Replica, owner_of, put
-from .values import Value
+from .replica import (
+    HOOKS,
+    Differences,
+    Inventory,
+    Replica,
+    differences,
+    hooks_of,
+    owner_of,
+    put,
+    shown,
+)
+from .values import Capture, Value
 from .weighing import distance
 
 _NEGLIGIBLE = 1e-4
@@ -30,6 +41,11 @@ class SideEffects:
     carried: Mapping[str, bool] = field(default_factory=dict)
     """Whether its plain whole numbers stay whole."""
     caches: Sequence[str] = ()
+    thawed: Sequence[str] = ()
+    """Frozen parameters for which a pass turns on `requires_grad`, as choosing an adapter does."""
+
+    def with_gradients(self, values: Mapping[str, Value]) -> list[str]:
+        return [n for n, value in values.items() if value.role == "trainable" or n in self.thawed]
 
     def untracked(self, start: Mapping[str, Value], changes: Differences) -> list[str]:
         return [
@@ -41,7 +57,7 @@ class SideEffects:
 
 
 def can_carry(old: Value | None, new: Value | None) -> bool:
-    return bool(old and new and old.is_real and old.outline == new.outline)
+    return bool(old and new and old.is_real and (old.role, old.outline) == (new.role, new.outline))
 
 
 def change(old: Value, new: Value) -> np.ndarray:
@@ -72,7 +88,9 @@ class SideEffectFinder:
             self._run(unit)
             first = replica.changes()
         if stuck := list(replica.changes()):
-            raise _refusal(stuck[0], "cannot be put back")
+            raise _refusal(stuck[:1], "cannot be put back")
+        # A flag that says "the hooks are in place" must stay for as long as they do.
+        self._kept = known.caches if any(name.endswith(HOOKS) for name in first) else ()
         start, untracked = replica.start, known.untracked(replica.start, first)
         able = [name for name in untracked if can_carry(start.get(name), first[name])]
         carried = [name for name in able if start[name].role == "buffer"]
@@ -88,19 +106,52 @@ class SideEffectFinder:
                 for name in rest
                 if name not in carried and (later := _much_later(first[name], second.get(name)))
             }
-            if self._matters([n for n in rest if n not in carried], unit, other, restless):
-                carried += [name for name in rest if name in able and name not in carried]
-                rest = [name for name in rest if name not in carried]
-                if self._matters(rest, unit, other, restless):
-                    raise _refusal(", ".join(rest), "changes its form and affects later passes")
-            for name in (name for name in restless if name not in carried):
-                self._warn(
-                    f"the module's {printable(name, 100)} changes in each forward pass, but has no "
-                    "fixed form that could carry over. It will stay as it is."
-                )
+            matters = partial(self._matters, unit=unit, other=other, restless=restless)
+            if (idle := [name for name in rest if name not in carried]) and matters(idle):
+                fixed = [name for name in idle if name not in able]
+                if not (fixed and matters(fixed)):
+                    carried += [name for name in idle if name in able]
+                # A cache may span a buffer and an attribute, such as a table and its length.
+                elif not matters([*idle, *(tables := self._settled(carried, unit, first))]):
+                    carried = [name for name in carried if name not in tables]
+                else:
+                    raise _refusal(fixed, "changes its form and affects later passes")
+            self._tell_of_stillness(name for name in restless if name not in carried)
+        elif replica.has_undone and not known.caches and self._matters([], unit, other, {}):
+            raise _refusal(["state"], "cannot be described, and affects later passes")
+        self._tell_of_stillness(self._restless_hooks(unit))
         whole = {name: _stays_whole(start[name], first[name]) for name in carried}
         caches = [name for name in untracked if name not in carried]
-        return SideEffects({**known.carried, **whole}, [*known.caches, *caches])
+        return replace(known, carried={**known.carried, **whole}, caches=[*known.caches, *caches])
+
+    def _tell_of_stillness(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._warn(
+                f"the module's {shown([name])} changes in each forward pass, but has no fixed form "
+                "that could carry over. It will stay as it is."
+            )
+
+    def _settled(self, names: list[str], unit: Units, first: Differences) -> list[str]:
+        """Those that a second pass leaves as the first one did."""
+        with self._replica.borrowed():
+            self._run(unit)
+            self._run(unit)
+            start, second = self._replica.start, self._replica.changes()
+        return [name for name in names if not _drifts(start[name], first[name], second.get(name))]
+
+    def _restless_hooks(self, unit: Units) -> list[str]:
+        """Hooks that are objects, and keep count of something."""
+        module = self._replica.module
+        names = [name for name in self._replica.start if name.endswith(HOOKS)]
+        hooks = {name: hooks_of(owner_of(module, name)[0]) for name in names}
+
+        def after_a_pass() -> Inventory:
+            self._run(unit)
+            capture = Capture(chain(module.modules(), module.parameters(), module.buffers()))
+            return {name: capture("attribute", held).kept() for name, held in hooks.items()}
+
+        with self._replica.borrowed():
+            return list(differences(after_a_pass(), after_a_pass())) if hooks else []
 
     def _is_projected(self, name: str) -> bool:
         """max_norm rescales the rows that it reads. That settles, though not to the last bit."""
@@ -110,11 +161,12 @@ class SideEffectFinder:
 
     def _after(self, unit: Units, keep: Collection[str]) -> None:
         self._run(unit)
-        self._replica.reset(name for name in self._replica.changes() if name not in keep)
+        kept = {*keep, *self._kept}
+        self._replica.reset(name for name in self._replica.changes() if name not in kept)
 
     def _matters(self, names: list[str], unit: Units, other: Units, restless: Inventory) -> bool:
         """Whether a unit's gradient depends on what an earlier one left in these attributes."""
-        for earlier, later in ((unit, other), (other, unit)) if names else ():
+        for earlier, later in (unit, other), (other, unit):
             with self._replica.borrowed():
                 fresh = self._run(later)
             with self._replica.borrowed() as module:
@@ -153,9 +205,9 @@ def _stays_whole(old: Value, new: Value | None) -> bool:
     return bool(new and repr(old.with_numbers(new.numbers()).tree) == repr(new.tree))
 
 
-def _refusal(name: str, problem: str) -> InputError:
+def _refusal(names: Iterable[str], problem: str) -> InputError:
     return InputError(
-        f"a forward pass changes the module's {printable(name, 200)}, which {problem}. "
+        f"a forward pass changes the module's {shown(names)}, which {problem}. "
         "Micro-batches are computed apart, so only numbers and tensors of a fixed shape can carry "
         "over. Keep it in a buffer of a fixed shape, or set it in your loop, not in forward()."
     )

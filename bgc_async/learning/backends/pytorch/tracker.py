@@ -17,6 +17,7 @@ from ...results import diverged
 from .backend import ModuleBackend
 from .replica import (
     CHILDREN,
+    HOOKS,
     PARAMETERS,
     Differences,
     differences,
@@ -56,7 +57,7 @@ class StateTracker:
         return found
 
     def _can_follow(self, name: str, new: Value | None, is_cache: bool) -> bool:
-        old, shown = (
+        old, label = (
             self._backend.base.get(name),
             printable(name.removesuffix(CHILDREN).rstrip("."), 200),
         )
@@ -65,18 +66,20 @@ class StateTracker:
                 return True
             raise InputError(
                 f"this module has other parameters than the one that the workers run, such as "
-                f"{shown}. {_FIX}"
+                f"{label}. {_FIX}"
             )
+        if name.endswith(HOOKS):
+            return False
         had, has = (value.unsendable if value else set() for value in (old, new))
         if not name.endswith(CHILDREN) and (has <= had or (had and had <= has)):
             return True
         if not is_cache and (had or name.endswith(CHILDREN)):
             raise InputError(
-                f"the module's {shown or 'list of parts'} has become other code, and code never "
+                f"the module's {label or 'list of parts'} has become other code, and code never "
                 f"travels. {_FIX}"
             )
         if not is_cache:
-            self._warn(f"the module's {shown} now holds an object, which workers will not have.")
+            self._warn(f"the module's {label} now holds an object, which workers will not have.")
         return False
 
     def renew(

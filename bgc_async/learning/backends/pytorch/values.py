@@ -15,6 +15,7 @@ import types
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class Value:
     def equals(self, other: "Value | None") -> bool:
         if other is None or self.tree != other.tree or self.role != other.role:
             return False
-        return not self.arrays or all(map(_same_bytes, self.arrays, other.arrays))
+        return not self.arrays or all(map(same_bytes, self.arrays, other.arrays))
 
     @property
     def size(self) -> int:
@@ -81,11 +82,6 @@ class Value:
         """What the receiver must have already, as it cannot be built from the tree."""
         nodes = (node for node in _nodes(self.tree) if node[0] in ("other", "object"))
         return {str(label[0] if kind == "object" else label) for kind, _, label in nodes}
-
-    @property
-    def code_count(self) -> int:
-        """How many of its parts are unsendable."""
-        return sum(node[0] in ("other", "object") for node in _nodes(self.tree))
 
     @property
     def is_real(self) -> bool:
@@ -133,7 +129,7 @@ def raw(tensor: Tensor) -> Array:
     return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
 
 
-def _same_bytes(left: Array, right: Array) -> bool:
+def same_bytes(left: Array, right: Array) -> bool:
     """libc compares in one pass with no temporary, and stops at the first difference."""
     return len(left) == len(right) and not _compare(left.ctypes.data, right.ctypes.data, len(left))
 
@@ -188,8 +184,8 @@ class Capture:
     def __init__(self, seen: Iterable[object] = ()) -> None:
         self._seen = set(map(id, seen))
         self.generators: list[object] = []
-        self.computed: list[Tensor] = []
-        """Tensors with a history, which cannot be deep-copied."""
+        self.code: list[object] = []
+        """The functions that it has met, which a tree can only name."""
 
     def __call__(self, role: str, value: Any) -> Value:
         if type(value) in _PLAIN and value == value:
@@ -202,8 +198,6 @@ class Capture:
         return Value(role, self._tree(value, arrays, 0), arrays)
 
     def _tensor(self, tensor: Tensor, arrays: list[Array], kind: str = "tensor") -> Tree:
-        if not tensor.is_leaf:
-            self.computed.append(tensor)
         arrays.append(raw(tensor))
         return [kind, [], [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]]
 
@@ -221,12 +215,19 @@ class Capture:
             return ["array", [], [value.dtype.name, list(value.shape)]]
         if isinstance(value, GENERATORS):
             self.generators.append(value)
+        elif isinstance(value, types.FunctionType | types.MethodType | partial):
+            self.code.append(getattr(value, "__func__", value))
         kind, children, label = _parts(value)
         if len(children) > LARGEST_CONTAINER or depth > _DEEPEST:
             return ["other", [], f"a large {kind}"]
-        if kind not in ("other", "tuple"):
+        if kind not in ("other", "tuple") and not _are_names(kind, children):
             self._seen.add(id(value))
         return [kind, [self._tree(child, arrays, depth + 1) for child in children], label]
+
+
+def _are_names(kind: str, children: Sequence[object]) -> bool:
+    """Many layers may share one list of names, and then each another, so it is told in full."""
+    return kind == "list" and bool(children) and all(type(child) is str for child in children)
 
 
 def _is_literal(key: object) -> bool:
@@ -295,7 +296,7 @@ def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
         for key, item in zip(keys, items, strict=True):
             target[key] = item
         return target if kind == "dict" else existing
-    is_same = isinstance(existing, _SEQUENCES[kind])
+    is_same = isinstance(existing, _SEQUENCES[kind]) and not _are_names(kind, children)
     old = list(existing) if is_same and kind != "set" else []
     padded = itertools.chain(old, itertools.repeat(None))
     items = [_imposed(was, child, arrays) for child, was in zip(children, padded, strict=False)]

@@ -39,6 +39,8 @@ class PassResult:
     nodes: Sequence[Any] = ()
     """Its graph, in a trial."""
     is_random: bool = False
+    has_thawed: bool = False
+    """Whether it gave a gradient to a parameter for which `gradient` has no place."""
 
     def share(self, others_have_weights: bool) -> float | None:
         """A masked loss often returns a bare zero where nothing is left to average."""

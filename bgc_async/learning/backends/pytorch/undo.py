@@ -1,0 +1,100 @@
+"""Undoing what a pass did to a module, by the identity of the objects that the module reaches.
+
+Nothing here needs to understand a value, so it also puts back hooks, functions and other objects
+that could never be described to a worker.
+"""
+
+import enum
+import logging
+import threading
+import types
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from operator import is_
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from .values import is_dense, raw, same_bytes
+
+_CONTAINERS = dict, list, set, deque
+_PLAIN = {type(None), bool, int, float, str, bytes}
+_PROCESS_WIDE = type, types.ModuleType, enum.Enum, logging.Logger, threading.Thread
+
+
+def reachable(root: object, stop_at: Collection[int] = ()) -> Iterator[Any]:
+    """Each object once, through containers, attributes and bound methods, but not closures."""
+    seen, waiting = set(stop_at), [root]
+    while waiting:
+        item = waiting.pop()
+        if type(item) in _PLAIN or id(item) in seen or isinstance(item, _PROCESS_WIDE):
+            continue
+        seen.add(id(item))
+        yield item
+        if isinstance(item, dict):
+            waiting += dict.values(item)
+        elif isinstance(item, list | tuple | set | deque):
+            waiting += item
+        elif isinstance(item, types.MethodType):
+            waiting.append(item.__self__)
+        elif isinstance(item, partial):
+            waiting += item.func, item.args, item.keywords
+        elif not isinstance(item, Tensor | types.FunctionType) and hasattr(item, "__dict__"):
+            waiting.append(vars(item))
+
+
+def _items(container: Any) -> list[object]:
+    return [*container, *container.values()] if isinstance(container, dict) else list(container)
+
+
+def _refill(container: Any, items: list[object]) -> None:
+    container.clear()
+    if isinstance(container, dict):
+        for key, item in zip(items, items[len(items) // 2 :], strict=False):
+            container[key] = item
+    else:
+        (container.update if isinstance(container, set) else container.extend)(items)
+
+
+class Snapshot:
+    """What each container holds now, and where each tensor's memory is."""
+
+    def __init__(
+        self, module: nn.Module, shared: Collection[int], keeps: Callable[[object], bool]
+    ) -> None:
+        """Objects whose ids are `shared` are someone else's too, and are left alone.
+
+        The numbers in a tensor or an array are saved only if it `keeps` them.
+        """
+        found = list(reachable(module, shared))
+        self._containers = [(one, _items(one)) for one in found if isinstance(one, _CONTAINERS)]
+        tensors = [one for one in found if isinstance(one, Tensor) and is_dense(one)]
+        self._tensors = [(one, one.detach(), one.requires_grad) for one in tensors if one.is_leaf]
+        arrays = [one for one in found if isinstance(one, np.ndarray) and not one.dtype.hasobject]
+        self._numbers = [(one, one.detach().clone()) for one in tensors if keeps(one)]
+        self._arrays = [(one, one.copy()) for one in arrays if keeps(one)]
+
+    def restore(self) -> bool:
+        """Returns whether anything had changed."""
+        has_changed = False
+        for container, items in self._containers:
+            if items or len(container):
+                now = _items(container)
+                if len(now) != len(items) or not all(map(is_, now, items)):
+                    _refill(container, items)
+                    has_changed = True
+        for tensor, memory, requires_grad in self._tensors:
+            if tensor.data_ptr() != memory.data_ptr() or tensor.shape != memory.shape:
+                tensor.data = memory
+            if tensor.requires_grad != requires_grad:
+                tensor.requires_grad = requires_grad
+        for tensor, numbers in self._numbers:
+            if not same_bytes(raw(tensor), raw(numbers)):
+                tensor.detach().copy_(numbers)
+                has_changed = True
+        for array, saved in self._arrays:
+            if array.tobytes() != saved.tobytes():
+                array[...], has_changed = saved, True
+        return has_changed
