@@ -44,7 +44,7 @@ def work(config: WorkerConfig) -> None:
 
     # A stopped process whose launcher dies is woken by the kernel with SIGHUP.
     signal.signal(signal.SIGHUP, leave)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, name="bgc-watch", daemon=True).start()
     try:
         attack = load_attack(config.attack) if isinstance(config.attack, str) else config.attack
     except InputError as error:

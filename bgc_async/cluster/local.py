@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..learning.definitions import Definition
 from ..samples import Samples
 from ..transport.identity import Listener, Login, new_password, user_name
 from .child import SAMPLE_FILES
@@ -36,6 +37,8 @@ class Process(Protocol):
 
 
 class LocalProcesses(Placement):
+    can_renew = True
+
     def __init__(self, plan: LaunchPlan) -> None:
         self._plan = plan
         self._processes: dict[int, Process] = {}
@@ -44,10 +47,11 @@ class LocalProcesses(Placement):
         self._due: dict[int, float] = {}
         """When each dead worker is to start again."""
         self._fork_server: ForkServer
+        self._running = ExitStack()
         self._cleanup = ExitStack()
 
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
-        """Starts the workers too: a fork must come before the main node's sockets and threads."""
+        """Starts the workers too, so that forks inherit none of the main node's sockets."""
         folder = self._cleanup.enter_context(_private_folder())
         listener = Listener(
             f"ipc://{folder}/{_SOCKET}", [new_password() for _ in range(self._plan.size)]
@@ -63,11 +67,29 @@ class LocalProcesses(Placement):
                 is_omniscient=bool(samples) and worker in self._plan.omniscient,
             )
             self._configs[worker] = config
+        self._start()
+        return listener
+
+    def _start(self) -> None:
+        for worker, config in self._configs.items():
             self._processes[worker] = spawn(config) if config.is_text else fork_worker(config)
         if not all(config.is_text for config in self._configs.values()):
             self._fork_server = ForkServer(self._configs)
-            self._cleanup.callback(self._fork_server.stop)
-        return listener
+            self._running.callback(self._fork_server.stop)
+
+    def _end(self) -> None:
+        for process in self._processes.values():
+            process.kill()
+        for process in self._processes.values():
+            process.wait()
+        self._running.close()
+        self._processes, self._due = {}, {}
+
+    def renew(self, model: Definition, convicted: Collection[int]) -> None:
+        self._end()
+        kept = {w: config for w, config in self._configs.items() if w not in convicted}
+        self._configs = {worker: replace(config, model=model) for worker, config in kept.items()}
+        self._start()
 
     def tend(self) -> list[str]:
         news, now = [], monotonic()
@@ -86,13 +108,10 @@ class LocalProcesses(Placement):
         return news
 
     def may_come(self, worker: int) -> bool:
-        return self._processes[worker].poll() is None
+        return worker in self._processes and self._processes[worker].poll() is None
 
     def stop(self) -> None:
-        for process in self._processes.values():
-            process.kill()
-        for process in self._processes.values():
-            process.wait()
+        self._end()
         self._cleanup.close()
 
 

@@ -1,9 +1,10 @@
 """Where a run's workers come from. Attacks go no further than this package and the workers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from ..errors import InputError
+from ..learning.definitions import Definition
 from ..samples import Samples
 from ..transport.identity import Listener
 
@@ -21,6 +22,7 @@ class Placement(ABC):
     """Of workers that people start by hand."""
     signing_keys: Sequence[bytes | None] | None = None
     """Of workers that own their keys, and so sign. None for one whose file names none."""
+    can_renew = False
 
     @abstractmethod
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
@@ -28,6 +30,9 @@ class Placement(ABC):
 
     def start(self, endpoint: str) -> None:  # noqa: B027
         """Once it does."""
+
+    def renew(self, model: Definition, convicted: Collection[int]) -> None:  # noqa: B027
+        """Start the workers anew, with the model's code as it is in this process now."""
 
     def may_come(self, worker: int) -> bool:
         return True

@@ -69,6 +69,12 @@ class Fleet:
         self.members.setup = setup
         self.requests.pose([])
 
+    def forget_workers(self) -> None:
+        """They are about to be started anew, so their leaving is no news."""
+        self.members.setup = None
+        for worker in list(self.members.connections):
+            self._leave(worker)
+
     def ban(self, worker: int, text: str) -> None:
         self.members.banned[worker] = text
         if connection := self._leave(worker):

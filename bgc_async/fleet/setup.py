@@ -186,7 +186,7 @@ class WorkerSetup:
             cause = f"its probe {printable(probed.digest)}"
         else:
             cause = "its probe gradient differs from the main node's"
-        theirs = listed(filter(None, [printable(probed.software, 100), printable(probed.kernels)]))
+        theirs = listed(filter(None, [printable(probed.software, 350), printable(probed.kernels)]))
         fix = "Use the same model code and versions"
         if "portable" not in model.spec:
             fix += ", on the same kind of CPU" + ", or train with --portable" * bool(

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..coding.code import Indices
 from ..errors import InputError
-from ..learning.calibration import calibrate
 from ..learning.definitions import Definition
 from ..learning.encoding import MAX_DIMENSION
 from ..learning.learner import AnyLearner
@@ -57,7 +56,8 @@ class Job(ABC):
 
     def rebuilt(self) -> AnyModel:
         """A fresh copy of the model, as a worker builds it."""
-        return build_model(self.model.spec, self.definition, self.model.backend.constants)
+        definition = self.learner.renewed or self.definition
+        return build_model(self.model.spec, definition, self.model.backend.constants)
 
     def describe(self) -> Record:
         """The facts that a resume or an audit must find unchanged."""
@@ -130,5 +130,5 @@ def check_size(settings: Settings, dimension: int, activations: int = 0) -> None
 
 def try_out(settings: Settings, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
     """Calibrate a model of the user's own, and refuse it if its steps would not fit in memory."""
-    calibrate(learner, parameters := learner.initial(), first, units_a_step)
+    learner.calibrate(parameters := learner.initial(), first, units_a_step)
     check_size(settings, learner.step_input(parameters).layout.dimension)

@@ -102,6 +102,10 @@ class Backend(ABC, Generic[State]):
     def check_state(self, state: State, units: int) -> None:
         """The same for the state, in a step with so many units."""
 
+    def unlike(self) -> str:
+        """The parts in which its code differs from what the latest state names, for a message."""
+        return ""
+
     def use_threads(self, count: int) -> bool:
         """Whether it can use so many with the same bits."""
         return False

@@ -1,7 +1,7 @@
 """Trying a model of the user's own before its first step."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..digests import vector_digest
 from ..errors import InputError, PluginError
 from .arithmetic import magnitude
 from .encoding import RoundedPartials
-from .learner import Learner, Parameters
+from .model import AnyModel
 from .results import diverged
 from .units import StepUnits
 
@@ -20,14 +20,15 @@ UNREPEATABLE = (
 
 
 def calibrate(
-    learner: Learner[Parameters, Any], parameters: Parameters, first: StepUnits, units_a_step: int
+    model: AnyModel, prepare: Callable[[], object], first: StepUnits, units_a_step: int
 ) -> None:
-    """Fit the encoding to the first unit, and refuse a model that does not repeat its numbers."""
-    model, unit = learner.model, first.take([0])
-    run = partial(model.task.run, step=first.step, is_trial=True)
+    """Fit the encoding to the first unit, and refuse a model that does not repeat its numbers.
+
+    `prepare` gives the backend's state, and may try the model too.
+    """
+    unit, run = first.take([0]), partial(model.run, step=first.step, is_trial=True)
     try:
-        learner.inspect(parameters, first)
-        result = run(learner.step_input(parameters).state, unit)
+        result = run(state := prepare(), unit)
     except PluginError as error:
         shown = ""
         if not unit.is_streamed:
@@ -42,11 +43,10 @@ def calibrate(
         raise diverged("the model gives NaN or infinity before the first step")
     sizes = [max(map(magnitude, part), default=0) if result.weight else 1.0 for part in segments]
     model.encoding.fit(sizes, units_a_step)
-    step_input = learner.step_input(parameters)
+    step_input = model.pack(state)
     trial = RoundedPartials(step_input.layout, unit, partial(run, step_input.state))
     if len({vector_digest(trial.sum()) for _ in range(3)}) > 1:
         raise InputError(
             "the model is not deterministic: one micro-batch gave two different gradients, so "
             f"honest workers would contradict each other. {UNREPEATABLE}"
         )
-    learner.is_calibrated = True

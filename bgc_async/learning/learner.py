@@ -8,6 +8,8 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from ..digests import vector_digest
 from ..samples import Array
 from .backend import Backend, State
+from .calibration import calibrate
+from .definitions import Definition
 from .encoding import Encoding
 from .model import AnyInput, AnyModel, Model, StepInput, VerifiedSum
 from .packing import pack
@@ -37,13 +39,15 @@ class Revision:
 class Warnings:
     """Each is told once."""
 
-    def __init__(self) -> None:
-        self._is_new: dict[str, bool] = {}
+    def __init__(self, more: Callable[[], list[str]]) -> None:
+        self._more, self._is_new = more, dict[str, bool]()
 
     def add(self, text: str) -> None:
         self._is_new.setdefault(text, True)
 
     def take(self) -> list[str]:
+        for text in self._more():
+            self.add(text)
         new = [text for text, is_new in self._is_new.items() if is_new]
         self._is_new |= dict.fromkeys(new, False)
         return new
@@ -53,7 +57,11 @@ class Learner(ABC, Generic[Parameters, State]):
     """`Parameters` is the form that the user and the optimiser see, and `State` the backend's."""
 
     def __init__(self, model: Model[State]) -> None:
-        self.model, self.warnings, self.is_calibrated = model, Warnings(), False
+        self.model, self.warnings = model, Warnings(model.isolation.warnings)
+        self.renewed: Definition | None = None
+        """What workers must build their copies from, if no longer from the run's definition."""
+        self.checks = 0
+        """How often the backend has been compared with the user's own model."""
 
     @abstractmethod
     def initial(self) -> Parameters: ...
@@ -64,12 +72,16 @@ class Learner(ABC, Generic[Parameters, State]):
     def step_input(self, parameters: Parameters) -> StepInput[State]:
         return self.model.pack(self.state_of(parameters))
 
-    def follow(self, parameters: Parameters, units: StepUnits) -> StepInput[State]:
+    def calibrate(self, parameters: Parameters, first: StepUnits, units_a_step: int) -> None:
+        """Before the first step of a model of the user's own."""
+        calibrate(self.model, lambda: self.step_input(parameters).state, first, units_a_step)
+
+    def follow(self, parameters: Parameters, units: StepUnits, may_renew: bool) -> StepInput[State]:
         """`step_input`, for parameters that the user's own loop may have changed in any way."""
         return self.step_input(parameters)
 
-    def inspect(self, parameters: Parameters, first: StepUnits) -> None:
-        """Before the first step, find out by trial what else the state must say."""
+    def check(self, parameters: Parameters, units: StepUnits) -> None:
+        """Before each step of `train`. Raises if the backend has strayed from the user's model."""
 
     def external_state(self, parameters: Parameters) -> dict[str, str]:
         """Digests of variables outside the model on which it may depend, by name."""

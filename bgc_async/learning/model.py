@@ -3,7 +3,7 @@
 The main node has a `Learner` as well, which owns the parameters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic
 
@@ -16,7 +16,8 @@ from ..protocol.answers import Compute, Partials
 from ..samples import Array
 from .backend import Backend, State
 from .encoding import Encoding, Layout, RoundedPartials
-from .results import MeanGradient
+from .isolation import Isolation
+from .results import MeanGradient, UnitResult
 from .specs import Spec
 from .task import Task, Tick
 from .units import StepUnits, Units
@@ -57,6 +58,7 @@ class Model(Generic[State]):
     backend: Backend[State]
     task: Task[State]
     encoding: Encoding
+    isolation: Isolation = field(default_factory=Isolation)
 
     @property
     def spec(self) -> Spec:
@@ -70,10 +72,16 @@ class Model(Generic[State]):
         layout, header, arrays = self.encoding.unpack(packed)
         return StepInput(self.backend.read(header, arrays), layout, packed)
 
+    def run(
+        self, state: State, unit: Units, step: int, is_trial: bool = False, tick: Tick | None = None
+    ) -> UnitResult:
+        work = partial(self.task.run, state, unit, step, is_trial, tick)
+        return self.isolation(work, UnitResult.to_bytes, UnitResult.from_bytes)
+
     def partials(
         self, step_input: StepInput[State], units: Units, step: int, tick: Tick | None = None
     ) -> Partials:
-        run = partial(self.task.run, step_input.state, step=step, tick=tick)
+        run = partial(self.run, step_input.state, step=step, tick=tick)
         exact = self.task.exact_partials(step_input.state, units)
         return exact or RoundedPartials(step_input.layout, units, run)
 
@@ -93,7 +101,7 @@ class Model(Generic[State]):
             if state is None or not len(units.numbers):
                 break
             try:
-                result = self.task.run(state, units, 0, is_trial=True)
+                result = self.run(state, units, 0, is_trial=True)
             except PluginError as error:
                 if state is step_input.state:
                     return f"{FAILED}{error}"

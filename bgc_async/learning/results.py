@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..coding.field import Integers
 from ..errors import BgcError, DivergedError, PluginError
 from ..samples import Array
 from ..text import describe
+from .packing import pack, unpack
 
 Arrays = dict[str, Array]
 Scores = dict[str, float | None]
@@ -33,6 +35,16 @@ class UnitResult:
     """For each piece of the gradient, whether the loss depends on it."""
     has_untracked: bool = False
     """Whether it changed state that the vector has no room for."""
+
+    def to_bytes(self) -> Array:
+        plain = {k: v for k, v in vars(self).items() if k not in ("gradient", "changes")}
+        return pack(plain | {"pieces": len(self.gradient)}, [*self.gradient, *self.changes])
+
+    @classmethod
+    def from_bytes(cls, packed: Array) -> Self:
+        plain, arrays = unpack(packed)
+        pieces = plain.pop("pieces")
+        return cls(arrays[:pieces], changes=arrays[pieces:], **plain)
 
     def segments(self) -> tuple[Sequence[Array], ...]:
         return self.gradient, self.changes, [np.array([self.loss])], [np.array([self.weight])]

@@ -3,13 +3,17 @@
 import os
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 
 from ..samples import Array, random_bits
 
+DRAWS = ContextVar[list[object] | None]("draws", default=None)
+"""While it holds a list, each seeded block that has drawn adds its generators' last states."""
 LOCK = threading.RLock()
 """Held while the generators of the process are not the caller's own."""
 os.register_at_fork(after_in_child=LOCK._at_fork_reinit)  # type: ignore[attr-defined]
@@ -21,6 +25,25 @@ def derived_seed(seed: int, purpose: str, index: int = 0) -> int:
     return int(random_bits(1, seed, purpose, index)[0]) >> 32
 
 
+def global_states() -> str:
+    """A digest of where Python's and NumPy's generators stand."""
+    numpy: Any = np.random.get_state()  # noqa: NPY002
+    return f"{hash(random.getstate()[1])} {numpy[1][0]} {numpy[2:]}"
+
+
+@contextmanager
+def recording(states: Callable[[], object]) -> Iterator[None]:
+    if (draws := DRAWS.get()) is None:
+        yield
+        return
+    before = states()
+    try:
+        yield
+    finally:
+        if (after := states()) != before:
+            draws.append(after)
+
+
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Python's and NumPy's global generators follow `seed`. The caller's own come back."""
@@ -29,7 +52,8 @@ def seeded(seed: int) -> Iterator[None]:
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         try:
-            yield
+            with recording(global_states):
+                yield
         finally:
             random.setstate(python)
             np.random.set_state(numpy)  # noqa: NPY002

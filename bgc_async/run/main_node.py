@@ -84,6 +84,7 @@ class MainNode:
                 with suppress(OSError):
                     self.journal.write("step_abandoned", step=step_units.step)
                 raise
+            self.workers.tell_warnings()
             if revision is None:
                 if self.journal.history.contradicts(step_units.step, str(facts["gradient"])):
                     raise InputError(_ANOTHER_GRADIENT.format(step_units.step))

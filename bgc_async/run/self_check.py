@@ -39,12 +39,13 @@ class SelfCheck:
         )
 
     def check_external_state(self, changed: list[str]) -> None:
-        """These variables have changed between two steps. Workers still have the old values."""
-        if changed and self._has_moved():
+        """Workers have the values of when they started. These variables are known to be new."""
+        if self._has_moved():
+            what = printable(listed(changed), 200) or "something outside the module"
             raise InputError(
-                f"the loss or the module depends on {printable(listed(changed), 200)}, which "
-                "changed, and workers have their own copy of all that is outside the module. Make "
-                "it an attribute of the module, or put it in the batch."
+                f"the loss or the module depends on {what}, which changed, and workers have their "
+                "own copy of all that is outside the module. Make it an attribute of the module, "
+                "or put it in the batch."
             )
 
     def confirm(

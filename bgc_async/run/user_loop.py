@@ -55,12 +55,15 @@ class UserLoop:
 
     def _follow(self, parameters: object, step_units: StepUnits) -> AnyInput:
         learner, check = self.node.job.learner, self.node.workers.self_check
+        checks = learner.checks
+        step_input = learner.follow(parameters, step_units, self.node.workers.may_renew)
         if self.node.fleet:
             before, now = self._external_state, learner.external_state(parameters)
-            if check:
-                check.check_external_state([name for name in now if now[name] != before.get(name)])
+            changed = [name for name in now if now[name] != before.get(name)]
+            if check and (changed or learner.checks != checks):
+                check.check_external_state(changed)
             self._external_state = now
-        return learner.follow(parameters, step_units)
+        return step_input
 
 
 class ClusterHandle:

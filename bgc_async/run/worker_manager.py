@@ -18,6 +18,7 @@ from ..fleet.speeds import Speeds, measure
 from ..fleet.startup import wait_for_workers
 from ..job.job import Job
 from ..job.settings import OBJECT
+from ..learning.definitions import Definition
 from ..learning.model import AnyInput
 from ..learning.units import StepUnits
 from ..provenance import read_source
@@ -48,18 +49,38 @@ class WorkerManager:
         self.may_compute = asyncio.Event()
         """Clear while the user's own code runs, whose random numbers a probe would disturb."""
         self.may_compute.set()
+        self._definition: Definition | None = None
+        """The learner's renewed one, once the workers have it."""
+
+    @property
+    def may_renew(self) -> bool:
+        """Whether workers can follow the model to new code. Until they join, the probe tells."""
+        return (
+            not (self.fleet and self.placement)
+            or self.placement.can_renew
+            or not self.fleet.members.setup
+        )
+
+    def tell_warnings(self) -> None:
+        for text in self.job.learner.warnings.take():
+            self.journal.notice("model", None, text)
 
     async def set_up(self, step_units: StepUnits, step_input: AnyInput) -> None:
         """Have the workers ready for the model as it is now. The first time, wait for them."""
         job, fleet, placement = self.job, self.fleet, self.placement
-        for text in job.learner.warnings.take():
-            self.journal.notice("model", None, text)
+        self.tell_warnings()
         if not (fleet and placement):
             return
         if (
-            not fleet.members.setup
-            or fleet.members.setup.constants is not job.model.backend.constants
+            (renewed := job.learner.renewed)
+            and renewed is not self._definition
+            and placement.can_renew
         ):
+            fleet.forget_workers()
+            placement.renew(renewed, self.journal.history.convicted)
+            self._definition = renewed
+        setup = fleet.members.setup
+        if not setup or setup.constants is not job.model.backend.constants:
             await self._introduce(fleet, placement, step_units, step_input)
         if not self.journal.history.assignment:
             await self._assign_first(fleet, step_units)
@@ -70,23 +91,12 @@ class WorkerManager:
         job = self.job
         if not job.settings.is_built_in:
             self.self_check = await self.background(lambda: SelfCheck(job, step_input, step_units))
-        is_first, facts = (
-            not fleet.members.setup,
-            (job.model, job.model.backend.constants, job.settings.tolerate),
-        )
+        is_first = not fleet.members.setup
+        facts = job.model, job.model.backend.constants, job.settings.tolerate, self._when_free
         if placement.signing_keys and not self.proof_writer:
             self.proof_writer = await self._open_proof_writer(placement, step_units)
-        fleet.set_up(
-            WorkerSetup(
-                *facts,
-                self._when_free,
-                fleet.on_notice,
-                job.resident,
-                step_units,
-                step_input,
-                self.proof_writer,
-            )
-        )
+        step = job.resident, step_units, step_input
+        fleet.set_up(WorkerSetup(*facts, fleet.on_notice, *step, self.proof_writer))
         workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
         if not is_first:
             await wait_for_workers(fleet, self.journal, workers, fleet.members.is_loading)

@@ -1,5 +1,6 @@
 """A worker's answers in one step: its response, and the sums that a dispute asks of it."""
 
+import os
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
@@ -29,12 +30,13 @@ class _Reporter:
 
     def __init__(self, dealer: Dealer, id: int, steps: int) -> None:
         self._dealer, self._id, self._steps = dealer, id, steps
-        self._done, self._told, self._told_at = 0, 0, monotonic()
+        self._done, self._told, self._told_at, self._pid = 0, 0, monotonic(), os.getpid()
 
     def tick(self) -> None:
         self._done += 1
         is_due = self._told + self._steps / MOST_REPORTS < self._done < self._steps
-        if is_due and monotonic() > self._told_at + _REPORT_SECONDS:
+        # A forked child must keep off the socket.
+        if is_due and os.getpid() == self._pid and monotonic() > self._told_at + _REPORT_SECONDS:
             self._told, self._told_at = self._done, monotonic()
             self._dealer.answer(WorkProgress(self._id, self._done / self._steps))
 

@@ -122,7 +122,9 @@ class Worker:
         self._trial = partial(
             model.probe, model.unpack(probe.parameters), unpack_units(self._streamed)
         )
-        probed = Probed(probe.id, self._trial(), software(), model.backend.kernels)
+        digest, unlike = self._trial(), model.backend.unlike()
+        origin = software() + f", a module that differs in {unlike}" * bool(unlike)
+        probed = Probed(probe.id, digest, origin, model.backend.kernels)
         if not signer:
             return probed
         terms = signer.terms

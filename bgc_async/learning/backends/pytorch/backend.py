@@ -25,12 +25,22 @@ from ...units import Units
 from .fitting import prepared
 from .hardware import kernels
 from .local_steps import ModuleCopy
-from .replica import PARAMETERS, Replica, inventory, merged, read_state, write_state
+from .replica import (
+    PARAMETERS,
+    Inventory,
+    Replica,
+    inventory,
+    merged,
+    read_state,
+    shown,
+    write_state,
+)
 from .runner import ModuleState, PassRules, Runner
 from .undo import reachable
 from .weighing import SUMMED
 
 _SPARE_COORDINATES = 1 << 20
+_SHARES_CLOSURES = "shares_closures"
 
 
 class ModuleBackend(Backend[ModuleState]):
@@ -40,17 +50,39 @@ class ModuleBackend(Backend[ModuleState]):
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object
     ) -> None:
         """The main node has an `example` of the data, and workers have the `constants`."""
-        self.spec, self.definition, self.kernels = spec, definition, kernels("portable" in spec)
-        state = inventory(module := prepared(spec, definition, example))
-        trees = [(name, value.tree) for name, value in state.items() if value.role in PARAMETERS]
-        self.architecture = hashlib.sha256(repr(trees).encode()).hexdigest()[:16]
-        self.adopt(pack(*write_state(state)) if constants is None else constants)
-        self.runner = Runner(spec, definition, Replica(module, _shared(module, definition.module)))
+        self.spec, self.kernels = spec, kernels("portable" in spec)
+        self.copy(definition, constants, example)
         # Each parameter may come to need a gradient, and each value may come to be carried over.
-        room = 2 * sum(value.count for value in state.values()) + _SPARE_COORDINATES
+        room = 2 * sum(value.count for value in self.base.values()) + _SPARE_COORDINATES
         self.largest_dimension = min(room, MAX_DIMENSION)
 
-    def adopt(self, constants: Array) -> None:
+    def copy(
+        self,
+        definition: TorchModel,
+        constants: Array | None,
+        example: object = None,
+        rebinds: bool = True,
+    ) -> None:
+        """Make the private copy. Workers learn from the constants whether it `rebinds` closures."""
+        rebinds = rebinds if constants is None else _SHARES_CLOSURES not in unpack(constants)[0]
+        module = prepared(self.spec, definition, example, rebinds)
+        self.runner = Runner(
+            self.spec, definition, Replica(module, _shared(module, definition.module))
+        )
+        self.definition, self._rebinds = definition, rebinds
+        own = inventory(module)
+        trees = [(name, value.tree) for name, value in own.items() if value.role in PARAMETERS]
+        self.architecture = hashlib.sha256(repr(trees).encode()).hexdigest()[:16]
+        if constants is None:
+            self.adopt(own)
+        else:
+            self._open(constants)
+
+    def adopt(self, values: Inventory) -> None:
+        header, arrays = write_state(values)
+        self._open(pack(header if self._rebinds else header | {_SHARES_CLOSURES: True}, arrays))
+
+    def _open(self, constants: Array) -> None:
         """The whole module, from which each step's state is told as differences."""
         self.constants, self.base = constants, merged({}, read_state(*unpack(constants)))
 
@@ -108,6 +140,9 @@ class ModuleBackend(Backend[ModuleState]):
             if value.role == "trainable"
         }
         return replace(state, changes=state.changes | noisy)
+
+    def unlike(self) -> str:
+        return shown(self.runner.replica.unlike)
 
     def use_threads(self, count: int) -> bool:
         if "portable" in self.spec:

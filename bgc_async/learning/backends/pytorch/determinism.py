@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
-from ...seeding import LOCK
+from ....digests import vector_digest
+from ...seeding import LOCK, recording
 from ...specs import UserSpec
 
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
@@ -18,6 +19,10 @@ def _portable(is_strict: bool) -> AbstractContextManager[None]:
     from ....portable.mode import portable
 
     return portable(is_strict)
+
+
+def generator_state() -> str:
+    return vector_digest(torch.get_rng_state().numpy())
 
 
 def deterministic_for(spec: UserSpec, seed: int | None = None) -> AbstractContextManager[None]:
@@ -35,7 +40,7 @@ def deterministic(seed: int, is_portable: bool = False, is_strict: bool = True) 
         _set_deterministic(True, warn_only=False)
         torch.default_generator.manual_seed(seed)
         try:
-            with _portable(is_strict) if is_portable else nullcontext():
+            with recording(generator_state), _portable(is_strict) if is_portable else nullcontext():
                 yield
         finally:
             torch.set_rng_state(state)

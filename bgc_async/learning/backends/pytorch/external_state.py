@@ -5,9 +5,10 @@ Workers have their own copy of such state, so they would go on with the old valu
 
 import functools
 import hashlib
+import inspect
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import Any
@@ -20,12 +21,17 @@ from .hardware import kernels
 from .values import Capture
 
 
-def external_state(module: nn.Module, loss: object) -> dict[str, str]:
+def external_state(
+    module: nn.Module, loss: object, code: Mapping[str, Sequence[object]]
+) -> dict[str, str]:
     """A digest of each variable that the user's own functions here name."""
     capture = Capture(chain(module.modules(), module.parameters(), module.buffers()))
     classes = {base: None for part in module.modules() for base in type(part).__mro__}
     seen: set[object] = set()
     found = dict(_variables("the loss", loss, seen))
+    for name, functions in code.items():
+        for function in filter(inspect.isfunction, functions):
+            found |= _variables(name, function, seen)
     for kind in filter(_is_users, classes):
         for name, member in vars(kind).items():
             if name != "__init__":

@@ -110,7 +110,7 @@ def _fitting_call(module: nn.Module, definition: TorchModel, batch: object, spec
     return found
 
 
-def prepared(spec: UserSpec, definition: TorchModel, example: Any) -> nn.Module:
+def prepared(spec: UserSpec, definition: TorchModel, example: Any, rebinds: bool) -> nn.Module:
     """A copy that fits the data, in the modes that training gives its parts."""
     original: nn.Module = definition.module
     if "call" in spec and _is_lazy(original):
@@ -122,16 +122,16 @@ def prepared(spec: UserSpec, definition: TorchModel, example: Any) -> nn.Module:
             "this run's model has a loss of the user's own. Give both, as the factory's result "
             "bgc_async.TorchModel(module, loss=compute_loss)."
         )
-    module = cloned(original)
+    module = cloned(original, rebinds)
     if spec.get("call") == "":
         spec["call"] = _fitting_call(_training(module, original), definition, example, spec)
-        module = cloned(original)
+        module = cloned(original, rebinds)
     elif "call" not in spec:
         ArrayInputs(spec, module).fit(module, example)
         # The trial is no part of training, but what it did to tensors shapes released digests.
         changed = differences(inventory(module), inventory(original)).values()
         if all(value is None or value.role == "attribute" for value in changed):
-            module = cloned(original)
+            module = cloned(original, rebinds)
     return _training(module, original)
 
 

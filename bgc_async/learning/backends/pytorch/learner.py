@@ -1,6 +1,7 @@
 """The main node's part of a PyTorch model. Its parameters are a module."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from ....digests import vector_digest
-from ....errors import PluginError
+from ....errors import InputError, PluginError
 from ....samples import Array
+from ....text import printable
 from ...backend import cut
 from ...calibration import calibrate
 from ...encodings.fixed_point import FixedPoint
@@ -31,7 +33,8 @@ from .fitting import label_outputs
 from .inspection import inspect_loss
 from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
-from .replica import Differences, merged, put
+from .reference import Reference
+from .replica import Differences, merged, put, shown
 from .runner import ModuleState, PassRules
 from .side_effects import SideEffectFinder, advanced
 from .tracker import StateTracker
@@ -44,8 +47,11 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
     def __init__(self, model: Model[ModuleState]) -> None:
         super().__init__(model)
         self._backend = cast(ModuleBackend, model.backend)
-        self._tracker = StateTracker(self._backend, self.warnings.add)
-        self._rules = PassRules()
+        self._tracker, self._reference = (
+            StateTracker(self._backend),
+            Reference(model, self.warnings.add),
+        )
+        self._rules, self._is_calibrated = PassRules(), False
         self._schedule: Sequence[Rates] = ()
 
     def _state(self, changes: Differences) -> ModuleState:
@@ -57,24 +63,98 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
 
     def state_of(self, parameters: nn.Module) -> ModuleState:
         """It shares the module's memory until it is packed."""
-        return self._state(self._tracker.changes(parameters, self._rules.side_effects.caches))
+        return self._state(self._tracker.changes(parameters))
 
-    def follow(self, parameters: nn.Module, units: StepUnits) -> StepInput[ModuleState]:
+    def calibrate(self, parameters: nn.Module, first: StepUnits, units_a_step: int) -> None:
+        def attempt() -> None:
+            self._rules = PassRules(autocast=self._rules.autocast)
+            calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
+
+        self._verify(self._backend.definition.module, parameters, first, True, attempt)
+        self._is_calibrated = True
+
+    def follow(
+        self, parameters: nn.Module, units: StepUnits, may_renew: bool
+    ) -> StepInput[ModuleState]:
         self.model.encoding.make_room(len(units.numbers))
-        changes = self.state_of(parameters).changes
-        changes = self._tracker.renew(parameters, changes, self._rules.side_effects.carried)
-        if not self.is_calibrated:
-            calibrate(self, parameters, units, len(units.numbers))
+        tracker, changes = self._tracker, self.state_of(parameters).changes
+        is_doubted = bool(tracker.new_code or tracker.new_objects or tracker.is_another)
+        if tracker.new_code and not (may_renew and self._renew(parameters)):
+            where = shown(sorted(tracker.new_code))
+            self.warnings.add(f"the module has new code in {where}, which workers will not have.")
+        if not self._is_calibrated:
+            self.calibrate(parameters, units, len(units.numbers))
+        elif is_doubted or self._reference.is_due:
+            self._verify(parameters, parameters, units, may_renew)
+        else:
+            return self._folded(changes)
+        return self._folded(self.state_of(parameters).changes)
+
+    def _folded(self, changes: Differences) -> StepInput[ModuleState]:
+        changes = self._tracker.fold(changes, self._rules.side_effects.carried)
         return self.model.pack(self._state(changes))
+
+    def check(self, parameters: nn.Module, units: StepUnits) -> None:
+        if self._reference.is_due:
+            self._verify(self._backend.definition.module, parameters, units, may_renew=False)
+
+    def _renew(self, module: nn.Module, rebinds: bool = True) -> bool:
+        """Whether the module could be copied afresh."""
+        definition = replace(self._backend.definition, module=module)
+        try:
+            with LOCK:
+                self._backend.copy(definition, None, rebinds=rebinds)
+        except (TypeError, RuntimeError, copy.Error):
+            return False
+        self.renewed = definition
+        self._tracker.start_over(module)
+        return True
+
+    def _verify(
+        self,
+        original: nn.Module,
+        parameters: nn.Module,
+        units: StepUnits,
+        may_renew: bool,
+        prepare: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Raises unless the copies, renewed if need be, give the gradient that `original` gives."""
+        refusal, self.checks = None, self.checks + 1
+        # A hook and a loss may both name the user's module, and then only the shared hook works.
+        for rebinds in (None, True, False) if may_renew else (None,):
+            if rebinds is not None and not self._renew(original, rebinds):
+                break
+            failure = None
+            try:
+                prepare()
+            except InputError as error:
+                failure = error
+            state = self.step_input(parameters).state
+            if not (
+                found := self._reference.difference(original, state, units, original is parameters)
+            ):
+                if failure:
+                    raise failure
+                self._tracker.forget_changes()
+                return
+            # What the copy raises may come of the difference, but a refusal names its own cause.
+            is_telling = failure and not isinstance(failure.__cause__, PluginError)
+            refusal = refusal or (failure if is_telling else _refusal(units.step, found, may_renew))
+        assert refusal
+        # Leave the copies as they are by default, in case the user mends the cause and goes on.
+        if may_renew:
+            self._renew(original)
+        raise refusal
 
     def use_autocast(self, dtype: str | None) -> None:
         self._rules = replace(self._rules, autocast=dtype)
 
-    def inspect(self, parameters: nn.Module, first: StepUnits) -> None:
+    def _inspect(self, parameters: nn.Module, first: StepUnits) -> ModuleState:
         state, batches = self.step_input(parameters).state, self.model.task.micro_batches(first)
         weighing, row = inspect_loss(self._backend, state, batches, self.warnings.add)
         self._rules = replace(self._rules, weighing=weighing, weight_of_a_row=row)
         self._find_side_effects(state, first, 0, is_trial=True)
+        return self._state(state.changes)
 
     def _find_side_effects(
         self, state: ModuleState, units: StepUnits, position: int, is_trial: bool = False
@@ -95,7 +175,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         search(state)
 
     def external_state(self, parameters: nn.Module) -> dict[str, str]:
-        return external_state(parameters, self._backend.definition.loss)
+        return external_state(parameters, self._backend.definition.loss, self._tracker.code)
 
     def label_outputs(self, features: Array, labels: Sequence[int]) -> list[int] | None:
         runner = self._backend.load(self._state({}))
@@ -107,7 +187,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         state, units = total.input.state, total.units
         is_untracked = total.input.layout.has_untracked(total.values)
         for position in range(len(units.numbers)) if is_untracked else ():
-            if self.model.task.run(state, units.take([position]), units.step).has_untracked:
+            if self.model.run(state, units.take([position]), units.step).has_untracked:
                 self._find_side_effects(state, units, position)
                 revised = self.model.pack(self._state(state.changes))
                 if not np.array_equal(revised.packed, total.input.packed):
@@ -196,6 +276,16 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             return vector_digest(np.array(digests, "S"))
 
         return self.model.pack(self._state({})), digest("trainable", "buffer"), digest("frozen")
+
+
+def _refusal(step: int, difference: str, were_renewed: bool) -> InputError:
+    fix = "These workers cannot be given new code. Change their factory too, and start anew."
+    if were_renewed:
+        fix = "Keep all that the loss reads in the module's plain attributes, or in the batch."
+    return InputError(
+        f"in step {step}, the copies that compute the gradient do not give what your module gives: "
+        f"{printable(difference, 600)}. {fix}"
+    )
 
 
 def _scaled(integers: Array, factor: float, like: Tensor) -> Tensor:

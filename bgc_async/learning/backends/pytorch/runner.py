@@ -1,6 +1,5 @@
 """One micro-batch on a private copy of the module."""
 
-import random
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -12,12 +11,12 @@ from torch import Tensor, nn
 from ...definitions import TorchModel
 from ...packing import Header
 from ...results import Arrays, UnitResult
-from ...seeding import seeded
+from ...seeding import global_states, seeded
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
 from .batches import count_rows, joined, unpack_batch
 from .calling import SPREAD, Pass, call
-from .determinism import deterministic, deterministic_for
+from .determinism import deterministic, deterministic_for, generator_state
 from .fitting import ArrayInputs
 from .optimizer import Rates
 from .replica import Differences, Inventory, Replica, merged
@@ -172,6 +171,5 @@ def backward(loss: Tensor, parameters: Mapping[str, Tensor]) -> Arrays:
             parameter.grad = None
 
 
-def _generator_states() -> object:
-    numpy = np.random.get_state()  # noqa: NPY002
-    return torch.get_rng_state().tolist(), random.getstate(), repr(numpy[2:]), numpy[1][0]  # type: ignore[index]
+def _generator_states() -> tuple[str, str]:
+    return generator_state(), global_states()

@@ -4,51 +4,61 @@ The constants are the module's whole state, sent once. Each step carries what di
 the trained weights, and any buffer, mode, frozen weight or plain attribute that has changed.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import numpy as np
 import torch
 from torch import nn
 
 from ....errors import InputError
-from ....text import printable
-from ...packing import pack
 from ...results import diverged
 from .backend import ModuleBackend
 from .replica import (
-    CHILDREN,
-    HOOKS,
+    CODE,
     PARAMETERS,
     Differences,
     differences,
-    inventory,
+    inventory_and_code,
     merged,
-    write_state,
+    shown,
 )
 from .trees import to_array, trainable_in
 from .values import Value
 
 _WORTH_SENDING_ONCE, _MOST_IN_A_STEP = 1 << 20, 1 << 30
-_CALLS_BETWEEN_RENEWALS = 64
-_FIX = "Workers run the module as it was when they started. Leave the `with` block, and start anew."
-
-
-def _hooks(module: nn.Module) -> int:
-    kinds = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
-    return sum(len(getattr(part, kind)) for part in module.modules() for kind in kinds)
+_CALLS_BETWEEN_FOLDS = 64
 
 
 class StateTracker:
-    def __init__(self, backend: ModuleBackend, warn: Callable[[str], None]) -> None:
-        self._backend, self._warn = backend, warn
-        self._hooks, self._calls_to_wait = _hooks(backend.runner.replica.module), 0
+    def __init__(self, backend: ModuleBackend) -> None:
+        self._backend, self._calls_to_wait = backend, 0
+        self.start_over(backend.definition.module)
 
-    def changes(self, module: nn.Module, caches: Collection[str]) -> Differences:
+    def start_over(self, module: nn.Module) -> None:
+        """The copies have just been made from this module."""
+        self._module, self._unsent = module, Differences()
+        self.code = inventory_and_code(module)[1]
+        """The functions and hooks in the module, by where they are."""
+        self.forget_changes()
+
+    def forget_changes(self) -> None:
+        self.new_code: set[str] = set()
+        """Where it has got other functions, hooks or children, which the copies lack."""
+        self.new_objects: set[str] = set()
+        """Where it has changed in some other way that values cannot describe."""
+        self.is_another = False
+        """Whether it is not the same object as before."""
+
+    def changes(self, module: nn.Module) -> Differences:
         """What workers must be told to have `module`. It shares the module's memory."""
         if not isinstance(module, nn.Module):
             raise InputError("a PyTorch model's parameters are the module. Pass the module itself.")
-        found = differences(inventory(module), self._backend.base)
-        found = {name: v for name, v in found.items() if self._can_follow(name, v, name in caches)}
+        values, code = inventory_and_code(module)
+        found = differences(values, self._backend.base)
+        unsent = {
+            name: found.pop(name) for name, v in list(found.items()) if not self._can_send(name, v)
+        }
+        self._note(module, code, unsent)
         trainable = trainable_in(module)
         if not trainable or any(map(torch.is_complex, trainable)):
             raise InputError("the module needs trainable parameters, and none may be complex.")
@@ -56,46 +66,40 @@ class StateTracker:
             raise diverged("a parameter is NaN or infinite")
         return found
 
-    def _can_follow(self, name: str, new: Value | None, is_cache: bool) -> bool:
-        old, label = (
-            self._backend.base.get(name),
-            printable(name.removesuffix(CHILDREN).rstrip("."), 200),
-        )
+    def _can_send(self, name: str, new: Value | None) -> bool:
+        old = self._backend.base.get(name)
         if any(value and value.role in PARAMETERS for value in (old, new)):
             if old and new and old.tree == new.tree:
                 return True
             raise InputError(
-                f"this module has other parameters than the one that the workers run, such as "
-                f"{label}. {_FIX}"
+                "this module has other parameters than the one that the workers run, such as "
+                f"{shown([name])}. Leave the `with` block, and start anew."
             )
-        if name.endswith(HOOKS):
-            return False
         had, has = (value.unsendable if value else set() for value in (old, new))
-        if not name.endswith(CHILDREN) and (has <= had or (had and had <= has)):
-            return True
-        if not is_cache and (had or name.endswith(CHILDREN)):
-            raise InputError(
-                f"the module's {label or 'list of parts'} has become other code, and code never "
-                f"travels. {_FIX}"
-            )
-        if not is_cache:
-            self._warn(f"the module's {label} now holds an object, which workers will not have.")
-        return False
+        return not name.endswith(CODE) and (has <= had or bool(had and had <= has))
 
-    def renew(
-        self, module: nn.Module, changes: Differences, carried: Collection[str]
-    ) -> Differences:
+    def _note(self, module: nn.Module, code: dict[str, list[object]], unsent: Differences) -> None:
+        for name in unsent.keys() | self._unsent.keys():
+            old, new = self._unsent.get(name), unsent.get(name)
+            if not (new.equals(old) if new else name in unsent.keys() & self._unsent.keys()):
+                (self.new_code if name.endswith(CODE) else self.new_objects).add(name)
+        # Another module has other functions even if it is a faithful copy.
+        is_same = module is self._module
+        for name in code.keys() | self.code.keys() if is_same else ():
+            if list(map(id, code.get(name, ()))) != list(map(id, self.code.get(name, ()))):
+                self.new_code.add(name)
+        self.is_another |= not is_same
+        self._module, self.code = module, code
+        self._unsent = {name: value and value.kept() for name, value in unsent.items()}
+
+    def fold(self, changes: Differences, carried: Collection[str]) -> Differences:
         """Move large changes that may well last, such as to frozen weights, into the constants."""
-        if _hooks(module) != self._hooks:
-            self._warn(
-                "the module's hooks have changed. Workers keep those that they started with."
-            )
         self._calls_to_wait -= 1
         size = sum(
             v.size for n, v in changes.items() if v and v.role != "trainable" and n not in carried
         )
         if size <= (_MOST_IN_A_STEP if self._calls_to_wait > 0 else _WORTH_SENDING_ONCE):
             return changes
-        self._calls_to_wait = _CALLS_BETWEEN_RENEWALS
-        self._backend.adopt(pack(*write_state(merged(self._backend.base, changes))))
+        self._calls_to_wait = _CALLS_BETWEEN_FOLDS
+        self._backend.adopt(merged(self._backend.base, changes))
         return {}

@@ -1,0 +1,157 @@
+"""The user's own module is the reference: a unit on the copy must give the gradient that it gives.
+
+Workers are compared only with one another, so they would all agree on a copy that is wrong. The
+user's module computes the unit in a forked child, which leaves no trace on it.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from time import monotonic
+from typing import cast
+
+import numpy as np
+import torch
+from torch import nn
+
+from ....text import describe
+from ...forking import ChildError, in_child
+from ...model import Model
+from ...results import Arrays
+from ...seeding import LOCK
+from ...units import StepUnits, Units
+from .backend import ModuleBackend
+from .cloning import make_contiguous
+from .replica import Replica, differences, inventory, merged, shown
+from .runner import ModuleState, Runner, backward
+
+_SHARE_OF_THE_TIME = 0.005
+"""Workers' copies are checked as often, and a fork slows the writes that follow it."""
+_TOLERANCE, _TOLERANCE_IN_HALVES = 1e-4, 5e-2
+_NO_BACKWARD = "autograd's threading"
+"""In what PyTorch raises in a child of a process that has run autograd on an accelerator."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    loss: float = math.nan
+    gradients: Arrays | None = None
+    error: str = ""
+
+
+def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Outcome:
+    """It asks nothing of the rules for a pass, and takes every parameter's gradient."""
+    loss = math.nan
+    try:
+        with runner.seeded(seed) as module:
+            done = runner.forward(runner.batch(unit))
+            loss = done.loss.item()
+            return _Outcome(loss, backward(done.loss, dict(module.named_parameters())))
+    except Exception as error:
+        return _Outcome(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
+
+
+def _gap(ours: _Outcome, theirs: _Outcome, tolerance: float) -> str:
+    """How the copy's outcome differs from the original's, beyond rounding."""
+    if ours.error or theirs.error:
+        culprit = "the copy" if ours.error else "the module itself"
+        return (
+            ""
+            if ours.error and theirs.error
+            else f"only {culprit} raises {ours.error}{theirs.error}"
+        )
+    if ours.gradients is not None and theirs.gradients is not None:
+        gaps, size = {}, 0.0
+        for name in ours.gradients.keys() | theirs.gradients.keys():
+            left, right = (
+                np.nan_to_num(one.get(name, np.zeros(1)).astype(np.float64), posinf=0, neginf=0)
+                for one in (ours.gradients, theirs.gradients)
+            )
+            gaps[name], size = np.square(left - right).sum(), size + np.square(right).sum()
+        if (gap := math.sqrt(sum(gaps.values()) / max(size, 1e-300))) > tolerance:
+            worst = shown([max(gaps, key=gaps.__getitem__)])
+            return f"the gradient is {min(gap, 100):.2%} off, most of all in {worst}"
+    if not np.isclose(ours.loss, theirs.loss, tolerance, tolerance / 100, equal_nan=True):
+        return f"the loss is {ours.loss:.6g} in place of {theirs.loss:.6g}"
+    return ""
+
+
+class Reference:
+    def __init__(self, model: Model[ModuleState], warn: Callable[[str], None]) -> None:
+        self._model, self._backend, self._warn = model, cast(ModuleBackend, model.backend), warn
+        self._due, self._is_possible = 0.0, True
+
+    @property
+    def is_due(self) -> bool:
+        return monotonic() > self._due
+
+    def difference(
+        self, original: nn.Module, state: ModuleState, units: StepUnits, is_live: bool
+    ) -> str:
+        """In words, or nothing. Unless the original `is_live`, it is first given the state."""
+        started, batches = monotonic(), self._model.task.micro_batches(units)
+        unit = batches.take([units.step % len(batches.numbers)])
+        compare = partial(
+            self._compare,
+            original,
+            state,
+            unit,
+            self._model.task.seed_of(unit, units.step),
+            is_live,
+        )
+        found = ""
+        try:
+            if not all(one.is_cpu for one in chain(original.parameters(), original.buffers())):
+                raise ChildError("it is on an accelerator")
+            if self._is_possible:
+                self._backend.load(state)
+                with LOCK:
+                    found = (
+                        in_child(lambda: np.frombuffer(compare().encode(), np.uint8))
+                        .tobytes()
+                        .decode()
+                    )
+        except ChildError as error:
+            self._is_possible = False
+            self._warn(
+                f"the copies that compute the gradient cannot be checked against your module, as "
+                f"that takes a forked process, and {error}. Compare one step with plain PyTorch."
+            )
+        self._due = 0 if found else monotonic() + (monotonic() - started) / _SHARE_OF_THE_TIME
+        return found
+
+    def _compare(
+        self, original: nn.Module, state: ModuleState, unit: Units, seed: int, is_live: bool
+    ) -> str:
+        """In the child, where anything may be changed."""
+        torch.set_num_threads(1)
+        copy, own = (
+            self._backend.runner,
+            Runner(self._backend.spec, self._backend.definition, Replica(original)),
+        )
+        if "torch._dynamo" in sys.modules:
+            torch.compiler.set_stance("force_eager")
+        for parameter in original.parameters():
+            # These hooks get the step's mean gradient, at the main node.
+            parameter.grad = None
+            for hooks in parameter._backward_hooks, parameter._post_accumulate_grad_hooks:
+                (hooks or {}).clear()
+        # Dropout draws its mask in the order of the memory.
+        make_contiguous(original)
+        own.rules = state.rules
+        own.replica.load(
+            inventory(original) if is_live else merged(self._backend.base, state.changes)
+        )
+        unlike = shown(list(differences(inventory(original), inventory(copy.replica.module)))[:4])
+        # The second pass shows whatever the first has left behind.
+        for _ in range(2):
+            with copy.replica.borrowed():
+                ours = _plain_pass(copy, unit, seed)
+        is_coarse = state.rules.autocast or any(p.element_size() < 4 for p in original.parameters())
+        gap = _gap(
+            ours, _plain_pass(own, unit, seed), _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE
+        )
+        return f"{gap}, and they differ in {unlike}" if gap and unlike else gap
