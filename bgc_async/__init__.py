@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import BgcError, DivergedError, InputError, PluginError, TooManyFaultsError
+from .micro_batches import MicroBatches
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ __all__ = [
     "DivergedError",
     "GradientFunction",
     "InputError",
+    "MicroBatches",
     "Outcome",
     "PluginError",
     "Result",

@@ -36,13 +36,14 @@ class _Protected(ClusterHandle):
         assert isinstance(steps.node.job.learner, ModuleLearner)
         super().__init__(steps)
         self._learner, self._module = steps.node.job.learner, module
+        self._row_lists: set[str] = set()
 
     def _total(self, batch: object) -> Coroutine[None, None, AnySum]:
         """Reads the batch and the autocast state at once, in the caller's thread."""
         from .learning.backends.pytorch.batches import to_micro_batches
         from .learning.backends.pytorch.runner import ambient_autocast
 
-        units = to_micro_batches(batch, self._learner.model.task.unit_size)
+        units = to_micro_batches(batch, self._learner.model.task.unit_size, self._row_lists)
         autocast = ambient_autocast()
 
         async def total() -> AnySum:

@@ -12,13 +12,20 @@ import numpy as np
 
 from ..data import DataOptions
 from ..errors import InputError, PluginError
-from ..learning.backends.pytorch.batches import count_rows, part, to_micro_batches, unpack_batch
+from ..learning.backends.pytorch.batches import (
+    checked_rows,
+    part,
+    to_micro_batches,
+    unpack_batch,
+    with_rows_marked,
+)
 from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
 from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.seeding import derived_seed
 from ..learning.tasks.local_steps import TRIAL_STEPS, island_sizes
 from ..learning.units import StepUnits, StreamedUnits, epoch_slice, packed_island, spans
+from ..micro_batches import MicroBatches
 from ..options import declared, flag
 from ..record.log import Record
 from ..samples import Array, permutation
@@ -71,8 +78,10 @@ class _Split:
         settings, steps = self.settings, self.settings.local_steps
         islands: list[list[StreamedUnits]] = [[] for _ in range(settings.islands)]
         for inner in range(step * steps, (step + 1) * steps)[:most_steps]:
-            batch = self._batch(self.positions(inner), "samples", inner)
-            sizes = island_sizes(rows := count_rows(batch), len(islands))
+            batch = with_rows_marked(self._batch(self.positions(inner), "samples", inner), set())
+            if isinstance(batch, MicroBatches):
+                raise InputError("islands share out each batch's rows. Collate no MicroBatches.")
+            sizes = island_sizes(rows := checked_rows(batch, 0), len(islands))
             for island, span in zip(islands, spans(sizes), strict=True):
                 island.append(to_micro_batches(part(batch, *span, rows), settings.micro_batch))
         samples = np.array([sum(batch.sizes.sum() for batch in island) for island in islands])

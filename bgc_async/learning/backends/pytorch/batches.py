@@ -1,6 +1,8 @@
 """Cutting a batch into the micro-batches that are streamed to the workers."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,46 +10,101 @@ import torch
 from torch import Tensor
 
 from ....errors import InputError
+from ....micro_batches import MicroBatches
 from ....samples import Array
 from ....text import listed, printable
 from ...packing import pack, unpack
 from ...results import Arrays
 from ...units import StreamedUnits, spans, unit_sizes
-from .trees import Fields, flatten, rebuild
+from .trees import Fields, Rows, flatten, rebuild
+from .undo import reachable
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
 
 def _leaves(batch: object, path: str = "batch") -> Iterator[tuple[str, Any]]:
-    """The tensors and arrays that have rows."""
-    if isinstance(batch, Tensor | np.ndarray):
-        if batch.ndim:
-            yield path, batch
+    """The tensors, arrays and lists that have rows."""
+    if isinstance(batch, Rows) or (isinstance(batch, Tensor | np.ndarray) and batch.ndim):
+        yield path, batch
     elif isinstance(batch, Mapping | list | tuple):
-        for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch):
+        for key, item in _items(batch):
             yield from _leaves(item, f"{path}[{key!r}]")
 
 
+def _items(batch: Mapping[Any, Any] | Sequence[Any]) -> Iterable[tuple[Any, Any]]:
+    return batch.items() if isinstance(batch, Mapping) else enumerate(batch)
+
+
+def _like(batch: Any, items: list[Any]) -> Any:
+    """A container of the same kind, with other items."""
+    if not isinstance(batch, Mapping):
+        return getattr(batch, "_make", type(batch))(items)
+    is_plain = isinstance(batch, dict) and not isinstance(batch, Fields)
+    return (dict if is_plain else Fields)(zip(batch, items, strict=True))
+
+
 def count_rows(batch: object) -> int:
-    leaves = dict(_leaves(batch))
-    lengths = {len(leaf): path for path, leaf in reversed(leaves.items())}
-    if len(lengths) > 1:
-        found = listed(f"{printable(path, 60)} has {rows}" for rows, path in lengths.items())
-        raise InputError(
-            f"a batch is cut along its first dimension, which its tensors must share: {found}. "
-            "Expand what all rows have in common, or make it a buffer of the module."
-        )
-    if not any(lengths):
-        raise InputError(
-            f"the batch, a {type(batch).__name__}, has no rows. Give a tensor, or tuples, lists "
-            "and dicts of tensors whose first dimension is the batch."
-        )
-    for path in (path for path, leaf in leaves.items() if getattr(leaf, "grad_fn", None)):
-        raise InputError(
-            f"{printable(path, 60)} was computed from trainable tensors, and no gradient flows "
-            "back into a batch. Detach it, or compute it in the loss from a part of the module."
-        )
-    return next(iter(lengths))
+    """The first dimension that most of its tensors have."""
+    lengths = Counter(len(leaf) for _, leaf in _leaves(batch))
+    return max(lengths, key=lengths.__getitem__, default=0)
+
+
+def can_be_cut(batch: object) -> bool:
+    return len({len(leaf) for _, leaf in _leaves(batch)}) == 1
+
+
+def _form(item: object) -> object:
+    """Equal for items that may be the samples of one batch."""
+    if isinstance(item, Tensor | np.ndarray):
+        return item.dtype, item.ndim
+    if isinstance(item, Mapping):
+        return frozenset(item)
+    return "sequence" if isinstance(item, list | tuple) else None
+
+
+def _row_lists(batch: object, path: str = "batch") -> Iterator[tuple[str, Sequence[object]]]:
+    """The lists that may have one item a row, the outermost first."""
+    if isinstance(batch, list | tuple) and not hasattr(batch, "_make") and any(_leaves(batch)):
+        is_fields = path == "batch" and isinstance(batch, tuple)
+        if not is_fields and len({_form(item) for item in batch if item is not None}) == 1:
+            yield path, batch
+    if isinstance(batch, Mapping | list | tuple):
+        for key, item in _items(batch):
+            yield from _row_lists(item, f"{path}[{key!r}]")
+
+
+def _marked(batch: object, paths: Collection[str], path: str = "batch") -> object:
+    if not isinstance(batch, Mapping | list | tuple):
+        return batch
+    if path in paths:
+        return Rows(batch)
+    return _like(batch, [_marked(item, paths, f"{path}[{key!r}]") for key, item in _items(batch)])
+
+
+def with_rows_marked(batch: object, known: set[str]) -> object:
+    """With each list that has one item a row as `Rows`.
+
+    A list may also hold several tensors that each have rows, and is taken so if that fits, unless
+    its items are dicts or it is `known` from an earlier batch. It is then added to those known.
+    """
+    if isinstance(batch, MicroBatches) or not (lists := dict(_row_lists(batch))):
+        return batch
+    plain, fits = count_rows(batch), can_be_cut(batch)
+    sure = {
+        path
+        for path, items in lists.items()
+        if path in known
+        or (path != "batch" and len(items) == plain and isinstance(items[0], Mapping))
+    }
+    readings = [sure]
+    # The batch itself comes last, since a list of an input and its target looks like two rows.
+    for rows in dict.fromkeys(len(items) for path, items in lists.items() if path != "batch"):
+        readings.append({p for p, items in lists.items() if len(items) == rows and p != "batch"})
+    for paths in (*readings, set(), lists.keys() & {"batch"}):
+        if can_be_cut(marked := _marked(batch, paths) if paths else batch):
+            known |= paths if not fits else set()
+            return marked
+    return batch
 
 
 def _zipped(batches: Sequence[Any], rows: int, combine: Callable[[Sequence[Any]], Any]) -> Any:
@@ -55,16 +112,15 @@ def _zipped(batches: Sequence[Any], rows: int, combine: Callable[[Sequence[Any]]
     first = batches[0]
     if isinstance(first, Tensor | np.ndarray):
         return combine(batches) if first.ndim else first
-    if isinstance(first, Mapping):
-        items = {key: _zipped([batch[key] for batch in batches], rows, combine) for key in first}
-        return items if isinstance(first, dict) and not isinstance(first, Fields) else Fields(items)
-    if not isinstance(first, list | tuple):
+    if isinstance(first, Rows):
+        return Rows(combine(batches))
+    if not isinstance(first, Mapping | list | tuple):
         return first
     # Text, such as file names, is collated into a list with one item a row.
-    if len(first) == rows and not any(_leaves(first)):
+    if not isinstance(first, Mapping) and len(first) == rows and not any(_leaves(first)):
         return combine(batches)
-    parts = [_zipped(group, rows, combine) for group in zip(*batches, strict=True)]
-    return getattr(first, "_make", type(first))(parts)
+    groups = ([batch[key] for batch in batches] for key, _ in _items(first))
+    return _like(first, [_zipped(group, rows, combine) for group in groups])
 
 
 def part(batch: Any, start: int, stop: int, rows: int) -> Any:
@@ -80,14 +136,45 @@ def joined(batches: Sequence[Any]) -> Any:
     return _zipped(batches, count_rows(batches[0]), join)
 
 
-def to_micro_batches(batch: object, micro_batch: int) -> StreamedUnits:
-    rows = count_rows(batch)
-    sizes = unit_sizes(rows, micro_batch)
-    packed = [_packed(part(batch, *span, rows)) for span in spans(sizes)]
-    return StreamedUnits(np.arange(len(sizes)), sizes, packed)
+def checked_rows(batch: object, most_uncut: float) -> int:
+    """Refuses a batch that cannot be sent, or that has more rows than that and cannot be cut."""
+    if not (rows := count_rows(batch)):
+        raise InputError(
+            f"the batch, a {type(batch).__name__}, has no rows. Give a tensor, or tuples, lists "
+            "and dicts of tensors whose first dimension is the batch."
+        )
+    if rows > most_uncut and not can_be_cut(batch):
+        lengths = {len(leaf): path for path, leaf in reversed(list(_leaves(batch)))}
+        found = listed(f"{printable(path, 60)} has {rows}" for rows, path in lengths.items())
+        raise InputError(
+            f"a batch is cut along its first dimension, which its tensors must share: {found}. "
+            "Cut it yourself, and pass bgc_async.MicroBatches([first, second, ...]). What all rows "
+            "have in common can also be expanded, or be a buffer of the module."
+        )
+    return rows
+
+
+def to_micro_batches(
+    batch: object, micro_batch: int, known: set[str] | None = None
+) -> StreamedUnits:
+    """`known` remembers, from batch to batch, which lists have one item a row."""
+    known = set() if known is None else known
+    if isinstance(batch, MicroBatches) and batch:
+        parts = [with_rows_marked(one, known) for one in batch]
+        sizes = np.array([checked_rows(one, math.inf) for one in parts])
+    else:
+        rows = checked_rows(batch := with_rows_marked(batch, known), micro_batch)
+        sizes = unit_sizes(rows, micro_batch)
+        parts = [part(batch, *span, rows) for span in spans(sizes)] if sizes[1:].size else [batch]
+    return StreamedUnits(np.arange(len(sizes)), sizes, list(map(_packed, parts)))
 
 
 def _packed(batch: Any) -> Array:
+    if any(getattr(one, "grad_fn", None) for one in reachable(batch)):
+        raise InputError(
+            "a tensor in the batch was computed from trainable tensors, and no gradient flows back "
+            "into a batch. Detach it, or compute it in the loss from a part of the module."
+        )
     arrays: Arrays = {}
     tree, targets = flatten(batch, arrays, "the batch"), len(arrays) - 1
     if isinstance(batch, Mapping):

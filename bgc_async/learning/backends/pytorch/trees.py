@@ -34,6 +34,10 @@ class Fields(dict[str, Any]):
         )
 
 
+class Rows(list[Any]):
+    """A list in a batch that has one item for each row, whatever the shapes of the items."""
+
+
 def to_array(tensor: Tensor) -> Array:
     """NumPy has no bfloat16, and float32 holds it exactly."""
     tensor = tensor.detach().cpu()
@@ -58,6 +62,8 @@ def flatten(value: object, arrays: Arrays, what: str) -> Tree:
         return {kind: [each(pair) for pair in value.items()]}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return {"named": [each(pair) for pair in zip(value._fields, value, strict=True)]}
+    if isinstance(value, Rows):
+        return {"rows": each(value)}
     if isinstance(value, list | tuple):
         return {"list" if isinstance(value, list) else "tuple": each(value)}
     if value is None or isinstance(value, str | int | float | np.generic):
@@ -77,9 +83,8 @@ def rebuild(tree: Tree, arrays: Mapping[str, Array]) -> Any:
         return arrays[content].copy()
     if kind in ("tensor", "bfloat16"):
         return torch.tensor(arrays[content], dtype=torch.bfloat16 if kind == "bfloat16" else None)
-    if kind in ("list", "tuple"):
-        items = [rebuild(item, arrays) for item in content]
-        return items if kind == "list" else tuple(items)
+    if sequence := {"list": list, "tuple": tuple, "rows": Rows}.get(kind):
+        return sequence(rebuild(item, arrays) for item in content)
     mapping = {rebuild(key, arrays): rebuild(item, arrays) for key, item in content}
     if kind == "named":
         return _named_tuple(tuple(mapping))(**mapping)
