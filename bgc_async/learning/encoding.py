@@ -48,6 +48,10 @@ class Layout(ABC):
     @abstractmethod
     def mean(self, values: Integers, samples: int) -> MeanGradient: ...
 
+    def weight(self, values: Integers, samples: int) -> float:
+        """What the sum is divided by, in samples."""
+        return samples
+
     def has_untracked(self, values: Integers) -> bool:
         """Whether some unit of this sum changed state that the vector has no room for."""
         return False

@@ -29,7 +29,7 @@ class Format1Layout(FixedPointLayout):
     def has_untracked(self, values: Integers) -> bool:
         return False
 
-    def _weight(self, values: Integers, samples: int) -> float:
+    def weight(self, values: Integers, samples: int) -> float:
         return samples
 
     def _check_range(self, values: Integers) -> None:

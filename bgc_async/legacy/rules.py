@@ -47,7 +47,7 @@ def _with_logged_habits(preprocessing: Preprocessing, log: Path) -> Preprocessin
 
 
 _FORMAT_1 = Rules(
-    backends={TorchModel: "legacy.pytorch.module", GradientFunction: "legacy.fixed_point"},
+    backends={TorchModel: "legacy.pytorch.format_1", GradientFunction: "legacy.fixed_point"},
     reading=ReadingRules(*[False] * len(ReadingRules._fields)),
     names_its_format=False,
     logs_checkpoints=False,
@@ -55,7 +55,8 @@ _FORMAT_1 = Rules(
     optional_arrays=[f"state.{RESUMPTION}"],
     completed=_with_logged_habits,
 )
+_FORMAT_2 = Rules(backends={TorchModel: "legacy.pytorch.format_2"})
 
 
 def rules_of(format: int) -> Rules:
-    return _FORMAT_1 if format == 1 else Rules()
+    return {1: _FORMAT_1, 2: _FORMAT_2}.get(format, Rules())

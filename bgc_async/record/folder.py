@@ -18,7 +18,7 @@ from ..samples import Array
 from ..text import printable
 from .log import Record
 
-ARCHIVE_FORMAT = 2
+ARCHIVE_FORMAT = 3
 RESULT_FORMAT = 1
 LOG, MODEL, CHECKPOINT, RESULT = "audit.jsonl", "model.npz", "checkpoint.npz", "result.json"
 _LOCK_SECONDS = 2.0

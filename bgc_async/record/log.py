@@ -16,7 +16,7 @@ import structlog
 
 from ..errors import BgcError
 
-LOG_FORMAT = 2
+LOG_FORMAT = 3
 Record = dict[str, Any]
 
 _LINE_LIMIT = 1 << 28

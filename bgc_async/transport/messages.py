@@ -19,7 +19,7 @@ import numpy as np
 from ..digests import raw_bytes
 from ..samples import Array
 
-WIRE_VERSION = 2
+WIRE_VERSION = 3
 HEADER_LIMIT = 8192
 MOST_REPORTS = 64
 """Of progress, on one request."""

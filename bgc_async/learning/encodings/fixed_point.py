@@ -150,7 +150,7 @@ class FixedPointLayout(Layout):
         norm = math.sqrt(np.square(gradient, dtype=np.float64).sum())
         return error(max(1, int(np.count_nonzero(gradient))), max(norm, peaks)) > _LARGEST_ERROR
 
-    def _weight(self, values: Integers, samples: int) -> float:
+    def weight(self, values: Integers, samples: int) -> float:
         if self._is_sum:
             return self._unit_size
         return math.ldexp(int(values[self._loss_at + 1]), -self.scales.exponents[WEIGHT])
@@ -159,7 +159,7 @@ class FixedPointLayout(Layout):
         return math.ldexp(self._unit_size / weight, -self.scales.exponents[segment])
 
     def loss(self, values: Integers, samples: int) -> float:
-        weight = self._weight(values, samples)
+        weight = self.weight(values, samples)
         if weight <= 0 or not self.is_finite(values):
             return math.nan
         return float(values[self._loss_at] * self._factor(LOSS, weight))
@@ -168,7 +168,7 @@ class FixedPointLayout(Layout):
         if not self.is_finite(values):
             raise diverged("the model gave NaN or infinity")
         self._check_range(values)
-        weight, used = self._weight(values, samples), values[self._flags_at : self._tallies_at] > 0
+        weight, used = self.weight(values, samples), values[self._flags_at : self._tallies_at] > 0
         changes = values[self.gradient_size : self._loss_at] * self._factor(CHANGES, samples)
         factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
         loss = self.loss(values, samples)

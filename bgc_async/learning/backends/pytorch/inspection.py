@@ -1,86 +1,155 @@
-"""Trials at the main node that find how a loss weighs its rows, and what it depends on."""
+"""Finding by trial the rules for a module's passes: how its loss adds up, and what it changes."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
+from torch.nn.modules.batchnorm import _BatchNorm
 
-from ....errors import InputError
-from ...definitions import TorchModel
+from ....errors import PluginError
+from ...model import Model, VerifiedSum
+from ...packing import Header, pack, unpack
 from ...results import blaming_the_model
 from ...units import StepUnits, Units
 from .backend import ModuleBackend
-from .runner import ModuleState, Runner
-from .weighing import BY_WEIGHT, SUMMED, PassResult, choose_weighing
+from .batches import can_be_cut, joined
+from .loss_trials import RETRIALS, LossTrials, Warn, is_periodic
+from .replica import owner_of, shown
+from .runner import ModuleState, PassRules, Runner
+from .side_effects import SideEffectFinder, SideEffects, can_carry, change
+from .weighing import SUMMED
 
-Warn = Callable[[str], None]
 
-_LEAST_ROWS = 3
+class Inspector:
+    def __init__(self, model: Model[ModuleState], warn: Warn) -> None:
+        self._model, self._backend, self._warn = model, cast(ModuleBackend, model.backend), warn
+        self.rules = PassRules()
+
+    def _adopt(self, find: Callable[[Warn], PassRules]) -> None:
+        """Trials compare passes with each other, which no other thread may disturb."""
+
+        def work() -> Header:
+            warnings: list[str] = []
+            return {"rules": find(warnings.append).to_header(), "warnings": warnings}
+
+        found = self._model.isolation(work, partial(pack, arrays=[]), lambda data: unpack(data)[0])
+        self.rules = PassRules.from_header(found["rules"])
+        for text in found["warnings"]:
+            self._warn(text)
+
+    def _trials(self, state: ModuleState, units: StepUnits, warn: Warn) -> LossTrials:
+        return LossTrials(self._backend.load(state), self._model.task.micro_batches(units), warn)
+
+    def inspect(self, state: ModuleState, first: StepUnits) -> None:
+        """Before the first step."""
+        self._adopt(partial(self._first_weighing, state, first))
+        self._adopt(partial(self._side_effects, state, first, 0, True))
+
+    def _first_weighing(self, state: ModuleState, first: StepUnits, warn: Warn) -> PassRules:
+        row = self._trials(state, first, warn).weight_of_a_row(self._backend.definition)
+        rules = replace(state.rules, weight_of_a_row=row, is_guess=True, retrials=RETRIALS)
+        return self._weighing(state, rules, first, warn)
+
+    def _weighing(
+        self,
+        state: ModuleState,
+        rules: PassRules,
+        units: StepUnits,
+        warn: Warn,
+        has_failed: bool = False,
+    ) -> PassRules:
+        trial = (trials := self._trials(state, units, warn)).thorough()
+        # With its divisor hidden, a micro-batch that has nothing to average makes its step NaN.
+        is_wrong = has_failed or rules.weighing not in trial.fitting
+        if trial.is_compiled and is_wrong and not rules.reads_eagerly:
+            rules = replace(rules, reads_eagerly=True)
+            return self._weighing(replace(state, rules=rules), rules, units, warn)
+        return trials.concluded(rules, trial)
+
+    def _is_trial_due(self, total: VerifiedSum[ModuleState]) -> bool:
+        samples = int(total.units.sizes.sum())
+        weight = total.input.layout.weight(total.values, samples)
+        is_even = self.rules.weighing == SUMMED or math.isclose(weight, samples, rel_tol=1e-6)
+        # Where the divisor is not read, the weights cannot show that rows differ.
+        if self.rules.retrials and not (is_even and self.rules.weight_of_a_row):
+            self.rules = replace(self.rules, retrials=self.rules.retrials - 1)
+            return True
+        return self.rules.is_guess or is_periodic(total.units) or math.isnan(total.loss())
+
+    def revise(self, total: VerifiedSum[ModuleState]) -> str | None:
+        """Why the step must be computed again by new rules, if it must."""
+        state, units, before = total.input.state, total.units, self.rules
+        is_untracked = total.input.layout.has_untracked(total.values)
+        for position in range(len(units.numbers)) if is_untracked else ():
+            if self._model.run(state, units.take([position]), units.step).has_untracked:
+                self._adopt(partial(self._side_effects, state, units, position, False))
+                if self.rules.to_header() != before.to_header():
+                    return "state"
+        is_cut = len(self._model.task.micro_batches(units).numbers) > 1
+        if is_cut and self._is_trial_due(total):
+            has_failed = not math.isfinite(total.loss())
+            self._adopt(partial(self._weighing, state, self.rules, units, has_failed=has_failed))
+            if not self.rules.weighs_as(before):
+                return "weighing"
+        return None
+
+    def _side_effects(
+        self, state: ModuleState, units: StepUnits, position: int, is_trial: bool, warn: Warn
+    ) -> PassRules:
+        unit, other = units.take([position]), units.take([position - 1])
+
+        def search(start: ModuleState, known: SideEffects) -> SideEffects:
+            run = partial(self._model.task.run, start, step=units.step, is_trial=is_trial)
+            runner = self._backend.load(start)
+            with blaming_the_model():
+                found = SideEffectFinder(runner.replica, run, warn).find(known, unit, other)
+            return replace(found, thawed=sorted({*found.thawed, *runner.thawed}))
+
+        found = known = self.rules.side_effects
+        # Perturbed first, since a teacher that equals its student seems to stand still. A module
+        # that cannot run so is searched as it is, and any error is then reported.
+        with suppress(PluginError):
+            found = search(self._backend.perturbed(state), found)
+        found = search(state, found)
+        batch = self._model.task.micro_batches(unit.as_step(units.step)).take([0])
+        if tallies := _tallies(self._backend.runner, found.carried.keys() - known.carried, batch):
+            warn(
+                f"the module's {shown(tallies)} counts rows, as a metric does. It moves only by "
+                "the mean of the micro-batches, and so misses most. Update it in your loop."
+            )
+        return replace(self.rules, side_effects=found)
 
 
-def inspect_loss(
-    backend: ModuleBackend, state: ModuleState, first: StepUnits, warn: Warn
-) -> tuple[str, float | None]:
-    """How micro-batches are put together, and the weight of a row."""
-    runner, definition = backend.load(state), backend.definition
-
-    def run(batch: object) -> PassResult:
-        # In eval(), dropout and BatchNorm do not tie a row to its neighbours.
-        with runner.replica.borrowed() as module:
-            module.eval()
-            return runner.run(batch, seed=0, is_trial=True)
-
-    with blaming_the_model():
-        for position in range(len(first.numbers)):
-            with runner.replica.borrowed():
-                done = runner.run(runner.batch(first.take([position])), seed=0, is_trial=True)
-            _check_reach(done, runner, definition, warn)
-            if done.share(others_have_weights=True) != 0:
-                break
-    row = done.weight / done.rows if done.weight else None
-    try:
-        rule, adds_up = choose_weighing(run, [runner.batch(units) for units in _samples(first)])
-    except Exception:
-        # Some modules give no loss in eval(), or take no lone row.
-        return BY_WEIGHT, row
-    if rule == SUMMED:
-        warn("the loss is a sum, not a mean, so the micro-batches are added rather than averaged.")
-    elif not adds_up:
-        warn(
-            "the loss is not a plain mean over rows, so the mean of its micro-batches differs from "
-            "its value on the whole batch. If it is a mean over something else, such as tokens, "
-            "return (loss, weight). If it ties rows together, each micro-batch is on its own."
+def _tallies(runner: Runner, carried: Collection[str], unit: Units) -> list[str]:
+    """Those whose change doubles when the rows do."""
+    replica = runner.replica
+    names = [n for n in carried if not isinstance(owner_of(replica.module, n)[0], _BatchNorm)]
+    if not names or not can_be_cut(runner.batch(unit)):
+        return []
+    moved = []
+    for copies in (1, 2):
+        with replica.borrowed():
+            try:
+                with blaming_the_model():
+                    runner.run(joined([runner.batch(unit) for _ in range(copies)]), 0)
+            except PluginError:
+                # A module that takes only one number of rows counts none.
+                return []
+            changes = replica.changes()
+        moved.append(
+            {
+                name: np.abs(change(replica.start[name], new)).sum()
+                for name in names
+                if (new := changes.get(name)) and can_carry(replica.start[name], new)
+            }
         )
-    return rule, row
-
-
-def _samples(step_units: StepUnits) -> list[Units]:
-    """A few rows from each end of a step."""
-    sizes = step_units.sizes
-    count = int(np.searchsorted(sizes.cumsum(), _LEAST_ROWS)) + 1
-    ends = {tuple(range(len(sizes))[span]) for span in (slice(count), slice(-count, None))}
-    return [units for end in sorted(ends) if (units := step_units.take(list(end))).sizes.sum() > 1]
-
-
-def _check_reach(done: PassResult, runner: Runner, definition: TorchModel, warn: Warn) -> None:
-    """The loss must be computed from the module that it is given, which is a copy."""
-    leaves = {id(node.variable) for node in done.nodes if hasattr(node, "variable")}
-    if leaves.intersection(map(id, definition.module.parameters())):
-        raise InputError(
-            "the loss reaches your module through a variable or a lambda, rather than through the "
-            "copy that it is given. Use the `module` argument, and `self` in methods."
-        )
-    if not done.nodes and done.weight != 0 and done.loss:
-        raise InputError(
-            "the loss has no gradient: it does not depend on any trainable parameter. Compute it "
-            "from the module's outputs, outside torch.no_grad(), and do not detach it."
-        )
-    ours = set(map(id, runner.replica.module.parameters()))
-    if any(
-        type(leaf := getattr(node, "variable", None)).__name__ == "Parameter"
-        and id(leaf) not in ours
-        for node in done.nodes
-    ):
-        warn(
-            "the loss uses trainable parameters outside the module, which are not trained. Make "
-            "them part of the module, or freeze them."
-        )
+    once, twice = moved
+    return sorted(
+        n
+        for n, size in once.items()
+        if size and math.isclose(twice.get(n, 0), 2 * size, rel_tol=1e-3)
+    )

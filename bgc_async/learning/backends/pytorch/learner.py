@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -10,6 +9,7 @@ from typing import cast
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from ....digests import vector_digest
 from ....errors import InputError, PluginError
@@ -21,7 +21,7 @@ from ...encodings.fixed_point import FixedPoint
 from ...learner import RESUMPTION, Learner, Optimizer, Parts, Revision
 from ...model import Model, StepInput, VerifiedSum
 from ...packing import unpack
-from ...results import Arrays, MeanGradient, Scores, blaming_the_model
+from ...results import Arrays, MeanGradient, Scores
 from ...seeding import LOCK
 from ...units import StepUnits, Units
 from . import evaluation
@@ -30,13 +30,13 @@ from .cloning import cloned
 from .determinism import deterministic
 from .external_state import external_state
 from .fitting import label_outputs
-from .inspection import inspect_loss
+from .inspection import Inspector
 from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
 from .reference import Reference
 from .replica import Differences, merged, put, shown
 from .runner import ModuleState, PassRules
-from .side_effects import SideEffectFinder, advanced
+from .side_effects import advanced
 from .tracker import StateTracker
 from .trees import from_state_dict, to_state_dict
 
@@ -44,18 +44,18 @@ from .trees import from_state_dict, to_state_dict
 class ModuleLearner(Learner[nn.Module, ModuleState]):
     """A module that is passed in changes only in `receive`, `accumulate` and `restore`."""
 
+    inspector_type = Inspector
+
     def __init__(self, model: Model[ModuleState]) -> None:
         super().__init__(model)
         self._backend = cast(ModuleBackend, model.backend)
-        self._tracker, self._reference = (
-            StateTracker(self._backend),
-            Reference(model, self.warnings.add),
-        )
-        self._rules, self._is_calibrated = PassRules(), False
+        self._tracker = StateTracker(self._backend)
+        self._reference = Reference(model, self.warnings.add)
+        self._inspector, self._is_calibrated = self.inspector_type(model, self.warnings.add), False
         self._schedule: Sequence[Rates] = ()
 
     def _state(self, changes: Differences) -> ModuleState:
-        return ModuleState(changes, self._rules, self._schedule)
+        return ModuleState(changes, self._inspector.rules, self._schedule)
 
     def initial(self) -> nn.Module:
         with LOCK:
@@ -67,10 +67,11 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
 
     def calibrate(self, parameters: nn.Module, first: StepUnits, units_a_step: int) -> None:
         def attempt() -> None:
-            self._rules = PassRules(autocast=self._rules.autocast)
+            self._inspector.rules = PassRules(autocast=self._inspector.rules.autocast)
             calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
 
         self._verify(self._backend.definition.module, parameters, first, True, attempt)
+        self._tell_of_batch_norm(parameters, first)
         self._is_calibrated = True
 
     def follow(
@@ -78,6 +79,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
     ) -> StepInput[ModuleState]:
         self.model.encoding.make_room(len(units.numbers))
         tracker, changes = self._tracker, self.state_of(parameters).changes
+        self._tell_of_batch_norm(parameters, units)
         is_doubted = bool(tracker.new_code or tracker.new_objects or tracker.is_another)
         if tracker.new_code and not (may_renew and self._renew(parameters)):
             where = shown(sorted(tracker.new_code))
@@ -91,7 +93,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         return self._folded(self.state_of(parameters).changes)
 
     def _folded(self, changes: Differences) -> StepInput[ModuleState]:
-        changes = self._tracker.fold(changes, self._rules.side_effects.carried)
+        changes = self._tracker.fold(changes, self._inspector.rules.side_effects.carried)
         return self.model.pack(self._state(changes))
 
     def check(self, parameters: nn.Module, units: StepUnits) -> None:
@@ -130,16 +132,13 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             except InputError as error:
                 failure = error
             state = self.step_input(parameters).state
-            if not (
-                found := self._reference.difference(original, state, units, original is parameters)
-            ):
+            found = self._reference.difference(original, state, units, original is parameters)
+            if not found:
                 if failure:
                     raise failure
                 self._tracker.forget_changes()
                 return
-            # What the copy raises may come of the difference, but a refusal names its own cause.
-            is_telling = failure and not isinstance(failure.__cause__, PluginError)
-            refusal = refusal or (failure if is_telling else _refusal(units.step, found, may_renew))
+            refusal = refusal or _refusal(units.step, found, may_renew, failure)
         assert refusal
         # Leave the copies as they are by default, in case the user mends the cause and goes on.
         if may_renew:
@@ -147,32 +146,19 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         raise refusal
 
     def use_autocast(self, dtype: str | None) -> None:
-        self._rules = replace(self._rules, autocast=dtype)
+        self._inspector.rules = replace(self._inspector.rules, autocast=dtype)
 
     def _inspect(self, parameters: nn.Module, first: StepUnits) -> ModuleState:
-        state, batches = self.step_input(parameters).state, self.model.task.micro_batches(first)
-        weighing, row = inspect_loss(self._backend, state, batches, self.warnings.add)
-        self._rules = replace(self._rules, weighing=weighing, weight_of_a_row=row)
-        self._find_side_effects(state, first, 0, is_trial=True)
+        self._inspector.inspect(state := self.step_input(parameters).state, first)
         return self._state(state.changes)
 
-    def _find_side_effects(
-        self, state: ModuleState, units: StepUnits, position: int, is_trial: bool = False
-    ) -> None:
-        def search(start: ModuleState) -> None:
-            run = partial(self.model.task.run, start, step=units.step, is_trial=is_trial)
-            runner = self._backend.load(start)
-            finder = SideEffectFinder(runner.replica, run, self.warnings.add)
-            unit, other = units.take([position]), units.take([position - 1])
-            with blaming_the_model():
-                found = finder.find(self._rules.side_effects, unit, other)
-            thawed = sorted({*found.thawed, *runner.thawed})
-            self._rules = replace(self._rules, side_effects=replace(found, thawed=thawed))
-
-        # Perturbed first, since a teacher that equals its student seems to stand still.
-        with suppress(PluginError):
-            search(self._backend.perturbed(state))
-        search(state)
+    def _tell_of_batch_norm(self, module: nn.Module, units: StepUnits) -> None:
+        is_tied = any(isinstance(part, _BatchNorm) and part.training for part in module.modules())
+        if is_tied and len(self.model.task.micro_batches(units).numbers) > 1:
+            self.warnings.add(
+                "BatchNorm is in training mode, and takes its statistics over each micro-batch, "
+                "not over the whole batch. If those are too few rows, raise micro_batch."
+            )
 
     def external_state(self, parameters: nn.Module) -> dict[str, str]:
         return external_state(parameters, self._backend.definition.loss, self._tracker.code)
@@ -184,14 +170,8 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             return label_outputs(module, self._backend.definition, inputs, labels, runner.spec)
 
     def revise(self, total: VerifiedSum[ModuleState]) -> Revision | None:
-        state, units = total.input.state, total.units
-        is_untracked = total.input.layout.has_untracked(total.values)
-        for position in range(len(units.numbers)) if is_untracked else ():
-            if self.model.run(state, units.take([position]), units.step).has_untracked:
-                self._find_side_effects(state, units, position)
-                revised = self.model.pack(self._state(state.changes))
-                if not np.array_equal(revised.packed, total.input.packed):
-                    return Revision(revised, "state")
+        if reason := self._inspector.revise(total):
+            return Revision(self.model.pack(self._state(total.input.state.changes)), reason)
         return super().revise(total)
 
     def _apply(
@@ -263,7 +243,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             header, rest = unpack(arrays[RESUMPTION])
             self.model.encoding.resume(header)
             state = self._backend.read(header, rest)
-            self._rules, self._schedule = state.rules, state.schedule
+            self._inspector.rules, self._schedule = state.rules, state.schedule
             for name, value in state.changes.items():
                 put(parameters, name, value)
 
@@ -278,10 +258,15 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         return self.model.pack(self._state({})), digest("trainable", "buffer"), digest("frozen")
 
 
-def _refusal(step: int, difference: str, were_renewed: bool) -> InputError:
+def _refusal(
+    step: int, difference: str, were_renewed: bool, failure: InputError | None
+) -> InputError:
     fix = "These workers cannot be given new code. Change their factory too, and start anew."
     if were_renewed:
         fix = "Keep all that the loss reads in the module's plain attributes, or in the batch."
+    # What the copy raises may come of the difference, but a refusal names its own cause.
+    if failure and not isinstance(failure.__cause__, PluginError):
+        fix = str(failure)[0].upper() + str(failure)[1:]
     return InputError(
         f"in step {step}, the copies that compute the gradient do not give what your module gives: "
         f"{printable(difference, 600)}. {fix}"

@@ -128,10 +128,10 @@ class Reference:
     ) -> str:
         """In the child, where anything may be changed."""
         torch.set_num_threads(1)
-        copy, own = (
-            self._backend.runner,
-            Runner(self._backend.spec, self._backend.definition, Replica(original)),
-        )
+        backend, copy = self._backend, self._backend.runner
+        if not is_live:
+            copy.inputs.fit(original, None)
+        own = Runner(backend.spec, backend.definition, Replica(original))
         if "torch._dynamo" in sys.modules:
             torch.compiler.set_stance("force_eager")
         for parameter in original.parameters():

@@ -143,7 +143,7 @@ def owner_of(module: Any, name: str) -> tuple[Any, str]:
 def put(module: nn.Module, name: str, value: Value | None) -> None:
     """Make an attribute hold `value`, as far as that can be done without code."""
     owner, field = owner_of(module, name)
-    if owner is None or field in CODE:
+    if owner is None or field in CODE or (field == "training" and value is None):
         return
     if value is None:
         (owner._buffers if field in owner._buffers else vars(owner)).pop(field, None)

@@ -25,6 +25,7 @@ from .trees import to_array
 from .weighing import BY_WEIGHT, SUMMED, PassResult, graph, weight_of
 
 _ALWAYS_SENT = {"side_effects", "carried", "caches", "weighing", "weight_of_a_row", "autocast"}
+_WEIGHING = "weighing", "weight_of_a_row", "reads_eagerly"
 _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
 
 
@@ -43,12 +44,21 @@ class PassRules:
     """In the first micro-batch that had a weight. Weights count in these, so that plain means
     weigh exactly their rows."""
     autocast: str | None = None
+    is_guess: bool = False
+    """Until a trial has told a sum from a mean."""
+    retrials: int = 0
+    """How many more steps get a trial because their rows may weigh unequally."""
+    reads_eagerly: bool = False
+    """Whether a divisor that torch.compile hides is read from a second, eager pass."""
 
     def weight(self, done: PassResult, unit_size: int) -> float:
         if self.weighing != BY_WEIGHT:
             return unit_size if self.weighing == SUMMED else done.rows
         share = done.share(others_have_weights=bool(self.weight_of_a_row))
         return done.rows if share is None else share / (self.weight_of_a_row or 1)
+
+    def weighs_as(self, other: "PassRules") -> bool:
+        return all(getattr(self, name) == getattr(other, name) for name in _WEIGHING)
 
     def to_header(self) -> Header:
         """Its keys are part of the stored format."""
@@ -132,12 +142,22 @@ class Runner:
             nodes = list(graph(done.loss)) if is_trial else []
             gradients = backward(done.loss, self.parameters)
             is_random = is_trial and generators != _generator_states()
+        if weight is None and self.rules.reads_eagerly:
+            weight = self._eager_weight(batch, seed)
         gradient = [gradients.pop(name, None) for name in self.wanted]
         self.thawed.update(gradients)
         is_given = done.weight is not None
         return PassResult(
             gradient, done.loss.item(), rows, weight, is_given, nodes, is_random, bool(gradients)
         )
+
+    def _eager_weight(self, batch: object, seed: int) -> float | None:
+        before = self.replica.snapshot(lambda numbers: not isinstance(numbers, nn.Parameter))
+        try:
+            with self.seeded(seed), torch.compiler.set_stance("force_eager"):
+                return weight_of(self.forward(batch).loss)
+        finally:
+            before.restore()
 
     def finish(self, done: PassResult, weight: float) -> UnitResult:
         """The unit's result, with its changes to the module, which are then undone."""

@@ -84,6 +84,7 @@ class SideEffectFinder:
     def find(self, known: SideEffects, unit: Units, other: Units) -> SideEffects:
         """`known`, with a place for all that `unit` changes."""
         replica = self._replica
+        replica.has_undone = False
         with replica.borrowed():
             self._run(unit)
             first = replica.changes()

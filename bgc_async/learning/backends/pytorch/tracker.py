@@ -43,9 +43,9 @@ class StateTracker:
 
     def forget_changes(self) -> None:
         self.new_code: set[str] = set()
-        """Where it has got other functions, hooks or children, which the copies lack."""
+        """Where it has got other functions, hooks, children or objects, which the copies lack."""
         self.new_objects: set[str] = set()
-        """Where it has changed in some other way that values cannot describe."""
+        """Where an object has changed that the copies could not be given."""
         self.is_another = False
         """Whether it is not the same object as before."""
 
@@ -81,7 +81,9 @@ class StateTracker:
     def _note(self, module: nn.Module, code: dict[str, list[object]], unsent: Differences) -> None:
         for name in unsent.keys() | self._unsent.keys():
             old, new = self._unsent.get(name), unsent.get(name)
-            if not (new.equals(old) if new else name in unsent.keys() & self._unsent.keys()):
+            if (name in unsent) != (name in self._unsent):
+                self.new_code.add(name)
+            elif old is not new and not (new and new.equals(old)):
                 (self.new_code if name.endswith(CODE) else self.new_objects).add(name)
         # Another module has other functions even if it is a faithful copy.
         is_same = module is self._module

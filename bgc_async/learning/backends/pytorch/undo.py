@@ -74,7 +74,7 @@ class Snapshot:
         self._tensors = [(one, one.detach(), one.requires_grad) for one in tensors if one.is_leaf]
         arrays = [one for one in found if isinstance(one, np.ndarray) and not one.dtype.hasobject]
         self._numbers = [(one, one.detach().clone()) for one in tensors if keeps(one)]
-        self._arrays = [(one, one.copy()) for one in arrays if keeps(one)]
+        self._arrays = [(one, np.array(one, order="C")) for one in arrays if keeps(one)]
 
     def restore(self) -> bool:
         """Returns whether anything had changed."""
@@ -95,6 +95,6 @@ class Snapshot:
                 tensor.detach().copy_(numbers)
                 has_changed = True
         for array, saved in self._arrays:
-            if array.tobytes() != saved.tobytes():
+            if not same_bytes(*(np.ravel(one).view(np.uint8) for one in (array, saved))):
                 array[...], has_changed = saved, True
         return has_changed

@@ -6,8 +6,8 @@ each mean for the backward pass, so it is read from the graph, at no cost to the
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from torch import Tensor
 
 from ....samples import Array
 from ...results import UnitResult
-from .batches import count_rows, part
 
 BY_WEIGHT, BY_ROWS, SUMMED = "weight", "rows", "sum"
 """How the micro-batches of a step are put together."""
@@ -59,22 +58,29 @@ def distance(terms: Sequence[tuple[float, PassResult | UnitResult]]) -> float:
     return math.sqrt(squares[0] / squares[1:].max()) if squares[0] else 0.0
 
 
-def choose_weighing(
-    run: Callable[[object], PassResult], batches: Sequence[object]
-) -> tuple[str, bool]:
-    """The rule under which uneven parts of each batch add up to it, and whether one does."""
-    rules, shows_a_sum = [BY_WEIGHT, BY_ROWS, SUMMED], False
-    for batch in batches:
-        rows = count_rows(batch)
-        cut = max(1, rows // 3)
-        whole, *parts = map(run, (batch, part(batch, 0, cut, rows), part(batch, cut, rows, rows)))
-        if whole.is_weight_given:
-            rules = [rule for rule in rules if rule == BY_WEIGHT]
-        rules = [rule for rule in rules if _adds_up(rule, whole, parts)]
-        # Beside an empty part, a mean is also the sum of its parts.
-        shows_a_sum |= all(abs(one.loss) > 0 for one in parts)
-    rules = [rule for rule in rules if rule != SUMMED or shows_a_sum]
-    return (rules[0], True) if rules else (BY_WEIGHT, False)
+@dataclass
+class Trial:
+    """What passes on some rows, whole and in parts, show of how the loss adds up."""
+
+    fitting: list[str] = field(default_factory=lambda: [BY_WEIGHT, BY_ROWS, SUMMED])
+    passes: list[PassResult] = field(default_factory=list)
+    is_decisive: bool = False
+    """Beside a part with no loss, a mean is also the sum of its parts."""
+    is_uneven: bool = False
+    """Whether rows were seen to weigh unequally."""
+    is_compiled: bool = False
+    """Whether torch.compile hides the divisor."""
+    error: str = ""
+    """What the module raised, where it could not be tried."""
+
+    def add(self, whole: PassResult, parts: Sequence[PassResult]) -> None:
+        allowed = [BY_WEIGHT] if whole.is_weight_given else self.fitting
+        self.fitting = [r for r in self.fitting if r in allowed and _adds_up(r, whole, parts)]
+        self.is_decisive |= all(abs(one.loss) > 0 for one in parts)
+        self.is_uneven |= len({(one.weight or 0) / one.rows for one in parts}) > 1
+        is_compiled = any(node.name().startswith("CompiledFunction") for node in whole.nodes)
+        self.is_compiled |= is_compiled and whole.weight is None
+        self.passes.append(replace(whole, gradient=(), nodes=()))
 
 
 def _adds_up(rule: str, whole: PassResult, parts: Sequence[PassResult]) -> bool:
