@@ -53,7 +53,7 @@ $(VENV)/.dev: $(VENV)/.base
 	@touch $@
 
 $(VENV)/.extras: $(VENV)/.dev
-	$(INSTALL) '$(TORCH)' dask-jobqueue transformers peft --editable '.[torch,dask]'
+	$(INSTALL) '$(TORCH)' dask-jobqueue transformers peft expecttest --editable '.[torch,dask]'
 	@touch $@
 
 $(VENV)/arm/python: tests/emulate-arm | $(BIN)/python
