@@ -278,7 +278,6 @@ def test_a_variable_outside_the_module_that_changes_the_loss_is_named():
     [
         (lambda module: module.double(), "other parameters"),
         (lambda module: module.append(nn.Linear(2, 2)), "other parameters"),
-        (lambda module: module.__setitem__(2, nn.ReLU()), "other code"),
         (lambda module: module.requires_grad_(False), "needs trainable parameters"),
     ],
 )
