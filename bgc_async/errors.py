@@ -16,10 +16,10 @@ class InputError(BgcError, ValueError):
 class UnportableError(InputError):
     """The model needs something for which no two CPUs are sure to give the same bits."""
 
-    def __init__(self, what: object) -> None:
+    def __init__(self, what: object, fix: str = "Use other operators, in float32") -> None:
         super().__init__(
-            f"--portable does not cover {what}. Use other operators, in float32, or train without "
-            "--portable on like machines. No worker is accused."
+            f"--portable does not cover {what}. {fix}, or train without --portable on like "
+            "machines. No worker is accused."
         )
 
 

@@ -135,9 +135,7 @@ def rrelu_with_noise(
 def multinomial(
     weights: Tensor, count: int, replacement: bool = False, generator: Any = None
 ) -> Tensor:
-    require(
-        weights.numel() and weights.min() >= 0 and weights.isfinite().all(), "invalid probabilities"
-    )
+    require(((weights >= 0) & weights.isfinite()).all(), "invalid probabilities")
     if not replacement:
         return topk(weights / exponential(weights, generator=generator), count)[1]  # type: ignore[no-any-return]
     ends = np.cumsum(weights.double().numpy(force=True), axis=-1)

@@ -190,6 +190,7 @@ def _sequences(scores: Tensor, targets: Tensor, times: Any, lengths: Any, blank:
         labels[1::2] = (
             targets[sample, :length] if targets.ndim > 1 else targets[start : start + length]
         ).numpy()
+        require(0 <= labels.min() <= labels.max() < wide.shape[2], "a CTC label is not a class")
         start += length
         yield wide[:time, sample], labels
 

@@ -1,5 +1,6 @@
 """The dispatch mode, and the switches that keep fused kernels from being chosen ahead of it."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -8,12 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from ..errors import UnportableError
 from . import draws, losses, norms, pointwise, products, reductions, resampling, scatters
-from .registry import ANY_DTYPE, EXACT, OPERATORS
+from .arguments import ArgumentCheck
+from .handover import Watch, refusing_handovers
+from .registry import (
+    ANY_DTYPE,
+    COMPOSITE,
+    EXACT,
+    OPERATORS,
+    base_name,
+    has_fractions,
+    is_composite,
+    is_exact,
+    is_view,
+)
 
 _REGISTERED = draws, losses, norms, pointwise, products, reductions, resampling, scatters
 _COVERED = {
@@ -26,21 +38,23 @@ _COVERED = {
     torch.int64,
 }
 _UNROUNDED = torch.float16, torch.bfloat16, torch.float64
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_NO_DISPATCH = Tensor.__torch_dispatch__
 Handler = Callable[..., Any]
 
 
-class Portable(TorchDispatchMode):
+class Portable(Watch):  # type: ignore[no-untyped-call]
     def __init__(self, is_strict: bool) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__(strays=[])
         self._is_strict, self._decomposing = is_strict, list[Any]()
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Otherwise the first operator imports the compiler, which takes seconds.
-        return False
+        self._thread, self._calls = threading.get_ident(), 0
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if threading.get_ident() != self._thread:
+            # TorchScript's `fork` takes the mode along to a thread of its own.
+            return super().__torch_dispatch__(op, types, args, kwargs)
+        self._calls += 1
+        if subclasses := [kind for kind in types if kind.__torch_dispatch__ is not _NO_DISPATCH]:
+            return self._unwrap(op, subclasses, args, kwargs or {})
         try:
             return (_HANDLERS.get(op) or _resolve(op))(self, *args, **kwargs or {})
         except UnportableError:
@@ -48,12 +62,29 @@ class Portable(TorchDispatchMode):
                 raise
             return op(*args, **kwargs or {})
 
+    def _unwrap(self, op: Any, subclasses: list[Any], args: Any, kwargs: Any) -> Any:
+        """Only a subclass knows where its values are. The operators it calls come back here."""
+        for kind in subclasses:
+            calls = self._calls
+            with self:
+                result = kind.__torch_dispatch__(op, tuple(subclasses), args, kwargs)
+            if result is NotImplemented:
+                continue
+            is_unseen = self._calls == calls and not is_exact(op) and has_fractions(result)
+            if is_unseen and self._is_strict:
+                raise UnportableError(
+                    f"{op} on a {kind.__name__}, which calls PyTorch's kernel directly",
+                    "Use a plain tensor",
+                )
+            return result
+        return NotImplemented
+
     def decompose(self, op: Any, *args: Any, **kwargs: Any) -> Any:
         from torch._decomp import decomposition_table
 
         function: Handler | None
-        if _is_composite(op):
-            function = partial(op._op_dk, _COMPOSITE)
+        if is_composite(op):
+            function = partial(op._op_dk, COMPOSITE)
         elif op.namespace == "prims":
             function = getattr(op, "impl_aten", None)
         else:
@@ -74,33 +105,36 @@ class Portable(TorchDispatchMode):
 _HANDLERS: dict[Any, Handler] = {}
 
 
-def _is_composite(op: Any) -> bool:
-    """In C++. Those that are written in Python exist only once something has imported them."""
-    return torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), _COMPOSITE)
-
-
 def _resolve(op: Any) -> Handler:
-    name, handler = op.overloadpacket.__name__, None
-    base = name.removesuffix("_") if op.namespace == "aten" and name[-2:] != "__" else ""
+    name, base = op.overloadpacket.__name__, base_name(op)
     outputs = [argument.name for argument in op._schema.arguments if argument.is_out]
-    if op.namespace == "profiler" or (
-        op.namespace == "aten" and op.is_view and not _is_composite(op)
-    ):
+    handler: Handler
+    if is_view(op):
         handler = partial(_passed, op)
     elif base in EXACT:
         handler = partial(_exact, op)
     elif base.startswith("_foreach_"):
         handler = partial(_each, getattr(torch.ops.aten, name.removeprefix("_foreach_"), None), op)
-    elif base in OPERATORS and not _is_composite(op):
+        handler = partial(_checked, ArgumentCheck(op), handler)
+    elif base in OPERATORS and not is_composite(op):
         handler = partial(_replaced, op, OPERATORS.get(name, OPERATORS[base]), base in ANY_DTYPE)
         if outputs or base != name:
             handler = partial(_written, handler, outputs)
+        handler = partial(_checked, ArgumentCheck(op), handler)
         if torch.Tag.nondeterministic_seeded not in op.tags and base not in ANY_DTYPE:
             handler = partial(_unless_whole, op, handler)
     else:
-        handler = partial(_unless_whole, op, lambda mode, *a, **k: mode.decompose(op, *a, **k))
+        handler = partial(_decomposed, op)
+        # A composite is PyTorch's own code, checks included.
+        if op.namespace == "aten" and not is_composite(op):
+            handler = partial(_checked, ArgumentCheck(op), handler)
+        handler = partial(_unless_whole, op, handler)
     _HANDLERS[op] = handler
     return handler
+
+
+def _decomposed(op: Any, mode: Portable, /, *args: Any, **kwargs: Any) -> Any:
+    return mode.decompose(op, *args, **kwargs)
 
 
 def _passed(op: Any, _: Portable, /, *args: Any, **kwargs: Any) -> Any:
@@ -114,17 +148,18 @@ def _exact(op: Any, _: Portable, /, *args: Any, **kwargs: Any) -> Any:
     return result
 
 
-def _has_fractions(value: object) -> bool:
-    if isinstance(value, Tensor):
-        return value.is_floating_point() or value.is_complex()
-    return isinstance(value, list | tuple) and any(map(_has_fractions, value))
+def _checked(
+    check: ArgumentCheck, handler: Handler, mode: Portable, /, *args: Any, **kwargs: Any
+) -> Any:
+    check(args, kwargs)
+    return handler(mode, *args, **kwargs)
 
 
 def _unless_whole(op: Any, handler: Handler, mode: Portable, /, *args: Any, **kwargs: Any) -> Any:
     """Arithmetic on whole numbers is exact in any order."""
-    if not (_has_fractions(args) or _has_fractions(list(kwargs.values()))):
+    if not (has_fractions(args) or has_fractions(list(kwargs.values()))):
         result = op(*args, **kwargs)
-        if not _has_fractions(result):
+        if not has_fractions(result):
             return result
     return handler(mode, *args, **kwargs)
 
@@ -183,5 +218,8 @@ def portable(is_strict: bool = True) -> Iterator[None]:
         )
         torch._C._set_mkldnn_enabled(False)
         torch.backends.mha.set_fastpath_enabled(False)
-        with sdpa_kernel(SDPBackend.MATH), Portable(is_strict):
+        mode = Portable(is_strict)
+        if is_strict:
+            stack.enter_context(refusing_handovers(mode))
+        with sdpa_kernel(SDPBackend.MATH), mode:
             yield

@@ -258,6 +258,7 @@ def convolution(
     require(
         source.dtype == weight.dtype == torch.float32, "Input and weight types should be the same"
     )
+    require(bias is None or bias.dtype == source.dtype, "Input and bias types should be the same")
     shape = _Geometry(weight, stride, padding, dilation, groups)
     if transposed:
         extra = list(output_padding) * (len(shape.kernel) // len(output_padding))

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPERATORS: dict[str, Callable[..., Any]] = {}
@@ -35,7 +37,8 @@ EXACT = frozenset(
     squeeze unsqueeze transpose t as_strided detach randint randint_like randperm random
     _assert_async _assert_scalar _assert_tensor_metadata _nested_tensor_from_mask_left_aligned
     median nanmedian kthvalue mode unique_consecutive unique_dim _unique2 masked_scatter_backward
-    as_strided_scatter _sparse_coo_tensor_with_dims_and_tensors _to_dense _to_sparse
+    diagonal_scatter as_strided_scatter
+    _sparse_coo_tensor_with_dims_and_tensors _to_dense _to_sparse
     """.split()  # noqa: SIM905
 )
 """Operators that only move, compare or select values, or that round once."""
@@ -52,6 +55,34 @@ def operator(*names: str, any_dtype: bool = False) -> Callable[[Function], Funct
         return function
 
     return register
+
+
+def base_name(op: Any) -> str:
+    """The name that an ATen operator shares with its in-place form. Other operators have none."""
+    name: str = op.overloadpacket.__name__
+    return name.removesuffix("_") if op.namespace == "aten" and name[-2:] != "__" else ""
+
+
+def is_composite(op: Any) -> bool:
+    """In C++. Those that are written in Python exist only once something has imported them."""
+    return torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), COMPOSITE)
+
+
+def is_view(op: Any) -> bool:
+    """Or a mark for the profiler, which computes nothing either."""
+    return op.namespace == "profiler" or (
+        op.namespace == "aten" and op.is_view and not is_composite(op)
+    )
+
+
+def is_exact(op: Any) -> bool:
+    return is_view(op) or base_name(op) in EXACT
+
+
+def has_fractions(value: object) -> bool:
+    if isinstance(value, torch.Tensor):
+        return value.is_floating_point() or value.is_complex()
+    return isinstance(value, list | tuple) and any(map(has_fractions, value))
 
 
 def require(condition: object, problem: str) -> None:
