@@ -31,7 +31,9 @@ def tensors_in(values: Iterable[object]) -> list[Tensor]:
 def _would_crash(name: str, given: dict[str, Any]) -> bool:
     """PyTorch's kernel does not check these sizes, so they are left to ours."""
     if name.startswith("_embedding_bag"):
-        return not given["offsets"].numel()
+        offsets = given["offsets"]
+        has_no_bag = offsets.numel() <= given.get("include_last_offset", False)
+        return bool(has_no_bag or offsets.min() < 0 or offsets.max() > given["indices"].numel())
     if "batch_norm" in name and given["input"].ndim > 1:
         per_channel = tensors_in(map(given.get, ("weight", "bias", "running_mean", "running_var")))
         return any(x.numel() != given["input"].shape[1] for x in per_channel)

@@ -163,6 +163,10 @@ def _embedding_bag(
     padding: int = -1,
 ) -> tuple[Tensor, ...]:
     index, count = index.long(), len(offsets) - has_last_offset
+    require(
+        count >= 0 and not offsets[:1].any() and ((offsets >= 0) & (offsets <= len(index))).all(),
+        "a bag's offsets must start at 0 and stay within the indices",
+    )
     bags = torch.bucketize(torch.arange(len(index)), offsets.long(), right=True) - 1
     kept = bags.masked_fill((index == padding) | (bags >= count), -1)
     rows, sizes = weight.index_select(0, index), torch.bincount(kept + 1, minlength=count + 1)[1:]

@@ -64,17 +64,23 @@ def test_the_trial_changes_no_target_statistic_or_generator():
     [
         lambda: ctc(label=10**12),
         lambda: ctc(label=-1),
+        lambda: F.embedding_bag(LABELS, X, torch.tensor([0, 10**12, 2]), mode="max"),
         lambda: torch.native_batch_norm(X, None, None, X[0, :0], X[0, :0], True, 0.1, 1e-5),
     ],
 )
 def test_what_pytorch_would_read_out_of_bounds_is_refused(function):
-    with portable(), pytest.raises(RuntimeError, match=r"not a class|of 3 elements"):
+    with (
+        portable(),
+        pytest.raises(RuntimeError, match=r"not a class|within the indices|of 3 elements"),
+    ):
         function()
 
 
 def test_batches_of_nothing_give_nothing():
     with portable():
         bags = F.embedding_bag(LABELS, X, LABELS[:0], mode="sum", per_sample_weights=X[:, 0])
+        assert bags.shape == (0, 3)
+        bags = F.embedding_bag(LABELS, X, LABELS[:1], mode="max", include_last_offset=True)
         assert bags.shape == (0, 3)
         assert torch.multinomial(X[:0], 2, True).shape == (0, 2)
 
