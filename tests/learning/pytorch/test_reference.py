@@ -205,6 +205,29 @@ def test_a_difference_that_fresh_copies_keep_is_named_and_the_loop_can_go_on():
         assert_is_plain(cluster, module)
 
 
+def test_a_micro_batch_with_no_loss_proves_nothing():
+    module = Managed(8, 2)
+    module.manager = type("Manager", (), {"epoch": 1})()
+    with protect(module, classify, **SINGLE) as cluster:
+        cluster.backward((BATCH[0], BATCH[1] * 0 - 100))
+        with pytest.raises(InputError, match="differ in manager"):
+            cluster.backward((BATCH[0], torch.where(torch.arange(24) < 20, -100, BATCH[1])))
+
+
+def test_workers_follow_a_global_hook():
+    with protect(module := small(), classify, micro_batch=4, **CLUSTER) as cluster:
+        assert_is_plain(cluster, module)
+        with nn.modules.module.register_module_forward_hook(lambda _, __, out: 2 * out):
+            assert_is_plain(cluster, module)
+        assert_is_plain(cluster, module)
+
+
+def test_train_says_that_it_runs_no_hooks_on_parameters():
+    (module := small())[0].bias.register_hook(torch.zeros_like)
+    (text,) = bgc_async.train(DATA, model=module, steps=1, **SINGLE).warnings
+    assert "hooks on 0.bias are not run" in text
+
+
 def test_a_change_that_nothing_announces_is_found_by_a_later_check(monkeypatch):
     monkeypatch.setattr(reference, "_SHARE_OF_THE_TIME", float("inf"))
     module = small()
@@ -223,12 +246,13 @@ def test_the_check_leaves_no_trace(monkeypatch):
     monkeypatch.setattr(reference, "_SHARE_OF_THE_TIME", float("inf"))
     module, calls = nn.Sequential(Capturing(), nn.Dropout()), []
     module[0].layers[0].bias.register_hook(calls.append)
+    module.append(nn.BatchNorm1d(2)).share_memory()
     state = torch.get_rng_state()
     with protect(module, classify, **SINGLE) as cluster:
         for _ in range(3):
             cluster.backward(BATCH)
     assert (len(calls), hasattr(module[0], "is_hooked")) == (3, False)
-    assert not module[0].layers[0]._forward_hooks
+    assert (module[0].layers[0]._forward_hooks, module[2].num_batches_tracked) == ({}, 3)
     assert torch.equal(torch.get_rng_state(), state)
 
 

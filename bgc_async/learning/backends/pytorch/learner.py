@@ -70,8 +70,15 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             self._inspector.rules = PassRules(autocast=self._inspector.rules.autocast)
             calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
 
-        self._verify(self._backend.definition.module, parameters, first, True, attempt)
+        original = self._backend.definition.module
+        self._verify(original, parameters, first, True, attempt)
         self._tell_of_batch_norm(parameters, first)
+        hooked = [name for name, p in original.named_parameters() if p._backward_hooks]
+        if hooked and original is not parameters:
+            self.warnings.add(
+                f"the hooks on {shown(hooked)} are not run, since training works on a copy. Change "
+                "the gradient in the optimiser, or keep your own loop and use protect()."
+            )
         self._is_calibrated = True
 
     def follow(

@@ -8,7 +8,6 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 from time import monotonic
 from typing import cast
@@ -20,6 +19,7 @@ from torch import nn
 from ....text import describe
 from ...forking import ChildError, in_child
 from ...model import Model
+from ...packing import Header, pack, unpack
 from ...results import Arrays
 from ...seeding import LOCK
 from ...units import StepUnits, Units
@@ -27,34 +27,37 @@ from .backend import ModuleBackend
 from .cloning import make_contiguous
 from .replica import Replica, differences, inventory, merged, shown
 from .runner import ModuleState, Runner, backward
+from .values import is_dense
 
 _SHARE_OF_THE_TIME = 0.005
 """Workers' copies are checked as often, and a fork slows the writes that follow it."""
+_MOST_INCONCLUSIVE = 16
+"""Steps in a row with no loss to compare."""
 _TOLERANCE, _TOLERANCE_IN_HALVES = 1e-4, 5e-2
 _NO_BACKWARD = "autograd's threading"
 """In what PyTorch raises in a child of a process that has run autograd on an accelerator."""
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _Pass:
     loss: float = math.nan
     gradients: Arrays | None = None
     error: str = ""
 
 
-def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Outcome:
+def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
     """It asks nothing of the rules for a pass, and takes every parameter's gradient."""
     loss = math.nan
     try:
         with runner.seeded(seed) as module:
             done = runner.forward(runner.batch(unit))
             loss = done.loss.item()
-            return _Outcome(loss, backward(done.loss, dict(module.named_parameters())))
+            return _Pass(loss, backward(done.loss, dict(module.named_parameters())))
     except Exception as error:
-        return _Outcome(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
+        return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
 
 
-def _gap(ours: _Outcome, theirs: _Outcome, tolerance: float) -> str:
+def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
     """How the copy's outcome differs from the original's, beyond rounding."""
     if ours.error or theirs.error:
         culprit = "the copy" if ours.error else "the module itself"
@@ -79,10 +82,25 @@ def _gap(ours: _Outcome, theirs: _Outcome, tolerance: float) -> str:
     return ""
 
 
+def _make_plain(module: nn.Module) -> None:
+    """Take from a child's view of the user's module what may rightly differ from a copy."""
+    for parameter in module.parameters():
+        # These hooks get the step's mean gradient, at the main node.
+        for hooks in parameter._backward_hooks, parameter._post_accumulate_grad_hooks:
+            (hooks or {}).clear()
+        parameter.grad = None
+    # A write to shared memory would reach the parent.
+    for tensor in filter(is_dense, chain(module.parameters(), module.buffers())):
+        if tensor.untyped_storage().is_shared():
+            tensor.data = tensor.data.clone()
+    # Dropout draws its mask in the order of the memory.
+    make_contiguous(module)
+
+
 class Reference:
     def __init__(self, model: Model[ModuleState], warn: Callable[[str], None]) -> None:
         self._model, self._backend, self._warn = model, cast(ModuleBackend, model.backend), warn
-        self._due, self._is_possible = 0.0, True
+        self._due, self._inconclusive, self._has_failed = 0.0, 0, False
 
     @property
     def is_due(self) -> bool:
@@ -92,66 +110,58 @@ class Reference:
         self, original: nn.Module, state: ModuleState, units: StepUnits, is_live: bool
     ) -> str:
         """In words, or nothing. Unless the original `is_live`, it is first given the state."""
-        started, batches = monotonic(), self._model.task.micro_batches(units)
-        unit = batches.take([units.step % len(batches.numbers)])
-        compare = partial(
-            self._compare,
-            original,
-            state,
-            unit,
-            self._model.task.seed_of(unit, units.step),
-            is_live,
-        )
-        found = ""
+        if self._has_failed and not self.is_due:
+            return ""
+        started, self._has_failed = monotonic(), False
         try:
             if not all(one.is_cpu for one in chain(original.parameters(), original.buffers())):
                 raise ChildError("it is on an accelerator")
-            if self._is_possible:
-                self._backend.load(state)
-                with LOCK:
-                    found = (
-                        in_child(lambda: np.frombuffer(compare().encode(), np.uint8))
-                        .tobytes()
-                        .decode()
-                    )
+            self._backend.load(state)
+            with LOCK:
+                reply = in_child(lambda: pack(self._compare(original, state, units, is_live), []))
+            found = unpack(reply)[0]
+            self._inconclusive = 0 if found["is_conclusive"] else self._inconclusive + 1
+            if self._inconclusive >= _MOST_INCONCLUSIVE:
+                raise ChildError("the loss gives no gradient there")
+            if found["difference"] or self._inconclusive:
+                self._due = 0
+                return str(found["difference"])
         except ChildError as error:
-            self._is_possible = False
+            self._has_failed = True
             self._warn(
-                f"the copies that compute the gradient cannot be checked against your module, as "
+                "the copies that compute the gradient cannot be checked against your module, as "
                 f"that takes a forked process, and {error}. Compare one step with plain PyTorch."
             )
-        self._due = 0 if found else monotonic() + (monotonic() - started) / _SHARE_OF_THE_TIME
-        return found
+        self._due = monotonic() + (monotonic() - started) / _SHARE_OF_THE_TIME
+        return ""
 
     def _compare(
-        self, original: nn.Module, state: ModuleState, unit: Units, seed: int, is_live: bool
-    ) -> str:
+        self, original: nn.Module, state: ModuleState, units: StepUnits, is_live: bool
+    ) -> Header:
         """In the child, where anything may be changed."""
+        backend, copy, task = self._backend, self._backend.runner, self._model.task
         torch.set_num_threads(1)
-        backend, copy = self._backend, self._backend.runner
+        if "torch._dynamo" in sys.modules:
+            torch.compiler.set_stance("force_eager")
+        _make_plain(original)
         if not is_live:
             copy.inputs.fit(original, None)
         own = Runner(backend.spec, backend.definition, Replica(original))
-        if "torch._dynamo" in sys.modules:
-            torch.compiler.set_stance("force_eager")
-        for parameter in original.parameters():
-            # These hooks get the step's mean gradient, at the main node.
-            parameter.grad = None
-            for hooks in parameter._backward_hooks, parameter._post_accumulate_grad_hooks:
-                (hooks or {}).clear()
-        # Dropout draws its mask in the order of the memory.
-        make_contiguous(original)
         own.rules = state.rules
-        own.replica.load(
-            inventory(original) if is_live else merged(self._backend.base, state.changes)
-        )
+        own.replica.load(inventory(original) if is_live else merged(backend.base, state.changes))
         unlike = shown(list(differences(inventory(original), inventory(copy.replica.module)))[:4])
-        # The second pass shows whatever the first has left behind.
-        for _ in range(2):
+
+        def on_the_copy(unit: Units) -> _Pass:
             with copy.replica.borrowed():
-                ours = _plain_pass(copy, unit, seed)
+                return _plain_pass(copy, unit, task.seed_of(unit, units.step))
+
+        batches = task.micro_batches(units)
+        for position in np.roll(np.arange(len(batches.numbers)), -units.step).tolist():
+            if abs(on_the_copy(unit := batches.take([position])).loss) > 0:
+                break
+        # A second pass shows whatever the first has left behind.
+        ours, theirs = on_the_copy(unit), _plain_pass(own, unit, task.seed_of(unit, units.step))
         is_coarse = state.rules.autocast or any(p.element_size() < 4 for p in original.parameters())
-        gap = _gap(
-            ours, _plain_pass(own, unit, seed), _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE
-        )
-        return f"{gap}, and they differ in {unlike}" if gap and unlike else gap
+        gap = _gap(ours, theirs, _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE)
+        difference = f"{gap}, and they differ in {unlike}" if gap and unlike else gap
+        return {"difference": difference, "is_conclusive": bool(gap) or abs(theirs.loss) > 0}

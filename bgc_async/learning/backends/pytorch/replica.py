@@ -99,7 +99,8 @@ def inventory_and_code(module: nn.Module) -> tuple[Inventory, dict[str, list[obj
             capture.code += hooks_of(owner_of(module, name)[0])
         if capture.code:
             code[name], capture.code = capture.code, []
-    return values, code
+    shared = nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks
+    return values, code | {"global hooks": [hook for table in shared for hook in table.values()]}
 
 
 def shown(names: Iterable[str]) -> str:
