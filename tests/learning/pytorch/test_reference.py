@@ -164,13 +164,25 @@ def test_a_hook_that_stores_on_the_module(monkeypatch, name, reads):
         return error + (given if reads == "its argument" else module).features["inner"].mean()
 
     with protect(module, compute_loss, micro_batch=4, **CLUSTER) as cluster:
-        if (name, reads) == ("partial", "the user's module"):
-            compute_loss(module, BATCH)
-            with pytest.raises(InputError, match=r"through a variable|your module gives"):
-                cluster.backward(BATCH)
-        else:
+        assert_is_plain(cluster, module, compute_loss)
+    assert len(events(cluster.run_dir, "step")[0]["responses"]) == 3
+
+
+def test_a_loss_that_reads_the_users_own_hook_object():
+    class Recorder:
+        features = None
+
+        def record(self, layer, inputs, output):
+            self.features = output
+
+    def compute_loss(module, batch):
+        return classify(module, batch) + recorder.features.square().mean()
+
+    (module := small())[1].register_forward_hook((recorder := Recorder()).record)
+    with protect(module, compute_loss, micro_batch=4, **CLUSTER, attacks={0: "nudge"}) as cluster:
+        for _ in range(2):
             assert_is_plain(cluster, module, compute_loss)
-            assert len(events(cluster.run_dir, "step")[0]["responses"]) == 3
+    assert (cluster.convicted, warnings_of(cluster)) == ([0], [])
 
 
 def test_a_compiled_forward_method():

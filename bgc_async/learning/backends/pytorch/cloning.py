@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .replica import hooks_of
 from .undo import reachable
 from .values import is_dense
 
@@ -107,11 +108,17 @@ def _is_code_or_tuple(value: object) -> bool:
 
 
 def cloned(module: nn.Module, rebinds: bool = True) -> nn.Module:
-    """A contiguous copy on the CPU, with no gradients."""
+    """A contiguous copy on the CPU, with no gradients.
+
+    Unless it `rebinds`, it shares the original's functions and hooks, and so whatever they store.
+    """
     # A tensor with a history cannot be deep-copied.
     computed = (one for one in reachable(module) if isinstance(one, Tensor) and not one.is_leaf)
     memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in computed}
     rebinder = _Rebinder(module, memo) if rebinds else None
+    for hook in () if rebinds else chain.from_iterable(map(hooks_of, module.modules())):
+        if not isinstance(getattr(hook, "__self__", hook), nn.Module):
+            memo[id(hook)] = hook
     # TorchScript would copy parameters with a history, and without one it forgets requires_grad.
     with torch.no_grad():
         clone = copy.deepcopy(module, memo).cpu()

@@ -129,7 +129,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
     ) -> None:
         """Raises unless the copies, renewed if need be, give the gradient that `original` gives."""
         refusal, self.checks = None, self.checks + 1
-        # A hook and a loss may both name the user's module, and then only the shared hook works.
+        # A loss may read what the user's own hook object stores, and then that must be shared.
         for rebinds in (None, True, False) if may_renew else (None,):
             if rebinds is not None and not self._renew(original, rebinds):
                 break
