@@ -103,11 +103,11 @@ def judge(name, *features):
     return UNBUILT, cause, ()
 
 
-# The two long sweeps are kept apart, as xdist never takes a worker's next test from it.
+# In thirds, which xdist shares out. CI has time for the first.
 @pytest.mark.parametrize(
     ("names", "least", "share"),
-    [(TEXT, 180, 0.97), (VISION | SPEECH, 12, 1)],
-    ids=["text", "vision and speech"],
+    [*((list(TEXT)[start::3], 60, 0.97) for start in range(3)), (VISION | SPEECH, 12, 1)],
+    ids=["text", "more_text-1", "more_text-2", "vision and speech"],
 )
 @pytest.mark.parametrize("features", [(), FEATURES], ids=["plain", "all features"])
 def test_none_is_silently_wrong_and_enough_are_right(features, names, least, share):
