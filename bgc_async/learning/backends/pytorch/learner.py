@@ -1,7 +1,6 @@
 """The main node's part of a PyTorch model. Its parameters are a module."""
 
-import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -12,9 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ....digests import vector_digest
-from ....errors import InputError, PluginError
 from ....samples import Array
-from ....text import printable
 from ...backend import cut
 from ...calibration import calibrate
 from ...encodings.fixed_point import FixedPoint
@@ -33,7 +30,7 @@ from .fitting import label_outputs
 from .inspection import Inspector
 from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
-from .reference import Reference
+from .renewal import Renewal
 from .replica import Differences, merged, put, shown
 from .runner import ModuleState, PassRules
 from .side_effects import advanced
@@ -50,7 +47,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         super().__init__(model)
         self._backend = cast(ModuleBackend, model.backend)
         self._tracker = StateTracker(self._backend)
-        self._reference = Reference(model, self.warnings.add)
+        self._renewal = Renewal(self, self._tracker)
         self._inspector, self._is_calibrated = self.inspector_type(model, self.warnings.add), False
         self._schedule: Sequence[Rates] = ()
 
@@ -71,7 +68,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
 
         original = self._backend.definition.module
-        self._verify(original, parameters, first, True, attempt)
+        self._renewal.verify(original, parameters, first, True, attempt)
         self._tell_of_batch_norm(parameters, first)
         hooked = [name for name, p in original.named_parameters() if p._backward_hooks]
         if hooked and original is not parameters:
@@ -88,13 +85,13 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         tracker, changes = self._tracker, self.state_of(parameters).changes
         self._tell_of_batch_norm(parameters, units)
         is_doubted = bool(tracker.new_code or tracker.new_objects or tracker.is_another)
-        if tracker.new_code and not (may_renew and self._renew(parameters)):
+        if tracker.new_code and not (may_renew and self._renewal.renew(parameters)):
             where = shown(sorted(tracker.new_code))
             self.warnings.add(f"the module has new code in {where}, which workers will not have.")
         if not self._is_calibrated:
             self.calibrate(parameters, units, len(units.numbers))
-        elif is_doubted or self._reference.is_due:
-            self._verify(parameters, parameters, units, may_renew)
+        elif is_doubted or self._renewal.reference.is_due:
+            self._renewal.verify(parameters, parameters, units, may_renew)
         else:
             return self._folded(changes)
         return self._folded(self.state_of(parameters).changes)
@@ -104,53 +101,10 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         return self.model.pack(self._state(changes))
 
     def check(self, parameters: nn.Module, units: StepUnits) -> None:
-        if self._reference.is_due:
-            self._verify(self._backend.definition.module, parameters, units, may_renew=False)
-
-    def _renew(self, module: nn.Module, rebinds: bool = True) -> bool:
-        """Whether the module could be copied afresh."""
-        definition = replace(self._backend.definition, module=module)
-        try:
-            with LOCK:
-                self._backend.copy(definition, None, rebinds=rebinds)
-        except (TypeError, RuntimeError, copy.Error):
-            return False
-        self.renewed = definition
-        self._tracker.start_over(module)
-        return True
-
-    def _verify(
-        self,
-        original: nn.Module,
-        parameters: nn.Module,
-        units: StepUnits,
-        may_renew: bool,
-        prepare: Callable[[], None] = lambda: None,
-    ) -> None:
-        """Raises unless the copies, renewed if need be, give the gradient that `original` gives."""
-        refusal, self.checks = None, self.checks + 1
-        # A loss may read what the user's own hook object stores, and then that must be shared.
-        for rebinds in (None, True, False) if may_renew else (None,):
-            if rebinds is not None and not self._renew(original, rebinds):
-                break
-            failure = None
-            try:
-                prepare()
-            except InputError as error:
-                failure = error
-            state = self.step_input(parameters).state
-            found = self._reference.difference(original, state, units, original is parameters)
-            if not found:
-                if failure:
-                    raise failure
-                self._tracker.forget_changes()
-                return
-            refusal = refusal or _refusal(units.step, found, may_renew, failure)
-        assert refusal
-        # Leave the copies as they are by default, in case the user mends the cause and goes on.
-        if may_renew:
-            self._renew(original)
-        raise refusal
+        if self._renewal.reference.is_due:
+            self._renewal.verify(
+                self._backend.definition.module, parameters, units, may_renew=False
+            )
 
     def use_autocast(self, dtype: str | None) -> None:
         self._inspector.rules = replace(self._inspector.rules, autocast=dtype)
@@ -263,21 +217,6 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             return vector_digest(np.array(digests, "S"))
 
         return self.model.pack(self._state({})), digest("trainable", "buffer"), digest("frozen")
-
-
-def _refusal(
-    step: int, difference: str, were_renewed: bool, failure: InputError | None
-) -> InputError:
-    fix = "These workers cannot be given new code. Change their factory too, and start anew."
-    if were_renewed:
-        fix = "Keep all that the loss reads in the module's plain attributes, or in the batch."
-    # What the copy raises may come of the difference, but a refusal names its own cause.
-    if failure and not isinstance(failure.__cause__, PluginError):
-        fix = str(failure)[0].upper() + str(failure)[1:]
-    return InputError(
-        f"in step {step}, the copies that compute the gradient do not give what your module gives: "
-        f"{printable(difference, 600)}. {fix}"
-    )
 
 
 def _scaled(integers: Array, factor: float, like: Tensor) -> Tensor:
