@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
@@ -26,16 +26,14 @@ _OUR_THREADS = "bgc-"
 _RAREST_TRIAL = 256
 
 
-def _cpu_times() -> dict[threading.Thread, float]:
-    """Where threads have no clocks, each seems to run all the time."""
-    times, ours = {}, threading.current_thread()
-    for thread in threading.enumerate():
-        if thread is not ours and thread.ident and not thread.name.startswith(_OUR_THREADS):
-            times[thread] = _cpu_time(thread)
-    return times
+def _cpu_times(trusted: Collection[threading.Thread]) -> dict[threading.Thread, float]:
+    ours = {threading.current_thread(), *trusted}
+    others = (one for one in threading.enumerate() if not one.name.startswith(_OUR_THREADS))
+    return {thread: _cpu_time(thread) for thread in others if thread not in ours}
 
 
 def _cpu_time(thread: threading.Thread) -> float:
+    """Where threads have no clocks, each seems to run all the time."""
     # Linux's clock for a thread. pthread_getcpuclockid may crash on one that has just ended.
     if sys.platform == "linux" and thread.native_id:
         with suppress(OSError):
@@ -47,13 +45,15 @@ class Isolation:
     def __init__(self) -> None:
         self.drawing: set[str] = set()
         """The names of threads that ran while the generators were disturbed."""
+        self.trusted: set[threading.Thread] = set()
+        """Those that run none of the user's code."""
         self._suspected: Counter[str] = Counter()
 
     def __call__(
         self, work: Callable[[], T], to_bytes: Callable[[T], Array], parse: Callable[[Array], T]
     ) -> T:
         """The result of `work`, as if no other thread ran. A child's comes back as bytes."""
-        if DRAWS.get() is not None or not (before := _cpu_times()):
+        if DRAWS.get() is not None or not (before := _cpu_times(self.trusted)):
             return work()
 
         def apart() -> Array:

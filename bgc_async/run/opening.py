@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import threading
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, replace
@@ -108,6 +109,8 @@ async def _open(
 
     background = stack.enter_context(closing(Background()))
     job = await background(lambda: prepare(request))
+    if not own_loop:
+        job.model.isolation.trusted.add(threading.current_thread())
     if history.header:
         job.check_against(history.header)
     elif (
