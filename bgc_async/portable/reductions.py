@@ -140,12 +140,16 @@ def _scan(function: Any, x: Tensor, dim: int) -> Tensor:
 
 @operator()
 def cumsum(x: Tensor, dim: int, dtype: Any = None) -> Tensor:
-    return _scan(np.cumsum, x, dim) if dtype in (None, torch.float32) else x.to(dtype).cumsum(dim)
+    if dtype in (None, torch.float32):
+        return _scan(np.cumsum, x, dim)
+    return x.to(dtype).cumsum(dim, dtype=dtype)
 
 
 @operator()
 def cumprod(x: Tensor, dim: int, dtype: Any = None) -> Tensor:
-    return _scan(np.cumprod, x, dim) if dtype in (None, torch.float32) else x.to(dtype).cumprod(dim)
+    if dtype in (None, torch.float32):
+        return _scan(np.cumprod, x, dim)
+    return x.to(dtype).cumprod(dim, dtype=dtype)
 
 
 @operator()
