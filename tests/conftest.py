@@ -17,6 +17,16 @@ def stage(tmp_path):
         yield stage
 
 
+@pytest.fixture
+def one_thread():
+    """On small tensors, PyTorch's threads only spin against those of the other test process."""
+    torch = pytest.importorskip("torch")
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
 def _fail_skips_in_ci(report):
     if os.environ.get("CI") and report.skipped and NOT_ROOT not in str(report.longrepr):
         report.outcome = "failed"

@@ -11,7 +11,11 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from bgc_async.errors import UnportableError
 from bgc_async.portable.mode import portable
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore"),
+    pytest.mark.usefixtures("one_thread"),
+]
 MOST_SAMPLES = 60
 """Of one operator. A few have thousands."""
 

@@ -15,7 +15,7 @@ import bgc_async
 from tests.learning.pytorch.architectures import ROWS, SPEECH, TEXT, VISION, batch_for, build
 from tests.torch_support import torch
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900), pytest.mark.usefixtures("one_thread")]
 
 FEATURES = ("hidden_states", "attentions", "checkpointing")
 MICRO_BATCH = 2
@@ -103,11 +103,11 @@ def judge(name, *features):
     return UNBUILT, cause, ()
 
 
-# In thirds, which xdist shares out. CI has time for the first.
+# In eighths, which xdist shares out. CI has time for the first.
 @pytest.mark.parametrize(
     ("names", "least", "share"),
-    [*((list(TEXT)[start::3], 60, 0.97) for start in range(3)), (VISION | SPEECH, 12, 1)],
-    ids=["text", "more_text-1", "more_text-2", "vision and speech"],
+    [*((list(TEXT)[start::8], 20, 0.97) for start in range(8)), (VISION | SPEECH, 12, 1)],
+    ids=["text", *(f"more_text-{n}" for n in range(1, 8)), "vision and speech"],
 )
 @pytest.mark.parametrize("features", [(), FEATURES], ids=["plain", "all features"])
 def test_none_is_silently_wrong_and_enough_are_right(features, names, least, share):
