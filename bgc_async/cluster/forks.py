@@ -13,6 +13,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
+from ..learning.forking import drop_signal_handlers
 from .child import work
 from .worker_config import WorkerConfig
 
@@ -28,9 +29,7 @@ class Fork:
             try:
                 if has_own_group:
                     os.setpgid(0, 0)
-                signal.set_wakeup_fd(-1)
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    signal.signal(number, signal.SIG_DFL)
+                drop_signal_handlers()
                 task()
             except Exception:
                 traceback.print_exc()
@@ -64,7 +63,7 @@ def _work(config: WorkerConfig) -> None:
 
 
 class ForkServer:
-    """A fork that starts such workers again. The main node cannot, once it has threads and sockets.
+    """A fork that restarts dead workers, with the very code that the others were started with.
 
     Numbers go to it down one pipe, and each number with its exit status comes back up another.
     """

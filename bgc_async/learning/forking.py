@@ -23,6 +23,13 @@ class ChildError(Exception):
     """The child gave no result."""
 
 
+def drop_signal_handlers() -> None:
+    """In a new fork, whose signals would otherwise wake the parent's event loop."""
+    signal.set_wakeup_fd(-1)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+
+
 def in_child(work: Callable[[], Array]) -> Array:
     """The bytes that `work` returns there."""
     reading, writing = os.pipe()
@@ -51,9 +58,7 @@ def in_child(work: Callable[[], Array]) -> Array:
 
 def _serve(work: Callable[[], Array], writing: int) -> NoReturn:
     try:
-        signal.set_wakeup_fd(-1)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_DFL)
+        drop_signal_handlers()
         # What the work prints has been printed once already.
         sys.stdout = sys.stderr = io.StringIO()
         try:
