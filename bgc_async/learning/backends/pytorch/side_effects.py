@@ -144,6 +144,8 @@ class SideEffectFinder:
         """Hooks that are objects, and keep count of something."""
         module = self._replica.module
         names = [name for name in self._replica.start if name.endswith(HOOKS)]
+        if not names:
+            return []
         hooks = {name: hooks_of(owner_of(module, name)[0]) for name in names}
 
         def after_a_pass() -> Inventory:
@@ -152,7 +154,7 @@ class SideEffectFinder:
             return {name: capture("attribute", held).kept() for name, held in hooks.items()}
 
         with self._replica.borrowed():
-            return list(differences(after_a_pass(), after_a_pass())) if hooks else []
+            return list(differences(after_a_pass(), after_a_pass()))
 
     def _is_projected(self, name: str) -> bool:
         """max_norm rescales the rows that it reads. That settles, though not to the last bit."""
