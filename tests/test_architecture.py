@@ -22,7 +22,7 @@ LAYERS = [
     "fleet",
     "job",
     "legacy",
-    "record",
+    "record proofs",
     "learning",
     "adversaries",
     "transport",
@@ -106,7 +106,7 @@ def test_the_scheme_knows_no_sockets_files_or_clocks(folder):
 
 
 @pytest.mark.parametrize(
-    "folder", ["protocol", "transport", "record", "job", "fleet", "run", "audit"]
+    "folder", ["protocol", "transport", "record", "proofs", "job", "fleet", "run", "audit"]
 )
 def test_the_main_node_cannot_know_who_attacks(folder):
     assert not [name for name in imports(folder) if name.startswith("bgc_async.adversaries")]

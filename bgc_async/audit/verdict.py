@@ -18,12 +18,12 @@ from ..job.building import build_model
 from ..learning.model import AnyModel
 from ..memory import available_memory
 from ..options import POSITIVE
+from ..proofs.checking import Proof, Truth, require
+from ..proofs.files import UnprovenError, read_proof
 from ..provenance import Source, machine, read_source
-from ..record.proofs import UnprovenError, read_proof
 from ..text import describe, printable
 from ..transport.identity import read_signing_key, upgrade_command
 from .explain import Wording, name_coordinate
-from .proof import Proof, Truth, require
 
 TIMEOUT = 600.0
 _LONGEST_TIMEOUT = 1e6

@@ -10,14 +10,14 @@ from ..coding.field import MODULUS
 from ..digests import arrays_sha256
 from ..errors import BgcError, InputError
 from ..learning.definitions import Definition
+from ..proofs.checking import Proof
+from ..proofs.files import UnprovenError, proof_name, read_proof
 from ..record.folder import LOG, MODEL, RESULT, RunFolder, section
 from ..record.history import COSTS, History
 from ..record.log import BrokenLogError, LogReader, Record, plain
-from ..record.proofs import UnprovenError, proof_name, read_proof
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
 from .explain import Wording, explain
-from .proof import Proof
 from .recompute import Recomputer, Sources
 from .rederive import ENDINGS, EVENTS, StepAudit
 from .replay import Replay

@@ -7,8 +7,8 @@ from time import monotonic
 from typing import TYPE_CHECKING
 
 from ..audit.explain import REASONS
+from ..proofs.files import proof_name
 from ..record.log import Record
-from ..record.proofs import proof_name
 from ..text import counted, listed, printable, some_workers
 from ..training import Result
 from .common import say

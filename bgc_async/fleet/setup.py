@@ -15,8 +15,9 @@ from ..coding.code import Code, Indices
 from ..digests import array_digest
 from ..learning.model import FAILED, AnyInput, AnyModel
 from ..learning.units import HeldUnits, StepUnits
+from ..proofs.statements import SigningTerms
+from ..proofs.writing import ProofWriter, SigningWorker
 from ..protocol.answers import Offload
-from ..record.statements import SigningTerms
 from ..samples import Array
 from ..text import listed, printable
 from ..transport import messages
@@ -35,7 +36,6 @@ from ..transport.messages import (
 )
 from ..version import __version__
 from .pace import Clock, Timing
-from .proof_writer import ProofWriter, SigningWorker
 
 Expected = TypeVar("Expected", bound=Message)
 Notice = Callable[[str, int | None, str], None]

@@ -20,6 +20,7 @@ from ..learning.encoding import Layout
 from ..learning.model import AnyInput, AnySum, VerifiedSum
 from ..learning.results import diverged
 from ..learning.units import StepUnits
+from ..proofs.files import proof_name
 from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Dispute, Event, Round
 from ..protocol.flowchart import verified_gradient
@@ -30,7 +31,6 @@ from ..record.folder import RunFolder
 from ..record.history import COSTS
 from ..record.journal import Journal
 from ..record.log import Record, logged_loss, plain
-from ..record.proofs import proof_name
 from .background import Background
 from .inner_steps import following
 from .worker_manager import WorkerManager

@@ -11,7 +11,6 @@ from ..coding import combinations
 from ..coding.code import Code
 from ..errors import InputError
 from ..fleet.fleet import Fleet
-from ..fleet.proof_writer import ProofWriter
 from ..fleet.rebalancing import Rebalancer, UnitCounts
 from ..fleet.setup import WorkerSetup, held_units
 from ..fleet.speeds import Speeds, measure
@@ -21,6 +20,7 @@ from ..job.settings import OBJECT
 from ..learning.definitions import Definition
 from ..learning.model import AnyInput
 from ..learning.units import StepUnits
+from ..proofs.writing import ProofWriter
 from ..provenance import read_source
 from ..record.history import describe_code
 from ..record.journal import Journal

@@ -13,9 +13,9 @@ from ..coding.code import Batch, Code
 from ..digests import full_digest
 from ..learning.model import AnyModel
 from ..learning.units import HeldUnits, StepUnits, unpack_units
+from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
-from ..record.signing import StatementSigner, check_sum
 from ..samples import Array
 from ..transport.dealer import Dealer
 from ..transport.messages import MOST_REPORTS, Answer, Ask, Digest, Fetch, Setup, Work, WorkProgress

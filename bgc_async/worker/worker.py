@@ -16,7 +16,7 @@ from ..job.building import build_model
 from ..learning.model import AnyModel
 from ..learning.specs import Spec
 from ..learning.units import HeldUnits, unpack_units
-from ..record.signing import StatementSigner
+from ..proofs.signing import StatementSigner
 from ..samples import Samples
 from ..transport.dealer import Dealer
 from ..transport.messages import (

@@ -7,21 +7,21 @@ from types import SimpleNamespace
 import numpy as np
 
 from bgc_async.adversaries import load_attack
-from bgc_async.audit.proof import Proof
 from bgc_async.audit.verdict import distrusting, judge
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.digests import array_digest, full_digest
-from bgc_async.fleet.proof_writer import ProofWriter, SigningWorker
 from bgc_async.fleet.setup import held_units
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
+from bgc_async.proofs.checking import Proof
+from bgc_async.proofs.files import UnprovenError
+from bgc_async.proofs.statements import SigningTerms
+from bgc_async.proofs.writing import ProofWriter, SigningWorker
 from bgc_async.protocol.events import Conviction
 from bgc_async.protocol.witnesses import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source, read_source
-from bgc_async.record.proofs import UnprovenError
-from bgc_async.record.statements import SigningTerms
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
 from bgc_async.worker.options import WorkerOptions

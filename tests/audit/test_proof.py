@@ -14,7 +14,7 @@ import pytest
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.errors import BgcError
-from bgc_async.record.proofs import UnprovenError, read_proof
+from bgc_async.proofs.files import UnprovenError, read_proof
 from bgc_async.samples import Samples
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer

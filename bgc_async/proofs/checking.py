@@ -18,10 +18,10 @@ from ..learning.model import AnyModel
 from ..learning.units import StepUnits, unpack_units
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
-from ..record import statements
-from ..record.proofs import PROOF_FORMAT, UnprovenError
 from ..samples import Array
 from ..transport.signatures import SIGNATURE_BYTES, is_signed
+from . import statements
+from .files import PROOF_FORMAT, UnprovenError
 
 Truth = int | bytes
 """A leaf's symbol, or the digest of a whole response."""

@@ -15,11 +15,11 @@ from ..learning.units import StepUnits
 from ..protocol.events import Conviction
 from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query
-from ..record import statements
-from ..record.proofs import PROOF_FORMAT
-from ..record.statements import SigningTerms, UnitDigests
 from ..samples import Array
 from ..transport.signatures import is_signed
+from . import statements
+from .files import PROOF_FORMAT
+from .statements import SigningTerms, UnitDigests
 
 
 class SigningWorker(NamedTuple):
