@@ -88,7 +88,9 @@ class Requests:
         question.inputs = lambda worker: inputs_frame(id, step_units, batch.held(worker))
         self.pose([question])
         if setup.proof_writer:
-            setup.proof_writer.begin_step(batch, step_units, step_input.packed, setup.constants)
+            setup.proof_writer.begin_attempt(
+                id, batch, step_units, step_input.packed, setup.constants
+            )
 
     def progress(self) -> float:
         """How much of the step's work is done, as far as workers say."""
@@ -116,14 +118,16 @@ class Requests:
 
     async def fetch(self, workers: Sequence[int]) -> dict[int, Sent | Malformed]:
         self._deadlines.senders.update(workers)
-        fetch, work = Fetch(next(self.ids), self._step), self._questions[0]
+        fetch, work = Fetch(next(self.ids), self._questions[0].id), self._questions[0]
         question = self._question(fetch, work.query, workers, work.reply_size // 8)
         return await self._ask(question, "responses")
 
     async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:
         assert query.coordinate is not None
-        ask = Ask(next(self.ids), query.step, query.start, query.stop, query.coordinate)
-        replies = await self._ask(self._question(ask, query, workers, 1), "symbols")
+        work = self._questions[0]
+        ask = Ask(next(self.ids), work.id, query.start, query.stop, query.coordinate)
+        asked = [worker for worker in workers if worker in work.asked]
+        replies = await self._ask(self._question(ask, query, asked, 1), "symbols")
         values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
         return {worker: value for worker, value in values.items() if value is not None}
 

@@ -45,7 +45,7 @@ class Proof:
         self._context = statements.context_digest(text)
         self._read_statements()
         self.facts: dict[str, Any] = json.loads(text)
-        require(self.facts["format"] == statements.STATEMENT_FORMAT, "upgrade bgc-async to read it")
+        require(self.facts["format"] <= statements.STATEMENT_FORMAT, "upgrade bgc-async to read it")
         self._read_step()
         self._read_inputs()
         self.claim: int | None = self._deduce() if len(self._queries) else None

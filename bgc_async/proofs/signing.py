@@ -45,13 +45,19 @@ class StatementSigner:
         self._unit_digests.prepare(held)
 
     def open_step(
-        self, batch: Batch, source: Units, units: Indices, total: int, step_input: AnyInput
+        self,
+        attempt: int,
+        batch: Batch,
+        source: Units,
+        units: Indices,
+        total: int,
+        step_input: AnyInput,
     ) -> Seal:
         if (np.diff(units) <= 0).any():
             raise ValueError("the step's units are not in order")
         self._model.backend.check_state(step_input.state, len(units))
         held = self._unit_digests.of(source, units[batch.held(self.terms.worker)], batch.step)
-        facts = statements.step_facts(batch, units, total, step_input.packed)
+        facts = statements.step_facts(attempt, batch, units, total, step_input.packed)
         context = statements.context_digest(statements.context(self.terms, facts, held))
         sign = self._signer.sign
         return lambda query, digest: context + sign(statements.statement(context, query, digest))

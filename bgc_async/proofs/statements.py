@@ -2,7 +2,7 @@
 
 A **context** names all that a step's answers depend on, as the worker received it. A **statement**
 is the context's digest, a query, and the digest of the answer. So a main node that feeds a worker
-false inputs, or mixes its replies from two steps, holds only true statements.
+false inputs, or mixes its replies from two attempts, holds only true statements.
 """
 
 import json
@@ -18,7 +18,7 @@ from ..learning.units import Units
 from ..protocol.workers import Query
 from ..samples import Array
 
-STATEMENT_FORMAT = 1
+STATEMENT_FORMAT = 2
 _EAGER_UNITS = 1 << 17
 
 
@@ -39,11 +39,14 @@ def assignment_arrays(batch: Batch) -> dict[str, Array]:
     return {"members": members, "assignment": batch.code.matrix}
 
 
-def step_facts(batch: Batch, units: Indices, total: int, parameters: Array) -> dict[str, Any]:
+def step_facts(
+    attempt: int, batch: Batch, units: Indices, total: int, parameters: Array
+) -> dict[str, Any]:
     """The part that all workers share. `total` is how many units the shares divide."""
     arrays = assignment_arrays(batch) | {"units": units.astype(np.int64), "parameters": parameters}
     digests = {name: array_digest(array) for name, array in arrays.items()}
-    return {"format": STATEMENT_FORMAT, "step": batch.step, "total": total, **digests}
+    names = {"step": batch.step, "attempt": attempt}
+    return {"format": STATEMENT_FORMAT, **names, "total": total, **digests}
 
 
 def context(terms: SigningTerms, facts: dict[str, Any], unit_digests: Array) -> bytes:

@@ -43,12 +43,12 @@ class ProofWriter:
         self.unit_digests = UnitDigests(self.secret)
         self.members: dict[int, SigningWorker] = {}
 
-    def begin_step(
-        self, batch: Batch, step_units: StepUnits, parameters: Array, constants: Array
+    def begin_attempt(
+        self, attempt: int, batch: Batch, step_units: StepUnits, parameters: Array, constants: Array
     ) -> None:
         self._batch, self._step_units, self._arrays = batch, step_units, (parameters, constants)
         self._facts = statements.step_facts(
-            batch, step_units.numbers, len(step_units.source.numbers), parameters
+            attempt, batch, step_units.numbers, len(step_units.source.numbers), parameters
         )
         self._contexts: dict[int, tuple[bytes, bytes, bytes]] = {}
         self._responses: dict[int, list[_Signed]] = defaultdict(list)

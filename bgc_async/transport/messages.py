@@ -1,6 +1,6 @@
 """The wire format. A message is one frame, and the frame is one msgpack array:
 
-    [{"version": 2, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
+    [{"version": 3, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
 
 Each array is a bin of little-endian bytes. Nils before a bin align it to 8 bytes, so that it is
 used where it arrived, without a copy. Every version keeps the leading map and its "version".
@@ -119,7 +119,10 @@ class Timed(Message):
 
 @dataclass(frozen=True)
 class Work(Message):
-    """Asks for the initial response: a vector from the `senders`, and a digest from the rest."""
+    """Asks for the initial response: a vector from the `senders`, and a digest from the rest.
+
+    A step that is redone is another attempt, with other inputs. This `id` names the attempt.
+    """
 
     step: int
     units: Array
@@ -131,14 +134,14 @@ class Work(Message):
 class Fetch(Message):
     """Asks for the vector behind a digest."""
 
-    step: int
+    attempt: int
 
 
 @dataclass(frozen=True)
 class Ask(Message):
-    """Asks for one symbol of the latest `Work`."""
+    """Asks for one symbol."""
 
-    step: int
+    attempt: int
     start: int
     stop: int
     coordinate: int

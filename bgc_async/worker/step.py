@@ -68,7 +68,7 @@ class StepAnswers:
         source = mine.held or unpack_units(streamed).take(held)
         self.whole, self._seal = Query(work.step, 0, batch.units), None
         if mine.signer:
-            self._seal = mine.signer.open_step(batch, source, numbers, total, step_input)
+            self._seal = mine.signer.open_step(work.id, batch, source, numbers, total, step_input)
         if options.all_samples:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)
@@ -85,6 +85,10 @@ class StepAnswers:
             self._hook = partial(consult, options.adversary, view, dealer, self._sealed)
         self._withheld: Array | None = None
         """The vector behind the digest that it sent."""
+
+    @property
+    def attempt(self) -> int:
+        return self._work.id
 
     def response(self) -> Answer | Digest | None:
         response, id = self._answer(self.whole), self._work.id
@@ -103,7 +107,9 @@ class StepAnswers:
 
     def follow_up(self, request: Ask | Fetch) -> Answer | None:
         if isinstance(request, Ask):
-            query = Query(request.step, request.start, request.stop, request.coordinate)
+            query = Query(self.whole.step, request.start, request.stop, request.coordinate)
+            if not 0 <= query.start < query.stop <= self.whole.stop or request.coordinate < 0:
+                raise ValueError("the query is outside the step")
             values = self._answer(query)
         else:
             query, values = self.whole, self._withheld

@@ -92,8 +92,8 @@ class Worker:
                 self._step = StepAnswers(mine, request, self._streamed, self._options, self._dealer)
                 return self._step.response()
             case Fetch() | Ask():
-                if self._step is None or self._step.whole.step != request.step:
-                    raise BgcError(f"it has not computed step {request.step}")
+                if self._step is None or self._step.attempt != request.attempt:
+                    raise BgcError("it has not computed this attempt at the step")
                 return self._step.follow_up(request)
         return Done(request.id)
 

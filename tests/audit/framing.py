@@ -1,6 +1,5 @@
 """A main node that may be dishonest, driving a real worker with no socket between them."""
 
-import dataclasses
 import json
 from types import SimpleNamespace
 
@@ -70,7 +69,7 @@ class Operator:
 
     def work(self):
         self.batch = self.draw.batch(self.code)
-        self.proof_writer.begin_step(self.batch, self.draw, self.parameters, self.constants)
+        self.proof_writer.begin_attempt(1, self.batch, self.draw, self.parameters, self.constants)
         senders = np.array([self.number])
         reply = self.send(wire.Work, self.draw.step, self.draw.numbers, senders, self.parameters)
         self.response = self.hear(Query(self.draw.step, 0, self.batch.units), reply)
@@ -86,7 +85,7 @@ class Operator:
         self.proof_writer.begin_tournament()
         for span in spans:
             query = Query(self.draw.step, *span, coordinate)
-            self.hear(query, self.send(wire.Ask, *dataclasses.astuple(query)))
+            self.hear(query, self.send(wire.Ask, 1, *span, coordinate))
         return self.proof_writer.proof(Conviction(self.number, "computation", unit), self.response)[
             1
         ]

@@ -129,7 +129,7 @@ def test_inputs_cannot_be_changed_under_a_step():
         operator.send(wire.Rows, -rows.features, rows.targets)
     operator.send(wire.Assign, np.arange(3), cyclic(3, 2))
     operator.send(wire.Rows, rows.features, rows.targets)
-    with pytest.raises(Exception, match="has not computed step 0"):
+    with pytest.raises(Exception, match="has not computed this attempt"):
         operator.proof(0, (0, 1))
     with pytest.raises(BgcError, match="all its samples"):
         operator.work()
