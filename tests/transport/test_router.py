@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import socket
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -43,7 +44,9 @@ class Scene:
             peer.routing_id = routing_id
         login.configure(peer)
         peer.connect(login.endpoint)
-        peer.send(hello)
+        # A peer that has been refused already has nowhere to send.
+        with suppress(zmq.Again):
+            peer.send(hello, zmq.NOBLOCK)
         self.peers.append(peer)
         return peer
 
