@@ -10,8 +10,9 @@ from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import full_digest
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
+from bgc_async.proofs.roster import SigningWorker
 from bgc_async.proofs.signing import StatementSigner
-from bgc_async.proofs.writing import ProofWriter, SigningWorker
+from bgc_async.proofs.writing import ProofWriter
 from bgc_async.protocol.witnesses import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source

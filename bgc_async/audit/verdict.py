@@ -20,7 +20,8 @@ from ..memory import available_memory
 from ..options import POSITIVE
 from ..proofs.checking import Proof, Truth, require
 from ..proofs.files import UnprovenError, read_proof
-from ..provenance import Source, machine, read_source
+from ..proofs.statements import origin_of
+from ..provenance import Source, read_source
 from ..text import describe, printable
 from ..transport.identity import read_signing_key, upgrade_command
 from .explain import Wording, name_coordinate
@@ -134,15 +135,17 @@ def judge(proof: Proof, source: Source, definition: str | None) -> Verdict:
             model = build_model(spec, definition, proof.constants)
         except InputError as error:
             return _unsure(printable(error, 1000).rstrip("."))
+        if proof.facts["format"] == 1 and model.backend.keeps_state:
+            return _unsure(
+                "the proof is of format 1, in which a main node could make a PyTorch worker sign "
+                "values that its inputs do not give"
+            )
         if spec["kind"] != "network":
             stack.enter_context(threadpool_limits(1, user_api="blas"))
         truth = proof.truth(model)
         require(false := proof.false_claims(truth), "what this key signed is true")
         if spec["kind"] != "network":
-            ours, theirs = (
-                machine(source, model.backend.kernels, "portable" in spec),
-                proof.facts["machine"],
-            )
+            ours, theirs = origin_of(model, source).machine, proof.facts["machine"]
             if ours != theirs:
                 return _unsure(
                     f"it computes another value, but it is {printable(ours, 500)}, and the worker "
@@ -157,16 +160,19 @@ def _sentence(proof: Proof, model: AnyModel, claim: Truth, truth: Truth) -> str:
     run = printable(str(proof.facts["run"])[:12])
     where = f"in step {proof.batch.step} of run {run}, as worker {proof.worker}"
     opening = f"The owner of this key lied: {where}, it signed"
-    if isinstance(claim, bytes) and isinstance(truth, bytes):
+    query = proof.query
+    if query.coordinate is None:
+        assert isinstance(claim, bytes)
+        assert isinstance(truth, bytes)
         signed = f"a response with the digest {claim.hex()}"
         return f"{opening} {signed}, and the true response has {truth.hex()}."
-    assert isinstance(claim, int)
-    assert isinstance(truth, int)
     layout = {"blocks": model.unpack(proof.parameters).layout.blocks()}
-    name, scale = name_coordinate(layout, proof.coordinate)
+    name, scale = name_coordinate(layout, query.coordinate)
+    if isinstance(claim, bytes) or isinstance(truth, bytes):
+        units = f"the step's units {query.start} to {query.stop - 1}"
+        return f"{opening} a sum for {name} over {units} that is not the true one."
     wording = Wording(proof.facts["model"])
-    said, true = wording.values(
-        [claim, truth], scale, proof.batch.coefficient(proof.worker, proof.unit)
-    )
+    coefficient = proof.batch.coefficient(proof.worker, query.start)
+    said, true = wording.values([claim, truth], scale, coefficient)
     unit = f"{wording.unit} {proof.inputs.numbers[0]}"
     return f"{opening} {said} for {name} on {unit}, and the true value is {true}."

@@ -92,6 +92,8 @@ class Fleet:
         link, worker, members = connection.link, connection.link.worker, self.members
         while True:
             connection.wake.clear()
+            if connection.setup:
+                connection.setup.check(worker)
             if (setup := members.setup) and not members.is_set_up(connection):
                 connection.sent = set()
                 if connection.setup is not setup:
@@ -119,6 +121,7 @@ class Fleet:
         except IncompatibleError as error:
             text = f"worker {worker} is turned away as incompatible: {error}"
             self.members.connections.pop(worker)
+            self.deadlines.pace.forget(worker)
             connection.link.stop(text, refused=True)
             self.on_notice("incompatible", worker, text)
             self.members.turned_away.add(worker)

@@ -15,8 +15,9 @@ from ..coding.code import Code, Indices
 from ..digests import array_digest
 from ..learning.model import FAILED, AnyInput, AnyModel
 from ..learning.units import HeldUnits, StepUnits
+from ..proofs.roster import SigningWorker
 from ..proofs.statements import SigningTerms
-from ..proofs.writing import ProofWriter, SigningWorker
+from ..proofs.writing import ProofWriter
 from ..protocol.answers import Offload
 from ..samples import Array
 from ..text import listed, printable
@@ -114,25 +115,16 @@ class WorkerSetup:
         await _request(link, Setup(next(ids), *facts, *signing), Done)
         probed, timing = await self._probe(link, next(ids), clock)
         if proof_writer:
-            self._enrol(proof_writer, link.worker, probed)
+            terms = self._spec, self._constants_digest, probed.code, probed.machine
+            member = probed.signing_key, SigningTerms(proof_writer.run, link.worker, *terms)
+            proof_writer.roster.enrol(SigningWorker(*member))
+            self.check(link.worker)
         return timing
 
-    def _enrol(self, proof_writer: ProofWriter, worker: int, probed: Probed) -> None:
-        if proof_writer.listed_keys[worker] not in (None, probed.signing_key):
-            raise IncompatibleError(
-                "it signs with another key than its .key file names. Run `bgc keygen --upgrade` on "
-                "its key, and put the result in the --authorized folder."
-            )
-        if proof_writer.code not in ("", probed.code):
-            text = (
-                f"worker {worker}'s model file is not the main node's. A proof against it can be "
-                "checked only with its own file, so give both the same."
-            )
-            self.notice("advice", worker, text)
-        facts = self._spec, self._constants_digest, probed.code, probed.machine
-        proof_writer.members[worker] = SigningWorker(
-            probed.signing_key, SigningTerms(proof_writer.run, worker, *facts)
-        )
+    def check(self, worker: int) -> None:
+        """Of one that has been introduced. Later arrivals may show that it is the odd one out."""
+        if self.proof_writer and (objection := self.proof_writer.roster.objection(worker)):
+            raise IncompatibleError(objection)
 
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
         await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)

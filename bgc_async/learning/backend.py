@@ -71,6 +71,8 @@ class Backend(ABC, Generic[State]):
     """What workers need once, and not in every step."""
     kernels = ""
     """What selects its arithmetic on this machine. Unless portable, workers must have the same."""
+    keeps_state = False
+    """Whether it computes on an object that lasts from one state to the next."""
 
     @abstractmethod
     def write(self, state: State) -> tuple[Header, Sequence[Array]]:

@@ -12,6 +12,8 @@ from ..data.schema import TableSchema
 from ..data.spelling import name_key
 from ..learning.definitions import GradientFunction, TorchModel
 from ..learning.learner import RESUMPTION
+from ..learning.specs import Spec
+from ..record.log import LOG_FORMAT
 
 
 @dataclass(frozen=True)
@@ -60,3 +62,11 @@ _FORMAT_2 = Rules(backends={TorchModel: "legacy.pytorch.format_2"})
 
 def rules_of(format: int) -> Rules:
     return {1: _FORMAT_1, 2: _FORMAT_2}.get(format, Rules())
+
+
+def may_be_signed(spec: Spec) -> bool:
+    """A model of format 1 keeps state from step to step, which a verifier would not have.
+
+    Format 2 differs from today's at the main node alone. What a later one will mean is unknown.
+    """
+    return spec["kind"] == "network" or spec.get("format", 1) in range(2, LOG_FORMAT + 1)

@@ -5,6 +5,7 @@ compute the truth. It raises `UnprovenError`, or for odd arrays any error, unles
 """
 
 import json
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,11 +13,11 @@ import numpy as np
 
 from ..coding.assignments import MAX_WORKERS, regular, shares_of
 from ..coding.code import Batch, Code
-from ..coding.field import MODULUS
+from ..coding.field import MODULUS, Vector
 from ..digests import DIGEST_BYTES, array_digest, full_digest
-from ..learning.model import AnyModel
+from ..learning.model import AnyInput, AnyModel
 from ..learning.units import StepUnits, unpack_units
-from ..protocol.answers import Encoder
+from ..protocol.answers import Compute, Encoder
 from ..protocol.workers import Query
 from ..samples import Array
 from ..transport.signatures import SIGNATURE_BYTES, is_signed
@@ -24,7 +25,7 @@ from . import statements
 from .files import PROOF_FORMAT, UnprovenError
 
 Truth = int | bytes
-"""A leaf's symbol, or the digest of a whole response."""
+"""A leaf's symbol, or the digest of an answer."""
 
 _MOST_STATEMENTS = 64
 
@@ -38,20 +39,18 @@ class Proof:
     def __init__(self, arrays: Mapping[str, Array], key: bytes) -> None:
         self._unread, self._key = dict(arrays), key
         version = self._take("format", np.int64)
-        require(
-            version == PROOF_FORMAT, f"it has format {version}, and this release reads format 1"
-        )
+        require(1 <= version <= PROOF_FORMAT, f"it has format {version}. Upgrade bgc-async")
         text = self._take("context", np.uint8, -1).tobytes()
         self._context = statements.context_digest(text)
         self._read_statements()
         self.facts: dict[str, Any] = json.loads(text)
-        require(self.facts["format"] <= statements.STATEMENT_FORMAT, "upgrade bgc-async to read it")
+        require(self.facts["format"] == version, "its statements are of another format")
         self._read_step()
         self._read_inputs()
         self.claim: int | None = self._deduce() if len(self._queries) else None
-        """For the one unit that is shown. None if the proof is about the whole response."""
+        """For the one unit that is shown. None if the proof is about one answer as it was sent."""
         if self.claim is None:
-            require(np.array_equal(self._shown, np.arange(len(self._held))), "units are missing")
+            self._check_span()
         require(not self._unread, "it holds arrays that nothing vouches for")
 
     def _take(self, name: str, dtype: Any, *shape: int) -> Array:
@@ -79,7 +78,10 @@ class Proof:
         )
         self.digests = [digest.tobytes() for digest in digests]
         require(len(set(self.digests)) == len(digests), "it holds a statement twice")
-        signed = [(Query(0, 0, 0), digest) for digest in self.digests] + [
+        self.query = Query(0, 0, 0)
+        if "query" in self._unread and not len(self._queries):
+            self.query = Query(0, *self._take("query", np.int64, 3).tolist())
+        signed = [(self.query, digest) for digest in self.digests] + [
             (Query(0, *query), full_digest([symbol]))
             for query, symbol in zip(self._queries.tolist(), self._symbols[:, None], strict=True)
         ]
@@ -120,12 +122,23 @@ class Proof:
         is_signed_for = np.array_equal(statements.unit_digests(inputs, salts), signed[self._shown])
         require(is_plain and is_signed_for, "its inputs are not those that were signed for")
 
+    def _check_span(self) -> None:
+        """It shows just the units that the answer sums."""
+        query, first, last = self.query, 0, len(self._held)
+        if query.coordinate is not None:
+            is_asked = 0 <= query.start < query.stop and query.coordinate >= 0
+            require(is_asked, "its query is outside the step")
+            first, last = self._held.searchsorted((query.start, query.stop)).tolist()
+        require(np.array_equal(self._shown, np.arange(first, last)), "units are missing")
+
     def _deduce(self) -> int:
         """Each answer gives the sum of some held units, from which the leaf's alone follows."""
-        (leaf,) = self._shown.tolist()
-        self.unit, self.coordinate = int(self._held[leaf]), int(self._queries[0, 2])
-        require((self._queries[:, 2] == self.coordinate).all(), "it mixes coordinates")
-        require(self.coordinate >= 0, "its coordinate is negative")
+        require(len(self._shown) == 1, "it does not show one unit")
+        leaf = int(self._shown[0])
+        unit, coordinate = int(self._held[leaf]), int(self._queries[0, 2])
+        require((self._queries[:, 2] == coordinate).all(), "it mixes coordinates")
+        require(coordinate >= 0, "its coordinate is negative")
+        self.query = Query(0, unit, unit + 1, coordinate)
         spans = self._held.searchsorted(self._queries[:, :2]).tolist()
         answers = list(zip(spans, self._symbols.tolist(), strict=True))
         if self.digests:
@@ -133,7 +146,7 @@ class Proof:
             require(
                 [full_digest([response])] == self.digests, "its response was not the signed one"
             )
-            answers.insert(0, ([0, len(self._held)], int(response[self.coordinate])))
+            answers.insert(0, ([0, len(self._held)], int(response[coordinate])))
         ((first, last), claim), *rest = answers
         for (start, stop), symbol in rest:
             require(first == start < stop, "its answers do not lead to one unit")
@@ -146,16 +159,25 @@ class Proof:
         dimension = step_input.layout.dimension
         model.backend.check_state(step_input.state, self.batch.units)
         require(dimension <= model.backend.largest_dimension, "its vector is not the model's")
+        if len(self._shown):
+            model.backend.check_units(self.inputs)
+        if (coordinate := self.query.coordinate) is None:
+            return full_digest([self._response(model, step_input)])
+        require(coordinate < dimension, "its coordinate is outside the model")
+        units, symbol = self._held[self._shown].tolist(), 0
+        if units:
+            column = self._computer(model, step_input)(np.array(units)).column(coordinate)
+            weights = (self.batch.coefficient(self.worker, unit) for unit in units)
+            symbol = sum(map(operator.mul, weights, column.tolist())) % MODULUS
+        return full_digest([np.array([symbol], np.uint64)]) if self.claim is None else symbol
+
+    def _computer(self, model: AnyModel, step_input: AnyInput) -> Compute:
+        return model.computer(step_input, StepUnits(self.batch.step, self.inputs, self._units))
+
+    def _response(self, model: AnyModel, step_input: AnyInput) -> Vector:
         if not len(self._shown):
-            return full_digest([np.zeros(dimension, np.uint64)])
-        model.backend.check_units(self.inputs)
-        compute = model.computer(step_input, StepUnits(self.batch.step, self.inputs, self._units))
-        if self.claim is None:
-            encoder = Encoder(self.batch, self.worker, model.task.cached(compute, dimension))
-            return full_digest([encoder.response])
-        require(self.coordinate < dimension, "its coordinate is outside the model")
-        value = int(compute(np.array([self.unit])).column(self.coordinate)[0])
-        return self.batch.coefficient(self.worker, self.unit) * value % MODULUS
+            return np.zeros(step_input.layout.dimension, np.uint64)
+        return Encoder(self.batch, self.worker, self._computer(model, step_input)).response
 
     def false_claims(self, truth: Truth) -> list[Truth]:
         claims: list[Truth] = [*self.digests] if self.claim is None else [self.claim]

@@ -6,7 +6,8 @@
 | `members`, `assignment`, `units`, `parameters`, `constants` | as the worker received them |
 | `unit_digests` | of each unit that it held |
 | `inputs`, `salts` | the units that are shown, packed, and what opens their digests |
-| `digests`, `digest_signatures` | the initial response that it signed, or two that differ |
+| `digests`, `digest_signatures` | an answer that it signed. Format 1 may have two that differ |
+| `query` | what that answers, unless it is the initial response |
 | `response` | that vector, if the leaf's claim is deduced from it |
 | `queries`, `symbols`, `signatures` | its answers on the way to the leaf |
 
@@ -24,8 +25,8 @@ from ..memory import available_memory
 from ..samples import Array
 from ..text import describe, printable
 
-PROOF_FORMAT = 1
-_MOST_ARRAYS, _MOST_INFLATION, _ALWAYS_ALLOWED = 16, 100, 64 << 20
+PROOF_FORMAT = 2
+_MOST_ARRAYS, _MOST_INFLATION, _ALWAYS_ALLOWED = 17, 100, 64 << 20
 _MEMORY_SHARE = 8
 
 

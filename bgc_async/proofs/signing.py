@@ -11,12 +11,12 @@ from ..learning.model import AnyInput, AnyModel
 from ..learning.units import Units
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
-from ..provenance import Source, machine
+from ..provenance import Source
 from ..samples import Array
 from ..transport.messages import Setup
 from ..transport.signatures import Signer
 from . import statements
-from .statements import SigningTerms, UnitDigests
+from .statements import SigningTerms, UnitDigests, origin_of
 
 Seal = Callable[[Query, bytes], bytes]
 """From a query and its answer's digest."""
@@ -30,13 +30,11 @@ class StatementSigner:
     ) -> None:
         self._signer, self._model, self.key = signer, model, signer.public
         self._unit_digests = UnitDigests(setup.secret)
-        origin = "", ""
         if model.spec["kind"] == "user":
             # As at the main node and the verifier: BLAS may sum in another order on more threads.
             threadpool_limits(1, user_api="blas")
-            origin = source.digest, machine(source, model.backend.kernels, "portable" in model.spec)
         self.terms = SigningTerms(
-            setup.run, setup.worker, setup.model, array_digest(constants), *origin
+            setup.run, setup.worker, setup.model, array_digest(constants), *origin_of(model, source)
         )
 
     def admit(self, held: Units) -> None:

@@ -7,19 +7,35 @@ false inputs, or mixes its replies from two attempts, holds only true statements
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from blake3 import blake3
 
 from ..coding.code import Batch, Indices
 from ..digests import DIGEST_BYTES, array_digest
+from ..learning.model import AnyModel
 from ..learning.units import Units
 from ..protocol.workers import Query
+from ..provenance import Source, machine
 from ..samples import Array
 
 STATEMENT_FORMAT = 2
 _EAGER_UNITS = 1 << 17
+
+
+class Origin(NamedTuple):
+    """What computes a model of the user's own. A verifier must have the same."""
+
+    code: str = ""
+    machine: str = ""
+
+
+def origin_of(model: AnyModel, source: Source) -> Origin:
+    """Empty for a built-in model, which any machine computes alike."""
+    if model.spec["kind"] == "network":
+        return Origin()
+    return Origin(source.digest, machine(source, model.backend.kernels, "portable" in model.spec))
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,19 @@
-"""Checking keyed workers' signatures, and keeping what it takes to prove a lie."""
+"""Checking keyed workers' signatures, and making a proof of any false value that one has signed."""
 
 import secrets
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..coding.code import Batch
+from ..coding.code import Batch, Indices
 from ..coding.combinations import Response, runs_of
 from ..digests import DIGEST_BYTES
+from ..learning.model import AnyModel
+from ..learning.results import Arrays
 from ..learning.units import StepUnits
 from ..protocol.events import Conviction
 from ..protocol.witnesses import Sent
@@ -18,30 +21,31 @@ from ..protocol.workers import Malformed, Query
 from ..samples import Array
 from ..transport.signatures import is_signed
 from . import statements
-from .files import PROOF_FORMAT
-from .statements import SigningTerms, UnitDigests
+from .checking import Proof
+from .files import PROOF_FORMAT, UnprovenError
+from .roster import Roster
+from .statements import UnitDigests
 
 
-class SigningWorker(NamedTuple):
+class CheckedProof(NamedTuple):
     key: bytes
-    terms: SigningTerms
+    arrays: Arrays
 
 
 @dataclass(frozen=True, eq=False)
 class _Signed:
     query: Query
     digest: bytes
-    symbol: int
+    symbol: int | None
+    """None unless the answer is one number."""
     signature: bytes
 
 
 class ProofWriter:
-    def __init__(self, listed_keys: Sequence[bytes | None], run: str, code: str) -> None:
-        """`code` is the digest of the main node's own model file, if it has one."""
-        self.listed_keys, self.run, self.code = listed_keys, run, code
+    def __init__(self, roster: Roster, run: str) -> None:
+        self.roster, self.run = roster, run
         self.secret = secrets.token_bytes(DIGEST_BYTES)
         self.unit_digests = UnitDigests(self.secret)
-        self.members: dict[int, SigningWorker] = {}
 
     def begin_attempt(
         self, attempt: int, batch: Batch, step_units: StepUnits, parameters: Array, constants: Array
@@ -51,11 +55,11 @@ class ProofWriter:
             attempt, batch, step_units.numbers, len(step_units.source.numbers), parameters
         )
         self._contexts: dict[int, tuple[bytes, bytes, bytes]] = {}
-        self._responses: dict[int, list[_Signed]] = defaultdict(list)
+        self._signed: dict[int, list[_Signed]] = defaultdict(list)
         self.begin_tournament()
 
     def begin_tournament(self) -> None:
-        self._symbols: dict[int, list[_Signed]] = defaultdict(list)
+        self._paths: dict[int, list[_Signed]] = defaultdict(list)
 
     def _unit_digests(self, worker: int) -> Array:
         step_units = self._step_units
@@ -66,7 +70,7 @@ class ProofWriter:
     def _context(self, worker: int) -> tuple[bytes, bytes, bytes]:
         """Its key, its context, and that context's digest."""
         if worker not in self._contexts:
-            key, terms = self.members[worker]
+            key, terms = self.roster.members[worker]
             text = statements.context(terms, self._facts, self._unit_digests(worker))
             self._contexts[worker] = key, text, statements.context_digest(text)
         return self._contexts[worker]
@@ -79,37 +83,51 @@ class ProofWriter:
             return Malformed("sent a reply with a bad signature")
         if theirs != ours:
             return None
-        if query.coordinate is None:
-            self._responses[worker].append(_Signed(query, sent.digest, 0, signature))
-        elif vector is not None and vector.shape == (1,) and vector.dtype == np.uint64:
-            self._symbols[worker].append(_Signed(query, sent.digest, int(vector[0]), signature))
+        symbol = None
+        if vector is not None and vector.shape == (1,) and vector.dtype == np.uint64:
+            symbol = int(vector[0])
+        self._signed[worker].append(signed := _Signed(query, sent.digest, symbol, signature))
+        if query.coordinate is not None and symbol is not None:
+            self._paths[worker].append(signed)
         return sent
 
-    def proof(
-        self, charge: Conviction, response: Response | None
-    ) -> tuple[bytes, dict[str, Array]] | None:
-        """The worker's key and the arrays, unless it signed nothing that is false."""
-        worker, step_units, unit = charge.worker, self._step_units, charge.unit
-        signed = list({one.digest: one for one in self._responses[worker]}.values())
-        if len(signed) < (2 if charge.reason == "malformed" else 1):
-            return None
-        shown, path, vector = self._batch.held(worker), list(self._symbols[worker]), np.zeros(0)
-        if unit is None or not path or response is None:
-            path = []
-        elif within := [
-            at for at, one in enumerate(path) if one.query.start <= unit < one.query.stop
-        ]:
+    def prove(
+        self, charge: Conviction, response: Response | None, model: AnyModel
+    ) -> CheckedProof | None:
+        """None if all that the worker has signed in this attempt is true."""
+        for arrays in self.drafts(charge, response):
+            with suppress(UnprovenError, ValueError):
+                proof = Proof(arrays, key := self._context(charge.worker)[0])
+                if proof.claim in (None, charge.claimed) and proof.false_claims(proof.truth(model)):
+                    return CheckedProof(key, arrays)
+        return None
+
+    def drafts(self, charge: Conviction, response: Response | None) -> Iterator[Arrays]:
+        """Whatever may be a proof. Those that show the fewest units come first."""
+        worker, unit = charge.worker, charge.unit
+        signed = list({(one.query, one.digest): one for one in self._signed[worker]}.values())
+        if unit is not None and (path := list(self._paths[worker])):
+            leaf, whole = np.array([unit]), [one for one in signed if one.query.coordinate is None]
             # From the last answer that covers the leaf, the rest follows without the response.
-            shown, path, signed = np.array([unit]), path[within[-1] :], []
-        else:
-            shown, vector = (
-                np.array([unit]),
-                np.concatenate([run.copy() for run in runs_of(response)]),
-            )
-        key, text, _ = self._context(worker)
+            if within := [at for at, s in enumerate(path) if s.query.start <= unit < s.query.stop]:
+                yield self._draft(worker, leaf, [], path[within[-1] :])
+            elif response is not None:
+                vector = np.concatenate([run.copy() for run in runs_of(response)])
+                yield self._draft(worker, leaf, whole[:1], path) | {"response": vector}
+        for one in sorted(signed, key=lambda one: one.query.stop - one.query.start):
+            held = self._batch.held(worker)
+            shown = held[(one.query.start <= held) & (held < one.query.stop)]
+            query = {} if one.query.coordinate is None else {"query": np.array(_asked(one))}
+            yield self._draft(worker, shown, [one], []) | query
+
+    def _draft(
+        self, worker: int, shown: Indices, digests: Sequence[_Signed], path: Sequence[_Signed]
+    ) -> Arrays:
+        step_units, is_held = self._step_units, np.isin(shown, self._batch.held(worker))
+        shown = shown[is_held]
         arrays = {
             "format": np.array(PROOF_FORMAT),
-            "context": np.frombuffer(text, np.uint8),
+            "context": np.frombuffer(self._context(worker)[1], np.uint8),
             **statements.assignment_arrays(self._batch),
             "units": step_units.numbers.astype(np.int64),
             **dict(zip(("parameters", "constants"), self._arrays, strict=True)),
@@ -118,14 +136,17 @@ class ProofWriter:
             "salts": self.unit_digests.salts(
                 step_units.source, step_units.numbers[shown], step_units.step
             ),
-            "digests": _rows([one.digest for one in signed]),
-            "digest_signatures": _rows([one.signature for one in signed]),
-            "response": vector,
-            "queries": np.array([(s.query.start, s.query.stop, s.query.coordinate) for s in path]),
+            "digests": _rows([one.digest for one in digests]),
+            "digest_signatures": _rows([one.signature for one in digests]),
+            "queries": np.array(list(map(_asked, path))),
             "symbols": np.array([one.symbol for one in path], dtype=np.uint64),
             "signatures": _rows([one.signature for one in path]),
         }
-        return key, {name: array for name, array in arrays.items() if array.size}
+        return {name: array for name, array in arrays.items() if array.size}
+
+
+def _asked(signed: _Signed) -> tuple[int, int, int | None]:
+    return signed.query.start, signed.query.stop, signed.query.coordinate
 
 
 def _rows(items: Sequence[bytes]) -> Array:

@@ -152,7 +152,7 @@ class Reference:
 
     async def confirm(self, conviction: Conviction) -> None:
         """Raises if the model is one that might have made an honest worker look like this."""
-        if self._second_look and conviction.reason != "malformed":
+        if self._second_look:
             await self._offload(partial(self._second_look, conviction))
 
     async def gradient(self) -> Integers:

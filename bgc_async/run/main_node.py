@@ -21,6 +21,7 @@ from ..learning.model import AnyInput, AnySum, VerifiedSum
 from ..learning.results import diverged
 from ..learning.units import StepUnits
 from ..proofs.files import proof_name
+from ..proofs.writing import CheckedProof
 from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Dispute, Event, Round
 from ..protocol.flowchart import verified_gradient
@@ -51,6 +52,7 @@ class _Attempt:
     batch: Batch
     step_input: AnyInput
     responses: dict[int, Response] = field(default_factory=dict)
+    proofs: dict[int, CheckedProof] = field(default_factory=dict)
     has_evidence: bool = False
     units_computed: int = 0
     """By the main node."""
@@ -107,8 +109,7 @@ class MainNode:
                 return model.partials(step_input, step_units.take(chosen), step_units.step, tick)
 
             if fleet:
-                check, busy = self.workers.self_check, self.background.busy
-                confirm = partial(check.confirm, step_input, step_units, batch) if check else None
+                confirm, busy = partial(self._confirm, attempt), self.background.busy
                 cached = model.task.cached(compute, step_input.layout.dimension)
                 reference = Reference(batch, cached, self.background, confirm)
                 values, facts = await self._run_protocol(fleet, attempt, reference)
@@ -226,7 +227,7 @@ class MainNode:
             self.workers.proof_writer.begin_tournament()
         if isinstance(event, Conviction):
             fleet.ban(event.worker, conviction_notice(event.worker))
-            context |= self._keep_proof(event, attempt.responses.get(event.worker))
+            context |= self._keep_proof(event.worker, attempt.proofs.pop(event.worker, None))
             if event.unit is not None:
                 context["training_unit"] = unit = int(step_units.numbers[event.unit])
                 if (
@@ -237,15 +238,20 @@ class MainNode:
                     context["row"] = int(job.dataset.train_rows[unit])
         self.journal.write_protocol(event, **context)
 
-    def _keep_proof(self, conviction: Conviction, response: Response | None) -> Record:
-        if not (
-            found := self.workers.proof_writer
-            and self.workers.proof_writer.proof(conviction, response)
-        ):
+    def _confirm(self, attempt: _Attempt, charge: Conviction) -> None:
+        """In the background, before the conviction is recorded."""
+        if check := self.workers.self_check:
+            check.confirm(attempt.step_input, attempt.step_units, attempt.batch, charge)
+        if writer := self.workers.proof_writer:
+            response = attempt.responses.get(charge.worker)
+            if proof := writer.prove(charge, response, self.job.model):
+                attempt.proofs[charge.worker] = proof
+
+    def _keep_proof(self, worker: int, proof: CheckedProof | None) -> Record:
+        if not proof:
             return {}
-        key, arrays = found
-        self.folder.save(proof_name(conviction.worker), arrays)
-        return {"proof_sha256": arrays_sha256(arrays), "signing_key": key.hex()}
+        self.folder.save(proof_name(worker), proof.arrays)
+        return {"proof_sha256": arrays_sha256(proof.arrays), "signing_key": proof.key.hex()}
 
 
 def conviction_notice(worker: int) -> str:

@@ -51,6 +51,8 @@ class SelfCheck:
     def confirm(
         self, step_input: AnyInput, step_units: StepUnits, batch: Batch, conviction: Conviction
     ) -> None:
+        if conviction.reason == "malformed":
+            return
         model, fresh = self._job.model, self._job.rebuilt()
         unit, worker = conviction.unit, conviction.worker
         units = batch.held(worker) if unit is None else np.array([unit])

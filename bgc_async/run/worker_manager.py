@@ -2,31 +2,27 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
 from ..cluster.placement import Placement
 from ..coding import combinations
 from ..coding.code import Code
-from ..errors import InputError
 from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import Rebalancer, UnitCounts
 from ..fleet.setup import WorkerSetup, held_units
 from ..fleet.speeds import Speeds, measure
 from ..fleet.startup import wait_for_workers
 from ..job.job import Job
-from ..job.settings import OBJECT
 from ..learning.definitions import Definition
 from ..learning.model import AnyInput
 from ..learning.units import StepUnits
 from ..proofs.writing import ProofWriter
-from ..provenance import read_source
 from ..record.history import describe_code
 from ..record.journal import Journal
 from ..text import listed, some_workers
-from ..transport.identity import upgrade_command
 from .background import Background
+from .proving import open_proof_writer
 from .self_check import SelfCheck
 
 T = TypeVar("T")
@@ -94,7 +90,9 @@ class WorkerManager:
         is_first = not fleet.members.setup
         facts = job.model, job.model.backend.constants, job.settings.tolerate, self._when_free
         if placement.signing_keys and not self.proof_writer:
-            self.proof_writer = await self._open_proof_writer(placement, step_units)
+            self.proof_writer = await open_proof_writer(
+                job, placement, self.journal, self.background
+            )
         step = job.resident, step_units, step_input
         fleet.set_up(WorkerSetup(*facts, fleet.on_notice, *step, self.proof_writer))
         workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
@@ -104,25 +102,6 @@ class WorkerManager:
         size = len(fleet.code.workers), step_input.layout.dimension
         await self.background(lambda: combinations.prepare(*size))
         await wait_for_workers(fleet, self.journal, workers, placement.may_come, placement.names)
-
-    async def _open_proof_writer(self, placement: Placement, step_units: StepUnits) -> ProofWriter:
-        settings, header, code = self.job.settings, self.journal.history.header, ""
-        if not settings.is_built_in and settings.model != OBJECT:
-            with suppress(InputError):
-                code = read_source(settings.model).digest
-        assert header
-        proof_writer = ProofWriter(placement.signing_keys or (), header["hash"], code)
-        named = zip(placement.names or (), proof_writer.listed_keys, strict=True)
-        if older := [name for name, key in named if not key]:
-            text = (
-                f"the .key files of {listed(older)} name no signing key. Those workers sign, but "
-                "no stranger can check a proof against one until its owner runs "
-                f"`{upgrade_command(older[0])}` and hands the file over again."
-            )
-            self.journal.notice("advice", None, text)
-        if source := self.job.resident:
-            await self.background(lambda: proof_writer.unit_digests.prepare(source))
-        return proof_writer
 
     async def _assign_first(self, fleet: Fleet, step_units: StepUnits) -> None:
         """The balanced assignment waits for the workers' speeds."""

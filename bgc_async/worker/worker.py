@@ -16,6 +16,7 @@ from ..job.building import build_model
 from ..learning.model import AnyModel
 from ..learning.specs import Spec
 from ..learning.units import HeldUnits, unpack_units
+from ..legacy.rules import may_be_signed
 from ..proofs.signing import StatementSigner
 from ..samples import Samples
 from ..transport.dealer import Dealer
@@ -106,7 +107,10 @@ class Worker:
     def _set_up(self, setup: Setup) -> None:
         self._forget_model()
         options, constants, self._constants = self._options, self._constants, np.zeros(0, np.uint8)
-        model = build_model(cast(Spec, deepcopy(setup.model)), options.model, constants)
+        spec = cast(Spec, deepcopy(setup.model))
+        if setup.secret and not may_be_signed(spec):
+            raise BgcError("it signs only under the rules of its own release")
+        model = build_model(spec, options.model, constants)
         facts = self._signer, options.source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")

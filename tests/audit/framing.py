@@ -15,8 +15,9 @@ from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
 from bgc_async.proofs.checking import Proof
 from bgc_async.proofs.files import UnprovenError
+from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.statements import SigningTerms
-from bgc_async.proofs.writing import ProofWriter, SigningWorker
+from bgc_async.proofs.writing import ProofWriter
 from bgc_async.protocol.events import Conviction
 from bgc_async.protocol.witnesses import Sent
 from bgc_async.protocol.workers import Query
@@ -52,7 +53,7 @@ class Operator:
         return self.worker.handle(wire.decode(bytearray(wire.encode(kind(1, *fields)))))
 
     def brief(self):
-        shard, self.proof_writer = self.draw.source, ProofWriter([], self.run, "")
+        shard, self.proof_writer = self.draw.source, ProofWriter(Roster([], None, 1), self.run)
         self.proof_writer.secret = self.proof_writer.unit_digests._secret = bytes(32)
         self.send(wire.Constants, 0, len(self.constants), self.constants)
         self.send(wire.Setup, self.number, 1, len(shard.samples), self.spec, self.run, bytes(32))
@@ -64,7 +65,7 @@ class Operator:
         terms = SigningTerms(
             self.run, self.number, self.spec, array_digest(self.constants), *origin
         )
-        self.proof_writer.members[self.number] = SigningWorker(SIGNER.public, terms)
+        self.proof_writer.roster.enrol(SigningWorker(SIGNER.public, terms))
         return self
 
     def work(self):
@@ -86,17 +87,25 @@ class Operator:
         for span in spans:
             query = Query(self.draw.step, *span, coordinate)
             self.hear(query, self.send(wire.Ask, 1, *span, coordinate))
-        return self.proof_writer.proof(Conviction(self.number, "computation", unit), self.response)[
-            1
-        ]
+        *drafts, whole = self.proof_writer.drafts(
+            Conviction(self.number, "computation", unit), self.response
+        )
+        return whole if unit is None else drafts[0]
+
+    def sum(self, start, stop):
+        """About one answer, for this span."""
+        self.proof(None, (start, stop))
+        drafts = self.proof_writer.drafts(Conviction(self.number, "malformed"), None)
+        return next(one for one in drafts if list(one.get("query", ())) == [start, stop, 5])
 
     def proofs(self):
-        """One of each kind, about the worker's last unit."""
+        """One of each kind."""
         first, *_, last = self.batch.held(self.number).tolist()
         return [
             self.proof(),
             self.proof(last, (first, last)),
             self.proof(last, (first, last + 1), (first, last)),
+            self.sum(first, first + 2),
         ]
 
     def verdict(self, arrays, key=SIGNER.public):

@@ -81,13 +81,16 @@ def test_a_key_pair_serves_on_either_side(stage, name, folder):
 
 
 @pytest.mark.parametrize("proof", PROOFS)
-def test_a_stored_proof_verifies(proof):
+def test_a_stored_proof_stands_unless_it_could_be_forged(proof):
     folder, model = FIXTURES / proof, None
     if "pytorch" in proof:
         pytest.importorskip("torch")
         model = f"{folder.parent / 'model.py'}:build"
     verdict = bgc_async.verify_proof(folder / "worker-1.npz", folder / "liar.key", model=model)
-    assert verdict.lied, verdict.sentence
+    if model and "format-2" in proof:
+        assert (verdict.outcome, "of format 1" in verdict.sentence) == ("cannot tell", True)
+    else:
+        assert verdict.lied, verdict.sentence
 
 
 def test_a_protected_loop_audits_and_gives_the_same_bits_again():

@@ -65,6 +65,7 @@ def _unpack(packed: Array, tensors: Iterable[Tensor]) -> None:
 
 class Format1Backend(ArrayBackend):
     spec: UserSpec
+    keeps_state = True
 
     def __init__(
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: Array | None

@@ -45,6 +45,7 @@ _SHARES_CLOSURES = "shares_closures"
 
 class ModuleBackend(Backend[ModuleState]):
     spec: UserSpec
+    keeps_state = True
 
     def __init__(
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object
