@@ -102,7 +102,7 @@ class Backend(ABC, Generic[State]):
         """Raises ValueError if a unit's bits could depend on its neighbours, or on the machine."""
 
     def check_state(self, state: State, units: int) -> None:
-        """The same for the state, in a step with so many units."""
+        """The same for the state, in a step with so many units, or if on any earlier state."""
 
     def unlike(self) -> str:
         """The parts in which its code differs from what the latest state names, for a message."""

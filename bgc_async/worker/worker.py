@@ -123,9 +123,10 @@ class Worker:
 
     def _probe(self, probe: Probe) -> Probed:
         _, model, signer = _sent(self._joined, "a model")
-        self._trial = partial(
-            model.probe, model.unpack(probe.parameters), unpack_units(self._streamed)
-        )
+        step_input = model.unpack(probe.parameters)
+        if signer:
+            model.backend.check_state(step_input.state, 1)
+        self._trial = partial(model.probe, step_input, unpack_units(self._streamed))
         digest, unlike = self._trial(), model.backend.unlike()
         origin = software() + f", a module that differs in {unlike}" * bool(unlike)
         probed = Probed(probe.id, digest, origin, model.backend.kernels)

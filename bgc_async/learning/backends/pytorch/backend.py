@@ -19,7 +19,7 @@ from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
 from ...packing import Header, pack, unpack
 from ...results import UnitResult, blaming_the_model
-from ...seeding import noise, seeded
+from ...seeding import LOCK, noise, seeded
 from ...specs import UserSpec
 from ...units import Units
 from .fitting import prepared
@@ -36,6 +36,7 @@ from .replica import (
     write_state,
 )
 from .runner import ModuleState, PassRules, Runner
+from .trees import Tree
 from .undo import reachable
 from .weighing import SUMMED
 
@@ -72,8 +73,9 @@ class ModuleBackend(Backend[ModuleState]):
         )
         self.definition, self._rebinds = definition, rebinds
         own = inventory(module)
-        trees = [(name, value.tree) for name, value in own.items() if value.role in PARAMETERS]
-        self.architecture = hashlib.sha256(repr(trees).encode()).hexdigest()[:16]
+        self._parameters = _parameters_in(own)
+        trees = repr(list(self._parameters.items()))
+        self.architecture = hashlib.sha256(trees.encode()).hexdigest()[:16]
         if constants is None:
             self.adopt(own)
         else:
@@ -142,6 +144,13 @@ class ModuleBackend(Backend[ModuleState]):
         }
         return replace(state, changes=state.changes | noisy)
 
+    def check_state(self, state: ModuleState, units: int) -> None:
+        if _parameters_in(wanted := merged(self.base, state.changes)) != self._parameters:
+            raise ValueError("the state has other parameters than the module")
+        with LOCK:
+            if strays := self.load(state).replica.strays(wanted):
+                raise ValueError(f"the module cannot take on what was sent for {shown(strays)}")
+
     def unlike(self) -> str:
         return shown(self.runner.replica.unlike)
 
@@ -151,6 +160,10 @@ class ModuleBackend(Backend[ModuleState]):
 
             use_threads(count)
         return "portable" in self.spec
+
+
+def _parameters_in(values: Inventory) -> dict[str, Tree]:
+    return {name: value.tree for name, value in values.items() if value.role in PARAMETERS}
 
 
 def _shared(clone: nn.Module, original: nn.Module) -> list[object]:

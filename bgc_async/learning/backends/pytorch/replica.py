@@ -167,7 +167,10 @@ class Replica:
     def __init__(self, module: nn.Module, shared: Collection[object] = ()) -> None:
         """`shared` are the objects in it that copying did not copy."""
         self.module, self._shared = module, {id(one): one for one in shared}
-        self._as_built = self._as_loaded = Snapshot(module, self._shared, lambda _: False)
+        # Every load overwrites the parameters, which are most of a module.
+        self._as_built = self._as_loaded = self.snapshot(lambda one: type(one) is not nn.Parameter)
+        built = inventory(module).items()
+        self._attributes = {name: v.kept() for name, v in built if v.role == "attribute"}
         self.start: Inventory = {}
         self.unlike: list[str] = []
         """Where the module has other code than the state that was loaded."""
@@ -193,6 +196,21 @@ class Replica:
         # `start` has the numbers of parameters and buffers, which are most of a module.
         registered = set(map(id, chain(self.module.parameters(), self.module.buffers())))
         self._as_loaded = self.snapshot(lambda numbers: id(numbers) not in registered)
+
+    def strays(self, state: Inventory) -> list[str]:
+        """Where the module is not `state`, just loaded, and so may bear traces of earlier ones.
+
+        What could not be sent, such as a function, is no trace if it is still as it was built.
+        """
+        now, nothing = inventory(self.module), Value("attribute", None)
+
+        def is_as_built(name: str) -> bool:
+            wanted, (owner, field) = state.get(name), owner_of(self.module, name)
+            is_unsendable = owner is None or field in CODE or bool(wanted and wanted.unsendable)
+            built = self._attributes.get(name, nothing)
+            return is_unsendable and built.equals(now.get(name, nothing))
+
+        return [name for name in differences(now, state) if not is_as_built(name)]
 
     def snapshot(self, keeps: Callable[[object], bool]) -> Snapshot:
         return Snapshot(self.module, self._shared, keeps)

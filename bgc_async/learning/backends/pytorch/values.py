@@ -52,7 +52,7 @@ class Value:
         return replace(self, arrays=[array.copy() for array in self.arrays])
 
     def equals(self, other: "Value | None") -> bool:
-        if other is None or self.tree != other.tree or self.role != other.role:
+        if other is None or self.role != other.role or not _is_same_tree(self.tree, other.tree):
             return False
         return not self.arrays or all(map(same_bytes, self.arrays, other.arrays))
 
@@ -119,6 +119,14 @@ class Value:
             return node
 
         return Value(self.role, _mapped(self.tree, plain, tensor), arrays)
+
+
+def _is_same_tree(left: Tree, right: Tree) -> bool:
+    """1, 1.0 and True are equal in Python, and so are 0.0 and −0.0, but code can tell them apart."""
+    if left != right or type(left) is not type(right):
+        return False
+    is_tensor = isinstance(left, list) and left[0] in _ARRAYS
+    return is_tensor or not isinstance(left, list | float) or repr(left) == repr(right)
 
 
 def raw(tensor: Tensor) -> Array:
