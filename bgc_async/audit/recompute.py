@@ -1,5 +1,7 @@
 """The truth behind each conviction, computed again from the data or from the kept inputs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +10,7 @@ import numpy as np
 from ..coding.code import Batch
 from ..coding.field import MODULUS
 from ..digests import full_digest, vector_digest
-from ..errors import BgcError, InputError
+from ..errors import BgcError, InputError, PluginError
 from ..job.arrays import ArrayJob
 from ..job.building import build_model
 from ..job.job import Job
@@ -23,6 +25,7 @@ from ..record.folder import RunFolder
 from ..record.history import recorded_code
 from ..record.log import Record
 from ..samples import Array
+from ..text import printable
 from .algebra import UnsoundError, require
 
 _NAME_THE_MODEL = "the audit runs a model's code only when you name it with --model."
@@ -115,9 +118,9 @@ class Recomputer:
             model = self.job.model
         else:
             model = build_model(self._header["model"]["spec"], self._definition, constants)
-        self._case = _Case(
-            model.computer(model.unpack(evidence["parameters"]), step_units), step_units, batch
-        )
+        # The folder may be a stranger's.
+        compute = model.confined().computer(model.unpack(evidence["parameters"]), step_units)
+        self._case = _Case(compute, step_units, batch)
 
     def _step_units(self, record: Record, evidence: dict[str, Array]) -> StepUnits | None:
         if "inputs" not in record:
@@ -130,6 +133,15 @@ class Recomputer:
             require(is_drawn, "these are not the inputs that the Dataset gives this step")
         streamed = unpack_units(evidence["inputs"])
         return streamed.as_step(record["step"])
+
+    @contextmanager
+    def if_possible(self) -> Iterator[None]:
+        """In the sandbox, a model that needs to write a file fails."""
+        try:
+            yield
+        except PluginError as error:
+            self._do_without(f"{printable(error, 300)}. Here it may write no file.")
+            self.abandon_step()
 
     def check_computation(self, record: Record) -> None:
         if self._case:

@@ -5,6 +5,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Literal
 
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError
+from ..errors import InputError, PluginError
 from ..job.building import build_model
 from ..learning.model import AnyModel
 from ..memory import available_memory
@@ -22,6 +23,7 @@ from ..proofs.checking import Proof, Truth, require
 from ..proofs.files import UnprovenError, read_proof
 from ..proofs.statements import origin_of
 from ..provenance import Source, read_source
+from ..sandbox import scratch_folder
 from ..text import describe, printable
 from ..transport.identity import read_signing_key, upgrade_command
 from .explain import Wording, name_coordinate
@@ -102,13 +104,16 @@ def verify_proof(
         return _unproven(error)
     start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _main; _main()"
     try:
-        done = subprocess.run(
-            [sys.executable, "-c", start, json.dumps([str(path), public.hex(), model])],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=min(seconds, _LONGEST_TIMEOUT),
-            check=True,
-        )
+        # The child cannot clear up its own scratch folder if it is killed.
+        with tempfile.TemporaryDirectory() as folder:
+            done = subprocess.run(
+                [sys.executable, "-c", start, json.dumps([str(path), public.hex(), model])],
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                env=os.environ | {"TMPDIR": folder},
+                timeout=min(seconds, _LONGEST_TIMEOUT),
+                check=True,
+            )
     except subprocess.TimeoutExpired:
         return _unsure(f"computing it takes over {seconds:g} s. Raise --timeout")
     except subprocess.CalledProcessError:
@@ -121,18 +126,20 @@ def _main() -> None:
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (available_memory(),) * 2)
     try:
-        with redirect_stdout(sys.stderr):
-            verdict = judge(*_open(Path(path), bytes.fromhex(key), model), model)
+        with redirect_stdout(sys.stderr), scratch_folder() as scratch:
+            verdict = judge(*_open(Path(path), bytes.fromhex(key), model), model, scratch)
     except UnprovenError as error:
         verdict = _unproven(error)
     print(f"\n{json.dumps(vars(verdict))}")
 
 
-def judge(proof: Proof, source: Source, definition: str | None) -> Verdict:
+def judge(
+    proof: Proof, source: Source, definition: str | None, scratch: str | None = None
+) -> Verdict:
     with distrusting(), ExitStack() as stack:
         spec = proof.facts["model"]
         try:
-            model = build_model(spec, definition, proof.constants)
+            model = build_model(spec, definition, proof.constants).confined(scratch)
         except InputError as error:
             return _unsure(printable(error, 1000).rstrip("."))
         if proof.facts["format"] == 1 and model.backend.keeps_state:
@@ -142,7 +149,10 @@ def judge(proof: Proof, source: Source, definition: str | None) -> Verdict:
             )
         if spec["kind"] != "network":
             stack.enter_context(threadpool_limits(1, user_api="blas"))
-        truth = proof.truth(model)
+        try:
+            truth = proof.truth(model)
+        except PluginError as error:
+            return _unsure(f"{printable(error, 500)}. Here it may write no file and open no socket")
         require(false := proof.false_claims(truth), "what this key signed is true")
         if spec["kind"] != "network":
             ours, theirs = origin_of(model, source).machine, proof.facts["machine"]
@@ -151,7 +161,8 @@ def judge(proof: Proof, source: Source, definition: str | None) -> Verdict:
                     f"it computes another value, but it is {printable(ours, 500)}, and the worker "
                     f"signed on {printable(theirs, 500)}, which may give other bits"
                 )
-            if proof.truth(build_model(spec, definition, proof.constants)) != truth:
+            again = build_model(spec, definition, proof.constants).confined(scratch)
+            if proof.truth(again) != truth:
                 return _unsure("the model gives it two different values for the same inputs")
         return Verdict("lied", _sentence(proof, model, false[0], truth))
 

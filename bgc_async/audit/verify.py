@@ -249,7 +249,8 @@ class Auditor:
             require(0 <= record["coordinate"] < self._layout["dimension"], "no such coordinate")
             self._report.tournaments += 1
         elif kind == "local_computation":
-            self._recomputer.check_computation(record)
+            with self._recomputer.if_possible():
+                self._recomputer.check_computation(record)
         elif kind == "conviction":
             self._add_conviction(record, step)
         elif kind in ENDINGS:
@@ -262,10 +263,12 @@ class Auditor:
             self._step, self._next_step = None, self._next_step + (kind == "step")
 
     def _add_conviction(self, record: Record, step: StepAudit) -> None:
-        truth = self._recomputer.true_symbol(record)
         basis = "attested" if record["reason"] in ("malformed", "stand-in", "digest") else "log"
-        if truth is not None or self._recomputer.confirms_digest(record):
-            basis = "data"
+        truth = None
+        with self._recomputer.if_possible():
+            truth = self._recomputer.true_symbol(record)
+            if truth is not None or self._recomputer.confirms_digest(record):
+                basis = "data"
         expected = step.verdict.expected if truth is None else truth
         wording, proof = Wording(self._header["model"]["spec"]), self._check_proof(record)
         self._report.convictions.append(

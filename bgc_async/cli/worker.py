@@ -1,7 +1,7 @@
 """Work for a main node on another machine."""
 
 import argparse
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from ..errors import InputError
@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--main-key", required=True, type=Path, metavar="FILE", help="the main node's .key")
     add("--model", metavar="FILE.py:FACTORY", help="the run's model, unless it is built in")
     add("--attack", metavar="NAME[,key=value...]", help="attack, as a drill")
+    add("--no-sandbox", action="store_true", help="let the model write files and open sockets")
     add("--threads", type=int, metavar="N", help="for built-in and --portable models; same bits")
     add(
         "--patience",
@@ -32,6 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..learning.definitions import hidden_widths
     from ..plugins import load_object
     from ..provenance import Source, read_source
+    from ..sandbox import scratch_folder
     from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
     from ..worker.options import WorkerOptions
     from ..worker.serving import serve
@@ -48,6 +50,9 @@ def run(arguments: argparse.Namespace) -> int:
         # A factory with no Python source still trains.
         with suppress(InputError):
             source = read_source(arguments.model)
-    options = WorkerOptions(model, adversary, threads=arguments.threads, source=source)
-    serve(login, options, arguments.patience, say)
+    # An attack is a plug-in that may keep notes anywhere, and call the model itself.
+    is_confined = is_own_model and not (arguments.no_sandbox or adversary)
+    with scratch_folder() if is_confined else nullcontext() as scratch:
+        own = {"threads": arguments.threads, "source": source, "scratch": scratch}
+        serve(login, WorkerOptions(model, adversary, **own), arguments.patience, say)
     return 0

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import math
+import operator
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -95,7 +96,8 @@ def _instantiate(definition: Definition, spec: UserSpec) -> object:
     if built is None and callable(factory):
         sizes = {"inputs": math.prod(spec["feature_shape"]), "outputs": spec["outputs"]}
         takes = () if "call" in spec else inspect.signature(factory).parameters
-        wanted = {name: size for name, size in sizes.items() if name in takes}
+        # A spec may be a stranger's, and the factory runs outside any sandbox.
+        wanted = {name: operator.index(size) for name, size in sizes.items() if name in takes}
         if "torch" not in sys.modules:
             built = _recognise(factory(**wanted))
         # The factory may just have imported PyTorch, whose first weights must follow the seed.

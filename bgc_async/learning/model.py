@@ -3,7 +3,8 @@
 The main node has a `Learner` as well, which owns the parameters.
 """
 
-from dataclasses import dataclass, field
+import threading
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic
 
@@ -14,6 +15,7 @@ from ..digests import vector_digest
 from ..errors import PluginError
 from ..protocol.answers import Compute, Partials
 from ..samples import Array
+from ..sandbox import Sandbox
 from .backend import Backend, State
 from .encoding import Encoding, Layout, RoundedPartials
 from .isolation import Isolation
@@ -59,6 +61,7 @@ class Model(Generic[State]):
     task: Task[State]
     encoding: Encoding
     isolation: Isolation = field(default_factory=Isolation)
+    sandbox: Sandbox | None = None
 
     @property
     def spec(self) -> Spec:
@@ -76,7 +79,15 @@ class Model(Generic[State]):
         self, state: State, unit: Units, step: int, is_trial: bool = False, tick: Tick | None = None
     ) -> UnitResult:
         work = partial(self.task.run, state, unit, step, is_trial, tick)
-        return self.isolation(work, UnitResult.to_bytes, UnitResult.from_bytes)
+        alone = partial(self.isolation, work, UnitResult.to_bytes, UnitResult.from_bytes)
+        return self.sandbox(alone) if self.sandbox else alone()
+
+    def confined(self, scratch: str | None = None) -> "Model[State]":
+        """For states from a stranger. Only the user's own code can be led to do harm."""
+        if self.spec["kind"] == "network":
+            return self
+        self.isolation.trusted.add(threading.current_thread())
+        return replace(self, sandbox=Sandbox(scratch))
 
     def partials(
         self, step_input: StepInput[State], units: Units, step: int, tick: Tick | None = None

@@ -21,3 +21,5 @@ class WorkerOptions:
     threads: int | None = None
     source: Source = Source()  # noqa: RUF009
     """Of the model, for the statements that it signs."""
+    scratch: str | None = None
+    """If it is given, the model runs in a sandbox, and can write only to this folder."""

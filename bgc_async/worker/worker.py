@@ -13,7 +13,7 @@ from ..coding.code import Code
 from ..errors import BgcError
 from ..fleet.setup import held_units, software
 from ..job.building import build_model
-from ..learning.model import AnyModel
+from ..learning.model import FAILED, AnyModel
 from ..learning.specs import Spec
 from ..learning.units import HeldUnits, unpack_units
 from ..legacy.rules import may_be_signed
@@ -42,7 +42,10 @@ from .step import Assignment, StepAnswers
 
 _TIMING_SECONDS = 0.01, 0.2
 """The least to spend, and the most for the sake of three runs."""
-
+_WEAK_SANDBOX = (
+    "this system has no Landlock, so the main node could make compiled code in the model write a "
+    "file. Run this worker as a user who owns nothing else."
+)
 
 T = TypeVar("T")
 
@@ -111,6 +114,10 @@ class Worker:
         if setup.secret and not may_be_signed(spec):
             raise BgcError("it signs only under the rules of its own release")
         model = build_model(spec, options.model, constants)
+        if options.scratch:
+            model = model.confined(options.scratch)
+        if model.sandbox and not model.sandbox.is_enforced:
+            self._say(_WEAK_SANDBOX)
         facts = self._signer, options.source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")
@@ -129,6 +136,8 @@ class Worker:
         self._trial = partial(model.probe, step_input, unpack_units(self._streamed))
         digest, unlike = self._trial(), model.backend.unlike()
         origin = software() + f", a module that differs in {unlike}" * bool(unlike)
+        if model.sandbox and digest.startswith(FAILED):
+            origin += ", in a sandbox with no files or sockets that `--no-sandbox` lifts"
         probed = Probed(probe.id, digest, origin, model.backend.kernels)
         if not signer:
             return probed

@@ -122,7 +122,7 @@ class Value:
 
 
 def _is_same_tree(left: Tree, right: Tree) -> bool:
-    """1, 1.0 and True are equal in Python, and so are 0.0 and −0.0, but code can tell them apart."""
+    """1, 1.0 and True are equal in Python, as are 0.0 and −0.0, but code can tell them apart."""
     if left != right or type(left) is not type(right):
         return False
     is_tensor = isinstance(left, list) and left[0] in _ARRAYS
