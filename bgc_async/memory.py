@@ -1,5 +1,7 @@
-"""How much memory this process may still take, also inside a container."""
+"""How much memory and how many cores this process may take, also inside a container."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -42,3 +44,7 @@ def available_memory(root: Path = Path("/")) -> int:
 def most_memory() -> int:
     """If other programs on the machine made way, which those in the container do not."""
     return min([int(psutil.virtual_memory().total), *_cgroup_rooms(Path("/"))])
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

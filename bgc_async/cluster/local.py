@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from ..learning.definitions import Definition
+from ..memory import usable_cores
 from ..samples import Samples
 from ..transport.identity import Listener, Login, new_password, user_name
 from .child import SAMPLE_FILES
@@ -41,6 +42,7 @@ class LocalProcesses(Placement):
 
     def __init__(self, plan: LaunchPlan) -> None:
         self._plan = plan
+        self.crowding = 2.0 if plan.size >= usable_cores() else 1.0
         self._processes: dict[int, Process] = {}
         self._configs: dict[int, WorkerConfig] = {}
         self._deaths: Counter[int] = Counter()

@@ -33,7 +33,7 @@ class Attendance:
 
         def doubts(worker: int) -> tuple[bool, ...]:
             is_unheard = self.unheard[worker] > 0
-            return not self.is_expected(worker), is_unheard, self._deadlines.lags(worker)
+            return not self.is_expected(worker), is_unheard, self._deadlines.pace.lags(worker)
 
         senders = []
         for pool in self._members.code.pools:
@@ -41,12 +41,12 @@ class Attendance:
             senders += sorted(turns, key=doubts)[: self._members.code.basis_size(pool)]
         return senders
 
-    async def catch_up(self, end_requests: Callable[[], None]) -> None:
+    async def catch_up(self, end_requests: Callable[[], None], ceiling: float) -> None:
         """If nobody keeps the pace, and an honest worker is late, wait for the late answers.
 
-        Each step waits as long again as they are overdue, and none beyond the timeout.
+        Each step waits as long again as they are overdue, and none beyond `ceiling`.
         """
-        pace, ceiling, now = self._deadlines.pace, self._deadlines.ceiling, self._clock()
+        pace, now = self._deadlines.pace, self._clock()
         connections = self._members.connections
         late = [one for one in connections.values() if one.is_overdue and now - one.asked < ceiling]
         if len(late) <= pace.suspects or pace.is_known or any(map(self.is_expected, connections)):

@@ -1,129 +1,159 @@
-"""How long to wait for each worker. A missed deadline costs a stand-in, never a conviction.
+"""How long to wait for workers, and at whose expense. Lateness never convicts.
 
-A worker is on time within 2.5 times the honest pace. Beyond that it draws on a credit of one
-second, which refills at 5% of real time. So a hiccup is waited out, while all of a worker's
-overtime together is at most one second and 5% of the run. After a miss, the worker is not waited
-for, during a number of steps that doubles with each further miss.
+1. A wait is free for as long as the step would take without those who are awaited: the pace, or
+   the time that the main node needs to stand in for them, whichever is longer.
+2. Every later second is charged to each who is still awaited. If one leaves without an answer, in
+   whatever way, the time that it takes to make up for that is charged to it too.
+3. Charges come out of a worker's credit. One that has none left is not waited for.
+4. A third of each step's free time is shared out to refill credits.
+
+So a hiccup is waited out, and beyond their credit all faulty workers together add at most a third
+to what the steps would take without them.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 
-from .pace import Pace, Timing, vouched
+from .pace import Clock, Pace, Timing
 
-MARGIN = 2.5
-SURGE = 4
-"""A step may be this many times slower than the pace, if its first answers are."""
-CREDIT_SECONDS = 1.0
-REFILL = 0.05
+CREDIT_SECONDS, CREDIT_WAITS = 1.0, 1.5
+"""A full credit is this many seconds, or this many free waits if that is more."""
+REFILL = 1 / 3
+SURGE = 10
+"""A wait stays free up to this many times as long, while most workers are still at it."""
 MAX_BACKOFF_STEPS = 256
-ERROR_STEPS = 20
-"""A second error report within this many steps counts as a miss."""
+_NO_TIME = 1e-4
 
 
 @dataclass
 class _Account:
-    credit: float = CREDIT_SECONDS
-    updated: float = 0.0
+    credit: float = 1.0
+    """As a share of a full one. Making up for a worker can take it below zero."""
     backoff: int = 1
+    """The steps for which it was last shunned. They double, since each try costs time."""
     shunned_until: int = 0
-    last_error: int = -ERROR_STEPS
     too_slow: Timing | None = None
-    """Its latest answer, if that took longer than it was allowed."""
+    """Its latest answer, if that took longer than it could have been waited for."""
 
 
 class Deadlines:
-    def __init__(self, ceiling: float) -> None:
-        self.ceiling, self.pace = ceiling, Pace()
-        self.sending = Pace()
-        """Of the answers that were vectors, since a link may be much slower one way."""
-        self.senders: set[int] = set()
+    def __init__(self, ceiling: float = math.inf, crowding: float = 1.0) -> None:
+        """Where workers queue for the main node's own cores, all take `crowding` times as long."""
+        self.ceiling, self.crowding, self.pace = ceiling, crowding, Pace()
+        self.own = 0.0
+        """The main node's seconds for a unit, which no worker can bend."""
+        self.full_credit = CREDIT_SECONDS
         self._accounts: dict[int, _Account] = defaultdict(_Account)
-        self.loads: Mapping[int, float] = {}
-        self._current: Timing | None = None
-        """What this step's first answers took."""
-        self._steps = 0
+        self._steps, self._charged = 0, 0.0
 
-    def begin_step(self, loads: Mapping[int, float], suspects: int, now: float) -> None:
-        self.loads, self._current, self.pace.suspects = loads, None, suspects
-        self.sending.suspects = suspects
-        self._steps += 1
-        for account in [self._accounts[worker] for worker in {*loads, *self._accounts}]:
-            account.credit = min(CREDIT_SECONDS, account.credit + REFILL * (now - account.updated))
-            account.updated = now
+    def begin_step(self, loads: Mapping[int, int], suspects: int) -> None:
+        self.pace.begin_step(loads, suspects)
+        self._steps, self._charged = self._steps + 1, 0.0
+        for account in self._accounts.values():
             slow = account.too_slow
-            if slow and slow.seconds <= MARGIN * (self._usual(slow.units, slow.is_vector) or 0):
+            if slow and slow.seconds <= (1 + REFILL) * self.free(slow.units, slow.is_vector):
                 # The others have slowed down too.
                 account.too_slow, account.shunned_until, account.backoff = None, 0, 1
 
-    def _usual(self, units: float, is_vector: bool) -> float | None:
-        usual = self.pace.seconds(units, is_vector)
-        if usual is not None and is_vector and self.sending.is_known:
-            return max(usual, self.sending.seconds(units) or 0)
-        return usual
+    def end_step(self, seconds: float) -> None:
+        debtors = [account for account in self._accounts.values() if account.credit < 1]
+        # However many are owed, those that may be faulty get no more than the whole.
+        shares = max(1, min(len(debtors), self.pace.suspects))
+        for account in debtors:
+            refill = REFILL * max(0, seconds - self._charged) / shares
+            account.credit = min(1, account.credit + refill / self.full_credit)
+
+    def free(self, units: int, is_vector: bool) -> float:
+        """Seconds to wait before so many units are better computed at the main node."""
+        return self.crowding * max(self.pace.seconds(is_vector), self.own * units)
+
+    def credit(self, worker: int) -> float:
+        return self._accounts[worker].credit * self.full_credit
+
+    def charge(self, workers: Collection[int], seconds: float) -> None:
+        self._charged += seconds
+        for worker in workers:
+            self._accounts[worker].credit -= seconds / self.full_credit
 
     def answered(self, worker: int, timing: Timing, is_wanted: bool) -> None:
-        account = self._accounts[worker]
-        usual = self._usual(timing.units, timing.is_vector) or self.ceiling
-        if is_wanted or timing.seconds <= MARGIN * usual + account.credit:
+        account, free = self._accounts[worker], self.free(timing.units, timing.is_vector)
+        if is_wanted or timing.seconds <= free + max(REFILL * free, self.credit(worker)):
             account.too_slow = None
-            account.backoff = 1 if account.credit == CREDIT_SECONDS else account.backoff
+            account.backoff = 1 if account.credit == 1 else account.backoff
         else:
             account.too_slow = timing
-            self._shun(account)
-        if timing.units:
-            self.pace.record(worker, timing)
-            if timing.is_vector:
-                self.sending.record(worker, timing)
+            self.shun(worker)
+        self.pace.record(worker, timing)
 
-    def lags(self, worker: int) -> bool:
-        return self.pace.lags(worker) or (self.sending.is_known and self.sending.lags(worker))
+    def shun(self, worker: int) -> None:
+        if self._steps >= (account := self._accounts[worker]).shunned_until:
+            account.backoff = min(2 * account.backoff, MAX_BACKOFF_STEPS)
+            account.shunned_until = self._steps + account.backoff
 
-    def failed(self, worker: int) -> None:
-        account = self._accounts[worker]
-        if self._steps - account.last_error < ERROR_STEPS:
-            self.miss(worker)
-        account.last_error = self._steps
-
-    def observe(self, seconds: Mapping[int, float], awaited: list[int]) -> None:
-        """Note this step's own pace, once half have answered or the rest may all be faulty."""
-        done = [worker for worker in seconds if self.loads[worker]]
-        waiting = sum(1 for worker in awaited if self.loads[worker])
-        if done and not self._current and waiting <= max(len(done), self.pace.suspects):
-            typical = vouched((Timing(seconds[w], self.loads[w]) for w in done), 0)
-            assert typical
-            self._current = Timing(max(seconds[worker] for worker in done), typical.units)
+    def pardon(self, worker: int) -> None:
+        """Its debts stand."""
+        self._accounts[worker] = _Account(self._accounts[worker].credit)
 
     def is_shunned(self, worker: int) -> bool:
-        return self._steps < self._accounts[worker].shunned_until
+        account = self._accounts[worker]
+        return self._steps < account.shunned_until or account.credit < -_NO_TIME
 
     def is_resting(self, worker: int) -> bool:
         """It could not finish a step in time, so it is not sent one."""
-        return self.is_shunned(worker) and self._accounts[worker].too_slow is not None
-
-    def on_time(self, worker: int) -> float:
-        """Seconds that the worker may take for free."""
-        if (usual := self._usual(load := self.loads[worker], worker in self.senders)) is None:
-            return self.ceiling
-        current = self._current.scaled(load) if self._current else SURGE * usual
-        return min(self.ceiling, MARGIN * min(max(current, usual), SURGE * usual))
-
-    def limit(self, worker: int) -> float:
-        return min(self.ceiling, self.on_time(worker) + self._accounts[worker].credit)
-
-    def charge(self, worker: int, waited: float) -> None:
         account = self._accounts[worker]
-        account.credit = max(0, account.credit - max(0, waited - self.on_time(worker)))
+        return self._steps < account.shunned_until and account.too_slow is not None
 
-    def miss(self, worker: int) -> None:
-        self._accounts[worker].credit = 0
-        self.pace.forget(worker)
-        self._shun(self._accounts[worker])
 
-    def pardon(self, worker: int) -> None:
-        self._accounts[worker] = _Account()
+class Wait:
+    """One wait for some workers, by the first three rules."""
 
-    def _shun(self, account: _Account) -> None:
-        account.backoff = min(2 * account.backoff, MAX_BACKOFF_STEPS)
-        account.shunned_until = self._steps + account.backoff
+    def __init__(
+        self,
+        deadlines: Deadlines,
+        changed: Callable[[float], Awaitable[None]],
+        clock: Clock,
+        started: float,
+    ) -> None:
+        self._deadlines, self._changed, self._clock = deadlines, changed, clock
+        self._started, self._vouched = started, 0.0
+
+    @property
+    def elapsed(self) -> float:
+        return self._clock() - self._started
+
+    async def hold(
+        self,
+        awaited: Collection[int],
+        done: int,
+        free: float,
+        surge: float,
+        longest: Callable[[int, float], float] = lambda worker, free: math.inf,
+    ) -> list[int]:
+        """Until something changes. Returns those whose time is up.
+
+        While more are awaited than are `done`, or can be faulty, the wait is free up to `surge`.
+        `longest` may end a worker's time sooner than its credit does.
+        """
+        deadlines, elapsed = self._deadlines, self.elapsed
+        surge = min(surge, deadlines.ceiling)
+        if len(awaited) > max(done, deadlines.pace.suspects) and elapsed < surge - _NO_TIME:
+            await self._changed(surge - elapsed)
+            self._vouched = self.elapsed if self.elapsed < surge - _NO_TIME else 0.0
+            return []
+        free = min(max(free, deadlines.crowding * self._vouched), deadlines.ceiling)
+        deadlines.full_credit = max(CREDIT_SECONDS, CREDIT_WAITS * free)
+        if elapsed < free - _NO_TIME:
+            await self._changed(free - elapsed)
+            return []
+        left = {
+            worker: min(deadlines.credit(worker), end - elapsed)
+            for worker in awaited
+            for end in [min(longest(worker, free), deadlines.ceiling)]
+        }
+        if (seconds := min(left.values())) > _NO_TIME:
+            await self._changed(seconds)
+            # A pause of the main node's own is nobody's fault.
+            deadlines.charge(awaited, min(seconds, self.elapsed - elapsed))
+        return [worker for worker in awaited if left[worker] <= _NO_TIME]

@@ -4,14 +4,16 @@ Nothing in this folder touches a socket or reads the time itself: links and a cl
 """
 
 import asyncio
+import math
 from collections.abc import Callable, Collection
+from functools import partial
 
 from ..coding.code import Code
 from ..protocol.workers import Malformed
 from ..transport import messages
 from ..transport.links import Link, LinkEvents, Links
 from ..transport.messages import Time, Timed
-from .deadlines import Deadlines
+from .deadlines import SURGE, Deadlines
 from .membership import Membership, WorkerConnection
 from .pace import Clock
 from .requests import Requests
@@ -25,12 +27,12 @@ class Fleet:
         open_links: Callable[[LinkEvents], Links],
         clock: Clock,
         code: Code,
-        timeout: float,
-        passes: int = 1,
+        deadlines: Deadlines,
+        patience: float,
     ) -> None:
-        """A step's longest deadline is `timeout` for each of its `passes` over a batch."""
-        self.clock, self.timeout, self.speeds = clock, timeout, Speeds()
-        self.members, self.deadlines = Membership(code), Deadlines(timeout * passes)
+        """`patience` is how long to wait for workers that join or leave, with no sign of life."""
+        self.clock, self.patience, self.speeds = clock, patience, Speeds()
+        self.members, self.deadlines = Membership(code), deadlines
         self.requests = Requests(self.members, self.deadlines, self.speeds, clock)
         self.farewell: str | None = None
         """What workers are told on closing. Without it they wait for the main node to return."""
@@ -54,6 +56,12 @@ class Fleet:
         seconds = self.clock() - started
         said = reply.seconds if isinstance(reply, Timed) else 0
         return said if 0 < said < seconds else seconds
+
+    async def catch_up(self) -> None:
+        ceiling = self.deadlines.ceiling
+        if math.isinf(ceiling):
+            ceiling = max(self.patience, SURGE * self.deadlines.pace.seconds(is_vector=True))
+        await self.requests.attendance.catch_up(partial(self.requests.pose, []), ceiling)
 
     def assign(self, code: Code, pardoned: Collection[int] = ()) -> None:
         """The `pardoned` were too slow for their old loads, and are waited for again."""
@@ -86,7 +94,7 @@ class Fleet:
             self._leave(worker)
             if self.farewell:
                 connection.link.stop(self.farewell)
-        await self.links.aclose(patience=self.timeout if self.farewell else 0)
+        await self.links.aclose(patience=self.patience if self.farewell else 0)
 
     async def _serve(self, connection: WorkerConnection) -> None:
         link, worker, members = connection.link, connection.link.worker, self.members
@@ -98,7 +106,8 @@ class Fleet:
                 connection.sent = set()
                 if connection.setup is not setup:
                     probe = await setup.introduce(link, self.requests.ids, self.clock)
-                    self.deadlines.pace.probes[worker] = probe
+                    self.deadlines.pace.guess(worker, probe)
+                    self.deadlines.own = self.deadlines.own or setup.own_seconds
                     members.turned_away.discard(worker)
                     is_new, connection.setup, connection.code = not connection.setup, setup, None
                     if is_new:

@@ -24,8 +24,8 @@ class WorkerConnection:
     """When its latest question was sent."""
     so_far: Timing | None = None
     """Its load in that question, and what it took before a fetch. None for a symbol."""
-    units: int = 0
-    """That it computes for that question."""
+    is_computing: bool = False
+    """Whether that question is a step's work."""
     is_overdue: bool = False
     answers_late: bool = False
     """Whether its last request, though no longer wanted, got a real answer."""

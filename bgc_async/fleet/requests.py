@@ -1,6 +1,7 @@
 """The requests of one step: asking the workers all at once, and when to stop waiting."""
 
 import itertools
+import math
 import statistics
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,14 +18,14 @@ from ..text import printable
 from ..transport import messages
 from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Work
 from .attendance import Attendance
-from .deadlines import Deadlines
+from .deadlines import SURGE, Deadlines, Wait
 from .membership import Membership, WorkerConnection
 from .pace import Clock, Timing
 from .setup import inputs_frame
 from .speeds import Speeds
 
-_SENDER_GRACE = 0.1
-"""Seconds beyond its time for a sender that is not needed, before a witness's vector is fetched."""
+_UNNEEDED_WAITS, _SENDER_GRACE = 2.5, 0.1
+"""A worker that is not needed gets at most so many free waits, and a sender these seconds more."""
 
 
 @dataclass(eq=False)
@@ -39,9 +40,10 @@ class Question:
     inputs: Callable[[int], list[bytes]] = lambda worker: []
     """The frames that a worker needs first."""
     replies: dict[int, Sent | Malformed] = field(default_factory=dict)
-    seconds: dict[int, float] = field(default_factory=dict)
     timings: dict[int, Timing] = field(default_factory=dict)
     given_up: set[int] = field(default_factory=set)
+    excused: set[int] = field(default_factory=set)
+    """Not waited for unless they turn out to be needed."""
 
 
 class Requests:
@@ -63,6 +65,8 @@ class Requests:
         """Garbage that a worker sent. It counts as its reply to the next question."""
         self._questions: list[Question] = []
         """The step's work, then the open fetch or tournament query if there is one."""
+        self._defaulted: dict[int, float] = {}
+        """Since when the step has had to make up for each who was counted on in vain."""
 
     def begin_step(
         self, batch: Batch, step_units: StepUnits, step_input: AnyInput, suspects: int
@@ -72,13 +76,12 @@ class Requests:
         if self._members.failure:
             raise self._members.failure
         workers = [worker for worker in code.workers if worker not in self._members.banned]
-        counts = np.bincount(batch.shares, minlength=code.shares)
-        self._units = {worker: int(counts @ code.holds(worker)) for worker in workers}
-        deadlines.begin_step(self._speeds.loads(self._units), suspects, self._clock())
+        self._counts = np.bincount(batch.shares, minlength=code.shares)
+        self._units = {worker: self._units_of([worker]) for worker in workers}
+        deadlines.begin_step(self._units, suspects)
         senders = self.attendance.choose_senders(batch.step)
-        deadlines.senders = set(senders)
+        self._senders, self._defaulted = set(senders), {}
         self.attendance.unheard.update(workers)
-        setup.move_on(step_units, step_input)
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
         id, numbers = next(self.ids), step_units.numbers.astype(np.uint32)
         work = Work(id, batch.step, numbers, np.array(senders, np.uint16), step_input.packed)
@@ -92,6 +95,10 @@ class Requests:
                 id, batch, step_units, step_input.packed, setup.constants
             )
 
+    def _units_of(self, workers: Collection[int]) -> int:
+        held = [self._members.code.holds(worker) for worker in workers]
+        return int(self._counts @ np.any(held, axis=0)) if held else 0
+
     def progress(self) -> float:
         """How much of the step's work is done, as far as workers say."""
         done = [
@@ -104,7 +111,13 @@ class Requests:
 
     def end_step(self) -> float:
         """Returns the median of the seconds for which workers say that they computed."""
-        works, self._questions = self._questions[:1], []
+        works, self._questions, now = self._questions[:1], [], self._clock()
+        for worker, since in self._defaulted.items():
+            self._deadlines.charge([worker], now - since)
+            if self._deadlines.credit(worker) <= 0:
+                self._deadlines.shun(worker)
+        for work in works:
+            self._deadlines.end_step(now - work.started)
         seconds = [timing.computing for work in works for timing in work.timings.values()]
         return statistics.median(seconds or [0.0])
 
@@ -117,7 +130,7 @@ class Requests:
         return replies
 
     async def fetch(self, workers: Sequence[int]) -> dict[int, Sent | Malformed]:
-        self._deadlines.senders.update(workers)
+        self._senders.update(workers)
         fetch, work = Fetch(next(self.ids), self._questions[0].id), self._questions[0]
         question = self._question(fetch, work.query, workers, work.reply_size // 8)
         return await self._ask(question, "responses")
@@ -126,6 +139,7 @@ class Requests:
         assert query.coordinate is not None
         work = self._questions[0]
         ask = Ask(next(self.ids), work.id, query.start, query.stop, query.coordinate)
+        # One that was not sent this attempt has nothing to say about it.
         asked = [worker for worker in workers if worker in work.asked]
         replies = await self._ask(self._question(ask, query, asked, 1), "symbols")
         values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
@@ -156,42 +170,56 @@ class Requests:
     async def _collect(
         self, question: Question, workers: Sequence[int], needed: int
     ) -> dict[int, Sent | Malformed]:
-        deadlines, is_expected = self._deadlines, self.attendance.is_expected
-        held_up: dict[int, float] = {}
+        wait = Wait(self._deadlines, self._members.changed, self._clock, question.started)
+        is_expected, is_due_a_call = self.attendance.is_expected, self.attendance.is_due_a_call
+        counted_on = {w for w in workers if w in question.asked and is_expected(w)}
+        senders = set() if question.kind is Ask else self._senders
+
+        def is_optional(worker: int) -> bool:
+            """Worth a short wait, though the others' replies would do."""
+            return (worker in senders or is_due_a_call(worker)) and worker not in question.excused
+
+        def longest(worker: int, free: float) -> float:
+            grace = _SENDER_GRACE * (worker in senders)
+            return math.inf if shortfall > 0 else _UNNEEDED_WAITS * free + grace
+
         while True:
             for worker in self.offences.keys() & set(workers):
                 question.replies[worker] = self.offences.pop(worker)
             missing = [worker for worker in workers if worker not in question.replies]
-            awaited = [w for w in missing if w not in question.given_up and is_expected(w)]
-            if question is self._questions[0]:
-                deadlines.observe(question.seconds, awaited)
-            elapsed = self._clock() - question.started
-            if len(workers) - len(missing) < needed:
-                limits = {worker: deadlines.limit(worker) for worker in awaited}
-                held_up |= dict.fromkeys(awaited, elapsed)
-                for worker in awaited:
-                    if limits[worker] <= elapsed:
-                        self._miss(question, worker, elapsed)
-            else:
-                limits = {
-                    w: deadlines.on_time(w) for w in awaited if self.attendance.is_due_a_call(w)
-                }
-                for worker in deadlines.senders.intersection(awaited):
-                    limits[worker] = min(
-                        deadlines.limit(worker), deadlines.on_time(worker) + _SENDER_GRACE
-                    )
-            remaining = [limit - elapsed for limit in limits.values() if limit > elapsed]
-            if not remaining:
+            done = len(workers) - len(missing)
+            shortfall = needed - done
+            awaited = [
+                worker
+                for worker in missing
+                if worker in question.asked and worker not in question.given_up
+                if is_expected(worker)
+                if shortfall > 0 or is_optional(worker)
+            ]
+            if not awaited:
                 break
-            await self._members.changed(min(remaining))
-        for worker, seen in held_up.items():
-            deadlines.charge(worker, question.seconds.get(worker, seen))
-        return {w: question.replies[w] for w in workers if w in question.replies}
+            counted_on.update(awaited)
+            units = self._units_of(missing[: max(0, shortfall)])
+            free = self._deadlines.free(units, is_vector=not senders.isdisjoint(awaited))
+            for worker in await wait.hold(awaited, done, free, SURGE * free, longest):
+                if shortfall > 0:
+                    self._miss(question, worker, wait.elapsed)
+                else:
+                    question.excused.add(worker)
+
+        replies = {w: question.replies[w] for w in workers if w in question.replies}
+        for worker in counted_on:
+            reply, owes_vector = replies.get(worker), worker in senders
+            is_bare = isinstance(reply, Sent) and reply.vector is None
+            if (owes_vector or shortfall > 0) if reply is None else (owes_vector and is_bare):
+                self._defaulted.setdefault(worker, self._clock())
+        return replies
 
     def _miss(self, question: Question, worker: int, elapsed: float) -> None:
         question.given_up.add(worker)
         self._members.connections[worker].is_overdue = True
-        self._deadlines.miss(worker)
+        self._deadlines.pace.forget(worker)
+        self._deadlines.shun(worker)
         self._members.notice(
             "late", worker, f"worker {worker} did not answer within {elapsed:.2f} s."
         )
@@ -205,9 +233,9 @@ class Requests:
             if is_open and worker in question.asked:
                 connection.sent.add(question.id)
                 connection.asked, connection.so_far = self._clock(), None
-                connection.units = self._units[worker] if question.kind is Work else 0
+                connection.is_computing = question.kind is Work
                 if question.kind is not Ask:
-                    fresh = Timing(0, self._deadlines.loads[worker], 0)
+                    fresh = Timing(0, self._units[worker], 0)
                     connection.so_far = self._questions[0].timings.get(worker, fresh)
                 frames = *question.inputs(worker), question.frame
                 return connection.link.request(question.id, *frames, reply_size=question.reply_size)
@@ -224,12 +252,10 @@ class Requests:
         if connection.so_far and isinstance(reply, Answer | Digest):
             timing = _timing_of(connection.so_far, self._clock() - connection.asked, reply)
             self._deadlines.answered(worker, timing, bool(current) and not connection.is_overdue)
-            if connection.units:
-                self._speeds.note(worker, self._step, timing.computing / connection.units)
+            if connection.is_computing and timing.units:
+                self._speeds.note(worker, self._step, timing.computing / timing.units)
             if current:
                 current.timings[worker] = timing
-        elif isinstance(reply, Failure):
-            self._deadlines.failed(worker)
         if current is None:
             return
         if not isinstance(reply, Answer | Digest):
@@ -243,12 +269,10 @@ class Requests:
             sent = setup.proof_writer.check(worker, question.query, sent, reply.seal)
         if sent:
             question.replies[worker] = sent
-            question.seconds[worker] = self._clock() - question.started
         else:
             self._members.notice(
                 "error", worker, f"worker {worker} signed for other inputs than it got."
             )
-            self._deadlines.failed(worker)
             question.given_up.add(worker)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
 from ..digests import array_digest
-from ..learning.model import FAILED, AnyInput, AnyModel
+from ..learning.model import FAILED, PROBE_PASSES, AnyInput, AnyModel
 from ..learning.units import HeldUnits, StepUnits
 from ..proofs.roster import SigningWorker
 from ..proofs.statements import SigningTerms
@@ -84,23 +84,21 @@ class WorkerSetup:
     """All training units, unless they are streamed."""
     step_units: StepUnits
     step_input: AnyInput
-    """Of the latest step, for the probe."""
+    """For the probe. It stays the same, so a worker that keeps rejoining costs no computing."""
     proof_writer: ProofWriter | None = None
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
-    _digest: list[str] = field(default_factory=list)
-    """The main node's own, once it has been computed for these parameters."""
+    _digest: str = ""
+    """The main node's own, once it has been computed."""
+    own_seconds: float = 0.0
+    """That a unit takes the main node, going by the probe."""
 
     def __post_init__(self) -> None:
         self._spec = json.loads(json.dumps(self.model.spec))
         self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
 
-    @property
-    def progress(self) -> int:
-        """A measure that no worker can raise for ever by starting over."""
-        return self._sent.total()
-
-    def move_on(self, step_units: StepUnits, step_input: AnyInput) -> None:
-        self.step_units, self.step_input, self._digest = step_units, step_input, []
+    def progress(self, worker: int) -> int:
+        """A measure that it cannot raise for ever by starting over."""
+        return self._sent[worker, "constants"] + self._sent[worker, "rows"]
 
     async def introduce(self, link: Link, ids: Iterator[int], clock: Clock) -> Timing:
         """Returns how long a unit may take there, going by the probe."""
@@ -146,18 +144,21 @@ class WorkerSetup:
             self._note(link, "rows", start + len(chunk))
 
     async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
-        model, step_input, known = self.model, self.step_input, self._digest
+        model, step_input = self.model, self.step_input
         trial, started = model.task.trial(self.step_units), clock()
         inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
         probed = await _request(link, Probe(id, step_input.packed), Probed, inputs)
-        timing = Timing((clock() - started) * model.task.trials_a_unit, len(trial.numbers))
+        seconds = (clock() - started) * model.task.trials_a_unit
+        timing = Timing(seconds, len(trial.numbers), seconds)
 
         def digest() -> str:
             if model.backend.constants is not self.constants:
                 return probed.digest  # A new setup follows, with a probe of its own.
-            if not known:
-                known.append(model.probe(step_input, trial))
-            return known[0]
+            if not self._digest:
+                began, self._digest = clock(), model.probe(step_input, trial)
+                passes = PROBE_PASSES * max(1, len(trial.numbers)) / model.task.trials_a_unit
+                self.own_seconds = (clock() - began) / passes
+            return self._digest
 
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
         is_unlike = (
@@ -165,7 +166,10 @@ class WorkerSetup:
         )
         if is_unlike and "portable" not in model.spec:
             cause = "PyTorch picks other kernels there, which give other bits"
-        elif probed.digest.partition(" ")[0] == (await self.offload(digest)).partition(" ")[0]:
+        elif (
+            probed.digest.partition(" ")[0]
+            == (self._digest or await self.offload(digest)).partition(" ")[0]
+        ):
             if is_unlike:
                 text = (
                     f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "

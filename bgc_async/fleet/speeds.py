@@ -9,15 +9,13 @@ import statistics
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 
-from .pace import Clock, Timing, vouched
+from .pace import Clock, vouched
 
 Timer = Callable[[int], Awaitable[float | None]]
 """Asks a worker how long its probe takes."""
 
 SLOWEST, FASTEST = 8.0, 1 / 16
 _ALIKE = 1.3
-_MOST_OVERTIME = 2
-"""A slow worker's load counts for its deadline as at most this many even shares."""
 _KEPT = 20
 _IN_TURN_SECONDS = 1.0
 
@@ -27,13 +25,6 @@ class Speeds:
         self.slowness: dict[int, float] = {}
         """What the assignment was made for. A worker that was not measured counts as 1."""
         self._noted: dict[int, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=_KEPT))
-
-    def loads(self, units: Mapping[int, int]) -> Mapping[int, float]:
-        """Units, in the time that they should take."""
-        if not self.slowness:
-            return units
-        most = _MOST_OVERTIME * sum(units.values()) / max(1, len(units))
-        return {w: min(u * self.slowness.get(w, 1), max(u, most)) for w, u in units.items()}
 
     def note(self, worker: int, step: int, seconds_a_unit: float) -> None:
         self._noted[worker].append((step, max(seconds_a_unit, 1e-12)))
@@ -60,8 +51,7 @@ class Speeds:
 
 def _reference(seconds: Mapping[int, float], suspects: int) -> float:
     """0 if they may all be faulty."""
-    timing = vouched((Timing(one, 1) for one in seconds.values()), suspects)
-    return timing.seconds if timing else 0.0
+    return vouched(seconds.values(), suspects) or 0.0
 
 
 def _rounded(slowness: Mapping[int, float]) -> dict[int, float]:

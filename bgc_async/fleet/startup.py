@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from ..record.journal import Journal
 from ..text import some_workers
+from .deadlines import Wait
 from .fleet import Fleet
 
 _GRACE_SECONDS = 5.0
@@ -12,30 +13,44 @@ _FIRST_REMOTE_SECONDS = 600.0
 _REMINDER_SECONDS = 15.0
 
 
+class _Progress:
+    """An arrival counts. A transfer counts only if more than s are taking one in."""
+
+    def __init__(self, fleet: Fleet, tolerate: int) -> None:
+        self._fleet, self._tolerate = fleet, tolerate
+        self._best, self._when = (0, 0.0), fleet.clock()
+
+    def latest(self, ready: int, awaited: Sequence[int]) -> float:
+        """When there last was any."""
+        setup = self._fleet.members.setup
+        taken = sorted(map(setup.progress, awaited), reverse=True) if setup else []
+        if (now := (ready, max(taken[self._tolerate :], default=0))) > self._best:
+            self._best, self._when = now, self._fleet.clock()
+        return self._when
+
+
 async def wait_for_workers(
     fleet: Fleet,
     journal: Journal,
     workers: Sequence[int],
+    tolerate: int,
     may_come: Callable[[int], bool],
     names: Sequence[str] | None = None,
 ) -> None:
-    """Wait until `--timeout` has passed with no progress, or less if most have shown the pace.
+    """At the start. Wait until the patience has passed with no progress, or less once most are in.
 
     Workers with `names` are started by hand on other machines, so their pace says nothing.
     """
-    started = progressed = fleet.clock()
-    reminder, shown, best = started + (0 if names else _GRACE_SECONDS), 0, 0
+    started, progress = fleet.clock(), _Progress(fleet, tolerate)
+    reminder, shown = started + (0 if names else _GRACE_SECONDS), 0
     while True:
         missing = [worker for worker in workers if not fleet.members.is_ready(worker)]
         awaited = [w for w in missing if may_come(w) and w not in fleet.members.turned_away]
         if not awaited:
             break
         now, ready = fleet.clock(), len(workers) - len(missing)
-        if (
-            progress := ready + (fleet.members.setup.progress if fleet.members.setup else 0)
-        ) > best:
-            best, progressed = progress, now
-        patience = max(fleet.timeout, _GRACE_SECONDS)
+        progressed = progress.latest(ready, awaited)
+        patience = max(fleet.patience, _GRACE_SECONDS)
         if not ready:
             patience = max(patience, _FIRST_REMOTE_SECONDS if names else 12 * _GRACE_SECONDS)
         elif not names and ready >= len(awaited):
@@ -49,6 +64,25 @@ async def wait_for_workers(
             text = f"waiting at {fleet.links.endpoint}" if names else "waiting"
             journal.show({"event": "waiting", "text": f"{text} for {who}, {left} s more."})
         await fleet.members.changed(0.1)
+    _tell_of_the_missing(fleet, journal, workers)
+
+
+async def wait_for_loading(
+    fleet: Fleet, journal: Journal, workers: Sequence[int], tolerate: int
+) -> None:
+    """For new samples or constants, in mid-run. The last to be ready pay for the wait."""
+    members, progress, given_up = fleet.members, _Progress(fleet, tolerate), set[int]()
+    wait = Wait(fleet.deadlines, members.changed, fleet.clock, started := fleet.clock())
+    counted = [w for w in workers if members.is_loading(w) and not fleet.deadlines.is_shunned(w)]
+    while awaited := [w for w in counted if members.is_loading(w) and w not in given_up]:
+        done = len(counted) - len(awaited)
+        surge = progress.latest(done, awaited) + fleet.patience - started
+        given_up.update(await wait.hold(awaited, done, 0.0, surge))
+    _tell_of_the_missing(fleet, journal, workers)
+
+
+def _tell_of_the_missing(fleet: Fleet, journal: Journal, workers: Sequence[int]) -> None:
+    missing = [worker for worker in workers if not fleet.members.is_ready(worker)]
     if missing and fleet.members.turned_away.issuperset(workers):
         text = (
             "every worker has been turned away, so the main node stops waiting and trains alone. "

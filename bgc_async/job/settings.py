@@ -148,12 +148,12 @@ class Settings:
 class Operation:
     """How this process runs it. These may differ each time that a run is resumed."""
 
-    timeout: float = option(
-        60.0,
+    timeout: float | None = option(
+        None,
         POSITIVE,
         Scope.START,
         "workers",
-        "the longest deadline, for each inner step of each island (default: {:g})",
+        "the longest wait, for each inner step of each island (default: by the work)",
         "SECONDS",
     )
     listen: str | None = _machines(TEXT, help="wait for remote workers", metavar="tcp://HOST:PORT")

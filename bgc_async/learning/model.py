@@ -26,6 +26,7 @@ from .units import StepUnits, Units
 
 FAILED = "failed: "
 """Opens the result of a probe on which the model raised."""
+PROBE_PASSES = 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,6 @@ from ..coding.field import Integers
 from ..digests import arrays_sha256, shortened, vector_digest
 from ..errors import InputError
 from ..fleet.fleet import Fleet
-from ..fleet.pace import Timing
 from ..job.arrays import ArrayJob
 from ..job.job import Job
 from ..learning.encoding import Layout
@@ -115,7 +114,7 @@ class MainNode:
                 values, facts = await self._run_protocol(fleet, attempt, reference)
                 if attempt.units_computed and not attempt.has_evidence:
                     seconds = self.background.busy - busy
-                    fleet.deadlines.pace.own = Timing(seconds, attempt.units_computed)
+                    fleet.deadlines.own = seconds / attempt.units_computed
             else:
                 values = await Reference(batch, compute, self.background).gradient()
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
@@ -157,7 +156,7 @@ class MainNode:
         )
         self._tell_of_the_check(step)
         bytes_before, busy_before = (links.bytes_out, links.bytes_in), self.background.waited
-        await requests.attendance.catch_up(partial(requests.pose, []))
+        await fleet.catch_up()
         requests.begin_step(
             attempt.batch, attempt.step_units, attempt.step_input, step.unidentified
         )

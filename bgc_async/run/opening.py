@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import math
 import threading
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
@@ -19,6 +20,7 @@ from ..coding import field
 from ..coding.code import Code
 from ..data import Doubt
 from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
+from ..fleet.deadlines import SURGE, Deadlines
 from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import first_code
 from ..job.job import Job
@@ -40,6 +42,7 @@ _UNLIKE_CPUS = (
     "With --portable, any CPU gives the same bits."
 )
 _THREADED_FROM, _LARGE_FROM = 50_000, 1 << 22
+_LEAST_PATIENCE = 60.0
 _FINAL_REASONS: dict[type, str] = {DivergedError: "diverged", TooManyFaultsError: "too-many-faults"}
 
 
@@ -109,6 +112,8 @@ async def _open(
 
     background = stack.enter_context(closing(Background()))
     job = await background(lambda: prepare(request))
+    # Workers build the same model before they can answer anything.
+    patience = operation.timeout or max(_LEAST_PATIENCE, SURGE * background.busy)
     if not own_loop:
         job.model.isolation.trusted.add(threading.current_thread())
     if history.header:
@@ -131,7 +136,7 @@ async def _open(
         stack.enter_context(keeping_freed_memory())
     fleet = None
     if placement and code:
-        fleet = _start_workers(stack, placement, job, code, operation, history)
+        fleet = _start_workers(stack, placement, job, code, history, operation.timeout, patience)
 
     facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
     facts |= request.describe() | job.describe()
@@ -177,15 +182,17 @@ def _start_workers(
     placement: Placement,
     job: Job,
     code: Code,
-    operation: Operation,
     history: History,
+    timeout: float | None,
+    patience: float,
 ) -> Fleet:
     workers = [w for w in range(job.settings.workers) if w not in history.convicted]
     stack.callback(placement.stop)
     listener = placement.prepare(workers, job.resident.samples if job.resident else None)
     open_links = partial(Router, listener, 8 * job.model.backend.largest_dimension)
     clock = asyncio.get_running_loop().time
-    fleet = Fleet(open_links, clock, code, operation.timeout, job.settings.passes)
+    deadlines = Deadlines((timeout or math.inf) * job.settings.passes, placement.crowding)
+    fleet = Fleet(open_links, clock, code, deadlines, patience)
     fleet.members.is_assigned = bool(history.assignment) or job.settings.assignment != "balanced"
     slowness = (history.assignment or {}).get("slowness", {})
     fleet.speeds.slowness = {int(worker): slow for worker, slow in slowness.items()}

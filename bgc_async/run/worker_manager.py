@@ -12,7 +12,7 @@ from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import Rebalancer, UnitCounts
 from ..fleet.setup import WorkerSetup, held_units
 from ..fleet.speeds import Speeds, measure
-from ..fleet.startup import wait_for_workers
+from ..fleet.startup import wait_for_loading, wait_for_workers
 from ..job.job import Job
 from ..learning.definitions import Definition
 from ..learning.model import AnyInput
@@ -97,33 +97,35 @@ class WorkerManager:
         fleet.set_up(WorkerSetup(*facts, fleet.on_notice, *step, self.proof_writer))
         workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
         if not is_first:
-            await wait_for_workers(fleet, self.journal, workers, fleet.members.is_loading)
+            await wait_for_loading(fleet, self.journal, workers, job.settings.tolerate)
             return
         size = len(fleet.code.workers), step_input.layout.dimension
         await self.background(lambda: combinations.prepare(*size))
-        await wait_for_workers(fleet, self.journal, workers, placement.may_come, placement.names)
+        await wait_for_workers(
+            fleet, self.journal, workers, job.settings.tolerate, placement.may_come, placement.names
+        )
 
     async def _assign_first(self, fleet: Fleet, step_units: StepUnits) -> None:
         """The balanced assignment waits for the workers' speeds."""
         workers, tolerate = fleet.code.workers, self.job.settings.tolerate
         if len(workers) > fleet.code.replication:
             fleet.speeds.slowness = await measure(
-                fleet.time, fleet.clock, workers, tolerate, fleet.timeout
+                fleet.time, fleet.clock, workers, tolerate, fleet.patience
             )
         code = self._rebalancer.code_for(workers, len(step_units.source.numbers))
-        await self._assign(fleet, code, step_units.step, [])
+        self._assign(fleet, code, step_units.step, [])
+        await wait_for_workers(fleet, self.journal, workers, tolerate, fleet.members.is_loading)
         if len(set(fleet.speeds.slowness.values())) > 1:
             self.journal.notice(
                 "speeds", None, f"the data is shared out by speed: {_parts(code, step_units)}."
             )
 
-    async def _assign(self, fleet: Fleet, code: Code, step: int, pardoned: list[int]) -> None:
+    def _assign(self, fleet: Fleet, code: Code, step: int, pardoned: list[int]) -> None:
         facts = describe_code(code)
         if self.job.settings.assignment == "balanced":
             facts["slowness"] = fleet.speeds.slowness
         self.journal.write("assignment", step=step, **facts)
         fleet.assign(code, pardoned)
-        await wait_for_workers(fleet, self.journal, code.workers, fleet.members.is_loading)
 
     async def _when_free(self, work: Callable[[], T]) -> T:
         while not self.may_compute.is_set():
@@ -158,7 +160,8 @@ class WorkerManager:
                 else f"by speed: {_parts(code, step_units)}"
             )
             self.journal.notice("rebalanced", None, f"the data is assigned afresh {how}.")
-            await self._assign(fleet, code, step_units.step, slowed or [])
+            self._assign(fleet, code, step_units.step, slowed or [])
+            await wait_for_loading(fleet, self.journal, members, self.job.settings.tolerate)
 
     def _tell_of_idle_workers(self, code: Code, step_units: StepUnits) -> None:
         batch = step_units.batch(code)

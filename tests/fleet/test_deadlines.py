@@ -1,82 +1,44 @@
-"""The waiting policy on a made-up clock."""
+"""The accounts of waiting. `test_waiting.py` has whole runs on a virtual clock."""
 
 import pytest
 
 from bgc_async.fleet.deadlines import Deadlines
 from bgc_async.fleet.pace import Timing
 
-STEP = 0.01
+
+def after(seconds, suspects, own=0.0, loads=None):
+    """Each worker has answered for one unit, in so many seconds."""
+    deadlines = Deadlines()
+    deadlines.own = own
+    deadlines.begin_step(loads or dict.fromkeys(range(len(seconds)), 1), suspects)
+    for worker, taken in enumerate(seconds):
+        deadlines.answered(worker, Timing(taken, 1, taken), is_wanted=True)
+    return deadlines
 
 
-def play(takes, workers=7, suspects=2, steps=2000):
-    """`takes(worker, step)` is in seconds. Returns each step's time, and the number of misses."""
-    deadlines, times, misses = Deadlines(ceiling=60), [], 0
-    for step in range(steps):
-        deadlines.begin_step(dict.fromkeys(range(workers), 10), suspects, sum(times))
-        seconds = {w: takes(w, step) for w in range(workers) if not deadlines.is_shunned(w)}
-        awaited, heard, waited = sorted(seconds, key=seconds.get), {}, 0
-        while awaited:
-            deadlines.observe(heard, awaited)
-            worker = awaited.pop(0)
-            waited = max(waited, min(seconds[worker], deadlines.limit(worker)))
-            deadlines.charge(worker, waited)
-            if waited < seconds[worker]:
-                deadlines.miss(worker)
-                misses += 1
-            else:
-                heard[worker] = seconds[worker]
-            deadlines.answered(worker, Timing(seconds[worker], 10), worker in heard)
-        times.append(waited)
-    return times, misses
-
-
-def test_a_hiccup_is_waited_out():
-    assert play(lambda worker, step: STEP + 0.9 * ((worker, step) == (0, 100)))[1] == 0
-
-
-@pytest.mark.parametrize("delay", [0.03, 0.2, 0.99, 1e9])
-def test_stalling_in_every_step_costs_little_beyond_the_first_deadline(delay):
-    assert sum(play(lambda worker, _: STEP + delay * (worker == 0))[0]) < 1 + 1.25 * 2000 * STEP
-
-
+@pytest.mark.parametrize("theirs", [1e-6, 0.2, 1e6])
 @pytest.mark.parametrize(("workers", "suspects"), [(3, 2), (4, 2), (7, 2), (5, 4)])
-@pytest.mark.parametrize("growth", [1.05, 2, 3])
-def test_faulty_workers_cannot_ratchet_the_pace_up(workers, suspects, growth):
-    times, _ = play(
-        lambda w, step: STEP * growth ** (step * (w < suspects)), workers, suspects, 300
-    )
-    assert max(times) <= 1 + 10 * STEP
-    assert sum(times) < 2 * suspects + 2.5 * 300 * STEP
+def test_faulty_workers_move_the_free_wait_neither_way(workers, suspects, theirs):
+    seconds = [theirs] * suspects + [0.2] * (workers - suspects)
+    assert after(seconds, suspects, own=0.2).free(1, is_vector=False) == pytest.approx(0.2)
 
 
-def test_when_all_slow_down_all_are_waited_for_again():
-    times, _ = play(lambda worker, step: STEP if step < 10 else 30, steps=20)
-    assert times[12:] == [30] * 8
+def test_the_free_wait_follows_the_load():
+    assert after([2, 2, 2], 1, loads=dict.fromkeys(range(3), 5)).free(5, is_vector=False) == 10
+
+
+def test_a_debt_is_paid_off_from_a_third_of_the_free_time():
+    deadlines = after([1, 1, 1], 1)
+    deadlines.charge([0], 1.25)
+    assert deadlines.is_shunned(0)
+    deadlines.end_step(1.25 + 0.6)
+    assert deadlines.credit(0) == pytest.approx(-0.05)
+    deadlines.begin_step(dict.fromkeys(range(3), 1), 1)
+    deadlines.end_step(0.6)
+    assert not deadlines.is_shunned(0)
 
 
 def test_a_worker_that_cannot_finish_is_sent_nothing_for_a_while():
-    deadlines = Deadlines(ceiling=60)
-    deadlines.begin_step(dict.fromkeys(range(3), 1), 1, 0)
-    for worker, seconds in enumerate([STEP, STEP, 5]):
-        deadlines.answered(worker, Timing(seconds, 1), is_wanted=worker < 2)
+    deadlines = after([0.01] * 3, 1)
+    deadlines.answered(2, Timing(5, 1, 5), is_wanted=False)
     assert [deadlines.is_resting(worker) for worker in range(3)] == [False, False, True]
-
-
-def test_deadlines_follow_the_load_up_to_the_ceiling():
-    deadlines = Deadlines(ceiling=30)
-    deadlines.begin_step({0: 0, 1: 1, 2: 1, 3: 2, 4: 100}, 1, 0)
-    deadlines.observe({0: 0.001}, [1, 2, 3, 4])
-    assert deadlines.limit(1) == 30
-    for worker in (1, 2):
-        deadlines.answered(worker, Timing(2, 1), is_wanted=True)
-    deadlines.observe({0: 0.001, 1: 2, 2: 2}, [3, 4])
-    assert (deadlines.limit(3), deadlines.limit(4)) == (11, 30)
-
-
-@pytest.mark.parametrize(("own", "limit"), [(None, 3), (Timing(0.5, 1), 6)])
-def test_with_too_few_answers_the_probes_or_the_main_node_give_the_pace(own, limit):
-    deadlines = Deadlines(ceiling=60)
-    deadlines.begin_step(dict.fromkeys(range(3), 1), 1, 0)
-    deadlines.pace.probes, deadlines.pace.own = dict.fromkeys(range(3), Timing(0.2, 1)), own
-    deadlines.answered(0, Timing(50, 1), is_wanted=True)
-    assert deadlines.limit(1) == limit
