@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from time import monotonic
 from typing import TYPE_CHECKING, Any, Never
 
 from numpy.typing import ArrayLike
@@ -149,7 +148,7 @@ async def _save_checkpoint(node: MainNode, state: TrainingState, offload: Offloa
 async def _train(run: Run) -> Record:
     node, every = run.node, run.operation.checkpoint_every
     job, journal, background = node.job, node.journal, node.background
-    state = await background(lambda: TrainingState(job))
+    state, clock = await background(lambda: TrainingState(job)), background.clock
     if run.is_resumed:
         if node.folder.has(CHECKPOINT):
             await background(lambda: state.restore(node.folder.load(CHECKPOINT), journal.history))
@@ -160,9 +159,9 @@ async def _train(run: Run) -> Record:
 
     async def checkpoint() -> float:
         """Returns when the next one is due, so that they take a small share of the time."""
-        started = monotonic()
+        started = clock()
         await _save_checkpoint(node, state, background)
-        return monotonic() + max(_CHECKPOINT_SECONDS, (monotonic() - started) / _CHECKPOINT_SHARE)
+        return clock() + max(_CHECKPOINT_SECONDS, (clock() - started) / _CHECKPOINT_SHARE)
 
     due = await checkpoint()
     steps, timings = job.settings.steps, deque[float](maxlen=_TIMINGS_KEPT)
@@ -171,7 +170,7 @@ async def _train(run: Run) -> Record:
         upcoming = background.start(partial(job.draw, state.step))
         await node.workers.set_up(await asyncio.wrap_future(upcoming), state.step_input)
         while (step := state.step) < steps:
-            started, step_units = monotonic(), await asyncio.wrap_future(upcoming)
+            started, step_units = clock(), await asyncio.wrap_future(upcoming)
             if not job.settings.is_built_in:
                 await background(partial(job.learner.check, state.parameters, step_units))
             # The next batch loads while the workers compute this one.
@@ -180,11 +179,11 @@ async def _train(run: Run) -> Record:
             if warning := await background(partial(state.update, total)):
                 journal.notice_once("saturated", warning)
             del total
-            timings.append(monotonic() - started)
+            timings.append(clock() - started)
             if state.step % between_evaluations == 0 and state.step < steps:
                 scores = await background(lambda: state.evaluate(EVALUATION_SAMPLES))
                 journal.write("evaluation", step=step, **scores)
-            if state.step % every == 0 if every else monotonic() > due:
+            if state.step % every == 0 if every else clock() > due:
                 due = await checkpoint()
     except asyncio.CancelledError:
         with suppress(OSError):

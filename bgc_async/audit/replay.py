@@ -90,10 +90,9 @@ class Replay:
     def _advance(self, is_disputed: bool) -> None:
         job, state = self._job, self._state
         step_units, step_input, self._parameters = job.draw(state.step), state.step_input, []
-        units = step_units.source.take(step_units.numbers)
         while True:
             self._parameters += [vector_digest(step_input.packed)] if is_disputed else []
-            values = job.model.partials(step_input, units, step_units.step).sum()
+            values = job.model.total(step_input, step_units)
             total = VerifiedSum(values, step_units, step_input, is_checked=False)
             if (revision := job.learner.revise(total)) is None:
                 break

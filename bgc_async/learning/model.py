@@ -103,6 +103,12 @@ class Model(Generic[State]):
         """What the protocol calls with the positions of some of a step's units."""
         return lambda positions: self.partials(step_input, units.take(positions), units.step, tick)
 
+    def total(
+        self, step_input: StepInput[State], units: StepUnits, tick: Tick | None = None
+    ) -> Integers:
+        """The sum of all of a step's units, as one machine computes it."""
+        return self.computer(step_input, units, tick)(np.arange(len(units.numbers))).sum()
+
     def probe(self, step_input: StepInput[State], units: Units) -> str:
         """A digest on which a machine that computes other bits is unlikely to agree.
 

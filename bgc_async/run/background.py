@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from time import monotonic
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -14,14 +13,15 @@ class Background:
 
     def __init__(self) -> None:
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="bgc-compute")
+        self.clock = asyncio.get_running_loop().time
         self.waited, self.busy, self.is_closed = 0.0, 0.0, False
 
     async def __call__(self, work: Callable[[], T], /) -> T:
-        started = monotonic()
+        started = self.clock()
         try:
             return await asyncio.wrap_future(self.start(work))
         finally:
-            self.waited += monotonic() - started
+            self.waited += self.clock() - started
 
     async def uninterrupted(self, work: Callable[[], T], /) -> T:
         """Blocks the loop, so that a second cancellation cannot come between two such calls."""
@@ -31,11 +31,11 @@ class Background:
         return self._executor.submit(self._timed, work)
 
     def _timed(self, work: Callable[[], T]) -> T:
-        started = monotonic()
+        started = self.clock()
         try:
             return work()
         finally:
-            self.busy += monotonic() - started
+            self.busy += self.clock() - started
 
     def close(self) -> None:
         self.is_closed = True

@@ -34,8 +34,9 @@ from ..record.log import LOG_FORMAT, LogWriter
 from ..text import printable
 from ..transport.router import Router
 from ..version import __version__
+from .attempt import conviction_notice
 from .background import Background
-from .main_node import MainNode, conviction_notice
+from .main_node import MainNode
 
 _UNLIKE_CPUS = (
     "workers whose CPU or PyTorch differs from this machine's will be turned away. "

@@ -4,13 +4,12 @@ An honest worker is convicted whenever a unit depends on something besides its s
 model contradicts itself sooner or later, and then the run stops with nobody accused.
 """
 
-from time import monotonic
-
 import numpy as np
 
 from ..coding.code import Batch
 from ..digests import full_digest, vector_digest
 from ..errors import InputError, PluginError, TooManyFaultsError
+from ..fleet.pace import Clock
 from ..job.job import Job
 from ..learning.calibration import UNREPEATABLE
 from ..learning.model import AnyInput
@@ -27,8 +26,8 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 class SelfCheck:
     """Remembers one unit as it came out when the workers were set up."""
 
-    def __init__(self, job: Job, step_input: AnyInput, step_units: StepUnits) -> None:
-        self._job, self._anchor = job, (step_input, step_units.take([0]))
+    def __init__(self, job: Job, step_input: AnyInput, step_units: StepUnits, clock: Clock) -> None:
+        self._job, self._clock, self._anchor = job, clock, (step_input, step_units.take([0]))
         self._constants, self._digest = job.model.backend.constants, job.model.probe(*self._anchor)
 
     def _has_moved(self) -> bool:
@@ -60,11 +59,11 @@ class SelfCheck:
         afresh = fresh.task.cached(
             fresh.computer(step_input, step_units), step_input.layout.dimension
         )
-        first, deadline = vector_digest(afresh(units).sum()), monotonic() + _REPEAT_SECONDS
+        first, deadline = vector_digest(afresh(units).sum()), self._clock() + _REPEAT_SECONDS
         for _ in range(_MOST_REPEATS):
             if vector_digest(model.computer(step_input, step_units)(units).sum()) != first:
                 raise _stop(batch.step, "two different gradients for one micro-batch")
-            if monotonic() > deadline:
+            if self._clock() > deadline:
                 break
         if self._has_moved():
             raise _stop(

@@ -86,7 +86,9 @@ class WorkerManager:
     ) -> None:
         job = self.job
         if not job.settings.is_built_in:
-            self.self_check = await self.background(lambda: SelfCheck(job, step_input, step_units))
+            self.self_check = await self.background(
+                lambda: SelfCheck(job, step_input, step_units, fleet.clock)
+            )
         is_first = not fleet.members.setup
         facts = job.model, job.model.backend.constants, job.settings.tolerate, self._when_free
         if placement.signing_keys and not self.proof_writer:

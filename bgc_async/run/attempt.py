@@ -1,0 +1,186 @@
+"""One pass of the protocol, joined to the workers, the data and the log."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from ..coding.code import Indices
+from ..coding.combinations import Response
+from ..coding.field import Integers
+from ..digests import arrays_sha256, shortened
+from ..fleet.fleet import Fleet
+from ..job.arrays import ArrayJob
+from ..learning.model import AnyInput
+from ..learning.task import Tick
+from ..learning.units import StepUnits
+from ..proofs.files import proof_name
+from ..proofs.writing import CheckedProof
+from ..protocol.answers import Partials, Reference
+from ..protocol.events import Conviction, Dispute, Event, Round
+from ..protocol.flowchart import verified_gradient
+from ..protocol.state import Step
+from ..protocol.witnesses import Witnessed
+from ..record.evidence import keep_evidence
+from ..record.folder import RunFolder
+from ..record.history import COSTS
+from ..record.log import Record
+from .worker_manager import WorkerManager
+
+T = TypeVar("T")
+
+
+def conviction_notice(worker: int) -> str:
+    return f"worker {worker} is convicted, and takes no further part in this run."
+
+
+@dataclass(eq=False)
+class Attempt:
+    """A step takes more than one if its input must be revised."""
+
+    workers: WorkerManager
+    fleet: Fleet
+    folder: RunFolder
+    step_units: StepUnits
+    step_input: AnyInput
+
+    def __post_init__(self) -> None:
+        self._job, self._journal = self.workers.job, self.workers.journal
+        self._background = self.workers.background
+        self.batch = self.step_units.batch(self.fleet.code)
+        self.digests: dict[int, bytes] = {}
+        """Of the response that each worker is committed to."""
+        self._responses: dict[int, Response] = {}
+        self._proofs: dict[int, CheckedProof] = {}
+        self._has_evidence = False
+        self._own_units, self._own_seconds = 0, 0.0
+
+    async def run(self, tick: Tick | None) -> tuple[Integers, Record]:
+        """Returns the sum, and its facts for the log."""
+        fleet, settings, code = self.fleet, self._job.settings, self.batch.code
+        links, requests = fleet.links, fleet.requests
+        convicted, dimension = self._journal.history.convicted, self.step_input.layout.dimension
+        workers = Witnessed(requests, code, dimension)
+        compute = self._job.model.task.cached(partial(self._compute, tick), dimension)
+        step = Step(
+            self.batch,
+            dimension,
+            settings.tolerate,
+            settings.leaf,
+            convicted,
+            workers,
+            Reference(self.batch, compute, self._offload, self.confirm),
+            self.record,
+            is_guarded=True,
+            responses=self._responses,
+        )
+        self._tell_of_the_check(step)
+        bytes_before, busy_before = (links.bytes_out, links.bytes_in), self._background.waited
+        await fleet.catch_up()
+        requests.begin_step(self.batch, self.step_units, self.step_input, step.unidentified)
+        try:
+            self._start_stand_ins(step)
+            decoded = await verified_gradient(step)
+        finally:
+            at_workers = requests.end_step()
+        if self._own_seconds and self._own_units and not self._has_evidence:
+            fleet.deadlines.own = self._own_seconds / self._own_units
+        if decoded.method == "alone":
+            self._journal.notice_once(
+                "alone", "no worker answers. The main node trains alone until one does."
+            )
+        heard = convicted | step.stood_in | set(step.responses)
+        self.digests, self._responses = workers.digests, {}
+        return decoded.gradient, {
+            "decoded": decoded.method,
+            "responses": {w: shortened(digest) for w, digest in sorted(workers.digests.items())},
+            "senders": sorted(workers.vectors),
+            "absent": sorted(step.stood_in),
+            **({} if step.check is None else {"check": step.check}),
+            "late": [worker for worker in code.workers if worker not in heard],
+            **{name: getattr(step.costs, name) for name in COSTS},
+            "bytes_out": links.bytes_out - bytes_before[0],
+            "bytes_in": links.bytes_in - bytes_before[1],
+            "seconds_waiting": round(requests.waited["responses"], 5),
+            "seconds_at_workers": round(at_workers, 5),
+            "seconds_in_matches": round(requests.waited["symbols"], 5),
+            "seconds_computing": round(self._background.waited - busy_before, 5),
+        }
+
+    def _compute(self, tick: Tick | None, chosen: Indices) -> Partials:
+        self._own_units += len(chosen)
+        units = self.step_units
+        return self._job.model.partials(self.step_input, units.take(chosen), units.step, tick)
+
+    def _timed(self, work: Callable[[], T]) -> T:
+        started, result = self.fleet.clock(), work()
+        self._own_seconds += self.fleet.clock() - started
+        return result
+
+    async def _offload(self, work: Callable[[], T], /) -> T:
+        return await self._background(partial(self._timed, work))
+
+    def _start_stand_ins(self, step: Step) -> None:
+        """Compute for workers that are known to be absent while the others work."""
+        is_expected = self.fleet.requests.attendance.is_expected
+        active = [worker for worker in step.code.workers if worker not in step.convicted]
+        absent = [worker for worker in active if not is_expected(worker)]
+        spare = step.correctable - step.wants_check
+        needed = absent[: max(0, len(absent) - spare)]
+        if spare < 0:
+            needed.append(step.lightest_convict)
+        if needed and len(absent) < len(active):
+            self._background.start(partial(self._timed, partial(step.reference.prepare, needed)))
+
+    def _tell_of_the_check(self, step: Step) -> None:
+        code = step.code
+        if not step.tolerate:
+            text = "--tolerate is 0, so responses are not checked and a liar would go unnoticed."
+            if not step.correctable:
+                self._journal.notice_once("unchecked", text)
+        elif step.wants_check and not step.correctable:
+            self._journal.notice_once(
+                "check",
+                "to notice even one liar too many after that conviction, the main node now "
+                f"computes about {code.replication / len(code.workers):.0%} of each batch itself. "
+                f"--rebalance avoids that while {code.replication} workers remain.",
+            )
+
+    def keep_evidence(self) -> None:
+        job, header, self._has_evidence = self._job, self._journal.history.header, True
+        is_kept = not job.resident or bool(header and header["own_loop"])
+        inputs = self.step_input.packed, job.model.backend.constants if is_kept else None
+        facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs)
+        self._journal.write("evidence", step=self.batch.step, **facts)
+
+    def record(self, event: Event) -> None:
+        job = self._job
+        if not isinstance(event, Round) and not self._has_evidence:
+            self.keep_evidence()
+        context: Record = {}
+        if isinstance(event, Dispute) and self.workers.proof_writer:
+            self.workers.proof_writer.begin_tournament()
+        if isinstance(event, Conviction):
+            self.fleet.ban(event.worker, conviction_notice(event.worker))
+            context |= self._keep_proof(event.worker)
+            if event.unit is not None:
+                context["training_unit"] = unit = int(self.step_units.numbers[event.unit])
+                is_sample = job.settings.is_built_in and not job.settings.islands
+                if isinstance(job, ArrayJob) and is_sample:
+                    context["row"] = int(job.dataset.train_rows[unit])
+        self._journal.write_protocol(event, **context)
+
+    def confirm(self, charge: Conviction) -> None:
+        """In the background, before the conviction is recorded."""
+        if check := self.workers.self_check:
+            check.confirm(self.step_input, self.step_units, self.batch, charge)
+        if writer := self.workers.proof_writer:
+            response = self._responses.get(charge.worker)
+            if proof := writer.prove(charge, response, self._job.model):
+                self._proofs[charge.worker] = proof
+
+    def _keep_proof(self, worker: int) -> Record:
+        if not (proof := self._proofs.pop(worker, None)):
+            return {}
+        self.folder.save(proof_name(worker), proof.arrays)
+        return {"proof_sha256": arrays_sha256(proof.arrays), "signing_key": proof.key.hex()}
