@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Protocol
 
 from . import messages
-from .messages import MOST_REPORTS, Message, Ping, Stop, WorkProgress
+from .messages import MOST_REPORTS, Message, Ping, Stop, WireError, WorkProgress
 
 UNASKED_LIMIT = 16
 """Messages that a worker may send between two answers before it is cut off."""
@@ -58,7 +58,20 @@ class Link(ABC):
     def stop(self, text: str, refused: bool = False) -> None:
         self.send(messages.encode(Stop(0, text, refused)))
 
-    def deliver(self, message: Message | None) -> None:
+    def receive(self, frame: bytes | memoryview, events: LinkEvents, more: bool = False) -> None:
+        """Any bytes at all. `more` says that other frames of the same message followed."""
+        message = None
+        try:
+            if more:
+                raise WireError("sent a message of several frames")
+            if not isinstance(decoded := messages.decode(frame), messages.FROM_WORKERS):
+                raise WireError("sent a message that only a main node sends")
+            message = decoded
+        except WireError as error:
+            events.on_garbage(self, str(error))
+        self._deliver(message)
+
+    def _deliver(self, message: Message | None) -> None:
         awaited = self._awaited
         if isinstance(message, WorkProgress):
             self._reports += 1

@@ -157,18 +157,8 @@ class Router:
         link = self.links.get(worker)
         if link is None or link.route != route:
             self._greet(worker, route, frame)
-            return
-        try:
-            if frame.more:
-                raise WireError("sent a message of several frames")
-            message = messages.decode(frame.buffer)
-            if not isinstance(message, messages.FROM_WORKERS):
-                raise WireError("sent a message that only a main node sends")
-        except WireError as error:
-            self._events.on_garbage(link, str(error))
-            link.deliver(None)
         else:
-            link.deliver(message)
+            link.receive(frame.buffer, self._events, frame.more)
 
     def _greet(self, worker: int, route: bytes, frame: zmq.Frame) -> None:
         """Only a hello opens a link. Anything else, and the gate soon drops the connection."""

@@ -1,9 +1,11 @@
 """What a worker is told by whoever starts it."""
 
+import time
 from collections.abc import Collection
 from dataclasses import dataclass
 
 from ..adversaries.view import Adversary
+from ..fleet.pace import Clock
 from ..learning.definitions import Definition
 from ..provenance import Source
 from ..samples import Samples
@@ -23,3 +25,4 @@ class WorkerOptions:
     """Of the model, for the statements that it signs."""
     scratch: str | None = None
     """If it is given, the model runs in a sandbox, and can write only to this folder."""
+    clock: Clock = time.monotonic

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from contextlib import closing
 
 from ..allocator import keeping_freed_memory
-from ..errors import BgcError, InputError
-from ..text import describe, printable
+from ..errors import InputError
+from ..text import printable
 from ..transport.dealer import Dealer
 from ..transport.identity import Login
-from ..transport.messages import Failure, Stop
+from ..transport.messages import Stop
 from ..transport.signatures import Signer
 from .options import WorkerOptions
 from .worker import Worker
@@ -21,19 +21,12 @@ def serve(
     say: Callable[[str], None] = lambda text: None,
 ) -> None:
     with keeping_freed_memory(), closing(Dealer(login, patience, say)) as dealer:
-        worker, last_failure = Worker(options, Signer(login.secret), dealer, say), ""
+        worker = Worker(options, Signer(login.secret), dealer, say)
         for request in dealer.requests():
             if isinstance(request, Stop):
                 if request.refused:
                     raise InputError(printable(request.text, 2000))
                 say(printable(request.text))
                 return
-            try:
-                reply = worker.handle(request)
-            except Exception as error:
-                text = printable(error, 500) if isinstance(error, BgcError) else describe(error)
-                reply = Failure(request.id, text)
-                if text != last_failure:
-                    say(last_failure := text)
-            if reply:
+            if reply := worker.reply_to(request):
                 dealer.answer(reply)

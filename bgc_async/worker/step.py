@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass
 from functools import partial
-from time import monotonic
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..adversaries.view import Committed, View
 from ..coding.assignments import shares_of
 from ..coding.code import Batch, Code
 from ..digests import full_digest
+from ..fleet.pace import Clock
 from ..learning.model import AnyModel
 from ..learning.units import HeldUnits, StepUnits, unpack_units
 from ..proofs.signing import StatementSigner, check_sum
@@ -28,16 +28,16 @@ _REPORT_SECONDS = 1.0
 class _Reporter:
     """Tells the main node how far the inner steps of a request have come, now and then."""
 
-    def __init__(self, dealer: Dealer, id: int, steps: int) -> None:
-        self._dealer, self._id, self._steps = dealer, id, steps
-        self._done, self._told, self._told_at, self._pid = 0, 0, monotonic(), os.getpid()
+    def __init__(self, dealer: Dealer, clock: Clock, id: int, steps: int) -> None:
+        self._dealer, self._clock, self._id, self._steps = dealer, clock, id, steps
+        self._done, self._told, self._told_at, self._pid = 0, 0, clock(), os.getpid()
 
     def tick(self) -> None:
         self._done += 1
         is_due = self._told + self._steps / MOST_REPORTS < self._done < self._steps
         # A forked child must keep off the socket.
-        if is_due and os.getpid() == self._pid and monotonic() > self._told_at + _REPORT_SECONDS:
-            self._told, self._told_at = self._done, monotonic()
+        if is_due and os.getpid() == self._pid and self._clock() > self._told_at + _REPORT_SECONDS:
+            self._told, self._told_at = self._done, self._clock()
             self._dealer.answer(WorkProgress(self._id, self._done / self._steps))
 
 
@@ -59,7 +59,8 @@ class StepAnswers:
     def __init__(
         self, mine: Assignment, work: Work, streamed: Array, options: WorkerOptions, dealer: Dealer
     ) -> None:
-        self._started, self._work, self._worker = monotonic(), work, mine.setup.worker
+        self._clock, self._started = options.clock, options.clock()
+        self._work, self._worker = work, mine.setup.worker
         model, step_input = mine.model, mine.model.unpack(work.parameters)
         numbers = work.units.astype(np.intp)
         total = mine.total or len(numbers)
@@ -72,7 +73,7 @@ class StepAnswers:
         if options.all_samples:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)
-        tick = _Reporter(dealer, work.id, len(held) * model.task.inner_steps).tick
+        tick = _Reporter(dealer, self._clock, work.id, len(held) * model.task.inner_steps).tick
         honest = model.task.cached(
             model.computer(step_input, units, tick), step_input.layout.dimension
         )
@@ -92,7 +93,7 @@ class StepAnswers:
 
     def response(self) -> Answer | Digest | None:
         response, id = self._answer(self.whole), self._work.id
-        seconds = monotonic() - self._started
+        seconds = self._clock() - self._started
         if response is None:
             return None
         if isinstance(response, Committed):

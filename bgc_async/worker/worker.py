@@ -4,13 +4,13 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from time import monotonic
 from typing import TypeVar, cast
 
 import numpy as np
 
 from ..coding.code import Code
 from ..errors import BgcError
+from ..fleet.pace import Clock
 from ..fleet.setup import held_units, software
 from ..job.building import build_model
 from ..learning.model import FAILED, AnyModel
@@ -19,12 +19,14 @@ from ..learning.units import HeldUnits, unpack_units
 from ..legacy.rules import may_be_signed
 from ..proofs.signing import StatementSigner
 from ..samples import Samples
+from ..text import describe, printable
 from ..transport.dealer import Dealer
 from ..transport.messages import (
     Ask,
     Assign,
     Constants,
     Done,
+    Failure,
     Fetch,
     Inputs,
     Message,
@@ -58,6 +60,7 @@ class Worker:
     ) -> None:
         self._options, self._signer, self._dealer, self._say = options, signer, dealer, say
         self._constants = self._streamed = np.zeros(0, dtype=np.uint8)
+        self._last_failure = ""
         self._forget_model()
 
     def _forget_model(self) -> None:
@@ -69,6 +72,17 @@ class Worker:
         self._step: StepAnswers | None = None
         self._trial: Callable[[], str] | None = None
         self._rows = 0
+
+    def reply_to(self, request: Message) -> Message | None:
+        """Whatever goes wrong is reported, and the worker carries on."""
+        try:
+            return self.handle(request)
+        except Exception as error:
+            text = printable(error, 500) if isinstance(error, BgcError) else describe(error)
+            if text != self._last_failure:
+                self._say(text)
+            self._last_failure = text
+            return Failure(request.id, text)
 
     def handle(self, request: Message) -> Message | None:
         match request:
@@ -88,7 +102,9 @@ class Worker:
             case Probe():
                 return self._probe(request)
             case Time():
-                return Timed(request.id, _best_time(_sent(self._trial, "a probe")))
+                return Timed(
+                    request.id, _best_time(_sent(self._trial, "a probe"), self._options.clock)
+                )
             case Work():
                 self._step, mine = None, _sent(self._assignment, "an assignment")
                 if mine.setup.samples and (not mine.held or self._rows < len(mine.held.samples)):
@@ -168,11 +184,11 @@ def _sent(value: T | None, what: str) -> T:
     return value
 
 
-def _best_time(work: Callable[[], object]) -> float:
+def _best_time(work: Callable[[], object], clock: Clock) -> float:
     """Of a few runs, since whatever else happens can only add time."""
     seconds: list[float] = []
     while sum(seconds) < _TIMING_SECONDS[len(seconds) < 3]:
-        started = monotonic()
+        started = clock()
         work()
-        seconds.append(monotonic() - started)
+        seconds.append(clock() - started)
     return min(seconds)
