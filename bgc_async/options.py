@@ -141,7 +141,14 @@ def _fraction(flag: str, value: object) -> float:
     return float(value)
 
 
+def _chance(flag: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{flag} must be a chance from 0 to 1, not {printable(value)}.")
+    return float(value)
+
+
 TEXT = Kind(str)
+CHANCE = Kind(float, _chance, {"type": float})
 FRACTION = Kind(float, _fraction, {"type": float})
 POSITIVE = Kind(float, _positive, {"type": float})
 SWITCH = Kind(bool, lambda flag, value: bool(value), {"action": "store_const", "const": True})

@@ -86,6 +86,7 @@ async def open_cluster(
     attacks: Mapping[int, Adversary | str] | None = None,
     leaf: str | None = None,
     timeout: float | None = None,
+    spot_check: float | None = None,
     rebalance: bool | None = None,
     single: bool | None = None,
     listen: str | None = None,

@@ -116,6 +116,7 @@ def protect(
     attacks: Mapping[int, Adversary | str] | None = None,
     leaf: str | None = None,
     timeout: float | None = None,
+    spot_check: float | None = None,
     rebalance: bool | None = None,
     single: bool | None = None,
     listen: str | None = None,

@@ -57,6 +57,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     test_loss: float | None = None
     """Of a model that has neither an accuracy nor an error."""
+    spot_checks: int = 0
 
     def state_dict(self) -> dict[str, Any]:
         """The trained tensors of a PyTorch model, for `module.load_state_dict`."""
@@ -100,6 +101,7 @@ async def train_async(
     attacks: Mapping[int, Adversary | str] | None = None,
     leaf: str | None = None,
     timeout: float | None = None,
+    spot_check: float | None = None,
     rebalance: bool | None = None,
     single: bool | None = None,
     listen: str | None = None,
@@ -120,17 +122,21 @@ async def train_async(
     worker numbers to adversaries or their names. `on_event` is called with each log event.
     """
     async with open_run(data, given_options(locals(), "data"), own_loop=False) as run:
-        journal, folder = run.node.journal, run.node.folder
-        finished = journal.history.finished
-        if not finished or finished["steps"] < run.node.job.settings.steps:
-            finished = await _train(run)
-        facts = {name: finished[name] for name in Result.__annotations__ if name in finished}
-        # The log writes 1.0 as 1.
-        facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
-        result = Result(**facts, run_dir=str(folder.path), log_head=finished["hash"])
-        journal.log.sync()
-        folder.save_result(vars(result))
-        return result
+        return await complete(run)
+
+
+async def complete(run: Run) -> Result:
+    journal, folder = run.node.journal, run.node.folder
+    finished = journal.history.finished
+    if not finished or finished["steps"] < run.node.job.settings.steps:
+        finished = await _train(run)
+    facts = {name: finished[name] for name in Result.__annotations__ if name in finished}
+    # The log writes 1.0 as 1.
+    facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
+    result = Result(**facts, run_dir=str(folder.path), log_head=finished["hash"])
+    journal.log.sync()
+    folder.save_result(vars(result))
+    return result
 
 
 train = blocking(train_async)
@@ -176,7 +182,12 @@ async def _train(run: Run) -> Record:
             # The next batch loads while the workers compute this one.
             upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
             total = await node.total(step_units, state.step_input)
-            if warning := await background(partial(state.update, total)):
+            try:
+                warning = await background(partial(state.update, total))
+            except DivergedError:
+                await node.spot_check(total)
+                raise
+            if warning:
                 journal.notice_once("saturated", warning)
             del total
             timings.append(clock() - started)
@@ -205,5 +216,6 @@ async def _train(run: Run) -> Record:
         convicted=sorted(journal.history.convicted),
         **{name: journal.history.costs[name] for name in COSTS},
         seconds_per_step=round(statistics.median(timings or [journal.history.last_seconds]), 6),
+        spot_checks=journal.history.spot_checks.count,
         warnings=journal.warnings,
     )

@@ -8,6 +8,7 @@ import numpy as np
 from ..coding import field
 from ..record.log import Record
 from ..text import printable, told_apart
+from .rederive import BY_DIGEST
 
 IMPLAUSIBLE = "a field element, no plausible gradient"
 _BUILT_IN_LIMIT = 2**43
@@ -22,6 +23,7 @@ REASONS = {
     "stand-in": "fell silent in a tournament, and its response was false",
     "digest": "sent the digest of a false response, and withheld the vector",
     "malformed": "sent a malformed reply",
+    "spot-check": "sent a response that a spot check showed to be false",
 }
 
 
@@ -69,8 +71,8 @@ def explain(
     opening = f"In step {conviction['step']}, worker {conviction['worker']}"
     if conviction["reason"] == "malformed":
         return f"{opening} {printable(conviction['detail'])}, which no honest worker does."
-    if conviction["reason"] == "digest":
-        return f"{opening} {REASONS['digest']}."
+    if conviction["reason"] in BY_DIGEST:
+        return f"{opening} {REASONS[conviction['reason']]}."
     name, scale = name_coordinate(layout, conviction["coordinate"])
     claimed = int(conviction["claimed"])
     if "unit" not in conviction:

@@ -27,6 +27,7 @@ from ..record.log import Record
 from ..samples import Array
 from ..text import printable
 from .algebra import UnsoundError, require
+from .rederive import BY_DIGEST
 
 _NAME_THE_MODEL = "the audit runs a model's code only when you name it with --model."
 
@@ -150,7 +151,7 @@ class Recomputer:
 
     def confirms_digest(self, record: Record) -> bool:
         """Whether the conviction is for a false digest, and has been recomputed."""
-        if not (case := self._case) or record["reason"] != "digest":
+        if not (case := self._case) or record["reason"] not in BY_DIGEST:
             return False
         truth = full_digest([Encoder(case.batch, record["worker"], case.compute).response])
         is_false = truth != bytes.fromhex(record["digest"])
@@ -159,7 +160,7 @@ class Recomputer:
 
     def true_symbol(self, record: Record) -> int | None:
         """What a convicted worker should have sent, or None if that cannot be recomputed."""
-        if not (case := self._case) or record["reason"] in ("malformed", "digest"):
+        if not (case := self._case) or record["reason"] in ("malformed", *BY_DIGEST):
             return None
         worker = record["worker"]
         if "unit" in record:

@@ -15,6 +15,8 @@ _TOURNAMENT = {"dispute", "match", "abandoned", "leaf", "vote", "local_computati
 ENDINGS = "step", "attempt"
 """An attempt is a step that was verified, and must be computed again on a revised input."""
 EVENTS = _TOURNAMENT | {"round", "evidence", "correction", "conviction", *ENDINGS}
+BY_DIGEST = "digest", "spot-check"
+"""The reasons for which a response is judged as a whole."""
 _BETWEEN_ROUNDS = frozenset({"round", "correction"})
 
 
@@ -77,6 +79,13 @@ class StepAudit:
             require(self._unidentified >= 0, "the run goes on with too many workers convicted")
             self._may_charge = set()
         getattr(self, f"_{kind}")(record)
+
+    def expect_convictions(self, wrong: list[int]) -> None:
+        """After a failed spot check."""
+        require(wrong, "the spot check fails, and nobody was wrong")
+        self._require_active(wrong)
+        self._due = {worker: {"reason": "spot-check", "unit": None} for worker in wrong}
+        self._may_charge = set()
 
     def _require_active(self, workers: list[int]) -> None:
         is_valid = (

@@ -19,7 +19,7 @@ from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
 from .explain import Wording, explain
 from .recompute import Recomputer, Sources
-from .rederive import ENDINGS, EVENTS, StepAudit
+from .rederive import BY_DIGEST, ENDINGS, EVENTS, StepAudit
 from .replay import Replay
 from .verdict import distrusting
 
@@ -65,23 +65,28 @@ class AuditReport:
     disputed_steps: list[dict[str, int]] = field(default_factory=list)
     """Each has `step`, c and κ, and their bounds."""
     notes: list[str] = field(default_factory=list)
+    spot_checks: int = 0
+    doubt: str | None = None
+    """What a failed spot check means for the model."""
 
     def describe(self) -> list[str]:
         if not self.valid:
             return [f"FAILED at line {self.line} of {LOG}: {self.problem}."]
         state = "VALID" if self.finished else "VALID, but unfinished"
         replay = " The replay gave the same gradient in every step." if self.replayed else ""
-        steps = counted(self.steps, "step")
+        steps, doubt = counted(self.steps, "step"), f" {self.doubt}" if self.doubt else ""
+        checks = f"The main node made {counted(self.spot_checks, 'spot check')}."
         if self.unchecked_steps:
             steps += f" ({self.unchecked_steps:,} unchecked, where a lie would have passed)"
         return [
             f"{state}: {steps}, {counted(self.tournaments, 'tournament')}, "
-            f"{len(self.convicted)} convicted.{replay}",
+            f"{len(self.convicted)} convicted.{replay}{doubt}",
             *(
                 f"{c['sentence']} (Line {c['line']}, {BASIS[c['basis']]}.) "
                 + (f"Signed: {c['proof']}." if c["signed"] else "Not signed.")
                 for c in self.convictions
             ),
+            *([checks] if self.spot_checks else []),
             *self.notes,
             f"log head: {self.head}",
         ]
@@ -137,6 +142,8 @@ class Auditor:
         report.finished = bool(self.history.finished)
         report.convicted = sorted(self.history.convicted)
         report.unchecked_steps = len(self._unchecked)
+        report.spot_checks = self.history.spot_checks.count
+        report.doubt = self.history.spot_checks.doubt()
         report.replayed = report.valid and self._wants_replay
         if self.history.header:
             report.notes += self._recomputer.notes
@@ -167,10 +174,15 @@ class Auditor:
             require(
                 is_longer and not self._header["own_loop"], "the log goes on after the run finished"
             )
+        if self.history.spot_checks.failure:
+            is_onward = kind in {*EVENTS, "spot_check", "resumed"} - {"evidence", "conviction"}
+            require(not is_onward, "the run goes on after a failed spot check")
         if kind in EVENTS:
             require(not self._is_stopped, "the log goes on after the run stopped")
             require(record["step"] == self._next_step, f"step {self._next_step} comes next")
             self._check_step(record)
+        elif kind == "spot_check":
+            self._spot_check(record)
         elif kind == "run_started":
             self._start(record)
         elif kind == "assignment":
@@ -228,6 +240,16 @@ class Auditor:
         require(is_fit and settings["redundancy"] > 0, "the replication is not s + u")
         self._code, self._assignment = code, record
 
+    def _spot_check(self, record: Record) -> None:
+        """It comes just before its step's own event, or after that if the update diverged."""
+        is_due = record["step"] in (self._next_step, max(0, self._next_step - 1))
+        require(is_due and self._code and not self._is_stopped, "no such step can be checked here")
+        if not record["passed"]:
+            assert self._code
+            self._next_step = record["step"]
+            self._step = StepAudit(self._settings, self._code, self._convicted)
+            self._step.expect_convictions(record["wrong"])
+
     def _check_step(self, record: Record) -> None:
         kind = record["event"]
         is_redone_otherwise = kind == "step" and self.history.contradicts(
@@ -263,7 +285,7 @@ class Auditor:
             self._step, self._next_step = None, self._next_step + (kind == "step")
 
     def _add_conviction(self, record: Record, step: StepAudit) -> None:
-        basis = "attested" if record["reason"] in ("malformed", "stand-in", "digest") else "log"
+        basis = "attested" if record["reason"] in ("malformed", "stand-in", *BY_DIGEST) else "log"
         truth = None
         with self._recomputer.if_possible():
             truth = self._recomputer.true_symbol(record)
@@ -312,9 +334,9 @@ class Auditor:
         require(self._step is None or is_own_loop, "the run finishes within a step")
         require(record["steps"] == self._next_step == steps, "steps are missing")
         require(record["convicted"] == sorted(self._convicted), "other workers were convicted")
-        require(
-            all(record[n] == self.history.costs[n] for n in COSTS), "the steps add up otherwise"
-        )
+        is_summed = all(record[name] == self.history.costs[name] for name in COSTS)
+        is_summed &= record.get("spot_checks", 0) == self.history.spot_checks.count
+        require(is_summed, "the steps add up otherwise")
 
     def _check_model_file(self, finished: Record) -> None:
         """Only against the last ending, since a run that is carried on replaces its model."""

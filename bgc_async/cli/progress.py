@@ -133,6 +133,7 @@ def summary(result: Result) -> str:
         "local computation": result.local_computations,
         "tournament symbol": result.tournament_symbols,
         "stand-in": result.stand_ins,
+        "spot check": result.spot_checks,
     }
     rows = {
         "trained": listed(filter(None, [pace, score])),

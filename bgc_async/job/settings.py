@@ -14,7 +14,19 @@ from ..coding.assignments import GENERATORS
 from ..data.options import DataOptions
 from ..learning.definitions import TorchModel, hidden_widths
 from ..learning.optimizers import OPTIMIZERS
-from ..options import FRACTION, POSITIVE, SWITCH, TEXT, Kind, Scope, choice, declared, option, whole
+from ..options import (
+    CHANCE,
+    FRACTION,
+    POSITIVE,
+    SWITCH,
+    TEXT,
+    Kind,
+    Scope,
+    choice,
+    declared,
+    option,
+    whole,
+)
 from ..plugins import absolute
 from ..protocol.state import LeafRule
 
@@ -155,6 +167,14 @@ class Operation:
         "workers",
         "the longest wait, for each inner step of each island (default: by the work)",
         "SECONDS",
+    )
+    spot_check: float | None = option(
+        None,
+        CHANCE,
+        Scope.START,
+        "workers",
+        "the chance that the main node also computes a step (default: 0.01; 0 at --tolerate 0)",
+        "P",
     )
     listen: str | None = _machines(TEXT, help="wait for remote workers", metavar="tcp://HOST:PORT")
     key: str | None = _machines(_PATH, help="this node's .key_secret", metavar="FILE")

@@ -6,7 +6,9 @@ from typing import Literal
 
 Symbols = Mapping[int, int]
 """A field element for each of some workers."""
-Reason = Literal["computation", "non-holder", "vote", "decoder", "stand-in", "digest", "malformed"]
+Reason = Literal[
+    "computation", "non-holder", "vote", "decoder", "stand-in", "digest", "malformed", "spot-check"
+]
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Conviction:
     expected: int | None = None
     detail: str | None = None
     digest: str | None = None
-    """Of a false response that was never seen."""
+    """Of a false response that is judged as a whole."""
 
 
 Event = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..coding.code import Code
 from ..errors import InputError
-from ..text import printable
+from ..text import printable, some_workers
 from .folder import LOG, RunFolder
 from .log import BrokenLogError, LogReader, Record
 
@@ -33,6 +33,38 @@ class StepDigests:
 
 
 @dataclass
+class SpotCheckTally:
+    count: int = 0
+    failure: Record | None = None
+    _passed: set[int] = field(default_factory=set)
+
+    def add(self, record: Record) -> None:
+        self.count += 1
+        if record["passed"]:
+            self._passed.add(record["step"])
+        else:
+            self.failure = record
+
+    def doubt(self) -> str | None:
+        """What a failed check means for the model."""
+        if not self.failure:
+            return None
+        failed, liars = self.failure["step"], some_workers(self.failure["wrong"])
+        earlier = [step for step in self._passed if step < failed]
+        first = max(earlier, default=-1) + 1
+        text = (
+            f"The model is in doubt from step {first} on: in step {failed}, a spot check showed "
+            f"that {liars} had passed off a false gradient."
+        )
+        if len(earlier) < first:
+            text += (
+                f" Step {first - 1} passed its check. If they lie only at times, earlier steps may "
+                "be spoilt too, which `bgc audit --replay` shows."
+            )
+        return text
+
+
+@dataclass
 class History:
     header: Record | None = None
     assignment: Record | None = None
@@ -46,6 +78,7 @@ class History:
     last_seconds: float = 0.0
     checkpoints: set[str] = field(default_factory=set)
     """Their digests."""
+    spot_checks: SpotCheckTally = field(default_factory=SpotCheckTally)
     _gradients: StepDigests = field(default_factory=StepDigests)
 
     def contradicts(self, step: int, gradient: str) -> bool:
@@ -67,6 +100,8 @@ class History:
                 self.convicted.add(record["worker"])
             case "attempt":
                 self.costs.update({name: record[name] for name in COSTS})
+            case "spot_check":
+                self.spot_checks.add(record)
             case "checkpoint":
                 self.checkpoints.add(record["sha256"])
             case "step":

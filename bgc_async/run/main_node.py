@@ -20,6 +20,7 @@ from ..record.log import Record, logged_loss, plain
 from .attempt import Attempt
 from .background import Background
 from .inner_steps import following
+from .spot_checks import SpotChecks, refuse_if_in_doubt, spot_check
 from .worker_manager import WorkerManager
 
 _MOST_ATTEMPTS = 200
@@ -39,19 +40,25 @@ class MainNode:
     background: Background
     fleet: Fleet | None
     placement: Placement | None
+    spot_checks: SpotChecks
 
     def __post_init__(self) -> None:
         self.workers = WorkerManager(
             self.job, self.journal, self.background, self.fleet, self.placement
         )
         self._blocks: object = None
+        self._unchecked: Attempt | None = None
+        """The latest attempt, while its sum rests on the workers' word."""
 
     async def total(self, step_units: StepUnits, step_input: AnyInput) -> AnySum:
+        refuse_if_in_doubt(self.journal.history)
         self.journal.step = step_units.step
         await self.workers.prepare(step_units, step_input)
-        for _ in range(_MOST_ATTEMPTS):
+        for left in reversed(range(_MOST_ATTEMPTS)):
             try:
                 total, facts = await self._attempt(step_units, step_input)
+                if self._unchecked and (self.spot_checks.is_due(total) or not left):
+                    await self.spot_check(total)
                 revision = await self.background(partial(self.job.learner.revise, total))
             except BaseException:
                 with suppress(OSError):
@@ -67,13 +74,21 @@ class MainNode:
             step_input = revision.input
         raise diverged("no scale fits the gradient")
 
+    async def spot_check(self, total: AnySum) -> None:
+        """Of the latest attempt's sum."""
+        attempt, self._unchecked = self._unchecked, None
+        if attempt:
+            await spot_check(attempt, total)
+
     async def _attempt(self, step_units: StepUnits, step_input: AnyInput) -> tuple[AnySum, Record]:
         model, fleet, started = self.job.model, self.fleet, self.background.clock()
         self._log_layout(step_units.step, step_input.layout)
+        self._unchecked = None
         with following(self.job.settings, fleet, self.journal) as tick:
             if fleet:
                 attempt = Attempt(self.workers, fleet, self.folder, step_units, step_input)
                 values, facts = await attempt.run(tick)
+                self._unchecked = None if facts["decoded"] == "alone" else attempt
             else:
                 values = await self.background(lambda: model.total(step_input, step_units, tick))
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}

@@ -3,8 +3,9 @@
 import asyncio
 import errno
 import math
+import random
 import threading
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from ..allocator import keeping_freed_memory
 from ..cluster.choice import choose_placement
 from ..cluster.placement import Placement
-from ..cluster.remote import read_listed_keys
+from ..cluster.remote import ListedKeys, read_listed_keys
 from ..coding import field
 from ..coding.code import Code
 from ..data import Doubt
@@ -25,18 +26,21 @@ from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import first_code
 from ..job.job import Job
 from ..job.preparation import prepare
-from ..job.request import make_request
+from ..job.request import Request, make_request
 from ..job.settings import Operation
 from ..record.folder import RunFolder
 from ..record.history import History, describe_code, read_history, recorded_code
 from ..record.journal import Journal
 from ..record.log import LOG_FORMAT, LogWriter
 from ..text import printable
+from ..transport.identity import Listener
+from ..transport.links import LinkEvents, Links
 from ..transport.router import Router
 from ..version import __version__
 from .attempt import conviction_notice
 from .background import Background
 from .main_node import MainNode
+from .spot_checks import DEFAULT_CHANCE, SpotChecks, refuse_if_in_doubt
 
 _UNLIKE_CPUS = (
     "workers whose CPU or PyTorch differs from this machine's will be turned away. "
@@ -48,6 +52,16 @@ _FINAL_REASONS: dict[type, str] = {DivergedError: "diverged", TooManyFaultsError
 
 
 @dataclass(frozen=True)
+class Host:
+    """What a run takes from its machine, beside the loop's clock. The simulator has its own."""
+
+    background: Callable[[], Background] = Background
+    placement: Callable[[Request, ListedKeys | None], Placement] = choose_placement
+    links: Callable[[Listener, int, LinkEvents], Links] = Router
+    random: Callable[[], float] = random.SystemRandom().random
+
+
+@dataclass(frozen=True)
 class Run:
     node: MainNode
     operation: Operation
@@ -55,10 +69,12 @@ class Run:
 
 
 @asynccontextmanager
-async def open_run(data: object, options: Mapping[str, Any], own_loop: bool) -> AsyncIterator[Run]:
+async def open_run(
+    data: object, options: Mapping[str, Any], own_loop: bool, host: Host | None = None
+) -> AsyncIterator[Run]:
     try:
         async with AsyncExitStack() as stack:
-            run = await _open(stack, data, options, own_loop)
+            run = await _open(stack, host or Host(), data, options, own_loop)
             try:
                 yield run
             except BaseException as error:
@@ -91,7 +107,7 @@ def _record_stop(run: Run, error: BaseException) -> None:
 
 
 async def _open(
-    stack: AsyncExitStack, data: object, options: Mapping[str, Any], own_loop: bool
+    stack: AsyncExitStack, host: Host, data: object, options: Mapping[str, Any], own_loop: bool
 ) -> Run:
     history, folder, log = History(), None, None
     if options.get("resume") is not None:
@@ -109,9 +125,9 @@ async def _open(
         settings, code = first_code(request, len(keys.workers) if keys else None)
         request = replace(request, settings=settings)
     is_over = history.finished and history.finished["steps"] == request.settings.steps
-    placement = choose_placement(request, keys) if code and not is_over else None
+    placement = host.placement(request, keys) if code and not is_over else None
 
-    background = stack.enter_context(closing(Background()))
+    background = stack.enter_context(closing(host.background()))
     job = await background(lambda: prepare(request))
     # Workers build the same model before they can answer anything.
     patience = operation.timeout or max(_LEAST_PATIENCE, SURGE * background.busy)
@@ -137,7 +153,9 @@ async def _open(
         stack.enter_context(keeping_freed_memory())
     fleet = None
     if placement and code:
-        fleet = _start_workers(stack, placement, job, code, history, operation.timeout, patience)
+        fleet = _start_workers(
+            stack, host, placement, job, code, history, operation.timeout, patience
+        )
 
     facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
     facts |= request.describe() | job.describe()
@@ -158,7 +176,14 @@ async def _open(
     if fleet:
         fleet.members.on_notice = journal.notice
     journal.show({"event": "opened", "run_dir": str(folder.path), "header": history.header})
-    return Run(MainNode(job, folder, journal, background, fleet, placement), operation, is_resumed)
+    chance = operation.spot_check
+    if chance is None:
+        # --tolerate 0 asks for no protection, as in a drill that shows what an attack does.
+        chance = DEFAULT_CHANCE if job.settings.tolerate else 0.0
+    node = MainNode(
+        job, folder, journal, background, fleet, placement, SpotChecks(chance, host.random)
+    )
+    return Run(node, operation, is_resumed)
 
 
 def _reopen(
@@ -171,6 +196,7 @@ def _reopen(
     history, reader = read_history(folder)
     if history.header and history.header["own_loop"]:
         raise InputError("this run was driven by a loop of the user's own, and cannot be resumed.")
+    refuse_if_in_doubt(history)
     file.truncate(reader.size)
     file.seek(reader.size - 1)
     if file.read(1) != b"\n":
@@ -180,6 +206,7 @@ def _reopen(
 
 def _start_workers(
     stack: AsyncExitStack,
+    host: Host,
     placement: Placement,
     job: Job,
     code: Code,
@@ -190,7 +217,7 @@ def _start_workers(
     workers = [w for w in range(job.settings.workers) if w not in history.convicted]
     stack.callback(placement.stop)
     listener = placement.prepare(workers, job.resident.samples if job.resident else None)
-    open_links = partial(Router, listener, 8 * job.model.backend.largest_dimension)
+    open_links = partial(host.links, listener, 8 * job.model.backend.largest_dimension)
     clock = asyncio.get_running_loop().time
     deadlines = Deadlines((timeout or math.inf) * job.settings.passes, placement.crowding)
     fleet = Fleet(open_links, clock, code, deadlines, patience)

@@ -62,11 +62,11 @@ class SelfCheck:
         first, deadline = vector_digest(afresh(units).sum()), self._clock() + _REPEAT_SECONDS
         for _ in range(_MOST_REPEATS):
             if vector_digest(model.computer(step_input, step_units)(units).sum()) != first:
-                raise _stop(batch.step, "two different gradients for one micro-batch")
+                raise unrepeatable(batch.step, "two different gradients for one micro-batch")
             if self._clock() > deadline:
                 break
         if self._has_moved():
-            raise _stop(
+            raise unrepeatable(
                 batch.step, "another gradient for a micro-batch than when the workers joined"
             )
 
@@ -81,12 +81,12 @@ class SelfCheck:
             if conviction.reason in ("vote", "decoder"):
                 raise TooManyFaultsError(
                     f"more than {self._job.settings.tolerate} workers are faulty, or else "
-                    f"{_stop(batch.step, sign)}"
+                    f"{unrepeatable(batch.step, sign)}"
                 )
-            raise _stop(batch.step, sign)
+            raise unrepeatable(batch.step, sign)
 
 
-def _stop(step: int, sign: str) -> PluginError:
+def unrepeatable(step: int, sign: str) -> PluginError:
     return PluginError(
         f"in step {step}, the model gave the main node {sign}. A liar cannot be told from an "
         f"honest worker then, so nobody is accused. {UNREPEATABLE}"

@@ -95,4 +95,5 @@ async def open_user_loop(
             steps=history.steps,
             convicted=sorted(history.convicted),
             **{name: history.costs[name] for name in COSTS},
+            spot_checks=history.spot_checks.count,
         )
