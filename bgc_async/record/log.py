@@ -12,8 +12,6 @@ from collections.abc import Iterator, MutableMapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import structlog
-
 from ..errors import BgcError
 
 LOG_FORMAT = 3
@@ -57,6 +55,8 @@ class LogWriter:
     """Appends to an unbuffered file, so that a line is with the kernel once it is written."""
 
     def __init__(self, file: BinaryIO, head: str = "") -> None:
+        import structlog  # Workers import this module for its constants.
+
         self._file, self.head = file, head
         self._is_torn = False
         self._logger = structlog.wrap_logger(
