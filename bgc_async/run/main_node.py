@@ -20,7 +20,7 @@ from ..record.log import Record, logged_loss, plain
 from .attempt import Attempt
 from .background import Background
 from .inner_steps import following
-from .spot_checks import SpotChecks, refuse_if_in_doubt, spot_check
+from .spot_checks import SpotChecks, looks_diverged, refuse_if_in_doubt, spot_check
 from .worker_manager import WorkerManager
 
 _MOST_ATTEMPTS = 200
@@ -57,9 +57,11 @@ class MainNode:
         for left in reversed(range(_MOST_ATTEMPTS)):
             try:
                 total, facts = await self._attempt(step_units, step_input)
-                if self._unchecked and (self.spot_checks.is_due(total) or not left):
+                if self.spot_checks.is_due() or not left:
                     await self.spot_check(total)
                 revision = await self.background(partial(self.job.learner.revise, total))
+                if self._unchecked and not revision and looks_diverged(total):
+                    await self.spot_check(total)
             except BaseException:
                 with suppress(OSError):
                     self.journal.write("step_abandoned", step=step_units.step)

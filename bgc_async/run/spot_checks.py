@@ -29,12 +29,12 @@ class SpotChecks:
     random: Callable[[], float]
     """The system's, since workers know the run's seed."""
 
-    def is_due(self, total: AnySum) -> bool:
+    def is_due(self) -> bool:
         """Asked only once the workers have answered, so no timing can warn them."""
-        return self.random() < self.chance or _looks_diverged(total)
+        return self.random() < self.chance
 
 
-def _looks_diverged(total: AnySum) -> bool:
+def looks_diverged(total: AnySum) -> bool:
     try:
         return total.mean().is_saturated and total.is_checked
     except DivergedError:

@@ -44,6 +44,7 @@ from .step import Assignment, StepAnswers
 
 _TIMING_SECONDS = 0.01, 0.2
 """The least to spend, and the most for the sake of three runs."""
+_MOST_TIMINGS = 32
 _WEAK_SANDBOX = (
     "this system has no Landlock, so the main node could make compiled code in the model write a "
     "file. Run this worker as a user who owns nothing else."
@@ -187,7 +188,7 @@ def _sent(value: T | None, what: str) -> T:
 def _best_time(work: Callable[[], object], clock: Clock) -> float:
     """Of a few runs, since whatever else happens can only add time."""
     seconds: list[float] = []
-    while sum(seconds) < _TIMING_SECONDS[len(seconds) < 3]:
+    while sum(seconds) < _TIMING_SECONDS[len(seconds) < 3] and len(seconds) < _MOST_TIMINGS:
         started = clock()
         work()
         seconds.append(clock() - started)

@@ -50,6 +50,7 @@ OTHER_VALUES = {
     "rebalance": True,
     "single": True,
     "timeout": 1.5,
+    "spot_check": 0.5,
     "listen": "tcp://127.0.0.1:1",
     "key": "/key",
     "authorized": "/authorized",
