@@ -1,6 +1,8 @@
 """A main node that may be dishonest, driving a real worker with no socket between them."""
 
 import json
+from dataclasses import replace
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,6 +24,8 @@ from bgc_async.protocol.events import Conviction
 from bgc_async.protocol.witnesses import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source, read_source
+from bgc_async.record.log import LOG_FORMAT
+from bgc_async.samples import Samples
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
 from bgc_async.worker.options import WorkerOptions
@@ -31,17 +35,24 @@ SIGNER = Signer("the worker's secret")
 FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
 
 
+@cache
+def job_of(format, **options):
+    return prepare(replace(make_request((FEATURES, FEATURES.argmax(1)), options), format=format))
+
+
 class Operator:
     """Change its attributes, and it feeds the worker those. Its proofs cite whatever it holds."""
 
-    def __init__(self, attack=None, **options):
+    def __init__(self, attack=None, scratch=None, **options):
         self.name = options.get("model") if "py:" in options.get("model", "") else None
         self.source = read_source(self.name) if self.name else Source()
         options = {"model": "mlp:4", "batch_size": "full", "test_fraction": 0} | options
-        self.job = prepare(make_request((FEATURES, FEATURES.argmax(1)), options))
+        self.options, self.job = options, job_of(LOG_FORMAT, **options)
         model, role = (
             self.job.model,
-            WorkerOptions(self.name, attack and load_attack(attack), source=self.source),
+            WorkerOptions(
+                self.name, attack and load_attack(attack), source=self.source, scratch=scratch
+            ),
         )
         self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
         self.spec, self.constants = json.loads(json.dumps(model.spec)), model.backend.constants
@@ -51,6 +62,15 @@ class Operator:
 
     def send(self, kind, *fields):
         return self.worker.handle(wire.decode(bytearray(wire.encode(kind(1, *fields)))))
+
+    def resample(self, change):
+        shard = self.draw.source
+        samples = Samples(change(shard.samples.features.copy()), shard.samples.targets)
+        self.draw = replace(self.draw, source=replace(shard, samples=samples))
+
+    def probe(self, parameters):
+        self.send(wire.Inputs, self.job.model.task.trial(self.draw).to_bytes())
+        return self.send(wire.Probe, parameters)
 
     def brief(self):
         shard, self.proof_writer = self.draw.source, ProofWriter(Roster([], None, 1), self.run)

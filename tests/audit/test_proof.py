@@ -15,7 +15,6 @@ from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.errors import BgcError
 from bgc_async.proofs.files import UnprovenError, read_proof
-from bgc_async.samples import Samples
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
 from tests.audit.framing import Operator
@@ -29,21 +28,13 @@ MODELS = {
 }
 
 
-def resample(operator, change):
-    shard = operator.draw.source
-    samples = Samples(change(shard.samples.features.copy()), shard.samples.targets)
-    operator.draw = dataclasses.replace(
-        operator.draw, source=dataclasses.replace(shard, samples=samples)
-    )
-
-
 def other_parameters(operator):
     learner = operator.job.learner
     operator.parameters = learner.step_input(learner.initial() + 0.25).packed
 
 
 TRICKS = {
-    "false samples": lambda o: resample(o, lambda features: -features),
+    "false samples": lambda o: o.resample(lambda features: -features),
     "other parameters": other_parameters,
     "another assignment": lambda o: setattr(o, "code", Code(cyclic(3, 2)[[0, 2, 1]], [0, 1, 5])),
     "another step": lambda o: setattr(o, "draw", dataclasses.replace(o.draw, step=1)),
@@ -107,9 +98,9 @@ def test_true_answers_to_the_wrong_questions_frame_nobody():
 @pytest.mark.parametrize(
     "trick",
     [
-        lambda o: resample(o, lambda features: features / 3),
-        lambda o: resample(o, lambda features: features * 64),
-        lambda o: resample(o, lambda features: np.where(features > 1, np.nan, features)),
+        lambda o: o.resample(lambda features: features / 3),
+        lambda o: o.resample(lambda features: features * 64),
+        lambda o: o.resample(lambda features: np.where(features > 1, np.nan, features)),
         lambda o: o.spec.update(error_limit=2**30),
         lambda o: setattr(o, "parameters", o.parameters + 2**30),
         lambda o: setattr(o, "parameters", o.parameters / 3),
