@@ -1,0 +1,31 @@
+"""Many seeds, in either mode."""
+
+import tempfile
+from collections import Counter
+
+from tests.simulator.checks import IN_MEMORY, check_run
+from tests.simulator.dishonest import check_framing
+from tests.simulator.scenario import draw_scenario
+
+MODES = {
+    "workers": lambda seed, folder: check_run(draw_scenario(seed), folder),
+    "main-node": lambda seed, folder: check_framing(seed),
+}
+"""By who is faulty."""
+
+
+def sweep(mode, seeds, stop_at_first=False):
+    """Returns what happened in all, and the error of each seed that failed."""
+    totals, failures = Counter(), {}
+    for seed in seeds:
+        totals["seed"] += 1
+        try:
+            with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder:
+                totals += MODES[mode](seed, folder)
+        except Exception as error:
+            failures[seed] = error
+            print(f"FAILED: {error!r}", flush=True)
+            print(f"  python -m tests.simulator --faulty {mode} --seed {seed}", flush=True)
+            if stop_at_first:
+                break
+    return totals, failures

@@ -1,0 +1,56 @@
+from pathlib import Path
+
+import pytest
+
+from tests.simulator.fixes import FIXES, without
+from tests.simulator.scenario import draw_scenario
+from tests.simulator.sweep import MODES, sweep
+from tests.support import python
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_few_seeds(mode):
+    assert sweep(mode, range(15))[1] == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [15, 165])
+def test_faulty_workers_break_no_promise(first):
+    totals, failures = sweep("workers", range(first, first + 150))
+    assert failures == {}
+    assert all(totals[kind] for kind in ("vote", "proof", "attempt scale", "timed run"))
+
+
+@pytest.mark.slow
+def test_a_dishonest_main_node_frames_nobody():
+    totals, failures = sweep("main-node", range(15, 115))
+    assert failures == {}
+    assert totals["true statement"] > totals["refusal"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mode", "fix"), [("workers", "proof-by-garbage"), ("main-node", "framing-by-history")]
+)
+def test_it_finds_a_hole_by_itself(mode, fix):
+    if mode == "main-node":
+        pytest.importorskip("torch")
+    with without(fix):
+        (error,) = sweep(mode, range(500), stop_at_first=True)[1].values()
+    assert FIXES[fix][1] in str(error)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_seed_gives_the_same_run_again(seed):
+    def story(out):
+        salted = {"time", "hash", "sha256", "proof_sha256", "header", "run_dir"}
+        events = draw_scenario(seed).play(out)[1]
+        return [{name: event[name] for name in event.keys() - salted} for event in events]
+
+    assert story("first") == story("second")
+
+
+def test_one_command_replays_a_seed():
+    done = python("-m", "tests.simulator", "--seed", 3)
+    assert done.returncode == 0, done.stderr
+    assert Path(done.stdout.splitlines()[0], "audit.jsonl").is_file()
