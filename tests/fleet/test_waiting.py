@@ -1,0 +1,75 @@
+"""What faulty workers can cost in time, in whole runs on the simulator's virtual clock."""
+
+from dataclasses import replace
+
+import pytest
+
+from bgc_async.transport.messages import Fetch, Work
+from tests.simulator.checks import check_run
+from tests.simulator.faulty import EVASIONS, SETUP, Habit
+from tests.simulator.network import Machine
+from tests.simulator.scenario import function_model, staged
+from tests.support import events, mostly_slow
+
+
+def long_run(habits, workers, tolerate, steps=60, **options):
+    return staged(habits, workers, tolerate, function_model("Steady", steps, workers), **options)
+
+
+def stood_in_for():
+    return [step["absent"] for step in events("run", "step")]
+
+
+@pytest.mark.parametrize("delay", mostly_slow([0, 0.09, 0.25, 0.7, 30], 0.7))
+@pytest.mark.parametrize("form", [*EVASIONS, "as asked"])
+@pytest.mark.parametrize("redundancy", [1, 2])
+def test_no_way_of_ending_a_wait_is_free(form, delay, redundancy):
+    habits = {kind: [Habit(form=form, delay=delay)] for kind in (Work, Fetch)}
+    assert check_run(long_run({1: habits}, 3, 1, redundancy=redundancy), "run")["timed run"]
+
+
+@pytest.mark.parametrize("form", ["failure", "silence"])
+def test_nor_is_a_rare_stall(form):
+    habits = {Work: [Habit(0.05, form=form, delay=0.9)]}
+    assert check_run(long_run({1: habits}, 3, 1, 150, unit_seconds=0.005), "run")["timed run"]
+
+
+def test_fast_workers_cannot_have_honest_ones_shunned():
+    scenario = long_run({0: {}, 1: {}}, 4, 2, 30)
+    for machine in scenario.faulty.values():
+        machine.hardware = replace(machine.hardware, unit_seconds=1e-6)
+    scenario.play("run")
+    assert stood_in_for() == [[]] * 30
+
+
+def test_a_hiccup_is_waited_out():
+    long_run({0: {Work: [Habit(0.04, delay=0.8)]}}, 3, 1).play("run")
+    assert next(step for step in events("run", "step") if step["seconds"] > 0.2)["absent"] == []
+
+
+def test_a_step_of_ten_minutes_needs_no_timeout():
+    long_run({}, 3, 1, 3, unit_seconds=300).play("run")
+    assert stood_in_for() == [[]] * 3
+
+
+def test_when_all_slow_down_all_are_waited_for_again(monkeypatch):
+    compute = Machine.compute
+
+    def slower(machine, request, unit_seconds):
+        return compute(
+            machine, request, unit_seconds * (40 if getattr(request, "step", 0) > 4 else 1)
+        )
+
+    monkeypatch.setattr(Machine, "compute", slower)
+    scenario = long_run({}, 5, 1, 40)
+    scenario.unit_seconds = 2.0
+    scenario.play("run")
+    assert not any(stood_in_for()[10:])
+
+
+def test_one_that_takes_its_samples_drop_by_drop_does_not_hold_up_the_start(monkeypatch):
+    monkeypatch.setattr("bgc_async.fleet.setup._CHUNK_BYTES", 1)
+    shaping = function_model("Steady", 1, 12)
+    scenario = staged({2: {SETUP: [Habit(delay=1.2)]}}, 3, 1, shaping, is_keyed=True, timeout=5)
+    (step,) = (event for event in scenario.play("run")[1] if event["event"] == "step")
+    assert (step["absent"], 5 < step["at"] < 7) == ([2], True)
