@@ -5,10 +5,10 @@
 2. Every later second is charged to each who is still awaited. If one leaves without an answer, in
    whatever way, the time that it takes to make up for that is charged to it too.
 3. Charges come out of a worker's credit. One that has none left is not waited for.
-4. A third of each step's free time is shared out to refill credits.
+4. A quarter of each step's free time is shared out to refill credits.
 
-So a hiccup is waited out, and beyond their credit all faulty workers together add at most a third
-to what the steps would take without them.
+So a hiccup is waited out, and beyond their credit all faulty workers together add at most a
+quarter to what the steps would take without them.
 """
 
 import math
@@ -20,7 +20,7 @@ from .pace import Clock, Pace, Timing
 
 CREDIT_SECONDS, CREDIT_WAITS = 1.0, 1.5
 """A full credit is this many seconds, or this many free waits if that is more."""
-REFILL = 1 / 3
+REFILL = 1 / 4
 SURGE = 10
 """A wait stays free up to this many times as long, while most workers are still at it."""
 MAX_BACKOFF_STEPS = 256

@@ -27,11 +27,11 @@ def test_the_free_wait_follows_the_load():
     assert after([2, 2, 2], 1, loads=dict.fromkeys(range(3), 5)).free(5, is_vector=False) == 10
 
 
-def test_a_debt_is_paid_off_from_a_third_of_the_free_time():
+def test_a_debt_is_paid_off_from_a_quarter_of_the_free_time():
     deadlines = after([1, 1, 1], 1)
     deadlines.charge([0], 1.25)
     assert deadlines.is_shunned(0)
-    deadlines.end_step(1.25 + 0.6)
+    deadlines.end_step(1.25 + 0.8)
     assert deadlines.credit(0) == pytest.approx(-0.05)
     deadlines.begin_step(dict.fromkeys(range(3), 1), 1)
     deadlines.end_step(0.6)
