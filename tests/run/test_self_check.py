@@ -57,7 +57,7 @@ def test_workers_that_outvote_one_which_agrees_with_the_main_node_convict_nobody
     with pytest.raises(
         bgc_async.TooManyFaultsError, match="not bear out the case against worker 2"
     ):
-        bgc_async.train(DATA, model=model, **options, **OPTIONS)
+        bgc_async.train(DATA, model=model, spot_check=0, **options, **OPTIONS)
     assert not events("run", "conviction")
 
 
