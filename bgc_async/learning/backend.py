@@ -36,6 +36,7 @@ class ResultShapes:
     """The length of `used`."""
     is_sum: bool = False
     """Whether the units of a step are added up, and not averaged."""
+    metrics: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,10 @@ class Backend(ABC, Generic[State]):
 
     @abstractmethod
     def compute(self, state: State, unit: Units, seed: int) -> UnitResult: ...
+
+    def seeding_step(self, state: State, step: int) -> int:
+        """The number from which a step's seeds follow."""
+        return step
 
     def local_copy(self, state: State, seed: int) -> AbstractContextManager[LocalCopy]:
         raise InputError("this model cannot take local steps. Leave out --local-steps.")

@@ -1,6 +1,7 @@
 """Trying a model of the user's own before its first step."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,7 +39,8 @@ def calibrate(
             f"{error}, on the first micro-batch{shown}. Check that the model and its loss fit "
             "the data."
         ) from error
-    segments = result.segments()
+    # Metrics share the loss's scale, and do not set it.
+    segments = replace(result, metrics=()).segments()
     if result.weight and not all(np.isfinite(piece).all() for part in segments for piece in part):
         raise diverged("the model gives NaN or infinity before the first step")
     sizes = [max(map(magnitude, part), default=0) if result.weight else 1.0 for part in segments]

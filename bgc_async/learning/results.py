@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -34,7 +34,9 @@ class UnitResult:
     used: Sequence[bool] = ()
     """For each piece of the gradient, whether the loss depends on it."""
     has_untracked: bool = False
-    """Whether it changed state that the vector has no room for."""
+    """Whether it changed state, or gave a metric, that the vector has no room for."""
+    metrics: Sequence[float] = ()
+    """Those of `metric_terms`, for each metric in turn."""
 
     def to_bytes(self) -> Array:
         plain = {k: v for k, v in vars(self).items() if k not in ("gradient", "changes")}
@@ -47,7 +49,27 @@ class UnitResult:
         return cls(arrays[:pieces], changes=arrays[pieces:], **plain)
 
     def segments(self) -> tuple[Sequence[Array], ...]:
-        return self.gradient, self.changes, [np.array([self.loss])], [np.array([self.weight])]
+        means = [np.array([self.loss, *self.metrics])]
+        return self.gradient, self.changes, means, [np.array([self.weight])]
+
+
+METRIC_TERMS = 3
+
+
+def metric_terms(value: float | None, factor: float) -> tuple[float, float, float]:
+    """A unit may leave a metric out, and one that is NaN must not spoil the step."""
+    if value is None or not math.isfinite(value):
+        return 0.0, 0.0, factor * (value is not None)
+    return factor * value, factor, 0.0
+
+
+def mean_metrics(names: Sequence[str], sums: Integers) -> dict[str, float]:
+    terms = zip(names, sums.reshape(-1, METRIC_TERMS).tolist(), strict=True)
+    return {
+        name: math.nan if non_finite else total / weight
+        for name, (total, weight, non_finite) in terms
+        if weight or non_finite
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +83,7 @@ class MeanGradient:
     used: Sequence[bool] = ()
     is_saturated: bool = False
     """Whether most samples were clipped somewhere."""
+    metrics: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def gradient(self) -> Array:

@@ -46,7 +46,8 @@ class Task(Generic[State]):
         self, state: State, unit: Units, step: int, is_trial: bool = False, tick: Tick | None = None
     ) -> UnitResult:
         """A trial only tries the model out, and may be cut short."""
-        return self.backend.compute(state, unit, self.seed_of(unit, step))
+        seed = self.seed_of(unit, self.backend.seeding_step(state, step))
+        return self.backend.compute(state, unit, seed)
 
     def exact_partials(self, state: State, units: Units) -> Partials | None:
         return self.backend.exact_partials(state, units)

@@ -29,9 +29,9 @@ def knowledge(
         return model.partials(step_input, units.take(chosen).edited(edit), units.step, tick)
 
     classes = model.spec["classes"] or units.source.classes()
-    return Knowledge(
-        compute, visible, step_input.layout.gradient_size, step_input.layout.scale, classes
-    )
+    # An evaluation has no gradient, so there attacks take on the loss and the metrics.
+    size = step_input.layout.gradient_size or step_input.layout.dimension
+    return Knowledge(compute, visible, size, step_input.layout.scale, classes)
 
 
 def consult(

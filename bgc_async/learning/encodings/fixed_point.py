@@ -17,7 +17,7 @@ from ...samples import Array
 from ..backend import ResultShapes, Shapes, size_of
 from ..encoding import Block, Encoding, Layout
 from ..packing import Header, pack, unpack
-from ..results import MeanGradient, UnitResult, diverged
+from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged, mean_metrics
 from .rounding import add_rounded, prepare
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
@@ -59,12 +59,15 @@ class FixedPointLayout(Layout):
 
     def __init__(self, shapes: ResultShapes, unit_size: int, scales: Scales) -> None:
         singles: list[Shapes] = [{name: ()} for name in self._SINGLES]
+        singles[0] = {**singles[0], **{f"metric {m}": (METRIC_TERMS,) for m in shapes.metrics}}
+        self._metrics = shapes.metrics
         self._shapes = [shapes.gradients, shapes.changes, *singles]
         self._flags, self._unit_size, self._is_sum = shapes.flags, unit_size, shapes.is_sum
         self.scales, self.scale = scales, math.ldexp(1, scales.exponents[GRADIENT])
         self.gradient_size = size_of(shapes.gradients)
         self._loss_at = self.gradient_size + size_of(shapes.changes)
-        self._flags_at = self._loss_at + len(singles)
+        self._weight_at = self._loss_at + size_of(singles[0])
+        self._flags_at = self._loss_at + sum(map(size_of, singles))
         self._tallies_at = self._flags_at + shapes.flags
         self.dimension = self._tallies_at + size_of(self._TALLIES)
         self._is_compiled = prepare(self.dimension)
@@ -82,7 +85,7 @@ class FixedPointLayout(Layout):
         """A unit of weight 0 adds nothing, though its own mean is NaN."""
         mean, tallies = result.weight / self._unit_size, np.zeros_like(total[self._tallies_at :])
         weights = mean, result.rows / self._unit_size, mean, 1.0
-        starts, bound = (0, self.gradient_size, self._loss_at, self._loss_at + 1), 1
+        starts, bound = (0, self.gradient_size, self._loss_at, self._weight_at), 1
         for segment, pieces in zip(range(len(self._shapes)), result.segments(), strict=False):
             if weights[segment]:
                 factor = math.ldexp(weights[segment], self.scales.exponents[segment])
@@ -153,7 +156,7 @@ class FixedPointLayout(Layout):
     def weight(self, values: Integers, samples: int) -> float:
         if self._is_sum:
             return self._unit_size
-        return math.ldexp(int(values[self._loss_at + 1]), -self.scales.exponents[WEIGHT])
+        return math.ldexp(int(values[self._weight_at]), -self.scales.exponents[WEIGHT])
 
     def _factor(self, segment: int, weight: float) -> float:
         return math.ldexp(self._unit_size / weight, -self.scales.exponents[segment])
@@ -172,7 +175,9 @@ class FixedPointLayout(Layout):
         changes = values[self.gradient_size : self._loss_at] * self._factor(CHANGES, samples)
         factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
         loss = self.loss(values, samples)
-        return MeanGradient(values[: self.gradient_size], factor, loss, changes, used.tolist())
+        metrics = mean_metrics(self._metrics, values[self._loss_at + 1 : self._weight_at])
+        gradient = values[: self.gradient_size]
+        return MeanGradient(gradient, factor, loss, changes, used.tolist(), metrics=metrics)
 
     def _check_range(self, values: Integers) -> None:
         if values[self._tallies_at + len(SEGMENTS) : -2].any():
@@ -189,7 +194,8 @@ class FixedPoint(Encoding):
 
     def pack(self, shapes: ResultShapes, header: Header, arrays: Sequence[Array]) -> Array:
         """The header's keys are part of the stored format."""
-        return pack({"ledger": vars(shapes)} | self.saved() | header, arrays)
+        ledger = {name: value for name, value in vars(shapes).items() if value or name != "metrics"}
+        return pack({"ledger": ledger} | self.saved() | header, arrays)
 
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
         header, arrays = unpack(packed)

@@ -18,7 +18,7 @@ from ...backend import Backend, LocalCopy, ResultShapes, size_of
 from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
 from ...packing import Header, pack, unpack
-from ...results import UnitResult, blaming_the_model
+from ...results import METRIC_TERMS, UnitResult, blaming_the_model
 from ...seeding import LOCK, noise, seeded
 from ...specs import UserSpec
 from ...units import Units
@@ -104,17 +104,18 @@ class ModuleBackend(Backend[ModuleState]):
 
     def shapes(self, state: ModuleState) -> ResultShapes:
         values, rules = merged(self.base, state.changes), state.rules
-        gradients = {name: values[name].shape for name in rules.side_effects.with_gradients(values)}
+        gradients = {name: values[name].shape for name in rules.with_gradients(values)}
         carried = {
             name: values[name].shape for name in rules.side_effects.carried if name in values
         }
         size = size_of(gradients) + size_of(carried) + len(gradients)
+        size += METRIC_TERMS * len(metrics := rules.side_effects.metrics)
         if size + 64 > self.largest_dimension:
             raise InputError(
                 f"a step would have {size:,} coordinates, and the limit is "
                 f"{self.largest_dimension:,}. Freeze more of the module, or start anew if it grew."
             )
-        return ResultShapes(gradients, carried, len(gradients), rules.weighing == SUMMED)
+        return ResultShapes(gradients, carried, len(gradients), rules.weighing == SUMMED, metrics)
 
     @contextmanager
     def _running(self, state: ModuleState, seed: int) -> Iterator[Runner]:
@@ -125,6 +126,9 @@ class ModuleBackend(Backend[ModuleState]):
             except BaseException:
                 runner.replica.finish()
                 raise
+
+    def seeding_step(self, state: ModuleState, step: int) -> int:
+        return abs(step + state.rules.shift)
 
     def compute(self, state: ModuleState, unit: Units, seed: int) -> UnitResult:
         with self._running(state, seed) as runner:
@@ -142,7 +146,9 @@ class ModuleBackend(Backend[ModuleState]):
             for name, value in merged(self.base, state.changes).items()
             if value.role == "trainable"
         }
-        return replace(state, changes=state.changes | noisy)
+        # A probe must try the backward pass, even if the run opens with an evaluation.
+        rules = replace(state.rules, is_evaluation=False)
+        return replace(state, changes=state.changes | noisy, rules=rules)
 
     def check_state(self, state: ModuleState, units: int) -> None:
         if _parameters_in(wanted := merged(self.base, state.changes)) != self._parameters:

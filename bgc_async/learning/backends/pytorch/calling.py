@@ -1,9 +1,11 @@
 """Giving a batch to a module and its loss."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,6 +25,7 @@ class Pass:
     """If the loss function gave one."""
     output: Any = None
     targets: Any = None
+    metrics: Mapping[str, float] = field(default_factory=dict)
 
 
 def possible_calls(batch: Any, has_loss: bool) -> list[str]:
@@ -90,14 +93,29 @@ def _default_loss(output: Any, targets: Tensor, classes: int | None) -> Tensor:
 
 
 def _checked(result: Any, output: Any = None, targets: Any = None) -> Pass:
-    loss, weight = (
-        result if isinstance(result, tuple | list) and len(result) == 2 else (result, None)
-    )
+    loss, weight, metrics = result, None, {}
+    if isinstance(result, Mapping):
+        if "loss" not in result:
+            raise TypeError('the loss function gave a dict without "loss". Put the mean there')
+        loss, weight = result["loss"], result.get("weight")
+        others = (name for name in result if name not in ("loss", "weight"))
+        metrics = {str(name): _number(result[name]) for name in others if _is_scalar(result[name])}
+    elif isinstance(result, tuple | list) and len(result) == 2:
+        loss, weight = result
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         found = f"of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
         raise TypeError(f"the loss is {found}. Return the mean as a tensor, or (mean, weight)")
     if weight is not None:
-        weight = float(weight.detach() if isinstance(weight, Tensor) else weight)
+        weight = _number(weight)
         if not 0 <= weight < torch.inf:
             raise ValueError(f"the weight of the loss is {weight}. Return a count, 0 or more")
-    return Pass(loss, weight, output, targets)
+    return Pass(loss, weight, output, targets, metrics)
+
+
+def _is_scalar(value: object) -> bool:
+    is_array = isinstance(value, Tensor | np.ndarray | np.bool_)
+    return isinstance(value, Real) or (is_array and getattr(value, "shape", None) in ((), (1,)))
+
+
+def _number(value: Any) -> float:
+    return float(value.item() if isinstance(value, Tensor | np.ndarray) else value)

@@ -78,7 +78,9 @@ class Inspector:
         if self.rules.retrials and not (is_even and self.rules.weight_of_a_row):
             self.rules = replace(self.rules, retrials=self.rules.retrials - 1)
             return True
-        return self.rules.is_guess or is_periodic(total.units) or math.isnan(total.loss())
+        return (
+            self.rules.is_guess or is_periodic(total.units, self.rules) or math.isnan(total.loss())
+        )
 
     def revise(self, total: VerifiedSum[ModuleState]) -> str | None:
         """Why the step must be computed again by new rules, if it must."""
@@ -107,13 +109,14 @@ class Inspector:
             runner = self._backend.load(start)
             with blaming_the_model():
                 found = SideEffectFinder(runner.replica, run, warn).find(known, unit, other)
-            return replace(found, thawed=sorted({*found.thawed, *runner.thawed}))
+            thawed, metrics = {*found.thawed, *runner.thawed}, {*found.metrics, *runner.metrics}
+            return replace(found, thawed=sorted(thawed), metrics=sorted(metrics))
 
         found = known = self.rules.side_effects
         # Perturbed first, since a teacher that equals its student seems to stand still. A module
         # that cannot run so is searched as it is, and any error is then reported.
         with suppress(PluginError):
-            found = search(self._backend.perturbed(state), found)
+            found = search(replace(self._backend.perturbed(state), rules=state.rules), found)
         found = search(state, found)
         batch = self._model.task.micro_batches(unit.as_step(units.step)).take([0])
         if tallies := _tallies(self._backend.runner, found.carried.keys() - known.carried, batch):

@@ -6,8 +6,8 @@ user's module computes the unit in a forked child, which leaves no trace on it.
 
 import math
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from itertools import chain
 from time import monotonic
 from typing import cast
@@ -43,6 +43,7 @@ class _Pass:
     loss: float = math.nan
     gradients: Arrays | None = None
     error: str = ""
+    metrics: Mapping[str, float] = field(default_factory=dict)
 
 
 def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
@@ -52,7 +53,11 @@ def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
         with runner.seeded(seed) as module:
             done = runner.forward(runner.batch(unit))
             loss = done.loss.item()
-            return _Pass(loss, backward(done.loss, dict(module.named_parameters())))
+            if runner.rules.is_evaluation:
+                return _Pass(loss, None, "", done.metrics)
+            return _Pass(
+                loss, backward(done.loss, dict(module.named_parameters())), "", done.metrics
+            )
     except Exception as error:
         return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
 
@@ -77,8 +82,10 @@ def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
         if (gap := math.sqrt(sum(gaps.values()) / max(size, 1e-300))) > tolerance:
             worst = shown([max(gaps, key=gaps.__getitem__)])
             return f"the gradient is {min(gap, 100):.2%} off, most of all in {worst}"
-    if not np.isclose(ours.loss, theirs.loss, tolerance, tolerance / 100, equal_nan=True):
-        return f"the loss is {ours.loss:.6g} in place of {theirs.loss:.6g}"
+    for name in ("loss", *sorted(ours.metrics.keys() & theirs.metrics.keys())):
+        mine, yours = (one.metrics.get(name, one.loss) for one in (ours, theirs))
+        if not np.isclose(mine, yours, tolerance, tolerance / 100, equal_nan=True):
+            return f"the {shown([name])} is {mine:.6g} in place of {yours:.6g}"
     return ""
 
 

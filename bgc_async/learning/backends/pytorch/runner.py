@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...definitions import TorchModel
 from ...packing import Header
-from ...results import Arrays, UnitResult
+from ...results import Arrays, UnitResult, metric_terms
 from ...seeding import global_states, seeded
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
@@ -50,6 +50,17 @@ class PassRules:
     """How many more steps get a trial because their rows may weigh unequally."""
     reads_eagerly: bool = False
     """Whether a divisor that torch.compile hides is read from a second, eager pass."""
+    is_evaluation: bool = False
+    """There is no backward pass. The graph is still built, as the divisor is read from it."""
+    shift: int = 0
+    """From the log's step to the loop's own count of such calls, which its seeds follow."""
+
+    def untried(self) -> "PassRules":
+        """Without what trials have found."""
+        return PassRules(autocast=self.autocast, is_evaluation=self.is_evaluation, shift=self.shift)
+
+    def with_gradients(self, values: Inventory) -> list[str]:
+        return [] if self.is_evaluation else self.side_effects.with_gradients(values)
 
     def weight(self, done: PassResult, unit_size: int) -> float:
         if self.weighing != BY_WEIGHT:
@@ -98,6 +109,8 @@ class Runner:
         """The parameters whose gradients a pass gives."""
         self.thawed: set[str] = set()
         """Those beside them that passes have given a gradient, by turning on `requires_grad`."""
+        self.metrics: set[str] = set()
+        """Those that passes have returned."""
         self._loaded: tuple[ModuleState, Inventory] | None = None
 
     def load(self, state: ModuleState, base: Inventory) -> None:
@@ -106,8 +119,9 @@ class Runner:
             with deterministic(0):
                 self.replica.load(merged(base, state.changes))
             self.parameters = dict(self.replica.module.named_parameters())
-            self.wanted = state.rules.side_effects.with_gradients(self.replica.start)
+            self.wanted = state.rules.with_gradients(self.replica.start)
             self.rules, self._loaded, self.thawed = state.rules, (state, base), set()
+            self.metrics = set()
 
     def batch(self, units: Units) -> object:
         if not isinstance(units, StreamedUnits):
@@ -140,16 +154,18 @@ class Runner:
             done = self.forward(batch)
             weight = weight_of(done.loss) if done.weight is None else done.weight
             nodes = list(graph(done.loss)) if is_trial else []
-            gradients = backward(done.loss, self.parameters)
+            gradients = {} if self.rules.is_evaluation else backward(done.loss, self.parameters)
             is_random = is_trial and generators != _generator_states()
         if weight is None and self.rules.reads_eagerly:
             weight = self._eager_weight(batch, seed)
         gradient = [gradients.pop(name, None) for name in self.wanted]
+        if is_trial and self.rules.is_evaluation:
+            # With no gradient, it is the loss that must add up.
+            gradient = [np.array([done.loss.item()])]
         self.thawed.update(gradients)
-        is_given = done.weight is not None
-        return PassResult(
-            gradient, done.loss.item(), rows, weight, is_given, nodes, is_random, bool(gradients)
-        )
+        self.metrics.update(done.metrics)
+        findings = done.weight is not None, nodes, is_random, bool(gradients), done.metrics
+        return PassResult(gradient, done.loss.item(), rows, weight, *findings)
 
     def _eager_weight(self, batch: object, seed: int) -> float | None:
         before = self.replica.snapshot(lambda numbers: not isinstance(numbers, nn.Parameter))
@@ -175,7 +191,15 @@ class Runner:
         ]
         used = [piece is not None for piece in done.gradient]
         has_untracked = done.has_thawed or bool(effects.untracked(start, changes))
-        return UnitResult(gradient, done.loss, done.rows, weight, carried, used, has_untracked)
+        has_untracked |= not done.metrics.keys() <= set(effects.metrics)
+        # The units of a sum all weigh the same, but their metrics are means over rows.
+        factor = done.rows / weight if self.rules.weighing == SUMMED else 1.0
+        metrics = [
+            t for name in effects.metrics for t in metric_terms(done.metrics.get(name), factor)
+        ]
+        return UnitResult(
+            gradient, done.loss, done.rows, weight, carried, used, has_untracked, metrics
+        )
 
 
 def backward(loss: Tensor, parameters: Mapping[str, Tensor]) -> Arrays:

@@ -43,6 +43,8 @@ class SideEffects:
     caches: Sequence[str] = ()
     thawed: Sequence[str] = ()
     """Frozen parameters for which a pass turns on `requires_grad`, as choosing an adapter does."""
+    metrics: Sequence[str] = ()
+    """The scalars that a pass has returned beside its loss."""
 
     def with_gradients(self, values: Mapping[str, Value]) -> list[str]:
         return [n for n, value in values.items() if value.role == "trainable" or n in self.thawed]

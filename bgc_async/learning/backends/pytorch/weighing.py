@@ -6,7 +6,7 @@ each mean for the backward pass, so it is read from the graph, at no cost to the
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ class PassResult:
     is_random: bool = False
     has_thawed: bool = False
     """Whether it gave a gradient to a parameter for which `gradient` has no place."""
+    metrics: Mapping[str, float] = field(default_factory=dict)
 
     def share(self, others_have_weights: bool) -> float | None:
         """A masked loss often returns a bare zero where nothing is left to average."""
