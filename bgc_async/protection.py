@@ -1,7 +1,7 @@
-"""Protecting a PyTorch training loop: `cluster.backward(batch)` in place of `loss.backward()`."""
+"""Protecting a PyTorch training loop: `cluster.loss(batch)` in place of computing the loss."""
 
 import sys
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import TYPE_CHECKING, Any, Never, TypeVar
@@ -16,6 +16,7 @@ from .job.settings import Extras, OwnBatches
 from .learning.definitions import TorchModel, hidden_widths
 from .learning.model import AnySum
 from .options import PathLike, declared, given_options
+from .protocol.answers import inline
 from .record.log import Record
 from .run.user_loop import LOOP_OPTIONS, ClusterHandle, UserLoop, open_user_loop
 
@@ -31,27 +32,30 @@ _DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
 
 class _Protected(ClusterHandle):
     def __init__(self, steps: UserLoop, module: "nn.Module") -> None:
-        from .learning.backends.pytorch.learner import ModuleLearner
+        from .run.batch_loop import BatchLoop
 
-        assert isinstance(steps.node.job.learner, ModuleLearner)
         super().__init__(steps)
-        self._learner, self._module = steps.node.job.learner, module
-        self._row_lists: set[str] = set()
+        self._calls, self._module = BatchLoop(steps, module), module
+        self.metrics: dict[str, float] = {}
+        """The last call's verified means of the scalars that came beside the loss."""
 
-    def _total(self, batch: object) -> Coroutine[None, None, AnySum]:
-        """Reads the batch and the autocast state at once, in the caller's thread."""
-        from .learning.backends.pytorch.batches import to_micro_batches
-        from .learning.backends.pytorch.runner import ambient_autocast
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values with which a later block goes on with the same bits and convictions."""
+        return self._calls.state()
 
-        units = to_micro_batches(batch, self._learner.model.task.unit_size, self._row_lists)
-        autocast = ambient_autocast()
+    def _loss(self, total: AnySum) -> "Tensor":
+        loss, metrics = self._calls.learner.loss(total, self._module)
+        self.metrics = dict(metrics)
+        return loss
 
-        async def total() -> AnySum:
-            async with self._steps.turn() as step:
-                self._learner.use_autocast(autocast)
-                return await self._steps.total(self._module, units.as_step(step))
+    def _backward(self, total: AnySum) -> "Tensor":
+        with sys.modules["torch"].inference_mode(False):
+            (loss := self._loss(total)).backward()  # type: ignore[no-untyped-call]
+            return loss.detach()
 
-        return total()
+
+def _is_evaluating() -> bool:
+    return not sys.modules["torch"].is_grad_enabled()
 
 
 class Protected(_Protected):
@@ -61,18 +65,34 @@ class Protected(_Protected):
         super().__init__(steps, module)
         self._loop = loop
 
+    def loss(self, batch: object) -> "Tensor":
+        """The batch's verified mean loss, whose backward pass gives the verified gradient.
+
+        Under `torch.no_grad()` it is an evaluation, and no gradient is computed.
+        """
+        return self._loss(self._loop.run(self._calls.total(batch, _is_evaluating())))
+
     def backward(self, batch: object) -> "Tensor":
-        """Add the batch's verified gradient to each `.grad`. Returns its mean loss."""
+        """As `loss(batch).backward()`. Returns the loss."""
+        return self._backward(self._loop.run(self._calls.total(batch, is_evaluation=False)))
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from where `state_dict` was called. The module and optimiser are yours to load."""
         self._steps.check_open()
-        return self._learner.accumulate(self._loop.run(self._total(batch)), self._module)
+        self._loop.run(inline(partial(self._calls.load, state)))
 
 
 class AsyncProtected(_Protected):
-    """What `async with protect(...)` gives."""
+    """What `async with protect(...)` gives. It is used as `Protected` is, but awaits each batch."""
+
+    async def loss(self, batch: object) -> "Tensor":
+        return self._loss(await self._calls.total(batch, _is_evaluating()))
 
     async def backward(self, batch: object) -> "Tensor":
-        """Add the batch's verified gradient to each `.grad`. Returns its mean loss."""
-        return self._learner.accumulate(await self._total(batch), self._module)
+        return self._backward(await self._calls.total(batch, is_evaluation=False))
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._calls.load(state)
 
 
 class Protection:
@@ -103,7 +123,7 @@ class Protection:
 
 def protect(
     module: Module,
-    compute_loss: "Callable[[Module, Any], Tensor | tuple[Tensor, Tensor | float]]",
+    compute_loss: "Callable[[Module, Any], Tensor | tuple[Tensor, Any] | Mapping[str, Any]]",
     *,
     model: str | None = None,
     micro_batch: int | None = None,
@@ -130,12 +150,13 @@ def protect(
     """Compute the gradients of your own PyTorch loop on workers that may lie.
 
         with bgc_async.protect(module, compute_loss, workers=6, tolerate=1) as cluster:
-            loss = cluster.backward(batch)
+            cluster.loss(batch).backward()
 
-    `compute_loss(module, batch)` returns the mean loss of some rows, or (mean, weight). Each batch
-    is cut into units of `micro_batch` rows, which `workers` compute. Up to `tolerate` of them may
-    be faulty. `seed` decides dropout. `model` names a factory from which Dask workers load the
-    module and the loss. The other keywords are those of `train`; None means the default.
+    `compute_loss(module, batch)` returns the mean loss of some rows, or (mean, weight), or a dict
+    with "loss", perhaps "weight", and any metrics. Each batch is cut into units of `micro_batch`
+    rows, which `workers` compute. Up to `tolerate` of them may be faulty. `seed` decides dropout.
+    `model` names a factory from which Dask workers load the module and the loss. The other
+    keywords are those of `train`; None means the default.
     """
     options, torch = given_options(locals(), "module", "compute_loss"), sys.modules.get("torch")
     if not (torch and isinstance(module, torch.nn.Module) and callable(compute_loss)):

@@ -183,6 +183,16 @@ class Auditor:
             self._check_step(record)
         elif kind == "spot_check":
             self._spot_check(record)
+        elif kind == "barred":
+            is_member = record["worker"] in range(self._settings["workers"])
+            require(
+                is_member and self._header["own_loop"] and not self._step,
+                "nobody can be barred here",
+            )
+            self._convicted.add(record["worker"])
+            self._report.notes.append(
+                f"Worker {record['worker']} was convicted before a restart, in another log."
+            )
         elif kind == "run_started":
             self._start(record)
         elif kind == "assignment":

@@ -96,7 +96,7 @@ class History:
                 self.header, self.finished = self.header | {"settings": settings}, None
             case "assignment":
                 self.assignment = record
-            case "conviction":
+            case "conviction" | "barred":
                 self.convicted.add(record["worker"])
             case "attempt":
                 self.costs.update({name: record[name] for name in COSTS})

@@ -126,7 +126,7 @@ class Summary:
 
     def _follow_tournament(self, record: Record) -> None:
         kind, current = record["event"], self._tournament
-        if kind == "conviction":
+        if kind in ("conviction", "barred"):
             self._convicted.add(record["worker"])
         if kind == "evidence":
             self._units = sum(count for _, count in record["shares"])

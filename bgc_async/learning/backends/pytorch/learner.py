@@ -17,7 +17,7 @@ from ...calibration import calibrate
 from ...encodings.fixed_point import FixedPoint
 from ...learner import RESUMPTION, Learner, Optimizer, Parts, Revision
 from ...model import Model, StepInput, VerifiedSum
-from ...packing import unpack
+from ...packing import Header, unpack
 from ...results import Arrays, MeanGradient, Scores
 from ...seeding import LOCK
 from ...units import StepUnits, Units
@@ -35,11 +35,12 @@ from .replica import Differences, merged, put, shown
 from .runner import ModuleState, PassRules
 from .side_effects import advanced
 from .tracker import StateTracker
-from .trees import from_state_dict, to_state_dict
+from .trees import from_state_dict, to_state_dict, trainable_in
+from .verified_loss import verified_loss
 
 
 class ModuleLearner(Learner[nn.Module, ModuleState]):
-    """A module that is passed in changes only in `receive`, `accumulate` and `restore`."""
+    """A module that is passed in changes only in `receive`, `loss` and `restore`."""
 
     inspector_type = Inspector
 
@@ -64,7 +65,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
 
     def calibrate(self, parameters: nn.Module, first: StepUnits, units_a_step: int) -> None:
         def attempt() -> None:
-            self._inspector.rules = PassRules(autocast=self._inspector.rules.autocast)
+            self._inspector.rules = self._inspector.rules.untried()
             calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
 
         original = self._backend.definition.module
@@ -106,8 +107,20 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
                 self._backend.definition.module, parameters, units, may_renew=False
             )
 
-    def use_autocast(self, dtype: str | None) -> None:
-        self._inspector.rules = replace(self._inspector.rules, autocast=dtype)
+    def begin_call(self, autocast: str | None, is_evaluation: bool, shift: int) -> None:
+        self._inspector.rules = replace(
+            self._inspector.rules, autocast=autocast, is_evaluation=is_evaluation, shift=shift
+        )
+
+    def findings(self) -> Header:
+        """All that earlier calls have settled, and that shapes the bits of later ones."""
+        rules, scales = self._inspector.rules.to_header(), self.model.encoding.saved()
+        return {"rules": rules, "is_calibrated": self._is_calibrated, **scales}
+
+    def adopt(self, findings: Header) -> None:
+        rules, is_calibrated = PassRules.from_header(findings["rules"]), findings["is_calibrated"]
+        self.model.encoding.resume(findings)
+        self._inspector.rules, self._is_calibrated = rules, is_calibrated
 
     def _inspect(self, parameters: nn.Module, first: StepUnits) -> ModuleState:
         self._inspector.inspect(state := self.step_input(parameters).state, first)
@@ -157,22 +170,17 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             parameter.grad = gradient
         return mean
 
-    def accumulate(self, total: VerifiedSum[ModuleState], module: nn.Module) -> Tensor:
-        """As `loss.backward()`: adds to each `.grad`, through any hooks. Returns the loss."""
+    def loss(
+        self, total: VerifiedSum[ModuleState], module: nn.Module
+    ) -> tuple[Tensor, Mapping[str, float]]:
+        """What a forward pass returns, with the metrics. It advances the module as one does."""
+        is_double = any(parameter.dtype == torch.float64 for parameter in trainable_in(module))
         with deterministic(0), torch.inference_mode(False):
             gradients = self._apply(mean := total.mean(), total.input.state, module)
-            tables = (m for m in module.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
-            sparse = {table.weight for table in tables if table.sparse}
-            used = {
-                p: g.to_sparse(1) if p in sparse else g
-                for p, g in gradients.items()
-                if g is not None
-            }
-            for thawed in [parameter for parameter in used if not parameter.requires_grad]:
-                thawed.grad = used.pop(thawed) + (0 if thawed.grad is None else thawed.grad)
-            torch.autograd.backward(list(used), list(used.values()))
-        is_double = any(parameter.dtype == torch.float64 for parameter in gradients)
-        return torch.tensor(mean.loss, dtype=torch.float64 if is_double else torch.float32)
+            loss = torch.tensor(mean.loss, dtype=torch.float64 if is_double else torch.float32)
+            if not total.input.state.rules.is_evaluation:
+                loss = verified_loss(loss, gradients, module)
+        return loss, mean.metrics
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
         definition, is_portable = self._backend.definition, "portable" in self.model.spec
