@@ -112,8 +112,10 @@ class Requests:
     def end_step(self) -> float:
         """Returns the median of the seconds for which workers say that they computed."""
         works, self._questions, now = self._questions[:1], [], self._clock()
+        # If more have failed than can be faulty, the cause is common, such as the network.
+        is_common = len(self._defaulted) > self._deadlines.pace.suspects
         for worker, since in self._defaulted.items():
-            self._deadlines.charge([worker], now - since)
+            self._deadlines.charge([worker], 0.0 if is_common else now - since)
             if self._deadlines.credit(worker) <= 0:
                 self._deadlines.shun(worker)
         for work in works:

@@ -67,6 +67,21 @@ def test_when_all_slow_down_all_are_waited_for_again(monkeypatch):
     assert not any(stood_in_for()[10:])
 
 
+@pytest.mark.parametrize("quickest", range(3))
+def test_nor_are_they_kept_in_debt_when_every_link_slows(monkeypatch, quickest):
+    answer = Machine.answer
+
+    def then_slow(machine, message):
+        answer(machine, message)
+        if machine.work and machine.work.step == 10:
+            latency = 0.45 if machine.number == quickest else 0.6
+            machine.hardware = replace(machine.hardware, latency=latency)
+
+    monkeypatch.setattr(Machine, "answer", then_slow)
+    long_run({}, 3, 1, 30, unit_seconds=0.001).play("run")
+    assert not any(stood_in_for()[20:])
+
+
 def test_one_that_takes_its_samples_drop_by_drop_does_not_hold_up_the_start(monkeypatch):
     monkeypatch.setattr("bgc_async.fleet.setup._CHUNK_BYTES", 1)
     shaping = function_model("Steady", 1, 12)
