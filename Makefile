@@ -57,7 +57,7 @@ $(VENV)/.dev: $(VENV)/.base
 	@touch $@
 
 $(VENV)/.extras: $(VENV)/.dev
-	$(INSTALL) '$(TORCH)' dask-jobqueue transformers peft expecttest --editable '.[torch,dask]'
+	$(INSTALL) '$(TORCH)' dask-jobqueue peft trl expecttest --editable '.[transformers,lightning,dask]'
 	@touch $@
 
 $(VENV)/arm/python: tests/emulate-arm | $(BIN)/python

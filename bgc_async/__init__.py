@@ -1,6 +1,7 @@
 """Exact model training on workers that you cannot trust.
 
-The names in `__all__`, here and in `bgc_async.adversaries`, are public. The rest is internal.
+The names in `__all__`, here, in `bgc_async.adversaries` and in the modules of
+`bgc_async.integrations`, are public. The rest is internal.
 """
 
 import importlib

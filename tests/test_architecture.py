@@ -11,7 +11,7 @@ from tests.support import ROOT, python
 
 LAYERS = [
     "__main__",
-    "cli",
+    "cli integrations",
     "__init__",
     "training own_loop protection",
     "prediction simulation planning",
@@ -96,7 +96,7 @@ def test_pytorch_is_imported_only_where_it_is_at_home():
         for path in PACKAGE.rglob("*.py")
         if re.search(r"^(from|import) torch\b", path.read_text(), re.MULTILINE)
     }
-    assert {home.name for home in homes} == {"pytorch", "portable"}
+    assert {home.name for home in homes} == {"pytorch", "portable", "integrations"}
 
 
 @pytest.mark.parametrize("folder", ["coding", "protocol"])

@@ -15,7 +15,7 @@ from ..learning.backends.grid import learner as network_learner
 from ..learning.definitions import Definition, GradientFunction, TorchModel
 from ..learning.learner import AnyLearner, Parts
 from ..learning.model import AnyModel, Model
-from ..learning.specs import Spec, UserSpec
+from ..learning.specs import WHOLE_BATCH, Spec, UserSpec
 from ..learning.task import Task
 from ..learning.tasks.local_steps import LocalSteps
 from ..legacy.rules import rules_of
@@ -28,6 +28,8 @@ BACKENDS: dict[type, str] = {
     GradientFunction: "learning.backends.function",
 }
 """The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
+FRAMEWORKS = {"transformers": "Trainer", "lightning": "LightningModule"}
+"""A factory may return one of these in place of a module and a loss. `integrations/` adapts it."""
 TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
 """By the key of the spec that asks for it. Without any, a unit is one gradient."""
 
@@ -77,14 +79,22 @@ def _build(
     return Model(backend, task, parts.encoding(backend, task.unit_size)), parts
 
 
-def _recognise(candidate: object) -> object:
+def _recognise(candidate: object, spec: UserSpec) -> object:
     """The model, as one of the kinds in `BACKENDS`, or None."""
+    bases = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(candidate).__mro__}
+    for framework, _ in bases & FRAMEWORKS.items() if spec.get("call") == WHOLE_BATCH else ():
+        return importlib.import_module(f"..integrations.{framework}", __package__).adapt(candidate)
     torch = sys.modules.get("torch")
     if torch and isinstance(candidate, torch.nn.Module):
         return TorchModel(candidate)
     if isinstance(candidate, tuple) and len(candidate) == 2 and callable(candidate[1]):
-        built = _recognise(candidate[0])
-        return replace(built, loss=candidate[1]) if isinstance(built, TorchModel) else None
+        if torch and isinstance(candidate[0], torch.nn.Module):
+            return TorchModel(*candidate)
+        return (
+            replace(candidate[0], loss=candidate[1])
+            if isinstance(candidate[0], TorchModel)
+            else None
+        )
     if isinstance(candidate, tuple(BACKENDS)) and not isinstance(candidate, type):
         return candidate
     return None
@@ -92,20 +102,20 @@ def _recognise(candidate: object) -> object:
 
 def _instantiate(definition: Definition, spec: UserSpec) -> object:
     factory = load_object(definition, "model") if isinstance(definition, str) else definition
-    built = _recognise(factory)
+    built = _recognise(factory, spec)
     if built is None and callable(factory):
         sizes = {"inputs": math.prod(spec["feature_shape"]), "outputs": spec["outputs"]}
         takes = () if "call" in spec else inspect.signature(factory).parameters
         # A spec may be a stranger's, and the factory runs outside any sandbox.
         wanted = {name: operator.index(size) for name, size in sizes.items() if name in takes}
         if "torch" not in sys.modules:
-            built = _recognise(factory(**wanted))
+            built = _recognise(factory(**wanted), spec)
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
             from ..learning.backends.pytorch.determinism import deterministic_for
 
             with deterministic_for(spec):
-                built = _recognise(factory(**wanted))
+                built = _recognise(factory(**wanted), spec)
     if built is None:
         raise InputError(
             "the model must be a torch.nn.Module, a bgc_async.TorchModel, an object with the "

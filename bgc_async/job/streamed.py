@@ -19,10 +19,10 @@ from ..learning.backends.pytorch.batches import (
     unpack_batch,
     with_rows_marked,
 )
-from ..learning.backends.pytorch.calling import WHOLE_BATCH
 from ..learning.backends.pytorch.datasets import Batches
 from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.seeding import derived_seed
+from ..learning.specs import WHOLE_BATCH
 from ..learning.tasks.local_steps import TRIAL_STEPS, island_sizes
 from ..learning.units import StepUnits, StreamedUnits, epoch_slice, packed_island, spans
 from ..micro_batches import MicroBatches

@@ -2,6 +2,9 @@
 
 from typing import Literal, NotRequired, TypedDict
 
+WHOLE_BATCH = "loss(module, batch)"
+"""The `call` of a loop that brings its own batches."""
+
 
 class LocalSpec(TypedDict):
     steps: int

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...specs import WHOLE_BATCH
 from .batches import TARGET_KEYS
 
-WHOLE_BATCH = "loss(module, batch)"
 SPREAD = "loss(module(*inputs), targets)"
 _KEYWORDS = "loss(module(**inputs), targets)"
 _AS_ONE = "loss(module(inputs), targets)"

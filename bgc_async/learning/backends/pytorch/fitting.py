@@ -13,8 +13,8 @@ from ....samples import Array, Samples
 from ....text import describe
 from ...definitions import TorchModel
 from ...seeding import seeded
-from ...specs import UserSpec
-from .calling import SPREAD, WHOLE_BATCH, call, possible_calls, scores_of
+from ...specs import WHOLE_BATCH, UserSpec
+from .calling import SPREAD, call, possible_calls, scores_of
 from .cloning import cloned
 from .determinism import deterministic_for
 from .replica import differences, inventory

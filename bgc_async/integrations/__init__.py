@@ -1,0 +1,1 @@
+"""`protect` for training frameworks. Each module needs its own extra."""
