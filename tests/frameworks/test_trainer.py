@@ -1,0 +1,145 @@
+"""`protect_trainer`, with the unprotected Trainer as its oracle."""
+
+import pytest
+
+import bgc_async
+from bgc_async import InputError
+from tests.support import mostly_slow
+from tests.torch_support import CLUSTER, F, assert_same_bits, torch
+
+transformers = pytest.importorskip("transformers")
+pytest.importorskip("accelerate")
+pytestmark = pytest.mark.usefixtures("one_thread")
+
+from bgc_async.integrations.transformers import protect_trainer  # noqa: E402
+from tests.frameworks.trainers import SIZES, arguments, llama, noisy, texts, trainer  # noqa: E402
+
+
+class Penalised(transformers.Trainer):
+    """It reads its own model, its state and a counter of its own, and logs."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.calls = 0
+
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        loss, _ = super().compute_loss(model, inputs, True, num_items_in_batch)
+        penalty = self.model.lm_head.weight.square().sum() * (self.state.global_step + self.calls)
+        self.calls += 1
+        self.log({"penalty": penalty.item()})
+        return loss + 0.01 * penalty
+
+
+class OwnMean(transformers.Trainer):
+    """It ignores num_items_in_batch, as many do."""
+
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        labels = inputs.pop("labels")
+        return F.cross_entropy(model(**inputs).logits.transpose(1, 2), labels)
+
+
+def with_lora():
+    peft = pytest.importorskip("peft")
+    config = peft.LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM")
+    return trainer(peft.get_peft_model(llama(), config), activation_checkpointing=True)
+
+
+def tagger():
+    torch.manual_seed(0)
+    rates = {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0, "num_labels": 32}
+    config = transformers.BertConfig(num_hidden_layers=1, **SIZES, **rates)
+    return trainer(transformers.BertForTokenClassification(config), label_smoothing_factor=0.1)
+
+
+def sft():
+    trl, datasets = pytest.importorskip("trl"), pytest.importorskip("datasets")
+    tokenizers = pytest.importorskip("tokenizers")
+    words = tokenizers.models.WordLevel({str(number): number for number in range(32)}, "0")
+    tokenizer = transformers.PreTrainedTokenizerFast(
+        tokenizer_object=tokenizers.Tokenizer(words), pad_token="0", eos_token="1"
+    )
+    rows = [{"input_ids": one["input_ids"][one["attention_mask"] > 0].tolist()} for one in texts()]
+    data, options = datasets.Dataset.from_list(rows), arguments(trl.SFTConfig, bf16=False)
+    return trl.SFTTrainer(llama(), options, train_dataset=data, processing_class=tokenizer)
+
+
+KINDS = {
+    "stock": lambda: trainer(eval_strategy="steps", eval_steps=2, eval_on_start=True),
+    "smoothed": lambda: trainer(label_smoothing_factor=0.1),
+    "smoothed tags": tagger,
+    "penalised": lambda: trainer(kind=Penalised),
+    "own mean": lambda: trainer(kind=OwnMean),
+    "lora": with_lora,
+    "sft": sft,
+}
+
+
+def history(trainer):
+    return [
+        {k: v for k, v in log.items() if not k.endswith(("second", "time"))}
+        for log in trainer.state.log_history
+    ]
+
+
+def protected(trainer, resume=None, **options):
+    warnings = []
+    options["on_event"] = lambda event: event.get("is_warning") and warnings.append(event["text"])
+    with protect_trainer(trainer, micro_batch=2, **options) as cluster:
+        trainer.train(resume_from_checkpoint=resume)
+    return trainer, cluster, warnings
+
+
+@pytest.mark.parametrize("kind", mostly_slow(KINDS, "stock", "penalised"))
+def test_it_trains_and_logs_as_it_does_unprotected(kind):
+    (plain := KINDS[kind]()).train()
+    ours, _, warnings = protected(KINDS[kind](), single=True)
+    torch.testing.assert_close(ours.model.state_dict(), plain.model.state_dict(), rtol=0, atol=1e-5)
+    assert history(ours) == [pytest.approx(log, rel=1e-4, abs=1e-6) for log in history(plain)]
+    assert warnings == []
+
+
+@pytest.mark.slow
+def test_bf16_is_as_close_as_its_own_rounding():
+    (plain := trainer(bf16=True)).train()
+    ours = protected(trainer(bf16=True), single=True)[0]
+    torch.testing.assert_close(ours.model.state_dict(), plain.model.state_dict(), rtol=0, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_liar_and_a_resume_change_no_bit():
+    single, saving = protected(noisy(), single=True)[0], {"save_strategy": "steps", "save_steps": 1}
+    attacks = {1: "sign-flip,start=1"}
+    attacked, cluster, _ = protected(noisy(output_dir="out", **saving), attacks=attacks, **CLUSTER)
+    resumed, again, _ = protected(noisy(), "out/checkpoint-3", **CLUSTER)
+    assert cluster.convicted == again.convicted == [1]
+    assert_same_bits(attacked.model, single.model)
+    assert_same_bits(resumed.model, single.model)
+
+
+@pytest.mark.slow
+def test_keyed_workers_build_the_trainer_and_a_lie_is_proved(stage):
+    factory = f"{__file__.replace('test_trainer', 'trainers')}:noisy"
+    _, listen, _, key, _, authorized = stage.make_keys(2)
+    (
+        stage.worker(0, "--model", factory),
+        stage.worker(1, "--model", factory, "--attack", "nudge,start=3"),
+    )
+    keys = {"listen": listen, "key": key, "authorized": authorized, "model": factory}
+    ours, cluster, warnings = protected(noisy(), tolerate=1, out="run", **keys)
+    assert (cluster.convicted, warnings) == ([1], [])
+    assert_same_bits(ours.model, protected(noisy(), single=True)[0].model)
+    assert bgc_async.verify_proof("run/proofs/worker-1.npz", "keys/host1.key", model=factory).lied
+
+
+def test_what_it_cannot_support_is_refused_by_name():
+    class Bypassing(transformers.Trainer):
+        def training_step(self, model, inputs, num_items_in_batch=None):
+            (loss := model(**inputs).loss).backward()
+            return loss.detach()
+
+    with pytest.raises(InputError, match=r"does not call self\.compute_loss"):
+        protected(bypassing := trainer(kind=Bypassing), single=True)
+    assert_same_bits(bypassing.model, llama())
+    bypassing.is_deepspeed_enabled = True
+    with pytest.raises(InputError, match="does not support DeepSpeed"):
+        protected(bypassing, single=True)
