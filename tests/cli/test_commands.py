@@ -125,10 +125,18 @@ def test_predict_matches_columns_by_name_and_gives_the_original_labels():
         ("own_loop", "[1.0, -2.0, 0.5], convicted [2]"),
         ("cnn", "convicted [1]"),
         ("lora", "convicted [1]; equal to one process, bit for bit: True"),
+        ("with_trainer", "convicted [1]; the test loss went from"),
+        ("with_lightning", "convicted [1]; the last batch"),
     ],
 )
 def test_the_examples_run(example, expected):
-    if needs := {"cnn": "torch", "lora": "peft"}.get(example):
+    extras = {
+        "cnn": "torch",
+        "lora": "peft",
+        "with_trainer": "accelerate",
+        "with_lightning": "lightning",
+    }
+    if needs := extras.get(example):
         pytest.importorskip(needs)
     done = python(ROOT / "examples" / f"{example}.py")
     assert expected in done.stdout, done.stderr
