@@ -10,7 +10,7 @@ from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import full_digest
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
-from bgc_async.proofs.roster import SigningWorker
+from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.signing import StatementSigner
 from bgc_async.proofs.writing import ProofWriter
 from bgc_async.protocol.witnesses import Sent
@@ -32,21 +32,21 @@ def signing(sizes: Sizes) -> float:
     given, constants = job.learner.step_input(job.learner.initial()), np.zeros(0, np.uint8)
     response = np.ones(given.layout.dimension, np.uint64)
     witnessed, total = full_digest([response]), len(job.held.numbers)
-    proof_writer, signatories = ProofWriter([], "run", ""), []
+    proof_writer, signatories = ProofWriter(Roster([None] * WORKERS, None, TOLERATE), "run"), []
     for worker in code.workers:
         setup = Setup(0, worker, TOLERATE, total, model.spec, proof_writer.run, proof_writer.secret)
         signatories.append(
             one := StatementSigner(Signer(str(worker)), Source(), setup, constants, model)
         )
-        proof_writer.members[worker] = SigningWorker(one.key, one.terms)
+        proof_writer.roster.enrol(SigningWorker(one.key, one.terms))
     seconds = []
     for step in range(STEPS):
         draw = job.draw(step)
         batch = Batch(step, code, shares_of(draw.numbers, total, code.shares))
         query, started = Query(step, 0, batch.units), time.process_time()
-        proof_writer.begin_step(batch, draw, given.packed, constants)
+        proof_writer.begin_attempt(step, batch, draw, given.packed, constants)
         for worker, one in enumerate(signatories):
-            seal = one.open_step(batch, draw.source, draw.numbers, total, given)
+            seal = one.open_step(step, batch, draw.source, draw.numbers, total, given)
             # A witness digests its response anyway.
             digest = full_digest([response]) if worker >= TOLERATE else witnessed
             assert isinstance(
