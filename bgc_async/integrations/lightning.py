@@ -61,6 +61,7 @@ def _attached(module: lightning.LightningModule, trainer: object) -> Iterator[No
 
 def _loss(trainee: _Trainee, batch: object) -> dict[str, object]:
     module, facts, found = trainee.module, dict(trainee.facts), dict[str, object]()
+    getattr(module, "_hparams", {}).update(facts.pop("hparams"))
     optimizers = [SimpleNamespace(param_groups=groups) for groups in facts.pop("groups")]
     view = _TrainerView(**facts, optimizers=optimizers, logger=None, loggers=[])
 
@@ -120,6 +121,7 @@ class Protect(lightning.Callback):  # type: ignore[misc]
     def __init__(self, **options: Any) -> None:
         self._options, self._running = options, ExitStack()
         self._cluster: Protected | None = None
+        self._module: object = None
         self._saved: dict[str, Any] = {}
         """From a checkpoint, until there is a cluster to take it."""
 
@@ -145,7 +147,8 @@ class Protect(lightning.Callback):  # type: ignore[misc]
             _check_support(trainer, module)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        saved, trainee = self.state_dict(), _Trainee(module)
+        saved = self.state_dict() if module is self._module else self._saved
+        trainee, self._module = _Trainee(module), module
         with _attached(module, None):
             cluster = self._running.enter_context(protect(trainee, _loss, **self._options))
         self._cluster, self._saved = cluster, {}
@@ -153,9 +156,10 @@ class Protect(lightning.Callback):  # type: ignore[misc]
             cluster.load_state_dict(saved)
 
         def training_step(batch: object, *arguments: int) -> dict[str, object]:
-            groups = [list(map(_rates, one.param_groups)) for one in trainer.optimizers]
+            groups = [list(map(_numbers, one.param_groups)) for one in trainer.optimizers]
             trainee.facts = {name: getattr(trainer, name) for name in _SENT}
             trainee.facts |= {"groups": groups, "arguments": list(arguments)}
+            trainee.facts["hparams"] = _numbers(getattr(module, "_hparams", {}))
             with trainer.precision_plugin.train_step_context(), _attached(module, None):
                 loss = cluster.loss(batch)
             return {"loss": loss, **_report(module, batch, loss, cluster.metrics)}
@@ -174,7 +178,7 @@ class Protect(lightning.Callback):  # type: ignore[misc]
         self._running.__exit__(type(error), error, error.__traceback__)
 
 
-def _rates(group: Mapping[str, object]) -> dict[str, object]:
+def _numbers(group: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in group.items() if isinstance(value, int | float)}
 
 

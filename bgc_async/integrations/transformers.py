@@ -1,7 +1,7 @@
 """Hugging Face's Trainer, with its gradients computed by workers that may lie.
 
 The Trainer's loop stays its own, and only `compute_loss` moves. A worker runs that on a shallow
-copy of its own Trainer, which is given the step's model and the main node's numbers.
+copy of its own Trainer, which is given the step's model and the main node's plain values.
 """
 
 import copy
@@ -25,38 +25,48 @@ __all__ = ["protect_trainer"]
 
 _STATE_KEY = "bgc_async"
 _LOGGED, _KEPT = "logged:", "kept:"
-"""Open the names of metrics for `Trainer.log`, and for the `_metrics` of trl's trainers."""
+"""Open the names of metrics for `Trainer.log`, and for the `_metrics` of trl's SFTTrainer."""
 _TOKEN_COUNT = "_total_train_tokens"
+_PLAIN, _LONGEST = (type(None), bool, int, float, str, Tensor), 10_000
 
 
 def _parts(trainer: Trainer) -> dict[str, object]:
     return {"trainer": trainer, "args": trainer.args, "state": trainer.state}
 
 
-def _numbers(trainer: Trainer) -> dict[str, object]:
-    """Text is left out, since it may be a token for the Hub."""
+def _is_followed(part: str, value: Any) -> bool:
+    """Text among the arguments is not, since it may be a token for the Hub."""
+    if part != "trainer":
+        return type(value) in (bool, int, float)
+    if type(value) in (list, tuple, dict) and len(value) <= _LONGEST:
+        items = [*value, *value.values()] if isinstance(value, dict) else value
+        return all(type(item) in _PLAIN for item in items)
+    return type(value) in _PLAIN
+
+
+def _values(trainer: Trainer) -> dict[str, object]:
     return {
         f"{part}:{name}": value
         for part, holder in _parts(trainer).items()
         for name, value in vars(holder).items()
-        if type(value) in (bool, int, float, Tensor) and name != _TOKEN_COUNT
+        if _is_followed(part, value) and name != _TOKEN_COUNT
     }
 
 
-def _set_numbers(trainer: Trainer, numbers: Mapping[str, object]) -> None:
+def _set_values(trainer: Trainer, values: Mapping[str, object]) -> None:
     parts = _parts(trainer)
-    for key, value in numbers.items():
+    for key, value in values.items():
         part, colon, name = key.partition(":")
         if colon:
             vars(parts[part])[name] = value
 
 
 class _Trainee(nn.Module):
-    """The model, with the Trainer's numbers as attributes, which `protect` follows as any other."""
+    """The model, with the Trainer's values as attributes, which `protect` follows as any other."""
 
     def __init__(self, trainer: Trainer) -> None:
         super().__init__()
-        self.model, self.numbers = trainer.model, nn.Module()
+        self.model, self.values = trainer.model, nn.Module()
 
 
 class _Loss:
@@ -72,28 +82,28 @@ class _Loss:
         # With its share of the divisor, a micro-batch's loss is a mean again, and a penalty that
         # is added to it counts once.
         items = None if batch["items_a_row"] is None else torch.tensor(batch["items_a_row"] * rows)
-        labels, before = inputs.get("labels"), _numbers(trainer)
+        labels, before = inputs.get("labels"), _values(trainer)
         found["loss"] = trainer.compute_loss(trainee.model, inputs, num_items_in_batch=items)
         # `protect` carries what has changed, such as a counter, back to the main node.
-        for key, value in _numbers(trainer).items():
+        for key, value in _values(trainer).items():
             if before.get(key, value) is not value:
-                vars(trainee.numbers)[key] = value
-        if kept := getattr(trainer, "_metrics", {}).get("train"):
+                vars(trainee.values)[key] = value
+        if hasattr(trainer, _TOKEN_COUNT) and (kept := trainer._metrics["train"]):
             # These are means over tokens, and the loss weighs rows.
             density = 1.0 if labels is None else float((labels[..., 1:] != -100).sum() / rows)
             found |= {_KEPT + name: values[-1] * density for name, values in kept.items() if values}
-            found |= {"density": density, "tokens": getattr(trainer, _TOKEN_COUNT, 0) / rows}
+            found |= {"density": density, "tokens": getattr(trainer, _TOKEN_COUNT) / rows}
         return found
 
     def _stand_in(self, trainee: _Trainee, found: dict[str, Any]) -> Any:
         trainer: Any = copy.copy(self._trainer)
         trainer.args, trainer.state = copy.copy(trainer.args), copy.copy(trainer.state)
         trainer.model = trainer.model_wrapped = trainee.model
-        _set_numbers(trainer, vars(trainee.numbers))
+        _set_values(trainer, vars(trainee.values))
         if isinstance(getattr(trainer.compute_loss, "__self__", None), _Bridge):
             del trainer.compute_loss
         trainer.log = lambda logs, *rest: found.update({_LOGGED + k: v for k, v in logs.items()})
-        if isinstance(getattr(trainer, "_metrics", None), dict):
+        if hasattr(trainer, _TOKEN_COUNT):
             vars(trainer).update({"_metrics": {"train": defaultdict(list)}, _TOKEN_COUNT: 0})
         if smoother := trainer.label_smoother:
 
@@ -132,11 +142,11 @@ class _Bridge(TrainerCallback):  # type: ignore[misc]
                 "workers take a batch of tensors, and return only its loss and metrics. Use the "
                 "model's outputs within compute_loss, and not in training_step."
             )
-        self._trainee.numbers = held = nn.Module()
-        vars(held).update(sent := _numbers(trainer))
+        self._trainee.values = held = nn.Module()
+        vars(held).update(sent := _values(trainer))
         items = None if num_items_in_batch is None else float(num_items_in_batch) / rows
         loss = self._cluster.loss({"inputs": dict(inputs), "items_a_row": items})
-        _set_numbers(trainer, {k: vars(held)[k] for k in sent if vars(held)[k] is not sent[k]})
+        _set_values(trainer, {k: vars(held)[k] for k in sent if vars(held)[k] is not sent[k]})
         self._has_computed = True
         self._report(self._cluster.metrics, rows)
         return loss

@@ -38,6 +38,20 @@ class OwnMean(transformers.Trainer):
         return F.cross_entropy(model(**inputs).logits.transpose(1, 2), labels)
 
 
+class Switched(transformers.Trainer):
+    """Its loop changes what its loss reads."""
+
+    def training_step(self, *arguments):
+        self.phase, self.factors = (
+            "late" if self.state.global_step > 1 else "early",
+            [1, self.state.global_step + 1],
+        )
+        return super().training_step(*arguments)
+
+    def compute_loss(self, *arguments, **options):
+        return super().compute_loss(*arguments, **options) / self.factors[self.phase == "late"]
+
+
 def with_lora():
     peft = pytest.importorskip("peft")
     config = peft.LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM")
@@ -96,6 +110,12 @@ def test_it_trains_and_logs_as_it_does_unprotected(kind):
     torch.testing.assert_close(ours.model.state_dict(), plain.model.state_dict(), rtol=0, atol=1e-5)
     assert history(ours) == [pytest.approx(log, rel=1e-4, abs=1e-6) for log in history(plain)]
     assert warnings == []
+
+
+def test_workers_follow_the_trainers_own_attributes():
+    (plain := trainer(kind=Switched)).train()
+    ours = protected(trainer(kind=Switched), **CLUSTER)[0]
+    torch.testing.assert_close(ours.model.state_dict(), plain.model.state_dict(), rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow
