@@ -109,8 +109,7 @@ class Attempt:
 
     def _compute(self, tick: Tick | None, chosen: Indices) -> Partials:
         self._own_units += len(chosen)
-        units = self.step_units
-        return self._job.model.partials(self.step_input, units.take(chosen), units.step, tick)
+        return self._job.model.computer(self.step_input, self.step_units, tick)(chosen)
 
     def _timed(self, work: Callable[[], T]) -> T:
         started, result = self.fleet.clock(), work()

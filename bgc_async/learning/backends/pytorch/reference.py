@@ -53,11 +53,9 @@ def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
         with runner.seeded(seed) as module:
             done = runner.forward(runner.batch(unit))
             loss = done.loss.item()
-            if runner.rules.is_evaluation:
-                return _Pass(loss, None, "", done.metrics)
-            return _Pass(
-                loss, backward(done.loss, dict(module.named_parameters())), "", done.metrics
-            )
+            parameters = dict(module.named_parameters())
+            gradients = None if runner.rules.is_evaluation else backward(done.loss, parameters)
+            return _Pass(loss, gradients, metrics=done.metrics)
     except Exception as error:
         return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
 
