@@ -4,6 +4,7 @@ import json
 import logging
 import multiprocessing
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -17,7 +18,7 @@ import bgc_async
 from bgc_async.learning.optimizers import Adam
 from bgc_async.transport.identity import write_keys
 
-from .models import mlp
+from .models import mlp, pretrained, token_loss
 from .sizes import images
 from .turns import Clock
 
@@ -130,6 +131,58 @@ def protected_torch(fashion, batch_size, micro_batch, **options):
         ) as c,
     ):
         _torch_loop(fashion, module, batch_size, batch_size, Clock().tick, c.backward)
+
+
+def _fine_tuning(module, backward, tick):
+    import torch
+
+    optimizer = torch.optim.AdamW([p for p in module.parameters() if p.requires_grad], lr=1e-4)
+    while True:
+        optimizer.zero_grad()
+        backward(torch.randint(module.config.vocab_size, (8, 64)))
+        optimizer.step()
+        tick()
+
+
+def plain_fine_tuning(name, is_lora, micro_batch):
+    """Two copies step side by side, so that two cores are busy, as they are with workers."""
+    import torch
+
+    def backward(batch):
+        parts = batch.split(micro_batch)
+        for part in parts:
+            (token_loss(module, part) / len(parts)).backward()
+
+    def tick():
+        barrier.wait()
+        if is_first:
+            clock.tick()
+        barrier.wait()
+
+    torch.set_num_threads(1)
+    context = multiprocessing.get_context("fork")
+    barrier, twin = context.Barrier(2), os.fork()
+    module, is_first, clock = pretrained(name, is_lora), bool(twin), Clock(1)
+    try:
+        tick()
+        _fine_tuning(module, backward, tick)
+    finally:
+        os.kill(twin or os.getpid(), signal.SIGKILL)
+
+
+def protected_fine_tuning(name, is_lora, **options):
+    """The warm-up turn only loads the model. The next has the run's start and its first step."""
+    import torch
+
+    logging.disable()
+    torch.set_num_threads(1)
+    module, clock = pretrained(name, is_lora), Clock(1)
+    clock.tick()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        bgc_async.protect(module, token_loss, out=folder, spot_check=0, **options) as cluster,
+    ):
+        _fine_tuning(module, cluster.backward, clock.tick)
 
 
 def _ddp_rank(rank, store, fashion, model, batch_size, workers):

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+PRETRAINED = "distilbert/distilgpt2", "openai-community/gpt2", "google-bert/bert-base-uncased"
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -46,6 +48,11 @@ class Sizes:
     speed_sleep: float = 0.05
     large_width: int = 2800
     torch_workers: int = 6
+    fine_tuned: tuple[tuple[str, bool], ...] = tuple(
+        (name, is_lora) for name in PRETRAINED for is_lora in (True, False)
+    )
+    """Each model, and whether with LoRA."""
+    fine_tuning_turns: int = 5
 
 
 TINY = Sizes(
@@ -81,6 +88,8 @@ TINY = Sizes(
     speed_sleep=0.002,
     large_width=8,
     torch_workers=3,
+    fine_tuned=(("", True),),
+    fine_tuning_turns=1,
 )
 
 

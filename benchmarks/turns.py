@@ -8,8 +8,9 @@ import json
 import statistics
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -21,13 +22,14 @@ STEPS_A_TURN = 4
 class Clock:
     """The contender's side."""
 
-    def __init__(self) -> None:
+    def __init__(self, steps_a_turn: int = STEPS_A_TURN) -> None:
+        self._steps_a_turn = steps_a_turn
         self._seconds: list[float] = []
         self._started = time.perf_counter()
 
     def tick(self) -> None:
         self._seconds.append(time.perf_counter() - self._started)
-        if len(self._seconds) == STEPS_A_TURN:
+        if len(self._seconds) == self._steps_a_turn:
             print(json.dumps(self._seconds), file=sys.__stdout__, flush=True)
             self._seconds = []
             if not sys.stdin.readline():
@@ -45,6 +47,8 @@ class Times:
     """Of the first process alone."""
     steps: list[float] = field(default_factory=list)
     """The wall time of every step, those of the warm-up turn included."""
+    memory: list[int] = field(default_factory=list)
+    """The PSS of all its processes, read often during one more turn and once after it."""
 
 
 def ratio(ours: list[float], theirs: list[float]) -> float:
@@ -59,8 +63,39 @@ def _cpu_seconds(pid: int, descendants: bool = True) -> float:
             tasks = list(Path(f"/proc/{process.pid}/task").glob("*/schedstat"))
             # Linux counts nanoseconds there, where cpu_times() has ticks of 10 ms.
             precise = sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
-            total += precise or sum(process.cpu_times()[:2])
+            # Only the ticks include threads and children that have ended.
+            ticks = process.cpu_times()
+            total += max(precise, ticks.user + ticks.system) + sum(ticks[2:4]) * descendants
     return total
+
+
+def _memory(pid: int) -> int:
+    total, first = 0, psutil.Process(pid)
+    for process in (first, *first.children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            total += process.memory_full_info().pss
+    return total
+
+
+@contextmanager
+def _reading_memory(pid: int, readings: list[int]):
+    def watch():
+        while not is_over.wait(0.05):
+            readings.append(_memory(pid))
+
+    is_over, watcher = threading.Event(), threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        watcher.join()
+    readings.append(_memory(pid))
+
+
+def _turn(process: subprocess.Popen) -> list[float]:
+    print(file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
 
 
 def _cpu_once_idle(pid: int) -> float:
@@ -72,7 +107,7 @@ def _cpu_once_idle(pid: int) -> float:
     return current
 
 
-def race(contenders: dict[str, dict], turns: int) -> dict[str, Times]:
+def race(contenders: dict[str, dict], turns: int, reads_memory: bool = False) -> dict[str, Times]:
     """Each contender is the arguments of `benchmarks.contenders`. Its first turn is a warm-up."""
     times = {name: Times() for name in contenders}
     with ExitStack() as stack:
@@ -85,11 +120,13 @@ def race(contenders: dict[str, dict], turns: int) -> dict[str, Times]:
         for _ in range(turns):
             for name, process in processes.items():
                 before, main_before = _cpu_seconds(process.pid), _cpu_seconds(process.pid, False)
-                print(file=process.stdin, flush=True)
-                seconds = json.loads(process.stdout.readline())
-                times[name].cpu.append((_cpu_once_idle(process.pid) - before) / STEPS_A_TURN)
+                seconds = _turn(process)
+                times[name].cpu.append((_cpu_once_idle(process.pid) - before) / len(seconds))
                 main = _cpu_seconds(process.pid, descendants=False) - main_before
-                times[name].main_cpu.append(main / STEPS_A_TURN)
+                times[name].main_cpu.append(main / len(seconds))
                 times[name].wall.append(statistics.mean(seconds))
                 times[name].steps += seconds
+        for name, process in processes.items() if reads_memory else ():
+            with _reading_memory(process.pid, times[name].memory):
+                _turn(process)
     return times
