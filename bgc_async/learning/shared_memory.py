@@ -1,0 +1,99 @@
+"""Large runs of bytes by their digests, with one physical copy of each on a machine.
+
+They lie in files in memory that nobody can write. Whoever needs one maps it copy-on-write, so it
+may be changed like any array, and only the pages that are changed take room. Forks inherit them.
+"""
+
+import ctypes
+import fcntl
+import mmap
+import os
+import sys
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..digests import full_digest
+from ..samples import Array
+
+Places = list[tuple[str, int, int, int]]
+"""Each one's digest, descriptor, start and size."""
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.mmap.restype = ctypes.c_ssize_t
+_libc.mmap.argtypes = ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64
+_libc.munmap.argtypes = ctypes.c_void_p, ctypes.c_size_t
+
+
+class _File:
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+        weakref.finalize(self, os.close, descriptor).atexit = False
+
+
+@dataclass(frozen=True, eq=False)
+class SharedBytes:
+    digest: str
+    file: _File
+    start: int
+    size: int
+
+    def copy(self) -> Array:
+        # Python's own mmap would hold a descriptor for each.
+        access = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE
+        address = _libc.mmap(None, self.size, *access, self.file.descriptor, self.start)
+        if address == -1:
+            raise MemoryError(os.strerror(ctypes.get_errno()))
+        memory = (ctypes.c_uint8 * self.size).from_address(address)
+        weakref.finalize(memory, _libc.munmap, address, self.size).atexit = False
+        return np.ctypeslib.as_array(memory)
+
+
+KNOWN = weakref.WeakValueDictionary[str, SharedBytes]()
+"""All that something in this process still holds."""
+
+
+def name_of(data: Array) -> str:
+    return full_digest([data]).hex()
+
+
+def share(arrays: Iterable[Array]) -> list[SharedBytes]:
+    """Each is a contiguous run of bytes, and none is empty."""
+    named = [(name_of(data), data) for data in arrays]
+    found = {name: known for name, _ in named if (known := KNOWN.get(name))}
+    if new := {name: data for name, data in named if name not in found}:
+        KNOWN.update(written := _written(new))
+        found |= written
+    return [found[name] for name, _ in named]
+
+
+def _written(arrays: Mapping[str, Array]) -> dict[str, SharedBytes]:
+    if sys.platform == "linux":
+        file = _File(os.memfd_create("bgc-tensors", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING))
+    else:
+        with tempfile.TemporaryFile() as unnamed:
+            file = _File(os.dup(unnamed.fileno()))
+    written = {}
+    with open(file.descriptor, "wb", closefd=False) as stream:
+        for name, data in arrays.items():
+            start = stream.seek(-stream.tell() % mmap.ALLOCATIONGRANULARITY, os.SEEK_CUR)
+            written[name] = SharedBytes(name, file, start, stream.write(data.data))
+    if sys.platform == "linux":
+        seals = fcntl.F_SEAL_WRITE | fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW
+        fcntl.fcntl(file.descriptor, fcntl.F_ADD_SEALS, seals)
+    return written
+
+
+def places(shared: Iterable[SharedBytes]) -> Places:
+    """For a new process that is given the descriptors."""
+    return [(one.digest, one.file.descriptor, one.start, one.size) for one in shared]
+
+
+def inherit(given: Places) -> list[SharedBytes]:
+    files = {descriptor: _File(descriptor) for descriptor in {place[1] for place in given}}
+    found = [SharedBytes(name, files[descriptor], *span) for name, descriptor, *span in given]
+    KNOWN.update({one.digest: one for one in found})
+    return found
