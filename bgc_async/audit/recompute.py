@@ -17,10 +17,11 @@ from ..job.job import Job
 from ..job.preparation import prepare
 from ..job.request import make_request
 from ..job.settings import Settings
+from ..learning.constants import NamedTensors
 from ..learning.definitions import Definition
 from ..learning.units import StepUnits, unpack_units
 from ..protocol.answers import Compute, Encoder
-from ..record.evidence import constants_name, dispute_name, share_runs
+from ..record.evidence import constants_name, dispute_name, share_runs, tensor_name
 from ..record.folder import RunFolder
 from ..record.history import recorded_code
 from ..record.log import Record
@@ -119,9 +120,25 @@ class Recomputer:
             model = self.job.model
         else:
             model = build_model(self._header["model"]["spec"], self._definition, constants)
+        if not self._complete(model.backend.tensors):
+            return
         # The folder may be a stranger's.
         compute = model.confined().computer(model.unpack(evidence["parameters"]), step_units)
         self._case = _Case(compute, step_units, batch)
+
+    def _complete(self, tensors: NamedTensors) -> bool:
+        """Whether the folder has all those that the factory did not give."""
+        kept = [name for name in tensors.lacking if self._folder.has(tensor_name(name))]
+        loaded = (self._load(tensor_name(name), {}) or {} for name in kept)
+        tensors.supply(arrays["tensor"] for arrays in loaded)
+        require(
+            tensors.held.keys() >= set(kept), "a tensor in disputes/ is not the one of its name"
+        )
+        try:
+            tensors.check_complete()
+        except InputError as error:
+            self._do_without(error)
+        return not tensors.lacking
 
     def _step_units(self, record: Record, evidence: dict[str, Array]) -> StepUnits | None:
         if "inputs" not in record:

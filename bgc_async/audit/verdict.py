@@ -133,13 +133,20 @@ def _main() -> None:
     print(f"\n{json.dumps(vars(verdict))}")
 
 
+def _model_of(proof: Proof, definition: str | None, scratch: str | None) -> AnyModel:
+    model = build_model(proof.facts["model"], definition, proof.constants)
+    model.backend.tensors.supply(proof.tensors)
+    model.backend.tensors.check_complete()
+    return model.confined(scratch)
+
+
 def judge(
     proof: Proof, source: Source, definition: str | None, scratch: str | None = None
 ) -> Verdict:
     with distrusting(), ExitStack() as stack:
         spec = proof.facts["model"]
         try:
-            model = build_model(spec, definition, proof.constants).confined(scratch)
+            model = _model_of(proof, definition, scratch)
         except InputError as error:
             return _unsure(printable(error, 1000).rstrip("."))
         if proof.facts["format"] == 1 and model.backend.keeps_state:
@@ -161,8 +168,7 @@ def judge(
                     f"it computes another value, but it is {printable(ours, 500)}, and the worker "
                     f"signed on {printable(theirs, 500)}, which may give other bits"
                 )
-            again = build_model(spec, definition, proof.constants).confined(scratch)
-            if proof.truth(again) != truth:
+            if proof.truth(_model_of(proof, definition, scratch)) != truth:
                 return _unsure("the model gives it two different values for the same inputs")
         return Verdict("lied", _sentence(proof, model, false[0], truth))
 

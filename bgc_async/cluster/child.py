@@ -13,6 +13,7 @@ import numpy as np
 
 from ..adversaries.loader import load_attack
 from ..errors import BgcError, InputError
+from ..learning.shared_memory import inherit
 from ..samples import Samples
 from ..worker.options import WorkerOptions
 from ..worker.serving import serve
@@ -25,7 +26,9 @@ _WATCH_SECONDS = 0.2
 def main() -> None:
     # Nothing to read means that the launcher died before it could write.
     if text := sys.stdin.read():
-        work(WorkerConfig.from_json(text))
+        config = WorkerConfig.from_json(text)
+        _held = inherit(config.tensors)
+        work(config)
         # Tearing down the interpreter would take CPU from the workers that carry on.
         sys.stdout.flush()
         os._exit(0)
@@ -53,12 +56,12 @@ def work(config: WorkerConfig) -> None:
     if config.is_omniscient and config.private_folder:
         files = (Path(config.private_folder, name) for name in SAMPLE_FILES)
         samples = Samples(*(np.load(file, mmap_mode="r") for file in files))
+    is_inherited = not isinstance(config.model, str)
+    options = WorkerOptions(
+        config.model, attack, config.coalition, samples, is_inherited=is_inherited
+    )
     try:
-        serve(
-            config.login,
-            WorkerOptions(config.model, attack, config.coalition, samples),
-            config.patience,
-        )
+        serve(config.login, options, config.patience)
     except BgcError as error:
         # The main node has shown the cause already.
         sys.exit(error.exit_code)

@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from ..learning.definitions import Definition
+from ..learning.shared_memory import KNOWN, places
 from ..memory import usable_cores
 from ..samples import Samples
 from ..transport.identity import Listener, Login, new_password, user_name
@@ -74,7 +75,7 @@ class LocalProcesses(Placement):
 
     def _start(self) -> None:
         for worker, config in self._configs.items():
-            self._processes[worker] = spawn(config) if config.is_text else fork_worker(config)
+            self._processes[worker] = _spawn(config) if config.is_text else fork_worker(config)
         if not all(config.is_text for config in self._configs.values()):
             self._fork_server = ForkServer(self._configs)
             self._running.callback(self._fork_server.stop)
@@ -98,7 +99,7 @@ class LocalProcesses(Placement):
         for worker, process in self._processes.items():
             if now > self._due.get(worker, math.inf):
                 config = self._configs[worker]
-                again = spawn(config) if config.is_text else self._fork_server.start(worker)
+                again = _spawn(config) if config.is_text else self._fork_server.start(worker)
                 self._processes[worker] = again
                 del self._due[worker]
             elif worker not in self._due and not ended_on_purpose(process.poll() or 0):
@@ -115,6 +116,11 @@ class LocalProcesses(Placement):
     def stop(self) -> None:
         self._end()
         self._cleanup.close()
+
+
+def _spawn(config: WorkerConfig) -> Process:
+    shared = list(KNOWN.values())
+    return spawn(replace(config, tensors=places(shared)))
 
 
 @contextmanager

@@ -5,12 +5,13 @@ import os
 import subprocess
 import sys
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from ..adversaries.loader import resolve_attacks
 from ..adversaries.view import Adversary
 from ..learning.definitions import Definition
+from ..learning.shared_memory import Places
 from ..transport.identity import Login
 
 _ONE_THREAD = dict.fromkeys(
@@ -29,6 +30,8 @@ class WorkerConfig:
     """Removed by the workers if their launcher dies."""
     is_omniscient: bool = False
     parent: int = 0
+    tensors: Places = field(default_factory=list)
+    """The main node's, for a new process on its machine."""
 
     @property
     def is_text(self) -> bool:
@@ -71,6 +74,7 @@ def spawn(config: WorkerConfig) -> "subprocess.Popen[bytes]":
         stdout=sys.__stderr__,
         env=os.environ | _ONE_THREAD,
         process_group=0,
+        pass_fds=list({descriptor for _, descriptor, _, _ in config.tensors}),
     )
     assert process.stdin
     with process.stdin:

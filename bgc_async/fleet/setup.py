@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
@@ -28,12 +29,14 @@ from ..transport.messages import (
     Constants,
     Done,
     Failure,
+    Holdings,
     Inputs,
     Message,
     Probe,
     Probed,
     Rows,
     Setup,
+    Tensors,
 )
 from ..version import __version__
 from .pace import Clock, Timing
@@ -95,10 +98,19 @@ class WorkerSetup:
     def __post_init__(self) -> None:
         self._spec = json.loads(json.dumps(self.model.spec))
         self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
+        self._tensors = self.model.backend.tensors
+        self._from_factory: dict[int, set[str]] = {}
+        """The named tensors that each worker says its factory gave."""
+
+    def irreplaceable(self) -> dict[str, Array]:
+        """The named tensors but for those that s + 1 workers, and so an honest one, had already."""
+        givers = Counter(name for names in self._from_factory.values() for name in names)
+        held = self._tensors.held.items()
+        return {name: one.copy() for name, one in held if givers[name] <= self.tolerate}
 
     def progress(self, worker: int) -> int:
         """A measure that it cannot raise for ever by starting over."""
-        return self._sent[worker, "constants"] + self._sent[worker, "rows"]
+        return sum(self._sent[worker, what] for what in ("constants", "tensors", "rows"))
 
     async def introduce(self, link: Link, ids: Iterator[int], clock: Clock) -> Timing:
         """Returns how long a unit may take there, going by the probe."""
@@ -110,18 +122,33 @@ class WorkerSetup:
         facts = link.worker, self.tolerate, samples, self._spec
         proof_writer = self.proof_writer
         signing = (proof_writer.run, proof_writer.secret) if proof_writer else ("", b"")
-        await _request(link, Setup(next(ids), *facts, *signing), Done)
+        from_factory = await self._build(link, Setup(next(ids), *facts, *signing), ids)
         probed, timing = await self._probe(link, next(ids), clock)
         if proof_writer:
             terms = self._spec, self._constants_digest, probed.code, probed.machine
             member = probed.signing_key, SigningTerms(proof_writer.run, link.worker, *terms)
             proof_writer.roster.enrol(SigningWorker(*member))
             self.check(link.worker)
+        self._from_factory[link.worker] = from_factory
         return timing
+
+    async def _build(self, link: Link, setup: Setup, ids: Iterator[int]) -> set[str]:
+        """Sends the tensors that the worker lacks. Returns those that its factory gave."""
+        names, sent = list(self._tensors.sizes), 0
+        holdings = await _request(link, setup, Holdings, reply_size=2 * len(names))
+        if not holdings.is_from_factory.shape == holdings.is_lacking.shape == (len(names),):
+            raise IncompatibleError("it counts other tensors than the model has")
+        for name in compress(names, holdings.is_lacking):
+            data = self._tensors.held[name].copy()
+            for start in range(0, len(data), _CHUNK_BYTES):
+                await _request(link, Tensors(next(ids), part := data[start:][:_CHUNK_BYTES]), Done)
+                self._note(link, "tensors", sent := sent + len(part))
+        return set(compress(names, holdings.is_from_factory))
 
     def check(self, worker: int) -> None:
         """Of one that has been introduced. Later arrivals may show that it is the odd one out."""
         if self.proof_writer and (objection := self.proof_writer.roster.objection(worker)):
+            self._from_factory.pop(worker, None)
             raise IncompatibleError(objection)
 
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
@@ -193,9 +220,13 @@ class WorkerSetup:
 
 
 async def _request(
-    link: Link, message: Message, expected: type[Expected], before: Sequence[bytes] = ()
+    link: Link,
+    message: Message,
+    expected: type[Expected],
+    before: Sequence[bytes] = (),
+    reply_size: int = 0,
 ) -> Expected:
-    reply = await link.request(message.id, *before, messages.encode(message))
+    reply = await link.request(message.id, *before, messages.encode(message), reply_size=reply_size)
     if not isinstance(reply, expected):
         cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"
         raise IncompatibleError(printable(cause, 500))

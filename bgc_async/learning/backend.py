@@ -16,6 +16,7 @@ import numpy as np
 from ..errors import InputError
 from ..protocol.answers import Partials
 from ..samples import Array
+from .constants import NamedTensors
 from .packing import Header
 from .results import Arrays, UnitResult
 from .seeding import derived_seed
@@ -70,6 +71,8 @@ class Backend(ABC, Generic[State]):
     """Equal for two backends whose parameters have the same names and shapes."""
     constants: Array = np.zeros(0, dtype=np.uint8)
     """What workers need once, and not in every step."""
+    tensors = NamedTensors()
+    """Those that the constants only name."""
     kernels = ""
     """What selects its arithmetic on this machine. Unless portable, workers must have the same."""
     keeps_state = False

@@ -15,7 +15,10 @@ from ..coding.assignments import MAX_WORKERS, regular, shares_of
 from ..coding.code import Batch, Code
 from ..coding.field import MODULUS, Vector
 from ..digests import DIGEST_BYTES, array_digest, full_digest
+from ..learning.constants import named_sizes
 from ..learning.model import AnyInput, AnyModel
+from ..learning.packing import pack, unpack
+from ..learning.shared_memory import name_of
 from ..learning.units import StepUnits, unpack_units
 from ..protocol.answers import Compute, Encoder
 from ..protocol.workers import Query
@@ -46,6 +49,7 @@ class Proof:
         self.facts: dict[str, Any] = json.loads(text)
         require(self.facts["format"] == version, "its statements are of another format")
         self._read_step()
+        self._read_tensors()
         self._read_inputs()
         self.claim: int | None = self._deduce() if len(self._queries) else None
         """For the one unit that is shown. None if the proof is about one answer as it was sent."""
@@ -107,6 +111,14 @@ class Proof:
         self._held = self.batch.held(self.worker)
         self.parameters = self._bound("parameters", None, -1)
         self.constants = self._bound("constants", np.uint8, -1)
+
+    def _read_tensors(self) -> None:
+        self.tensors: list[Array] = []
+        if len(packed := self._take("tensors", np.uint8, -1)):
+            self.tensors = [data.reshape(-1).view(np.uint8) for data in unpack(packed)[1]]
+            is_plain = self.tensors and np.array_equal(pack({}, self.tensors), packed)
+            is_named = named_sizes(self.constants).keys() >= set(map(name_of, self.tensors))
+            require(is_plain and is_named, "its tensors are not those that were signed for")
 
     def _read_inputs(self) -> None:
         signed = self._bound("unit_digests", np.uint8, -1, DIGEST_BYTES)

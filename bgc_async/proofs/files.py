@@ -4,6 +4,7 @@
 |---|---|
 | `context` | the signed JSON, which has the digests of the next six |
 | `members`, `assignment`, `units`, `parameters`, `constants` | as the worker received them |
+| `tensors` | packed: those that the constants name by digest, and the factory does not give |
 | `unit_digests` | of each unit that it held |
 | `inputs`, `salts` | the units that are shown, packed, and what opens their digests |
 | `digests`, `digest_signatures` | an answer that it signed. Format 1 may have two that differ |
@@ -26,7 +27,7 @@ from ..samples import Array
 from ..text import describe, printable
 
 PROOF_FORMAT = 2
-_MOST_ARRAYS, _MOST_INFLATION, _ALWAYS_ALLOWED = 17, 100, 64 << 20
+_MOST_ARRAYS, _MOST_INFLATION, _ALWAYS_ALLOWED = 18, 100, 64 << 20
 _MEMORY_SHARE = 8
 
 

@@ -13,6 +13,7 @@ from ..coding.code import Batch, Indices
 from ..coding.combinations import Response, runs_of
 from ..digests import DIGEST_BYTES
 from ..learning.model import AnyModel
+from ..learning.packing import pack
 from ..learning.results import Arrays
 from ..learning.units import StepUnits
 from ..protocol.events import Conviction
@@ -92,10 +93,18 @@ class ProofWriter:
         return sent
 
     def prove(
-        self, charge: Conviction, response: Response | None, model: AnyModel
+        self,
+        charge: Conviction,
+        response: Response | None,
+        model: AnyModel,
+        tensors: Sequence[Array],
     ) -> CheckedProof | None:
-        """None if all that the worker has signed in this attempt is true."""
-        for arrays in self.drafts(charge, response):
+        """None if all that the worker has signed in this attempt is true.
+
+        `tensors` are those that the constants name, and a verifier's factory may not give.
+        """
+        enclosed = {"tensors": pack({}, tensors)} if tensors else {}
+        for arrays in (draft | enclosed for draft in self.drafts(charge, response)):
             with suppress(UnprovenError, ValueError):
                 proof = Proof(arrays, key := self._context(charge.worker)[0])
                 if proof.claim in (None, charge.claimed) and proof.false_claims(proof.truth(model)):

@@ -25,6 +25,7 @@ from ..record.evidence import keep_evidence
 from ..record.folder import RunFolder
 from ..record.history import COSTS
 from ..record.log import Record
+from ..samples import Array
 from .worker_manager import WorkerManager
 
 T = TypeVar("T")
@@ -145,11 +146,16 @@ class Attempt:
                 f"--rebalance avoids that while {code.replication} workers remain.",
             )
 
+    def _irreplaceable(self) -> dict[str, Array]:
+        assert self.fleet.members.setup
+        return self.fleet.members.setup.irreplaceable()
+
     def keep_evidence(self) -> None:
         job, header, self._has_evidence = self._job, self._journal.history.header, True
         is_kept = not job.resident or bool(header and header["own_loop"])
         inputs = self.step_input.packed, job.model.backend.constants if is_kept else None
-        facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs)
+        tensors = self._irreplaceable()
+        facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs, tensors)
         self._journal.write("evidence", step=self.batch.step, **facts)
 
     def record(self, event: Event) -> None:
@@ -174,8 +180,8 @@ class Attempt:
         if check := self.workers.self_check:
             check.confirm(self.step_input, self.step_units, self.batch, charge)
         if writer := self.workers.proof_writer:
-            response = self._responses.get(charge.worker)
-            if proof := writer.prove(charge, response, self._job.model):
+            response, tensors = self._responses.get(charge.worker), self._irreplaceable().values()
+            if proof := writer.prove(charge, response, self._job.model, list(tensors)):
                 self._proofs[charge.worker] = proof
 
     def _keep_proof(self, worker: int) -> Record:

@@ -70,6 +70,21 @@ class Setup(Message):
 
 
 @dataclass(frozen=True)
+class Holdings(Message):
+    """The reply to `Setup`: two flags for each tensor that the constants name."""
+
+    is_from_factory: Array
+    is_lacking: Array
+
+
+@dataclass(frozen=True)
+class Tensors(Message):
+    """The next bytes of those that the worker lacks."""
+
+    part: Array
+
+
+@dataclass(frozen=True)
 class Assign(Message):
     members: Array
     assignment: Array
@@ -200,7 +215,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     }
     for name, kind in _KINDS.items()
 }
-FROM_WORKERS = (Hello, Probed, Timed, Answer, Digest, WorkProgress, Done, Failure)
+FROM_WORKERS = (Hello, Holdings, Probed, Timed, Answer, Digest, WorkProgress, Done, Failure)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:

@@ -13,6 +13,7 @@ from ..errors import BgcError
 from ..fleet.pace import Clock
 from ..fleet.setup import held_units, software
 from ..job.building import build_model
+from ..learning.constants import Delivery, NamedTensors
 from ..learning.model import FAILED, AnyModel
 from ..learning.specs import Spec
 from ..learning.units import HeldUnits, unpack_units
@@ -28,12 +29,14 @@ from ..transport.messages import (
     Done,
     Failure,
     Fetch,
+    Holdings,
     Inputs,
     Message,
     Probe,
     Probed,
     Rows,
     Setup,
+    Tensors,
     Time,
     Timed,
     Work,
@@ -62,10 +65,13 @@ class Worker:
         self._options, self._signer, self._dealer, self._say = options, signer, dealer, say
         self._constants = self._streamed = np.zeros(0, dtype=np.uint8)
         self._last_failure = ""
+        self._tensors = NamedTensors()
+        """They outlast their model, so that the next need not be sent them again."""
         self._forget_model()
 
     def _forget_model(self) -> None:
         self._joined: tuple[Setup, AnyModel, StatementSigner | None] | None = None
+        self._delivery: Delivery | None = None
         self._forget_assignment()
 
     def _forget_assignment(self) -> None:
@@ -90,7 +96,9 @@ class Worker:
             case Constants():
                 self._receive(request)
             case Setup():
-                self._set_up(request)
+                return self._set_up(request)
+            case Tensors():
+                _sent(self._delivery, "a model").add(request.part)
             case Assign():
                 self._forget_assignment()
                 code = Code(request.assignment, request.members.tolist())
@@ -124,7 +132,7 @@ class Worker:
             self._constants = np.empty(constants.total, dtype=np.uint8)
         self._constants[constants.start : constants.start + len(constants.part)] = constants.part
 
-    def _set_up(self, setup: Setup) -> None:
+    def _set_up(self, setup: Setup) -> Holdings:
         self._forget_model()
         options, constants, self._constants = self._options, self._constants, np.zeros(0, np.uint8)
         spec = cast(Spec, deepcopy(setup.model))
@@ -144,6 +152,11 @@ class Worker:
             and options.threads > 1
         ):
             self._say("--threads has no effect: this model needs --portable at the main node.")
+        self._tensors = tensors = model.backend.tensors
+        self._delivery = Delivery(tensors)
+        own = [name in tensors.own and not options.is_inherited for name in tensors.sizes]
+        lacking = [name not in tensors.held for name in tensors.sizes]
+        return Holdings(setup.id, np.array(own, bool), np.array(lacking, bool))
 
     def _probe(self, probe: Probe) -> Probed:
         _, model, signer = _sent(self._joined, "a model")

@@ -9,19 +9,23 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from torch import nn
 
 from ....errors import InputError
 from ....samples import Array
 from ...backend import Backend, LocalCopy, ResultShapes, size_of
+from ...constants import NAMED_FROM, NamedTensors, pack_constants
 from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
-from ...packing import Header, pack, unpack
+from ...packing import Header, unpack
 from ...results import METRIC_TERMS, UnitResult, blaming_the_model
 from ...seeding import LOCK, noise, seeded
+from ...shared_memory import SharedBytes, share
 from ...specs import UserSpec
 from ...units import Units
+from .cloning import cloned
 from .fitting import prepared
 from .hardware import kernels
 from .local_steps import ModuleCopy
@@ -55,8 +59,8 @@ class ModuleBackend(Backend[ModuleState]):
         self.spec, self.kernels = spec, kernels("portable" in spec)
         self.copy(definition, constants, example)
         # Each parameter may come to need a gradient, and each value may come to be carried over.
-        room = 2 * sum(value.count for value in self.base.values()) + _SPARE_COORDINATES
-        self.largest_dimension = min(room, MAX_DIMENSION)
+        count = sum(value.count for value in read_state(*unpack(self.constants)).values() if value)
+        self.largest_dimension = min(2 * count + _SPARE_COORDINATES, MAX_DIMENSION)
 
     def copy(
         self,
@@ -67,7 +71,10 @@ class ModuleBackend(Backend[ModuleState]):
     ) -> None:
         """Make the private copy. Workers learn from the constants whether it `rebinds` closures."""
         rebinds = rebinds if constants is None else _SHARES_CLOSURES not in unpack(constants)[0]
-        module = prepared(self.spec, definition, example, rebinds)
+        self._own = _large_tensors(definition.module)
+        memory = {name: found[0] for name, found in self._own.items()}
+        clone = partial(cloned, definition.module, rebinds, memory)
+        module = prepared(self.spec, definition, example, clone)
         self.runner = Runner(
             self.spec, definition, Replica(module, _shared(module, definition.module))
         )
@@ -83,11 +90,20 @@ class ModuleBackend(Backend[ModuleState]):
 
     def adopt(self, values: Inventory) -> None:
         header, arrays = write_state(values)
-        self._open(pack(header if self._rebinds else header | {_SHARES_CLOSURES: True}, arrays))
+        header |= {} if self._rebinds else {_SHARES_CLOSURES: True}
+        self._open(*pack_constants(header, arrays))
 
-    def _open(self, constants: Array) -> None:
+    def _open(self, constants: Array, at_hand: Sequence[SharedBytes] = ()) -> None:
+        own = [one for found in self._own.values() for one in found]
+        self.constants, self.tensors = constants, NamedTensors(constants, own, at_hand)
+        self._base: Inventory | None = None
+
+    @property
+    def base(self) -> Inventory:
         """The whole module, from which each step's state is told as differences."""
-        self.constants, self.base = constants, merged({}, read_state(*unpack(constants)))
+        if self._base is None:
+            self._base = merged({}, read_state(*self.tensors.unpack(self.constants)))
+        return self._base
 
     def load(self, state: ModuleState) -> Runner:
         self.runner.load(state, self.base)
@@ -166,6 +182,18 @@ class ModuleBackend(Backend[ModuleState]):
 
             use_threads(count)
         return "portable" in self.spec
+
+
+def _large_tensors(module: nn.Module) -> dict[str, list[SharedBytes]]:
+    """By the name of the value that they are in."""
+    values = inventory(module).items()
+    large = [
+        (name, one) for name, value in values for one in value.arrays if len(one) >= NAMED_FROM
+    ]
+    found: dict[str, list[SharedBytes]] = {}
+    for (name, _), shared in zip(large, share(data for _, data in large), strict=True):
+        found.setdefault(name, []).append(shared)
+    return found
 
 
 def _parameters_in(values: Inventory) -> dict[str, Tree]:

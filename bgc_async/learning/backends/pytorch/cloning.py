@@ -2,7 +2,7 @@
 
 import copy
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...shared_memory import SharedBytes
 from .replica import hooks_of
 from .undo import reachable
 from .values import is_dense
@@ -107,14 +108,21 @@ def _is_code_or_tuple(value: object) -> bool:
     return isinstance(value, types.FunctionType | types.BuiltinFunctionType | tuple | torch.dtype)
 
 
-def cloned(module: nn.Module, rebinds: bool = True) -> nn.Module:
+def cloned(
+    module: nn.Module, rebinds: bool = True, memory: Mapping[str, SharedBytes] | None = None
+) -> nn.Module:
     """A contiguous copy on the CPU, with no gradients.
 
     Unless it `rebinds`, it shares the original's functions and hooks, and so whatever they store.
+    Parameters whose bytes are in `memory`, by their names, take no room until they are written.
     """
     # A tensor with a history cannot be deep-copied.
     computed = (one for one in reachable(module) if isinstance(one, Tensor) and not one.is_leaf)
     memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in computed}
+    for name, parameter in module.named_parameters():
+        if memory and name in memory and type(parameter) is nn.Parameter:
+            numbers = torch.from_numpy(memory[name].copy()).view(parameter.dtype)
+            memo[id(parameter)] = nn.Parameter(numbers.view(parameter.shape), requires_grad=False)
     rebinder = _Rebinder(module, memo) if rebinds else None
     for hook in () if rebinds else chain.from_iterable(map(hooks_of, module.modules())):
         if not isinstance(getattr(hook, "__self__", hook), nn.Module):

@@ -15,7 +15,6 @@ from ...definitions import TorchModel
 from ...seeding import seeded
 from ...specs import WHOLE_BATCH, UserSpec
 from .calling import SPREAD, call, possible_calls, scores_of
-from .cloning import cloned
 from .determinism import deterministic_for
 from .replica import differences, inventory
 from .weighing import graph
@@ -110,7 +109,9 @@ def _fitting_call(module: nn.Module, definition: TorchModel, batch: object, spec
     return found
 
 
-def prepared(spec: UserSpec, definition: TorchModel, example: Any, rebinds: bool) -> nn.Module:
+def prepared(
+    spec: UserSpec, definition: TorchModel, example: Any, clone: Callable[[], nn.Module]
+) -> nn.Module:
     """A copy that fits the data, in the modes that training gives its parts."""
     original: nn.Module = definition.module
     if "call" in spec and _is_lazy(original):
@@ -122,16 +123,16 @@ def prepared(spec: UserSpec, definition: TorchModel, example: Any, rebinds: bool
             "this run's model has a loss of the user's own. Give both, as the factory's result "
             "bgc_async.TorchModel(module, loss=compute_loss)."
         )
-    module = cloned(original, rebinds)
+    module = clone()
     if spec.get("call") == "":
         spec["call"] = _fitting_call(_training(module, original), definition, example, spec)
-        module = cloned(original, rebinds)
+        module = clone()
     elif "call" not in spec:
         ArrayInputs(spec, module).fit(module, example)
         # The trial is no part of training, but what it did to tensors shapes released digests.
         changed = differences(inventory(module), inventory(original)).values()
         if all(value is None or value.role == "attribute" for value in changed):
-            module = cloned(original, rebinds)
+            module = clone()
     return _training(module, original)
 
 
