@@ -107,7 +107,7 @@ class Fleet:
                 if connection.setup is not setup:
                     probe = await setup.introduce(link, self.requests.ids, self.clock)
                     self.deadlines.pace.guess(worker, probe)
-                    self.deadlines.own = self.deadlines.own or setup.own_seconds
+                    self.deadlines.own = self.deadlines.own or setup.own.unit_seconds
                     members.turned_away.discard(worker)
                     is_new, connection.setup, connection.code = not connection.setup, setup, None
                     if is_new:

@@ -14,12 +14,12 @@ import numpy as np
 from ..coding.assignments import shares_of
 from ..coding.code import Code, Indices
 from ..digests import array_digest
-from ..learning.model import FAILED, PROBE_PASSES, AnyInput, AnyModel
+from ..learning.model import AnyModel
+from ..learning.probing import FAILED, OwnProbe
 from ..learning.units import HeldUnits, StepUnits
 from ..proofs.roster import SigningWorker
 from ..proofs.statements import SigningTerms
 from ..proofs.writing import ProofWriter
-from ..protocol.answers import Offload
 from ..samples import Array
 from ..text import listed, printable
 from ..transport import messages
@@ -79,23 +79,17 @@ class WorkerSetup:
     """What workers are told of one model. If its constants change, they get a new setup."""
 
     model: AnyModel
-    constants: Array
     tolerate: int
-    offload: Offload
     notice: Notice
     held: HeldUnits | None
     """All training units, unless they are streamed."""
-    step_units: StepUnits
-    step_input: AnyInput
-    """For the probe. It stays the same, so a worker that keeps rejoining costs no computing."""
+    own: OwnProbe
+    """It stays the same, so a worker that keeps rejoining costs no computing."""
     proof_writer: ProofWriter | None = None
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
-    _digest: str = ""
-    """The main node's own, once it has been computed."""
-    own_seconds: float = 0.0
-    """That a unit takes the main node, going by the probe."""
 
     def __post_init__(self) -> None:
+        self.constants = self.model.backend.constants
         self._spec = json.loads(json.dumps(self.model.spec))
         self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
         self._tensors = self.model.backend.tensors
@@ -171,32 +165,18 @@ class WorkerSetup:
             self._note(link, "rows", start + len(chunk))
 
     async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
-        model, step_input = self.model, self.step_input
-        trial, started = model.task.trial(self.step_units), clock()
-        inputs = [messages.encode(Inputs(id, trial.to_bytes()))]
-        probed = await _request(link, Probe(id, step_input.packed), Probed, inputs)
-        seconds = (clock() - started) * model.task.trials_a_unit
-        timing = Timing(seconds, len(trial.numbers), seconds)
-
-        def digest() -> str:
-            if model.backend.constants is not self.constants:
-                return probed.digest  # A new setup follows, with a probe of its own.
-            if not self._digest:
-                began, self._digest = clock(), model.probe(step_input, trial)
-                passes = PROBE_PASSES * max(1, len(trial.numbers)) / model.task.trials_a_unit
-                self.own_seconds = (clock() - began) / passes
-            return self._digest
-
+        model, own, started = self.model, self.own, clock()
+        inputs = [messages.encode(Inputs(id, own.units.to_bytes()))]
+        probed = await _request(link, Probe(id, own.input.packed), Probed, inputs)
+        seconds = (clock() - started) * own.trials_a_unit
+        timing = Timing(seconds, len(own.units.numbers), seconds)
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
         is_unlike = (
             len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.backend.kernels)}) > 1
         )
         if is_unlike and "portable" not in model.spec:
             cause = "PyTorch picks other kernels there, which give other bits"
-        elif (
-            probed.digest.partition(" ")[0]
-            == (self._digest or await self.offload(digest)).partition(" ")[0]
-        ):
+        elif probed.digest.partition(" ")[0] == own.digest.partition(" ")[0]:
             if is_unlike:
                 text = (
                     f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "

@@ -106,6 +106,10 @@ class Backend(ABC, Generic[State]):
         """A state nearby. Zeros among the first parameters can hide what the rest computes."""
         return None
 
+    def shortened(self, unit: Units) -> Units | None:
+        """A little of a unit, if passes are so costly that trials should begin with that."""
+        return None
+
     def check_units(self, units: Units) -> None:
         """Raises ValueError if a unit's bits could depend on its neighbours, or on the machine."""
 

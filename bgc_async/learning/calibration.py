@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 
 import numpy as np
 
 from ..digests import vector_digest
 from ..errors import InputError, PluginError
 from .arithmetic import magnitude
-from .encoding import RoundedPartials
 from .model import AnyModel
-from .results import diverged
+from .probing import digest_of
+from .results import UnitResult, diverged, is_finite
 from .units import StepUnits
 
+_REPEATS, _REPEAT_SECONDS = 3, 0.5
 UNREPEATABLE = (
     "Draw random numbers only from the global generators of PyTorch, NumPy or Python, or from the "
     "given seed, and keep all state in the module."
@@ -21,15 +23,18 @@ UNREPEATABLE = (
 
 
 def calibrate(
-    model: AnyModel, prepare: Callable[[], object], first: StepUnits, units_a_step: int
+    model: AnyModel,
+    first_unit: Callable[[], tuple[object, UnitResult]],
+    first: StepUnits,
+    units_a_step: int,
 ) -> None:
     """Fit the encoding to the first unit, and refuse a model that does not repeat its numbers.
 
-    `prepare` gives the backend's state, and may try the model too.
+    `first_unit` gives the backend's state and that unit's result, and may try the model too.
     """
     unit, run = first.take([0]), partial(model.run, step=first.step, is_trial=True)
     try:
-        result = run(state := prepare(), unit)
+        state, result = first_unit()
     except PluginError as error:
         shown = ""
         if not unit.is_streamed:
@@ -41,14 +46,23 @@ def calibrate(
         ) from error
     # Metrics share the loss's scale, and do not set it.
     segments = replace(result, metrics=()).segments()
-    if result.weight and not all(np.isfinite(piece).all() for part in segments for piece in part):
+    if result.weight and not all(is_finite(piece) for part in segments for piece in part):
         raise diverged("the model gives NaN or infinity before the first step")
     sizes = [max(map(magnitude, part), default=0) if result.weight else 1.0 for part in segments]
     model.encoding.fit(sizes, units_a_step)
     step_input = model.pack(state)
-    trial = RoundedPartials(step_input.layout, unit, partial(run, step_input.state))
-    if len({vector_digest(trial.sum()) for _ in range(3)}) > 1:
-        raise InputError(
-            "the model is not deterministic: one micro-batch gave two different gradients, so "
-            f"honest workers would contradict each other. {UNREPEATABLE}"
-        )
+    expected, deadline = digest_of(result), monotonic() + _REPEAT_SECONDS
+
+    def rounded(one: UnitResult) -> str:
+        step_input.layout.add(total := np.zeros(step_input.layout.dimension, np.int64), one)
+        return vector_digest(total)
+
+    for _ in range(_REPEATS):
+        again = run(step_input.state, unit)
+        if digest_of(again) != expected and rounded(again) != rounded(run(step_input.state, unit)):
+            raise InputError(
+                "the model is not deterministic: one micro-batch gave two different gradients, so "
+                f"honest workers would contradict each other. {UNREPEATABLE}"
+            )
+        if monotonic() > deadline:
+            break

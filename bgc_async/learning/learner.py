@@ -13,7 +13,7 @@ from .definitions import Definition
 from .encoding import Encoding
 from .model import AnyInput, AnyModel, Model, StepInput, VerifiedSum
 from .packing import pack
-from .results import NO_SCORES, Arrays, MeanGradient, Scores
+from .results import NO_SCORES, Arrays, MeanGradient, Scores, UnitResult
 from .units import StepUnits, Units
 
 Parameters = TypeVar("Parameters")
@@ -74,7 +74,12 @@ class Learner(ABC, Generic[Parameters, State]):
 
     def calibrate(self, parameters: Parameters, first: StepUnits, units_a_step: int) -> None:
         """Before the first step of a model of the user's own."""
-        calibrate(self.model, lambda: self.step_input(parameters).state, first, units_a_step)
+
+        def first_unit() -> tuple[State, UnitResult]:
+            state = self.step_input(parameters).state
+            return state, self.model.run(state, first.take([0]), first.step, is_trial=True)
+
+        calibrate(self.model, first_unit, first, units_a_step)
 
     def follow(self, parameters: Parameters, units: StepUnits, may_renew: bool) -> StepInput[State]:
         """`step_input`, for parameters that the user's own loop may have changed in any way."""

@@ -11,8 +11,6 @@ from typing import Any, Generic
 import numpy as np
 
 from ..coding.field import Integers
-from ..digests import vector_digest
-from ..errors import PluginError
 from ..protocol.answers import Compute, Partials
 from ..samples import Array
 from ..sandbox import Sandbox
@@ -23,10 +21,6 @@ from .results import MeanGradient, UnitResult
 from .specs import Spec
 from .task import Task, Tick
 from .units import StepUnits, Units
-
-FAILED = "failed: "
-"""Opens the result of a probe on which the model raised."""
-PROBE_PASSES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,32 +103,8 @@ class Model(Generic[State]):
         """The sum of all of a step's units, as one machine computes it."""
         return self.computer(step_input, units, tick)(np.arange(len(units.numbers))).sum()
 
-    def probe(self, step_input: StepInput[State], units: Units) -> str:
-        """A digest on which a machine that computes other bits is unlikely to agree.
-
-        It is of the floats themselves, which a scale that does not suit them would hide.
-        """
-        digests = []
-        for state in (step_input.state, self.backend.perturbed(step_input.state)):
-            if state is None or not len(units.numbers):
-                break
-            try:
-                result = self.run(state, units, 0, is_trial=True)
-            except PluginError as error:
-                if state is step_input.state:
-                    return f"{FAILED}{error}"
-                digests.append(FAILED)
-            else:
-                digests += [_digest(piece) for part in result.segments() for piece in part]
-        return vector_digest(np.frombuffer("".join(digests).encode(), np.uint8))
-
 
 AnyModel = Model[Any]
 AnyInput = StepInput[Any]
 AnySum = VerifiedSum[Any]
 """For code that only hands a backend's state back to it."""
-
-
-def _digest(floats: Array) -> str:
-    """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
-    return vector_digest(np.where(np.isnan(floats), np.nan, floats + 0))

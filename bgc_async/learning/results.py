@@ -14,6 +14,8 @@ from ..samples import Array
 from ..text import describe
 from .packing import pack, unpack
 
+_RUN = 1 << 15
+
 Arrays = dict[str, Array]
 Scores = dict[str, float | None]
 """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
@@ -88,6 +90,15 @@ class MeanGradient:
     @property
     def gradient(self) -> Array:
         return self.integers * self.factor
+
+
+def runs(length: int) -> Iterator[slice]:
+    """Slices of a long array whose temporaries stay in the cache."""
+    return (slice(start, start + _RUN) for start in range(0, length, _RUN))
+
+
+def is_finite(floats: Array) -> bool:
+    return all(np.isfinite(floats[run]).all() for run in runs(len(floats)))
 
 
 def diverged(sign: str) -> DivergedError:

@@ -59,7 +59,11 @@ def seeded(seed: int) -> Iterator[None]:
             np.random.set_state(numpy)  # noqa: NPY002
 
 
-def noise(count: int) -> Array:
+def with_noise(numbers: Array) -> Array:
     """Small fixed offsets. A zero among the first parameters can hide what the rest computes."""
-    period = random_bits(_NOISE_PERIOD, 0, "noise") >> np.uint64(40)
-    return np.resize((period / 2.0**23 - 1) * _NOISE_SIZE, count)
+    bits = random_bits(_NOISE_PERIOD, 0, "noise") >> np.uint64(40)
+    period, noisy = (bits / 2.0**23 - 1) * _NOISE_SIZE, np.empty_like(numbers)
+    for start in range(0, len(numbers), _NOISE_PERIOD):
+        part = numbers[start : start + _NOISE_PERIOD]
+        noisy[start : start + _NOISE_PERIOD] = part + period[: len(part)]
+    return noisy

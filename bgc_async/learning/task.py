@@ -56,10 +56,11 @@ class Task(Generic[State]):
         """`compute` for one step, with what is worth keeping for a dispute."""
         return compute
 
-    def trial(self, units: StepUnits) -> Units:
-        """A little of a step, on which to probe and to time a worker."""
+    def trials(self, units: StepUnits) -> list[Units]:
+        """Parts of a step on which to probe and to time a worker, the cheapest first."""
         count = _TRIAL_SAMPLES if self.backend.spec["kind"] == "network" else 1
-        return units.source.take(units.numbers[:count])
+        first = units.source.take(units.numbers[:count])
+        return [short, first] if (short := self.backend.shortened(first)) else [first]
 
     def micro_batches(self, units: StepUnits) -> StepUnits:
         """Some of those on which this step's gradients are taken."""

@@ -13,6 +13,7 @@ from ..fleet.pace import Clock
 from ..job.job import Job
 from ..learning.calibration import UNREPEATABLE
 from ..learning.model import AnyInput
+from ..learning.probing import OwnProbe, probe
 from ..learning.units import StepUnits
 from ..protocol.answers import Encoder
 from ..protocol.events import Conviction
@@ -24,18 +25,16 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 
 
 class SelfCheck:
-    """Remembers one unit as it came out when the workers were set up."""
+    """Remembers the probe as it came out when the workers were set up."""
 
-    def __init__(self, job: Job, step_input: AnyInput, step_units: StepUnits, clock: Clock) -> None:
-        self._job, self._clock, self._anchor = job, clock, (step_input, step_units.take([0]))
-        self._constants, self._digest = job.model.backend.constants, job.model.probe(*self._anchor)
+    def __init__(self, job: Job, first: OwnProbe, clock: Clock) -> None:
+        self._job, self._clock, self._first = job, clock, first
+        self._constants = job.model.backend.constants
 
     def _has_moved(self) -> bool:
-        model = self._job.model
-        return (
-            model.backend.constants is self._constants
-            and model.probe(*self._anchor) != self._digest
-        )
+        model, first = self._job.model, self._first
+        is_same_model = model.backend.constants is self._constants
+        return is_same_model and probe(model, first.input, first.units) != first.digest
 
     def check_external_state(self, changed: list[str]) -> None:
         """Workers have the values of when they started. These variables are known to be new."""

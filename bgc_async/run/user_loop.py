@@ -32,11 +32,9 @@ class UserLoop:
         node = self.node
         async with self._turn:
             self.check_open()
-            node.workers.may_compute.set()
             try:
                 yield node.journal.history.steps
             finally:
-                node.workers.may_compute.clear()
                 await node.background(lambda: None)
 
     async def wait_for_workers(self) -> None:

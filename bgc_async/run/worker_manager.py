@@ -1,9 +1,6 @@
 """Having the workers ready before each step: set up, restarted, and assigned their data."""
 
-import asyncio
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 from ..cluster.placement import Placement
 from ..coding import combinations
@@ -16,6 +13,7 @@ from ..fleet.startup import wait_for_loading, wait_for_workers
 from ..job.job import Job
 from ..learning.definitions import Definition
 from ..learning.model import AnyInput
+from ..learning.probing import OwnProbe
 from ..learning.units import StepUnits
 from ..proofs.writing import ProofWriter
 from ..record.history import describe_code
@@ -24,8 +22,6 @@ from ..text import listed, some_workers
 from .background import Background
 from .proving import open_proof_writer
 from .self_check import SelfCheck
-
-T = TypeVar("T")
 
 
 @dataclass
@@ -42,9 +38,6 @@ class WorkerManager:
         )
         self.proof_writer: ProofWriter | None = None
         self.self_check: SelfCheck | None = None
-        self.may_compute = asyncio.Event()
-        """Clear while the user's own code runs, whose random numbers a probe would disturb."""
-        self.may_compute.set()
         self._definition: Definition | None = None
         """The learner's renewed one, once the workers have it."""
 
@@ -85,18 +78,18 @@ class WorkerManager:
         self, fleet: Fleet, placement: Placement, step_units: StepUnits, step_input: AnyInput
     ) -> None:
         job = self.job
+        own = await self.background(
+            lambda: OwnProbe.take(job.model, step_input, step_units, fleet.clock)
+        )
         if not job.settings.is_built_in:
-            self.self_check = await self.background(
-                lambda: SelfCheck(job, step_input, step_units, fleet.clock)
-            )
+            self.self_check = SelfCheck(job, own, fleet.clock)
         is_first = not fleet.members.setup
-        facts = job.model, job.model.backend.constants, job.settings.tolerate, self._when_free
         if placement.signing_keys and not self.proof_writer:
             self.proof_writer = await open_proof_writer(
                 job, placement, self.journal, self.background
             )
-        step = job.resident, step_units, step_input
-        fleet.set_up(WorkerSetup(*facts, fleet.on_notice, *step, self.proof_writer))
+        facts = job.model, job.settings.tolerate, fleet.on_notice, job.resident
+        fleet.set_up(WorkerSetup(*facts, own, self.proof_writer))
         workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
         if not is_first:
             await wait_for_loading(fleet, self.journal, workers, job.settings.tolerate)
@@ -128,11 +121,6 @@ class WorkerManager:
             facts["slowness"] = fleet.speeds.slowness
         self.journal.write("assignment", step=step, **facts)
         fleet.assign(code, pardoned)
-
-    async def _when_free(self, work: Callable[[], T]) -> T:
-        while not self.may_compute.is_set():
-            await self.may_compute.wait()
-        return await self.background(work)
 
     async def prepare(self, step_units: StepUnits, step_input: AnyInput) -> None:
         await self.set_up(step_units, step_input)

@@ -14,7 +14,8 @@ from ..fleet.pace import Clock
 from ..fleet.setup import held_units, software
 from ..job.building import build_model
 from ..learning.constants import Delivery, NamedTensors
-from ..learning.model import FAILED, AnyModel
+from ..learning.model import AnyModel
+from ..learning.probing import FAILED, probe
 from ..learning.specs import Spec
 from ..learning.units import HeldUnits, unpack_units
 from ..legacy.rules import may_be_signed
@@ -77,7 +78,7 @@ class Worker:
     def _forget_assignment(self) -> None:
         self._assignment: Assignment | None = None
         self._step: StepAnswers | None = None
-        self._trial: Callable[[], str] | None = None
+        self._trial: Callable[[], float] | None = None
         self._rows = 0
 
     def reply_to(self, request: Message) -> Message | None:
@@ -111,9 +112,7 @@ class Worker:
             case Probe():
                 return self._probe(request)
             case Time():
-                return Timed(
-                    request.id, _best_time(_sent(self._trial, "a probe"), self._options.clock)
-                )
+                return Timed(request.id, _sent(self._trial, "a probe")())
             case Work():
                 self._step, mine = None, _sent(self._assignment, "an assignment")
                 if mine.setup.samples and (not mine.held or self._rows < len(mine.held.samples)):
@@ -158,17 +157,21 @@ class Worker:
         lacking = [name not in tensors.held for name in tensors.sizes]
         return Holdings(setup.id, np.array(own, bool), np.array(lacking, bool))
 
-    def _probe(self, probe: Probe) -> Probed:
+    def _probe(self, request: Probe) -> Probed:
         _, model, signer = _sent(self._joined, "a model")
-        step_input = model.unpack(probe.parameters)
+        step_input = model.unpack(request.parameters)
         if signer:
             model.backend.check_state(step_input.state, 1)
-        self._trial = partial(model.probe, step_input, unpack_units(self._streamed))
-        digest, unlike = self._trial(), model.backend.unlike()
+        trial = partial(probe, model, step_input, unpack_units(self._streamed))
+        started, digest = self._options.clock(), trial()
+        self._trial = partial(
+            _best_time, trial, self._options.clock() - started, self._options.clock
+        )
+        unlike = model.backend.unlike()
         origin = software() + f", a module that differs in {unlike}" * bool(unlike)
         if model.sandbox and digest.startswith(FAILED):
             origin += ", in a sandbox with no files or sockets that `--no-sandbox` lifts"
-        probed = Probed(probe.id, digest, origin, model.backend.kernels)
+        probed = Probed(request.id, digest, origin, model.backend.kernels)
         if not signer:
             return probed
         terms = signer.terms
@@ -198,9 +201,9 @@ def _sent(value: T | None, what: str) -> T:
     return value
 
 
-def _best_time(work: Callable[[], object], clock: Clock) -> float:
+def _best_time(work: Callable[[], object], first: float, clock: Clock) -> float:
     """Of a few runs, since whatever else happens can only add time."""
-    seconds: list[float] = []
+    seconds = [first]
     while sum(seconds) < _TIMING_SECONDS[len(seconds) < 3] and len(seconds) < _MOST_TIMINGS:
         started = clock()
         work()

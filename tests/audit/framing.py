@@ -69,7 +69,7 @@ class Operator:
         self.draw = replace(self.draw, source=replace(shard, samples=samples))
 
     def probe(self, parameters):
-        self.send(wire.Inputs, self.job.model.task.trial(self.draw).to_bytes())
+        self.send(wire.Inputs, self.job.model.task.trials(self.draw)[0].to_bytes())
         return self.send(wire.Probe, parameters)
 
     def brief(self):

@@ -18,7 +18,7 @@ from ..learner import Parts
 from ..model import Model
 from ..optimizers import OPTIMIZERS
 from ..results import NO_SCORES, Scores, UnitResult, blaming_the_model, diverged, weighted_mean
-from ..seeding import noise, seeded
+from ..seeding import seeded, with_noise
 from ..specs import UserSpec
 from ..units import Units
 
@@ -51,7 +51,7 @@ class FunctionBackend(ArrayBackend):
         return nullcontext(_FunctionCopy(self, state))
 
     def perturbed(self, state: Array) -> Array:
-        return state + noise(len(state))
+        return with_noise(state)
 
 
 class _FunctionCopy:

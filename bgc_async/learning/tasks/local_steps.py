@@ -62,8 +62,8 @@ class LocalSteps(Task[State]):
         vector = cache(lambda unit: compute(np.array([unit])).sum())
         return lambda units: Separate(dimension, units, vector)
 
-    def trial(self, units: StepUnits) -> Units:
-        return units.take([0]).head(TRIAL_STEPS * self._local["batch"])
+    def trials(self, units: StepUnits) -> list[Units]:
+        return [units.take([0]).head(TRIAL_STEPS * self._local["batch"])]
 
     def micro_batches(self, units: StepUnits) -> StepUnits:
         first = next(units.take([0]).inner_batches(self.backend.spec, units.step))

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from torch import nn
 
 from ....errors import InputError
@@ -21,10 +22,11 @@ from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
 from ...packing import Header, unpack
 from ...results import METRIC_TERMS, UnitResult, blaming_the_model
-from ...seeding import LOCK, noise, seeded
+from ...seeding import LOCK, seeded, with_noise
 from ...shared_memory import SharedBytes, share
 from ...specs import UserSpec
 from ...units import Units
+from .batches import first_row
 from .cloning import cloned
 from .fitting import prepared
 from .hardware import kernels
@@ -42,9 +44,11 @@ from .replica import (
 from .runner import ModuleState, PassRules, Runner
 from .trees import Tree
 from .undo import reachable
+from .values import Value
 from .weighing import SUMMED
 
 _SPARE_COORDINATES = 1 << 20
+_LARGE_FROM = 1 << 24
 _SHARES_CLOSURES = "shares_closures"
 
 
@@ -61,6 +65,8 @@ class ModuleBackend(Backend[ModuleState]):
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         count = sum(value.count for value in read_state(*unpack(self.constants)).values() if value)
         self.largest_dimension = min(2 * count + _SPARE_COORDINATES, MAX_DIMENSION)
+        self.is_large = count >= _LARGE_FROM
+        """Then trials are sparing. It goes by size, not time, since they shape the model."""
 
     def copy(
         self,
@@ -158,13 +164,16 @@ class ModuleBackend(Backend[ModuleState]):
 
     def perturbed(self, state: ModuleState) -> ModuleState:
         noisy = {
-            name: value.with_numbers(value.numbers() + noise(value.count))
+            name: _with_noise(value)
             for name, value in merged(self.base, state.changes).items()
             if value.role == "trainable"
         }
         # A probe must try the backward pass, even if the run opens with an evaluation.
         rules = replace(state.rules, is_evaluation=False)
         return replace(state, changes=state.changes | noisy, rules=rules)
+
+    def shortened(self, unit: Units) -> Units | None:
+        return first_row(unit) if self.is_large and unit.sizes[0] > 1 else None
 
     def check_state(self, state: ModuleState, units: int) -> None:
         if _parameters_in(wanted := merged(self.base, state.changes)) != self._parameters:
@@ -182,6 +191,12 @@ class ModuleBackend(Backend[ModuleState]):
 
             use_threads(count)
         return "portable" in self.spec
+
+
+def _with_noise(value: Value) -> Value:
+    if value.tree[0] == "tensor" and value.tree[2][0] == "float32":
+        return replace(value, arrays=[with_noise(value.arrays[0].view(np.float32)).view(np.uint8)])
+    return value.with_numbers(with_noise(value.numbers()))
 
 
 def _large_tensors(module: nn.Module) -> dict[str, list[SharedBytes]]:

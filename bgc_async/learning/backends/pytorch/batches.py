@@ -15,7 +15,7 @@ from ....samples import Array
 from ....text import listed, printable
 from ...packing import pack, unpack
 from ...results import Arrays
-from ...units import StreamedUnits, spans, unit_sizes
+from ...units import StreamedUnits, Units, spans, unit_sizes
 from .trees import Fields, Rows, flatten, rebuild
 from .undo import reachable
 
@@ -167,6 +167,16 @@ def to_micro_batches(
         sizes = unit_sizes(rows, micro_batch)
         parts = [part(batch, *span, rows) for span in spans(sizes)] if sizes[1:].size else [batch]
     return StreamedUnits(np.arange(len(sizes)), sizes, list(map(_packed, parts)))
+
+
+def first_row(unit: Units) -> Units | None:
+    """Of one unit, if that can be cut."""
+    if not isinstance(unit, StreamedUnits):
+        return unit.head(1)
+    if not can_be_cut(batch := unpack_batch(unit.packed[0])):
+        return None
+    packed = _packed(part(batch, 0, 1, count_rows(batch)))
+    return StreamedUnits(unit.numbers, np.array([1]), [packed])
 
 
 def _packed(batch: Any) -> Array:

@@ -13,14 +13,14 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from ....errors import PluginError
 from ...model import Model, VerifiedSum
 from ...packing import Header, pack, unpack
-from ...results import blaming_the_model
+from ...results import UnitResult, blaming_the_model
 from ...units import StepUnits, Units
 from .backend import ModuleBackend
 from .batches import can_be_cut, joined
 from .loss_trials import RETRIALS, LossTrials, Warn, is_periodic
 from .replica import owner_of, shown
 from .runner import ModuleState, PassRules, Runner
-from .side_effects import SideEffectFinder, SideEffects, can_carry, change
+from .side_effects import SideEffectFinder, can_carry, change
 from .weighing import SUMMED
 
 
@@ -44,14 +44,26 @@ class Inspector:
     def _trials(self, state: ModuleState, units: StepUnits, warn: Warn) -> LossTrials:
         return LossTrials(self._backend.load(state), self._model.task.micro_batches(units), warn)
 
-    def inspect(self, state: ModuleState, first: StepUnits) -> None:
-        """Before the first step."""
+    def inspect(self, state: ModuleState, first: StepUnits) -> tuple[ModuleState, UnitResult]:
+        """Before the first step. Returns the state with its rules, and the first unit's result."""
         self._adopt(partial(self._first_weighing, state, first))
-        self._adopt(partial(self._side_effects, state, first, 0, True))
+        unit = first.take([0])
+        search = partial(self._search, state, first, 0, is_trial=True)
+        shorter = self._model.task.trials(first)[:-1]
+        is_searched = any(search(one, perturbs=True) for one in (*shorter, unit))
+        run = partial(self._model.run, unit=unit, step=first.step, is_trial=True)
+        result = run(ruled := replace(state, rules=self.rules))
+        if result.has_untracked or not is_searched:
+            search(unit, perturbs=False)
+            result = run(ruled := replace(state, rules=self.rules))
+        return ruled, result
 
     def _first_weighing(self, state: ModuleState, first: StepUnits, warn: Warn) -> PassRules:
-        row = self._trials(state, first, warn).weight_of_a_row(self._backend.definition)
+        trials = self._trials(state, first, warn)
+        row = trials.weight_of_a_row(self._backend.definition)
         rules = replace(state.rules, weight_of_a_row=row, is_guess=True, retrials=RETRIALS)
+        if self._backend.is_large and (brief := trials.brief()):
+            return trials.concluded(rules, brief)
         return self._weighing(state, rules, first, warn)
 
     def _weighing(
@@ -87,8 +99,9 @@ class Inspector:
         state, units, before = total.input.state, total.units, self.rules
         is_untracked = total.input.layout.has_untracked(total.values)
         for position in range(len(units.numbers)) if is_untracked else ():
-            if self._model.run(state, units.take([position]), units.step).has_untracked:
-                self._adopt(partial(self._side_effects, state, units, position, False))
+            if self._model.run(state, unit := units.take([position]), units.step).has_untracked:
+                for perturbs in (True, False):
+                    self._search(state, units, position, unit, perturbs, is_trial=False)
                 if self.rules.to_header() != before.to_header():
                     return "state"
         is_cut = len(self._model.task.micro_batches(units).numbers) > 1
@@ -99,26 +112,36 @@ class Inspector:
                 return "weighing"
         return None
 
+    def _search(
+        self,
+        state: ModuleState,
+        units: StepUnits,
+        position: int,
+        unit: Units,
+        perturbs: bool,
+        is_trial: bool,
+    ) -> bool:
+        """For side effects. A teacher that equals its student shows none unless it is perturbed.
+
+        Returns false if the module cannot run so.
+        """
+        start = replace(self._backend.perturbed(state), rules=state.rules) if perturbs else state
+        other = units.take([position - 1])
+        with suppress(*[PluginError] * perturbs):
+            self._adopt(partial(self._side_effects, start, units.step, unit, other, is_trial))
+            return True
+        return False
+
     def _side_effects(
-        self, state: ModuleState, units: StepUnits, position: int, is_trial: bool, warn: Warn
+        self, state: ModuleState, step: int, unit: Units, other: Units, is_trial: bool, warn: Warn
     ) -> PassRules:
-        unit, other = units.take([position]), units.take([position - 1])
-
-        def search(start: ModuleState, known: SideEffects) -> SideEffects:
-            run = partial(self._model.task.run, start, step=units.step, is_trial=is_trial)
-            runner = self._backend.load(start)
-            with blaming_the_model():
-                found = SideEffectFinder(runner.replica, run, warn).find(known, unit, other)
-            thawed, metrics = {*found.thawed, *runner.thawed}, {*found.metrics, *runner.metrics}
-            return replace(found, thawed=sorted(thawed), metrics=sorted(metrics))
-
-        found = known = self.rules.side_effects
-        # Perturbed first, since a teacher that equals its student seems to stand still. A module
-        # that cannot run so is searched as it is, and any error is then reported.
-        with suppress(PluginError):
-            found = search(replace(self._backend.perturbed(state), rules=state.rules), found)
-        found = search(state, found)
-        batch = self._model.task.micro_batches(unit.as_step(units.step)).take([0])
+        run = partial(self._model.task.run, state, step=step, is_trial=is_trial)
+        runner, known = self._backend.load(state), self.rules.side_effects
+        with blaming_the_model():
+            found = SideEffectFinder(runner.replica, run, warn).find(known, unit, other)
+        thawed, metrics = {*found.thawed, *runner.thawed}, {*found.metrics, *runner.metrics}
+        found = replace(found, thawed=sorted(thawed), metrics=sorted(metrics))
+        batch = self._model.task.micro_batches(unit.as_step(step)).take([0])
         if tallies := _tallies(self._backend.runner, found.carried.keys() - known.carried, batch):
             warn(
                 f"the module's {shown(tallies)} counts rows, as a metric does. It moves only by "

@@ -18,7 +18,7 @@ from ...encodings.fixed_point import FixedPoint
 from ...learner import RESUMPTION, Learner, Optimizer, Parts, Revision
 from ...model import Model, StepInput, VerifiedSum
 from ...packing import Header, unpack
-from ...results import Arrays, MeanGradient, Scores
+from ...results import Arrays, MeanGradient, Scores, UnitResult
 from ...seeding import LOCK
 from ...units import StepUnits, Units
 from . import evaluation
@@ -122,9 +122,8 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         self.model.encoding.resume(findings)
         self._inspector.rules, self._is_calibrated = rules, is_calibrated
 
-    def _inspect(self, parameters: nn.Module, first: StepUnits) -> ModuleState:
-        self._inspector.inspect(state := self.step_input(parameters).state, first)
-        return self._state(state.changes)
+    def _inspect(self, parameters: nn.Module, first: StepUnits) -> tuple[ModuleState, UnitResult]:
+        return self._inspector.inspect(self.step_input(parameters).state, first)
 
     def _tell_of_batch_norm(self, module: nn.Module, units: StepUnits) -> None:
         is_tied = any(isinstance(part, _BatchNorm) and part.training for part in module.modules())

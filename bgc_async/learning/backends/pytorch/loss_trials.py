@@ -19,7 +19,7 @@ from ...results import blaming_the_model
 from ...units import StepUnits
 from .batches import can_be_cut, count_rows, joined, part
 from .runner import PassRules, Runner
-from .weighing import BY_WEIGHT, SUMMED, PassResult, Trial
+from .weighing import BY_ROWS, BY_WEIGHT, SUMMED, PassResult, Trial
 
 Warn = Callable[[str], None]
 
@@ -42,10 +42,12 @@ class LossTrials:
         self._runner, self._units, self._warn = runner, units, warn
 
     def _each(self) -> Iterator[tuple[int, PassResult]]:
+        """With no gradients."""
         runner = self._runner
         for position in range(len(self._units.numbers)):
             with blaming_the_model(), runner.replica.borrowed():
-                done = runner.run(runner.batch(self._units.take([position])), 0, is_trial=True)
+                batch = runner.batch(self._units.take([position]))
+                done = runner.run(batch, 0, is_trial=True, is_forward=True)
             yield position, done
 
     def weight_of_a_row(self, definition: TorchModel) -> float | None:
@@ -65,7 +67,12 @@ class LossTrials:
             return self._runner.run(batch, seed=0, is_trial=True)
 
     def _try(
-        self, trial: Trial, positions: Sequence[int], cut: int | None, modes: Sequence[bool]
+        self,
+        trial: Trial,
+        positions: Sequence[int],
+        cut: int | None,
+        modes: Sequence[bool],
+        most_rows: int | None = None,
     ) -> None:
         """These units whole, and in two parts. Some modules give no loss in eval()."""
         batches = [self._runner.batch(self._units.take([position])) for position in positions]
@@ -79,6 +86,8 @@ class LossTrials:
             batch, cut = batches[0], None
         if (rows := count_rows(batch)) < 2:
             return
+        if most_rows and rows > most_rows:
+            batch, rows = part(batch, 0, most_rows, rows), most_rows
         cut = cut or max(1, rows // 3)
         for is_in_eval in modes:
             try:
@@ -90,14 +99,30 @@ class LossTrials:
                 trial.add(whole, parts)
                 return
 
+    def _ends(self) -> list[tuple[int, ...]]:
+        sizes = self._units.sizes
+        count = int(np.searchsorted(sizes.cumsum(), _LEAST_ROWS)) + 1
+        spans = slice(count), slice(-count, None)
+        return sorted({tuple(range(len(sizes))[span]) for span in spans})
+
     def on_the_ends(self, modes: Sequence[bool] = (True, False)) -> Trial:
         """A few rows from each end of the step, in uneven parts."""
-        sizes, trial = self._units.sizes, Trial()
-        count = int(np.searchsorted(sizes.cumsum(), _LEAST_ROWS)) + 1
-        ends = {tuple(range(len(sizes))[span]) for span in (slice(count), slice(-count, None))}
-        for end in sorted(ends):
+        trial = Trial()
+        for end in self._ends():
             self._try(trial, end, None, modes)
         return trial
+
+    def brief(self) -> Trial | None:
+        """On the first few rows alone, if those bear out a divisor that can be read.
+
+        Should other rows weigh otherwise, their step shows it, and gets a thorough trial.
+        """
+        self._try(trial := Trial(), self._ends()[0], None, (True, False), _LEAST_ROWS)
+        is_read = all(done.weight and not done.is_random for done in trial.passes)
+        is_in_doubt = BY_WEIGHT not in trial.fitting or (
+            trial.is_uneven and BY_ROWS in trial.fitting
+        )
+        return trial if trial.is_decisive and is_read and not is_in_doubt else None
 
     def thorough(self) -> Trial:
         """If the ends show too little, also two micro-batches that have a loss."""

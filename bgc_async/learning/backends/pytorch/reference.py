@@ -6,6 +6,7 @@ user's module computes the unit in a forked child, which leaves no trace on it.
 
 import math
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
@@ -16,11 +17,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from ....samples import Array
 from ....text import describe
 from ...forking import ChildError, in_child
 from ...model import Model
 from ...packing import Header, pack, unpack
-from ...results import Arrays
+from ...results import Arrays, runs
 from ...seeding import LOCK
 from ...units import StepUnits, Units
 from .backend import ModuleBackend
@@ -60,6 +62,11 @@ def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
         return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
 
 
+def _finite(gradient: Array | None, run: slice) -> Array:
+    values = np.zeros(1) if gradient is None else gradient[run].astype(np.float64)
+    return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
     """How the copy's outcome differs from the original's, beyond rounding."""
     if ours.error or theirs.error:
@@ -70,13 +77,13 @@ def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
             else f"only {culprit} raises {ours.error}{theirs.error}"
         )
     if ours.gradients is not None and theirs.gradients is not None:
-        gaps, size = {}, 0.0
+        gaps, size = defaultdict[str, float](float), 0.0
         for name in ours.gradients.keys() | theirs.gradients.keys():
-            left, right = (
-                np.nan_to_num(one.get(name, np.zeros(1)).astype(np.float64), posinf=0, neginf=0)
-                for one in (ours.gradients, theirs.gradients)
-            )
-            gaps[name], size = np.square(left - right).sum(), size + np.square(right).sum()
+            left, right = (one.get(name) for one in (ours.gradients, theirs.gradients))
+            for run in runs(max(len(one) for one in (left, right) if one is not None)):
+                true = _finite(right, run)
+                gaps[name] += np.square(_finite(left, run) - true).sum()
+                size += np.square(true).sum()
         if (gap := math.sqrt(sum(gaps.values()) / max(size, 1e-300))) > tolerance:
             worst = shown([max(gaps, key=gaps.__getitem__)])
             return f"the gradient is {min(gap, 100):.2%} off, most of all in {worst}"
@@ -161,8 +168,10 @@ class Reference:
                 return _plain_pass(copy, unit, task.seed_of(unit, units.step))
 
         batches = task.micro_batches(units)
-        for position in np.roll(np.arange(len(batches.numbers)), -units.step).tolist():
-            if abs(on_the_copy(unit := batches.take([position])).loss) > 0:
+        positions = np.roll(np.arange(len(batches.numbers)), -units.step).tolist()
+        whole = [batches.take([position]) for position in positions]
+        for unit in [*filter(None, [backend.shortened(whole[0])]), *whole]:
+            if abs(on_the_copy(unit).loss) > 0:
                 break
         # A second pass shows whatever the first has left behind.
         ours, theirs = on_the_copy(unit), _plain_pass(own, unit, task.seed_of(unit, units.step))

@@ -146,7 +146,9 @@ class Runner:
             classes = None if "call" in spec else spec["classes"]
             return call(spec.get("call", SPREAD), self.replica.module, self._loss, batch, classes)
 
-    def run(self, batch: object, seed: int, is_trial: bool = False) -> PassResult:
+    def run(
+        self, batch: object, seed: int, is_trial: bool = False, is_forward: bool = False
+    ) -> PassResult:
         """Leaves the module as the pass has changed it."""
         rows = count_rows(batch)
         with self.seeded(seed):
@@ -154,7 +156,8 @@ class Runner:
             done = self.forward(batch)
             weight = weight_of(done.loss) if done.weight is None else done.weight
             nodes = list(graph(done.loss)) if is_trial else []
-            gradients = {} if self.rules.is_evaluation else backward(done.loss, self.parameters)
+            is_forward |= self.rules.is_evaluation
+            gradients = {} if is_forward else backward(done.loss, self.parameters)
             is_random = is_trial and generators != _generator_states()
         if weight is None and self.rules.reads_eagerly:
             weight = self._eager_weight(batch, seed)

@@ -6,12 +6,11 @@ the trained weights, and any buffer, mode, frozen weight or plain attribute that
 
 from collections.abc import Collection
 
-import numpy as np
 import torch
 from torch import nn
 
 from ....errors import InputError
-from ...results import diverged
+from ...results import diverged, is_finite
 from .backend import ModuleBackend
 from .replica import (
     CODE,
@@ -62,7 +61,7 @@ class StateTracker:
         trainable = trainable_in(module)
         if not trainable or any(map(torch.is_complex, trainable)):
             raise InputError("the module needs trainable parameters, and none may be complex.")
-        if not all(np.isfinite(to_array(parameter)).all() for parameter in trainable):
+        if not all(is_finite(to_array(parameter).ravel()) for parameter in trainable):
             raise diverged("a parameter is NaN or infinite")
         return found
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ....samples import Array
-from ...results import UnitResult
+from ...results import UnitResult, runs
 
 BY_WEIGHT, BY_ROWS, SUMMED = "weight", "rows", "sum"
 """How the micro-batches of a step are put together."""
@@ -51,11 +51,15 @@ def distance(terms: Sequence[tuple[float, PassResult | UnitResult]]) -> float:
     """The size of Σ factor · gradient, beside that of its largest term."""
     squares = np.zeros(1 + len(terms))
     for pieces in zip(*(done.gradient for _, done in terms), strict=True):
-        scaled = [
-            np.zeros(1) if piece is None or not factor else factor * piece.astype(np.float64)
-            for (factor, _), piece in zip(terms, pieces, strict=True)
+        present = [
+            (at, np.float64(factor), piece)
+            for at, ((factor, _), piece) in enumerate(zip(terms, pieces, strict=True), start=1)
+            if factor and piece is not None
         ]
-        squares += [np.square(piece).sum() for piece in (sum(scaled, np.zeros(1)), *scaled)]
+        for run in runs(len(present[0][2]) if present else 0):
+            scaled = {at: factor * piece[run] for at, factor, piece in present}
+            for at, values in ((0, sum(scaled.values())), *scaled.items()):
+                squares[at] += np.square(values).sum()
     return math.sqrt(squares[0] / squares[1:].max()) if squares[0] else 0.0
 
 

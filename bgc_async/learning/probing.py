@@ -1,0 +1,78 @@
+"""A probe is a digest on which a machine that computes other bits is unlikely to agree."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..digests import full_digest, shortened
+from ..errors import PluginError
+from ..samples import Array
+from .model import AnyInput, AnyModel
+from .results import UnitResult, runs
+from .units import StepUnits, Units
+
+FAILED = "failed: "
+"""Opens a probe on which the model raised."""
+_IDLE = "idle:"
+"""Opens one with no finite loss, which shows little."""
+
+
+def probe(model: AnyModel, step_input: AnyInput, units: Units) -> str:
+    """Of a state nearby if that gives a loss, since zeros in the first one hide much."""
+    found = ""
+    for state in (model.backend.perturbed(step_input.state), step_input.state):
+        if state is not None and len(units.numbers):
+            try:
+                found = digest_of(model.run(state, units, 0, is_trial=True))
+            except PluginError as error:
+                found = f"{FAILED}{error}"
+            if _is_telling(found):
+                break
+    return found
+
+
+def _is_telling(digest: str) -> bool:
+    return not digest.startswith((FAILED, _IDLE))
+
+
+def digest_of(result: UnitResult) -> str:
+    """Of the floats themselves, which a scale that does not suit them would hide."""
+    is_idle = not (result.weight and result.loss and math.isfinite(result.loss))
+    return _IDLE * is_idle + shortened(full_digest(_canonical(result)))
+
+
+def _canonical(result: UnitResult) -> Iterator[Array]:
+    """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
+    for piece in (piece for part in result.segments() for piece in part):
+        for run in runs(len(piece)):
+            floats = piece[run] + 0
+            floats[np.isnan(floats)] = np.nan
+            yield floats
+
+
+@dataclass(frozen=True, eq=False)
+class OwnProbe:
+    """The main node's, which each worker must repeat."""
+
+    input: AnyInput
+    units: Units
+    digest: str
+    seconds: float
+    trials_a_unit: float
+
+    @property
+    def unit_seconds(self) -> float:
+        return self.seconds * self.trials_a_unit / max(1, len(self.units.numbers))
+
+    @classmethod
+    def take(
+        cls, model: AnyModel, step_input: AnyInput, units: StepUnits, clock: Callable[[], float]
+    ) -> "OwnProbe":
+        for trial in (trials := model.task.trials(units)):
+            started = clock()
+            if _is_telling(digest := probe(model, step_input, trial)):
+                break
+        share = trial.sizes.sum() / trials[-1].sizes.sum()
+        return cls(step_input, trial, digest, clock() - started, model.task.trials_a_unit / share)
