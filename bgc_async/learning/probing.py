@@ -20,16 +20,20 @@ _IDLE = "idle:"
 
 
 def probe(model: AnyModel, step_input: AnyInput, units: Units) -> str:
-    """Of a state nearby if that gives a loss, since zeros in the first one hide much."""
+    """Of a state nearby, since zeros in the first hide much. If that shows little, of both."""
     found = ""
     for state in (model.backend.perturbed(step_input.state), step_input.state):
-        if state is not None and len(units.numbers):
-            try:
-                found = digest_of(model.run(state, units, 0, is_trial=True))
-            except PluginError as error:
-                found = f"{FAILED}{error}"
-            if _is_telling(found):
-                break
+        if state is None or not len(units.numbers):
+            continue
+        try:
+            digest = digest_of(model.run(state, units, 0, is_trial=True))
+        except PluginError as error:
+            if state is step_input.state:
+                return f"{FAILED}{error}"
+            continue
+        found = digest + found
+        if _is_telling(found):
+            break
     return found
 
 
@@ -47,9 +51,7 @@ def _canonical(result: UnitResult) -> Iterator[Array]:
     """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
     for piece in (piece for part in result.segments() for piece in part):
         for run in runs(len(piece)):
-            floats = piece[run] + 0
-            floats[np.isnan(floats)] = np.nan
-            yield floats
+            yield np.where(np.isnan(piece[run]), np.nan, piece[run] + 0)
 
 
 @dataclass(frozen=True, eq=False)
