@@ -1,5 +1,6 @@
 """How much memory and how many cores this process may take, also inside a container."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -9,32 +10,47 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _FILES = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
-"""By controller, for cgroup v2 and v1: the limit, the use, and the cache that would make way."""
+"""By controller, for cgroup v2 and v1: the limit, the use, and the prefix of its statistics."""
+_CACHE = "active_file", "inactive_file"
+"""The kernel gives both back on demand."""
+_QUOTA_FILES = {"": ["cpu.max"], "cpu": ["cpu.cfs_quota_us", "cpu.cfs_period_us"]}
 
 
-def _cgroup_rooms(root: Path) -> Iterator[int]:
+def _groups(root: Path, controller: str) -> list[Path]:
     """A parent's limit binds too. A container may see its own group at the top."""
-    groups = {"": "/", "memory": "/"}
+    group = PurePosixPath()
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            groups |= dict.fromkeys(controllers.split(","), path)
-    for controller, (limit, use, cache) in _FILES.items():
-        group = PurePosixPath(groups[controller].lstrip("/"))
-        for folder in (
-            root / "sys/fs/cgroup" / controller / one for one in (group, *group.parents)
-        ):
+            if controller in controllers.split(","):
+                group = PurePosixPath(path.lstrip("/"))
+    return [root / "sys/fs/cgroup" / controller / one for one in (group, *group.parents)]
+
+
+def _cgroup_rooms(root: Path) -> Iterator[int]:
+    for controller, (limit, use, prefix) in _FILES.items():
+        for folder in _groups(root, controller):
             # A limit that reads "max" is none.
             with suppress(OSError, ValueError):
                 room = int((folder / limit).read_text())
-                with suppress(OSError, KeyError):
+                with suppress(OSError):
                     room -= int((folder / use).read_text())
-                    lines = (folder / "memory.stat").read_text().splitlines()
-                    room += int(dict(line.split() for line in lines)[cache])
+                    sizes = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                    room += sum(int(sizes.get(prefix + name, 0)) for name in _CACHE)
                 yield max(room, 0)
+
+
+def _cgroup_cores(root: Path) -> Iterator[int]:
+    for controller, names in _QUOTA_FILES.items():
+        for folder in _groups(root, controller):
+            with suppress(OSError, ValueError):
+                text = " ".join((folder / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    yield math.ceil(quota / period)
 
 
 def available_memory(root: Path = Path("/")) -> int:
@@ -46,5 +62,6 @@ def most_memory() -> int:
     return min([int(psutil.virtual_memory().total), *_cgroup_rooms(Path("/"))])
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+def usable_cores(root: Path = Path("/")) -> int:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return min([cores, *_cgroup_cores(root)])

@@ -1,6 +1,14 @@
 import pytest
 
-from bgc_async.memory import available_memory
+from bgc_async.memory import available_memory, usable_cores
+
+
+def container(root, groups, files):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(f"{text}\n")
+    return root
 
 
 @pytest.mark.parametrize(
@@ -18,6 +26,20 @@ from bgc_async.memory import available_memory
             300,
         ),
         (
+            "0::/",
+            {"memory.max": 9, "memory.current": 8, "memory.stat": "active_file 5\nshmem 2"},
+            6,
+        ),
+        (
+            "3:memory:/",
+            {
+                "memory/memory.limit_in_bytes": 90,
+                "memory/memory.usage_in_bytes": 80,
+                "memory/memory.stat": "active_file 1\ntotal_active_file 30\ntotal_inactive_file 7",
+            },
+            47,
+        ),
+        (
             "4:cpu:/\n3:memory:/docker/abc",
             {"memory/memory.limit_in_bytes": 700, "memory/memory.usage_in_bytes": 100},
             600,
@@ -30,8 +52,17 @@ from bgc_async.memory import available_memory
     ],
 )
 def test_a_containers_limit_less_its_use(tmp_path, groups, files, room):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": groups}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{text}\n")
-    assert available_memory(tmp_path) == room
+    assert available_memory(container(tmp_path, groups, files)) == room
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, 3),
+        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": 500, "cpu/cpu.cfs_period_us": 1000}, 1),
+        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 1000}, 64),
+    ],
+)
+def test_a_containers_share_of_the_cores(tmp_path, monkeypatch, groups, files, cores):
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(64))
+    assert usable_cores(container(tmp_path, groups, files)) == cores
