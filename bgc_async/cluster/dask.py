@@ -22,6 +22,8 @@ from .worker_config import LaunchPlan, WorkerConfig, spawn
 _LOOK_SECONDS = 0.5
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS, _STOP_SECONDS = 10, 60, 3
 _PATIENCE_SECONDS = 300.0
+_LEAVING = "closing_gracefully", "closing", "closed", "stopped", "failed"
+"""A Dask worker in such a state may never hear that its task is cancelled."""
 
 
 def spread(hosts: Mapping[str, str], count: int) -> list[str]:
@@ -51,6 +53,8 @@ def host_worker(config: HiddenConfig) -> None:
     with spawn(WorkerConfig.from_json(config.text)) as process:
         try:
             while getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled":
+                if worker.status.name in _LEAVING:
+                    raise distributed.Reschedule
                 with suppress(subprocess.TimeoutExpired):
                     if ended_on_purpose(process.wait(0.2)):
                         return
