@@ -30,7 +30,7 @@ LAYERS = [
     "data coding",
     "portable provenance",
     "blocking digests options plugins",
-    "allocator errors memory micro_batches samples sandbox text version",
+    "allocator descriptors errors memory micro_batches samples sandbox text version",
 ]
 """From the top. Each part of the package imports only from the lines below its own."""
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..descriptors import keep_from_forks
 from ..errors import InputError
 from ..samples import Array
 from ..text import printable
@@ -84,7 +85,8 @@ class RunFolder:
     def open_log(self) -> BinaryIO:
         """The log, locked against a second main node."""
         file = (self.path / LOG).open("a+b", buffering=0)
-        # Workers forked from a killed main node hold its lock until they notice.
+        keep_from_forks(file, lambda log, number: not log.closed and log.fileno() == number)
+        # A main node that was just killed may take a moment to end.
         deadline = time.monotonic() + _LOCK_SECONDS
         while time.monotonic() < deadline:
             with suppress(BlockingIOError):

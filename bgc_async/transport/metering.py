@@ -6,12 +6,32 @@ import socket
 import struct
 import sys
 import termios
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 _SO_PEEK_OFF = 42
 _PEEK_START = (1 << 31) - 1
 _BYTES = struct.Struct("=120xQQ")
 """tcpi_bytes_acked and tcpi_bytes_received in Linux's struct tcp_info."""
+
+
+def _place_of(one: socket.socket) -> object:
+    """Its own path or port."""
+    address = one.getsockname()
+    return address if isinstance(address, str | bytes) else address[1]
+
+
+def is_at(descriptor: int, listener: str | int) -> bool:
+    """Whether it is that listener or one of its connections. Only where no other thread runs."""
+    # With a default timeout, Python would change the socket's mode.
+    timeout = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(None)
+    try:
+        with suppress(OSError), ExitStack() as stack:
+            stack.callback((one := socket.socket(fileno=descriptor)).detach)
+            return one.type == socket.SOCK_STREAM and _place_of(one) == listener
+    finally:
+        socket.setdefaulttimeout(timeout)
+    return False
 
 
 class Connection:
@@ -25,9 +45,8 @@ class Connection:
         except OSError:
             os.close(duplicate)
             raise
-        address = self._socket.getsockname()
-        self._local = isinstance(address, str | bytes)
-        if (address if self._local else address[1]) != listener:
+        self._local = isinstance(listener, str)
+        if _place_of(self._socket) != listener:
             self._socket.close()
             raise OSError("not a connection to this listener")
         # Python may have changed the mode, which both descriptors share.

@@ -9,6 +9,7 @@ from time import monotonic
 
 import zmq
 
+from ..descriptors import keep_from_forks
 from ..errors import InputError
 from ..text import printable
 from . import messages
@@ -23,6 +24,7 @@ from .messages import (
     VersionError,
     WireError,
 )
+from .metering import is_at
 
 _BURST = 512
 _QUIET_SECONDS, _STALLED_SECONDS = 0.5, 5.0
@@ -50,7 +52,7 @@ class Router:
         self._events, self._loop = events, asyncio.get_running_loop()
         self.links: dict[int, SocketLink] = {}
         self.bytes_in = self.bytes_out = 0
-        self._drain_is_due = False
+        self._drain_is_due = self._is_shut = False
         self._context = zmq.Context()
         self._socket = socket = self._context.socket(zmq.ROUTER)
         socket.maxmsgsize = largest_reply + HEADER_LIMIT
@@ -71,8 +73,12 @@ class Router:
             self.gate.start()
             if not self.gate.address:
                 self._shut(linger=0)
+        keep_from_forks(self, Router._owns)
         self._loop.add_reader(socket.fileno(), self._drain)
         self._drain_soon()
+
+    def _owns(self, descriptor: int) -> bool:
+        return not self._is_shut and is_at(descriptor, self.gate.address)
 
     async def _flush(self, ceiling: float) -> None:
         """Wait while what was sent is still crossing a slow link."""
@@ -103,6 +109,7 @@ class Router:
         self._socket.close(linger=round(linger * 1000))
         self._context.term()
         self.gate.join()
+        self._is_shut = True
 
     def send(self, route: bytes, frame: bytes) -> None:
         self._socket.send(route, zmq.SNDMORE)
