@@ -4,8 +4,6 @@ import os
 import shutil
 import signal
 import sys
-import threading
-import time
 from pathlib import Path
 from typing import NoReturn
 
@@ -13,6 +11,7 @@ import numpy as np
 
 from ..adversaries.loader import load_attack
 from ..errors import BgcError, InputError
+from ..learning.forking import when_orphaned
 from ..learning.shared_memory import inherit
 from ..samples import Samples
 from ..worker.options import WorkerOptions
@@ -20,7 +19,6 @@ from ..worker.serving import serve
 from .worker_config import WorkerConfig
 
 SAMPLE_FILES = ("features.npy", "targets.npy")
-_WATCH_SECONDS = 0.2
 
 
 def main() -> None:
@@ -40,14 +38,9 @@ def work(config: WorkerConfig) -> None:
             shutil.rmtree(config.private_folder, ignore_errors=True)
         os._exit(1)
 
-    def watch() -> None:
-        while os.getppid() == config.parent:
-            time.sleep(_WATCH_SECONDS)
-        leave()
-
     # A stopped process whose launcher dies is woken by the kernel with SIGHUP.
     signal.signal(signal.SIGHUP, leave)
-    threading.Thread(target=watch, name="bgc-watch", daemon=True).start()
+    when_orphaned(config.parent, leave)
     try:
         attack = load_attack(config.attack) if isinstance(config.attack, str) else config.attack
     except InputError as error:

@@ -3,9 +3,7 @@
 import os
 import select
 import signal
-import sys
 import traceback
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +11,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from ..learning.forking import drop_signal_handlers
+from ..learning.forking import fork
 from .child import work
 from .worker_config import WorkerConfig
 
@@ -23,13 +21,11 @@ _LOOK_SECONDS = 0.2
 class Fork:
     def __init__(self, task: Callable[[], None], has_own_group: bool = True) -> None:
         self._status: int | None = None
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            self.pid = os.fork()
+        self.pid = fork()
         if self.pid == 0:
             try:
                 if has_own_group:
                     os.setpgid(0, 0)
-                drop_signal_handlers()
                 task()
             except Exception:
                 traceback.print_exc()
@@ -55,9 +51,6 @@ def fork_worker(config: WorkerConfig, has_own_group: bool = True) -> Fork:
 
 
 def _work(config: WorkerConfig) -> None:
-    if torch := sys.modules.get("torch"):
-        # The parent's thread pool is not inherited, and using it would hang.
-        torch.set_num_threads(1)
     threadpool_limits(1)
     work(config)
 
@@ -118,7 +111,7 @@ def _serve_forks(config: Mapping[int, WorkerConfig], wishes: int, news: int, lau
         if waiting.poll(1000 * _LOOK_SECONDS):
             worker = int.from_bytes(os.read(wishes, 2))
             running[worker] = fork_worker(config[worker], has_own_group=False)
-        for worker, fork in list(running.items()):
-            if (status := fork.poll()) is not None:
+        for worker, process in list(running.items()):
+            if (status := process.poll()) is not None:
                 os.write(news, worker.to_bytes(2) + status.to_bytes(2, signed=True))
                 del running[worker]

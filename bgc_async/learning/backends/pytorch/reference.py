@@ -37,7 +37,8 @@ _MOST_INCONCLUSIVE = 16
 """Steps in a row with no loss to compare."""
 _TOLERANCE, _TOLERANCE_IN_HALVES = 1e-4, 5e-2
 _NO_BACKWARD = "autograd's threading"
-"""In what PyTorch raises in a child of a process that has run autograd on an accelerator."""
+"""In what PyTorch raises in a child of a process that has run autograd on an accelerator,
+if `autograd_flag` cannot help."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,6 @@ class Reference:
     ) -> Header:
         """In the child, where anything may be changed."""
         backend, copy, task = self._backend, self._backend.runner, self._model.task
-        torch.set_num_threads(1)
         if "torch._dynamo" in sys.modules:
             torch.compiler.set_stance("force_eager")
         _make_plain(original)
