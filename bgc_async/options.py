@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 ColumnNames = str | int | Iterable[str | int]
 
+_MOST_CORES = 4096
 LARGEST = 2**53 - 1
 
 
@@ -147,6 +148,13 @@ def _chance(flag: str, value: object) -> float:
     return float(value)
 
 
+def _cores(flag: str, value: object) -> int:
+    if not isinstance(value, numbers.Integral) or not 1 <= int(value) <= _MOST_CORES:
+        raise InputError(f"{flag} must be from 1 to {_MOST_CORES}. Give this host's cores.")
+    return int(value)
+
+
+CORES = Kind(int, _cores, {"type": int})
 TEXT = Kind(str)
 CHANCE = Kind(float, _chance, {"type": float})
 FRACTION = Kind(float, _fraction, {"type": float})

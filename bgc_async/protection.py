@@ -137,6 +137,7 @@ def protect(
     leaf: str | None = None,
     timeout: float | None = None,
     spot_check: float | None = None,
+    threads: int | None = None,
     rebalance: bool | None = None,
     single: bool | None = None,
     listen: str | None = None,

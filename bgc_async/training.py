@@ -102,6 +102,7 @@ async def train_async(
     leaf: str | None = None,
     timeout: float | None = None,
     spot_check: float | None = None,
+    threads: int | None = None,
     rebalance: bool | None = None,
     single: bool | None = None,
     listen: str | None = None,

@@ -5,9 +5,8 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from ..errors import InputError
+from ..options import CORES
 from .common import say
-
-_MOST_THREADS = 4096
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", metavar="FILE.py:FACTORY", help="the run's model, unless it is built in")
     add("--attack", metavar="NAME[,key=value...]", help="attack, as a drill")
     add("--no-sandbox", action="store_true", help="let the model write files and open sockets")
-    add("--threads", type=int, metavar="N", help="for built-in and --portable models; same bits")
+    add("--threads", type=int, metavar="N", help="cores to use; same bits (default: all)")
     add(
         "--patience",
         type=float,
@@ -31,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from ..adversaries.loader import load_attack
     from ..learning.definitions import hidden_widths
+    from ..memory import usable_cores
     from ..plugins import load_object
     from ..provenance import Source, read_source
     from ..sandbox import scratch_folder
@@ -38,8 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     from ..worker.options import WorkerOptions
     from ..worker.serving import serve
 
-    if arguments.threads is not None and not 1 <= arguments.threads <= _MOST_THREADS:
-        raise InputError(f"--threads must be from 1 to {_MOST_THREADS}. Give this host's cores.")
+    if arguments.threads is not None:
+        CORES.check("--threads", arguments.threads)
     endpoint = check_endpoint(arguments.connect, "--connect")
     login = Login(endpoint, *read_key_pair(arguments.key), read_public_key(arguments.main_key))
     is_own_model = arguments.model and hidden_widths(arguments.model) is None
@@ -54,5 +54,6 @@ def run(arguments: argparse.Namespace) -> int:
     is_confined = is_own_model and not (arguments.no_sandbox or adversary)
     with scratch_folder() if is_confined else nullcontext() as scratch:
         own = {"threads": arguments.threads, "source": source, "scratch": scratch}
-        serve(login, WorkerOptions(model, adversary, **own), arguments.patience, say)
+        options = WorkerOptions(model, adversary, spare_cores=usable_cores(), **own)
+        serve(login, options, arguments.patience, say)
     return 0

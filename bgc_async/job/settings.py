@@ -16,6 +16,7 @@ from ..learning.definitions import TorchModel, hidden_widths
 from ..learning.optimizers import OPTIMIZERS
 from ..options import (
     CHANCE,
+    CORES,
     FRACTION,
     POSITIVE,
     SWITCH,
@@ -175,6 +176,14 @@ class Operation:
         "workers",
         "the chance that the main node also computes a step (default: 0.01; 0 at --tolerate 0)",
         "P",
+    )
+    threads: int | None = option(
+        None,
+        CORES,
+        Scope.CALL,
+        "workers",
+        "cores for the main node's own units, and so for --single; same bits",
+        "N",
     )
     listen: str | None = _machines(TEXT, help="wait for remote workers", metavar="tcp://HOST:PORT")
     key: str | None = _machines(_PATH, help="this node's .key_secret", metavar="FILE")

@@ -120,9 +120,8 @@ class Backend(ABC, Generic[State]):
         """The parts in which its code differs from what the latest state names, for a message."""
         return ""
 
-    def use_threads(self, count: int) -> bool:
-        """Whether it can use so many with the same bits."""
-        return False
+    def use_threads(self, count: int) -> None:
+        """Within one unit, if that gives the same bits."""
 
 
 class ArrayBackend(Backend[Array]):

@@ -57,7 +57,10 @@ class Learner(ABC, Generic[Parameters, State]):
     """`Parameters` is the form that the user and the optimiser see, and `State` the backend's."""
 
     def __init__(self, model: Model[State]) -> None:
-        self.model, self.warnings = model, Warnings(model.isolation.warnings)
+        self.model, self.warnings = (
+            model,
+            Warnings(lambda: [*model.isolation.warnings(), *model.helpers.warnings()]),
+        )
         self.renewed: Definition | None = None
         """What workers must build their copies from, if no longer from the run's definition."""
         self.checks = 0

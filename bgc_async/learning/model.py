@@ -3,24 +3,28 @@
 The main node has a `Learner` as well, which owns the parameters.
 """
 
+import operator
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic
 
 import numpy as np
 
-from ..coding.field import Integers
+from ..coding.field import MODULUS, Integers
 from ..protocol.answers import Compute, Partials
 from ..samples import Array
 from ..sandbox import Sandbox
 from .backend import Backend, State
-from .encoding import Encoding, Layout, RoundedPartials
+from .encoding import Encoding, Layout
+from .helpers import Helpers
 from .isolation import Isolation
+from .partials import RoundedPartials, Share, Sum
 from .results import MeanGradient, UnitResult
 from .specs import Spec
 from .task import Task, Tick
-from .units import StepUnits, Units
+from .units import StepUnits, Units, unpack_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,7 @@ class Model(Generic[State]):
     encoding: Encoding
     isolation: Isolation = field(default_factory=Isolation)
     sandbox: Sandbox | None = None
+    helpers: Helpers = field(default_factory=Helpers)
 
     @property
     def spec(self) -> Spec:
@@ -87,9 +92,66 @@ class Model(Generic[State]):
     def partials(
         self, step_input: StepInput[State], units: Units, step: int, tick: Tick | None = None
     ) -> Partials:
-        run = partial(self.run, step_input.state, step=step, tick=tick)
-        exact = self.task.exact_partials(step_input.state, units)
-        return exact or RoundedPartials(step_input.layout, units, run)
+        if exact := self.task.exact_partials(step_input.state, units):
+            return exact
+        add_up = partial(self._side_by_side, step_input, step, tick)
+        return RoundedPartials(step_input.layout.dimension, units, self.helpers.cores, add_up)
+
+    def use_cores(self, count: int) -> None:
+        """No bit depends on it. Set it back to 1 when done, which ends the helpers."""
+        self.helpers.stop()
+        self.helpers.cores = 1 if self.spec["kind"] == "network" else count
+        self.backend.use_threads(count)
+
+    def helpers_agree(self, step_input: StepInput[State], units: StepUnits) -> bool:
+        """Whether forks that were made earlier still compute what this process does."""
+        if not self.helpers.are_running:
+            return True
+        share = Share(self.task.trials(units)[0], np.ones(1, np.int64))
+        ours, theirs = self._side_by_side(step_input, units.step, None, [share, share])
+        return np.array_equal(ours.values, theirs.values)
+
+    def _add_up(
+        self, step_input: StepInput[State], step: int, tick: Tick | None, share: Share
+    ) -> list[Array]:
+        layout, bound = step_input.layout, 0
+        total = np.zeros(layout.dimension, dtype=np.int64)
+        for unit, times in zip(share.units.each(), share.times.tolist(), strict=True):
+            result = self.run(step_input.state, unit, step, tick=tick)
+            bound += abs(times) * layout.add(total, result, times)
+            del result
+        return [total, np.array([min(bound, MODULUS)])]
+
+    def _serve(self, request: list[Array]) -> list[Array]:
+        """In a helper."""
+        (step, threads), times = request[0].view(np.int64).tolist(), request[1].view(np.int64)
+        self.backend.use_threads(threads)
+        share = Share(unpack_units(request[2]), times)
+        return self._add_up(self.unpack(request[3]), step, None, share)
+
+    def _side_by_side(
+        self, step_input: StepInput[State], step: int, tick: Tick | None, shares: Sequence[Share]
+    ) -> list[Sum]:
+        """Cores that no share takes go to the backend's own threads, if it has any."""
+        helpers, here = self.helpers, partial(self._add_up, step_input, step, tick)
+        if len(shares) == 1:
+            replies = [here(shares[0])]
+        else:
+            threads = max(1, helpers.cores // len(shares))
+
+            def request(share: Share) -> list[Array]:
+                facts = np.array([step, threads], np.int64)
+                return [facts, share.times, share.units.to_bytes(), step_input.packed]
+
+            # A fork of the sandbox's thread is confined as a whole.
+            serve, start = replace(self, sandbox=None)._serve, self.sandbox or operator.call
+            helpers.prepare(len(shares) - 1, self.backend.constants, serve, start)
+            self.backend.use_threads(threads)
+            try:
+                replies = helpers.share(shares, request, here)
+            finally:
+                self.backend.use_threads(helpers.cores)
+        return [Sum(total.view(np.int64), int(bound.view(np.int64)[0])) for total, bound in replies]
 
     def computer(
         self, step_input: StepInput[State], units: StepUnits, tick: Tick | None = None

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 _LEAST_WORK = 1 << 17
 """In passes over one value. Waking a thread takes about as long."""
@@ -11,9 +12,14 @@ _count = 1
 _helpers: ThreadPoolExecutor | None = None
 
 
+@cache
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "bgc-kernel")
+
+
 def use_threads(count: int) -> None:
     global _count, _helpers
-    _count, _helpers = count, ThreadPoolExecutor(count - 1, "bgc-kernel") if count > 1 else None
+    _count, _helpers = count, _pool(count - 1, os.getpid()) if count > 1 else None
 
 
 os.register_at_fork(after_in_child=lambda: use_threads(1))

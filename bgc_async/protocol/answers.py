@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import Protocol, TypeVar
@@ -31,6 +31,10 @@ class Partials(ABC):
     @abstractmethod
     def column(self, coordinate: int) -> Integers:
         """One coordinate of every unit."""
+
+    def each(self, count: int) -> Iterator[Integers]:
+        """Each of its `count` units alone."""
+        return map(self.sum, np.arange(count)[:, None])
 
     def weighted(self, weights: Vector) -> Vector:
         """The field's Σ weight · unit. Units of one weight are added first and multiplied once."""

@@ -6,7 +6,7 @@ import math
 import random
 import threading
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -127,6 +127,7 @@ async def _open(
     is_over = history.finished and history.finished["steps"] == request.settings.steps
     placement = host.placement(request, keys) if code and not is_over else None
 
+    last = stack.enter_context(ExitStack())
     background = stack.enter_context(closing(host.background()))
     job = await background(lambda: prepare(request))
     # Workers build the same model before they can answer anything.
@@ -149,6 +150,13 @@ async def _open(
     ):
         # Idle BLAS threads spin, and only a large built-in model in one process repays them.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
+    if operation.threads:
+        if job.settings.is_built_in:
+            stack.enter_context(threadpool_limits(operation.threads, user_api="blas"))
+        else:
+            job.model.use_cores(operation.threads)
+            # Once the background thread, which may be using them, has ended.
+            last.callback(job.model.use_cores, 1)
     if job.model.backend.largest_dimension >= _LARGE_FROM and not own_loop:
         stack.enter_context(keeping_freed_memory())
     fleet = None

@@ -15,6 +15,11 @@ from .opening import open_run
 
 LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
 LOOP_OPTIONS |= {"local_steps", *LOCAL_OPTIONS}
+_STALE_HELPERS = (
+    "the loss depends on something outside the module that changed unseen. With `threads`, some "
+    "micro-batches of earlier steps were computed with its old value. Make it an attribute of the "
+    "module, or put it in the batch."
+)
 
 
 class UserLoop:
@@ -55,11 +60,15 @@ class UserLoop:
         learner, check = self.node.job.learner, self.node.workers.self_check
         checks = learner.checks
         step_input = learner.follow(parameters, step_units, self.node.workers.may_renew)
-        if self.node.fleet:
+        if self.node.fleet or learner.model.helpers.cores > 1:
             before, now = self._external_state, learner.external_state(parameters)
             changed = [name for name in now if now[name] != before.get(name)]
-            if check and (changed or learner.checks != checks):
-                check.check_external_state(changed)
+            if changed or learner.checks != checks:
+                if check:
+                    check.check_external_state(changed)
+                if not changed and not learner.model.helpers_agree(step_input, step_units):
+                    learner.warnings.add(_STALE_HELPERS)
+                learner.model.helpers.stop()
             self._external_state = now
         return step_input
 

@@ -21,6 +21,8 @@ class WorkerOptions:
     all_samples: Samples | None = None
     """For an omniscient adversary."""
     threads: int | None = None
+    spare_cores: int = 1
+    """Without `threads`, a model of the user's own takes as many of these as is worth while."""
     source: Source = Source()  # noqa: RUF009
     """Of the model, for the statements that it signs."""
     scratch: str | None = None

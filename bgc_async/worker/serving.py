@@ -1,7 +1,7 @@
 """A worker's loop: one request at a time, until the main node ends the run."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 from ..allocator import keeping_freed_memory
 from ..errors import InputError
@@ -20,8 +20,13 @@ def serve(
     patience: float,
     say: Callable[[str], None] = lambda text: None,
 ) -> None:
-    with keeping_freed_memory(), closing(Dealer(login, patience, say)) as dealer:
+    with (
+        keeping_freed_memory(),
+        closing(Dealer(login, patience, say)) as dealer,
+        ExitStack() as stack,
+    ):
         worker = Worker(options, Signer(login.secret), dealer, say)
+        stack.callback(worker.forget_model)
         for request in dealer.requests():
             if isinstance(request, Stop):
                 if request.refused:

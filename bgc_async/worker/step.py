@@ -1,6 +1,7 @@
 """A worker's answers in one step: its response, and the sums that a dispute asks of it."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,8 +12,8 @@ from ..coding.assignments import shares_of
 from ..coding.code import Batch, Code
 from ..digests import full_digest
 from ..fleet.pace import Clock
-from ..learning.model import AnyModel
-from ..learning.units import HeldUnits, StepUnits, unpack_units
+from ..learning.model import AnyInput, AnyModel
+from ..learning.units import HeldUnits, StepUnits, Units, unpack_units
 from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
@@ -57,7 +58,13 @@ class Assignment:
 
 class StepAnswers:
     def __init__(
-        self, mine: Assignment, work: Work, streamed: Array, options: WorkerOptions, dealer: Dealer
+        self,
+        mine: Assignment,
+        work: Work,
+        streamed: Array,
+        options: WorkerOptions,
+        dealer: Dealer,
+        take_cores: Callable[[AnyInput, Units, int], None],
     ) -> None:
         self._clock, self._started = options.clock, options.clock()
         self._work, self._worker = work, mine.setup.worker
@@ -70,6 +77,8 @@ class StepAnswers:
         self.whole, self._seal = Query(work.step, 0, batch.units), None
         if mine.signer:
             self._seal = mine.signer.open_step(work.id, batch, source, numbers, total, step_input)
+        if len(held):
+            take_cores(step_input, source.take(held[:1]), work.step)
         if options.all_samples:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)

@@ -14,14 +14,15 @@ from ..fleet.pace import Clock
 from ..fleet.setup import held_units, software
 from ..job.building import build_model
 from ..learning.constants import Delivery, NamedTensors
-from ..learning.model import AnyModel
+from ..learning.learner import Warnings
+from ..learning.model import AnyInput, AnyModel
 from ..learning.probing import FAILED, probe
 from ..learning.specs import Spec
-from ..learning.units import HeldUnits, unpack_units
+from ..learning.units import HeldUnits, Units, unpack_units
 from ..legacy.rules import may_be_signed
 from ..proofs.signing import StatementSigner
 from ..samples import Samples
-from ..text import describe, printable
+from ..text import counted, describe, printable
 from ..transport.dealer import Dealer
 from ..transport.messages import (
     Ask,
@@ -43,6 +44,7 @@ from ..transport.messages import (
     Work,
 )
 from ..transport.signatures import Signer
+from .cores import WORTH_A_CORE, SpareCores
 from .options import WorkerOptions
 from .step import Assignment, StepAnswers
 
@@ -65,13 +67,17 @@ class Worker:
     ) -> None:
         self._options, self._signer, self._dealer, self._say = options, signer, dealer, say
         self._constants = self._streamed = np.zeros(0, dtype=np.uint8)
-        self._last_failure = ""
+        self._last_failure, self._warnings = "", Warnings(list)
+        self._spare_cores: SpareCores | None = None
         self._tensors = NamedTensors()
         """They outlast their model, so that the next need not be sent them again."""
-        self._forget_model()
-
-    def _forget_model(self) -> None:
         self._joined: tuple[Setup, AnyModel, StatementSigner | None] | None = None
+        self.forget_model()
+
+    def forget_model(self) -> None:
+        if self._joined:
+            self._joined[1].helpers.stop()
+        self._joined = None
         self._delivery: Delivery | None = None
         self._forget_assignment()
 
@@ -117,7 +123,8 @@ class Worker:
                 self._step, mine = None, _sent(self._assignment, "an assignment")
                 if mine.setup.samples and (not mine.held or self._rows < len(mine.held.samples)):
                     raise BgcError("it has not been sent all its samples")
-                self._step = StepAnswers(mine, request, self._streamed, self._options, self._dealer)
+                facts = self._streamed, self._options, self._dealer, self._take_cores
+                self._step = StepAnswers(mine, request, *facts)
                 return self._step.response()
             case Fetch() | Ask():
                 if self._step is None or self._step.attempt != request.attempt:
@@ -125,14 +132,24 @@ class Worker:
                 return self._step.follow_up(request)
         return Done(request.id)
 
+    def _take_cores(self, step_input: AnyInput, unit: Units, step: int) -> None:
+        """Before each step. Only the first decides."""
+        _, model, _ = _sent(self._joined, "a model")
+        if spare := self._spare_cores:
+            self._spare_cores = None
+            model.use_cores(count := spare.affordable(model, step_input, unit, step))
+            self._say(f"computing on {counted(count, 'core')}. --threads sets the number.")
+        for text in self._warnings.take():
+            self._say(text)
+
     def _receive(self, constants: Constants) -> None:
         if not constants.start:
-            self._forget_model()
+            self.forget_model()
             self._constants = np.empty(constants.total, dtype=np.uint8)
         self._constants[constants.start : constants.start + len(constants.part)] = constants.part
 
     def _set_up(self, setup: Setup) -> Holdings:
-        self._forget_model()
+        self.forget_model()
         options, constants, self._constants = self._options, self._constants, np.zeros(0, np.uint8)
         spec = cast(Spec, deepcopy(setup.model))
         if setup.secret and not may_be_signed(spec):
@@ -145,12 +162,11 @@ class Worker:
         facts = self._signer, options.source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")
-        if (
-            options.threads
-            and not model.backend.use_threads(options.threads)
-            and options.threads > 1
-        ):
-            self._say("--threads has no effect: this model needs --portable at the main node.")
+        if options.threads:
+            model.use_cores(options.threads)
+        is_open = not options.threads and options.spare_cores > 1 and spec["kind"] == "user"
+        self._spare_cores = SpareCores(options.spare_cores, options.clock) if is_open else None
+        self._warnings = Warnings(model.helpers.warnings)
         self._tensors = tensors = model.backend.tensors
         self._delivery = Delivery(tensors)
         own = [name in tensors.own and not options.is_inherited for name in tensors.sizes]
@@ -163,10 +179,11 @@ class Worker:
         if signer:
             model.backend.check_state(step_input.state, 1)
         trial = partial(probe, model, step_input, unpack_units(self._streamed))
-        started, digest = self._options.clock(), trial()
-        self._trial = partial(
-            _best_time, trial, self._options.clock() - started, self._options.clock
-        )
+        clock = self._options.clock
+        started, digest = clock(), trial()
+        seconds = clock() - started
+        cores = self._options.spare_cores if self._spare_cores and seconds > WORTH_A_CORE else 1
+        self._trial = lambda: _best_time(trial, seconds, clock) / max(cores, model.helpers.cores)
         unlike = model.backend.unlike()
         origin = software() + f", a module that differs in {unlike}" * bool(unlike)
         if model.sandbox and digest.startswith(FAILED):

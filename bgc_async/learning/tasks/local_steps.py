@@ -6,11 +6,13 @@ change with Nesterov momentum, as DiLoCo does.
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
+from ...coding.code import Indices
+from ...coding.field import Integers
 from ...protocol.answers import Compute, Separate
 from ...samples import Array
 from ..backend import Backend, InnerBatch, ResultShapes, State
@@ -59,8 +61,15 @@ class LocalSteps(Task[State]):
 
     def cached(self, compute: Compute, dimension: int) -> Compute:
         """An island takes long, so each is kept."""
-        vector = cache(lambda unit: compute(np.array([unit])).sum())
-        return lambda units: Separate(dimension, units, vector)
+        kept: dict[int, Integers] = {}
+
+        def vector(units: Indices, unit: int) -> Integers:
+            if unit not in kept:
+                new = [one for one in units.tolist() if one not in kept]
+                kept.update(zip(new, compute(np.array(new)).each(len(new)), strict=True))
+            return kept[unit]
+
+        return lambda units: Separate(dimension, units, partial(vector, units))
 
     def trials(self, units: StepUnits) -> list[Units]:
         return [units.take([0]).head(TRIAL_STEPS * self._local["batch"])]

@@ -135,9 +135,8 @@ class Network(ArrayBackend):
         if not is_fit or arithmetic.magnitude(state) > math.ceil(self.weight_limit * ONE):
             raise ValueError("the step is outside the range of exact arithmetic")
 
-    def use_threads(self, count: int) -> bool:
+    def use_threads(self, count: int) -> None:
         threadpool_limits(count, user_api="blas")
-        return True
 
 
 class _NetworkCopy:

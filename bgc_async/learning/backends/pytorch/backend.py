@@ -185,12 +185,11 @@ class ModuleBackend(Backend[ModuleState]):
     def unlike(self) -> str:
         return shown(self.runner.replica.unlike)
 
-    def use_threads(self, count: int) -> bool:
+    def use_threads(self, count: int) -> None:
         if "portable" in self.spec:
             from ....portable.threads import use_threads
 
             use_threads(count)
-        return "portable" in self.spec
 
 
 def _with_noise(value: Value) -> Value:
