@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from ..errors import UnportableError
 from . import draws, losses, norms, pointwise, products, reductions, resampling, scatters
 from .arguments import ArgumentCheck
+from .halves import has_halves, in_float32
 from .handover import Watch, refusing_handovers
 from .registry import (
     ANY_DTYPE,
@@ -45,7 +46,7 @@ Handler = Callable[..., Any]
 class Portable(Watch):  # type: ignore[no-untyped-call]
     def __init__(self, is_strict: bool) -> None:
         super().__init__(strays=[])
-        self._is_strict, self._decomposing = is_strict, list[Any]()
+        self.is_strict, self._decomposing = is_strict, list[Any]()
         self._thread, self._calls = threading.get_ident(), 0
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -58,7 +59,7 @@ class Portable(Watch):  # type: ignore[no-untyped-call]
         try:
             return (_HANDLERS.get(op) or _resolve(op))(self, *args, **kwargs or {})
         except UnportableError:
-            if self._is_strict:
+            if self.is_strict:
                 raise
             return op(*args, **kwargs or {})
 
@@ -71,7 +72,7 @@ class Portable(Watch):  # type: ignore[no-untyped-call]
             if result is NotImplemented:
                 continue
             is_unseen = self._calls == calls and not is_exact(op) and has_fractions(result)
-            if is_unseen and self._is_strict:
+            if is_unseen and self.is_strict:
                 raise UnportableError(
                     f"{op} on a {kind.__name__}, which calls PyTorch's kernel directly",
                     "Use a plain tensor",
@@ -165,8 +166,18 @@ def _unless_whole(op: Any, handler: Handler, mode: Portable, /, *args: Any, **kw
 
 
 def _replaced(
-    op: Any, function: Handler, any_dtype: bool, _: Portable, /, *args: Any, **kwargs: Any
+    op: Any, function: Handler, any_dtype: bool, mode: Portable, /, *args: Any, **kwargs: Any
 ) -> Any:
+    if mode.is_strict and has_halves(args, kwargs):
+        # Those that take any dtype round at each exact step, if they can do without a kernel.
+        with suppress(UnportableError):
+            if any_dtype:
+                return _computed(op, function, any_dtype, *args, **kwargs)
+        return in_float32(op, partial(_computed, op, function, any_dtype), args, kwargs)
+    return _computed(op, function, any_dtype, *args, **kwargs)
+
+
+def _computed(op: Any, function: Handler, any_dtype: bool, /, *args: Any, **kwargs: Any) -> Any:
     for value in args:
         if isinstance(value, Tensor) and not (value.is_cpu and value.layout is torch.strided):
             if value.is_meta or (any_dtype and value.is_cpu and not kwargs):

@@ -14,7 +14,7 @@ import numpy as np
 import bgc_async
 from bgc_async.learning.backends.pytorch.determinism import deterministic
 from bgc_async.portable.threads import use_threads
-from tests.portable.models import MODELS, OPTIMIZERS
+from tests.portable.models import HALF_MODELS, MODELS, OPTIMIZERS
 from tests.portable.operators import CASES, DRAWS, outcome, tensors_in, values
 
 PINNED = json.loads(Path(__file__).with_suffix(".json").read_text())
@@ -44,6 +44,7 @@ def training(model, steps):
 GROUPS = {
     "operators": ([*CASES, *DRAWS], operator),
     "models": (MODELS, lambda name: training(MODELS[name], 3)),
+    "halves": (HALF_MODELS, lambda name: training(HALF_MODELS[name], 3)),
     # A power that the C library rounds another way shows only after some steps.
     "optimizers": (
         OPTIMIZERS,

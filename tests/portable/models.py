@@ -40,6 +40,42 @@ def lstm():
     return nn.Sequential(nn.Unflatten(1, (8, 8)), Recurrent(8, 10, batch_first=True))
 
 
+class Adapted(nn.Module):
+    """LoRA in float32 on a frozen layer."""
+
+    def __init__(self, base):
+        super().__init__()
+        self.base, self.dropout = base, nn.Dropout(0.1)
+        self.down = nn.Linear(base.in_features, 2, bias=False)
+        self.up = nn.Linear(2, base.out_features, bias=False)
+        nn.init.zeros_(self.up.weight)
+
+    def forward(self, x):
+        return (self.base(x) + self.up(self.down(self.dropout(x.float())))).to(x.dtype)
+
+
+class Halved(nn.Sequential):
+    def forward(self, x):
+        return super().forward(x.bfloat16()).float()
+
+
+class Autocast(nn.Sequential):
+    def forward(self, x):
+        with torch.autocast("cpu", torch.bfloat16):
+            return super().forward(x).float()
+
+
+def lora_on_bfloat16():
+    module = Halved(*transformer()).bfloat16().requires_grad_(False)
+    module[1].linear1, module[3] = Adapted(module[1].linear1), Adapted(module[3])
+    return module
+
+
+def autocast():
+    return Autocast(resnet(), nn.Linear(10, 64), transformer())
+
+
+HALF_MODELS = {build.__name__: build for build in (lora_on_bfloat16, autocast)}
 MODELS = {build.__name__: build for build in (mlp, cnn, resnet, transformer, lstm)}
 OPTIMIZERS = {
     "sgd": partial(torch.optim.SGD, lr=0.1, momentum=0.9, nesterov=True, weight_decay=0.01),

@@ -61,7 +61,18 @@ def outcome(op, sample, mode):
     return found
 
 
-def compare(op, sample):
+def assert_close(found, expected, rtol=1e-3, atol=3e-4):
+    torch.testing.assert_close(found, expected, rtol=rtol, atol=atol, equal_nan=True)
+
+
+def assert_near(found, expected):
+    """PyTorch's own kernels may round to 8 bits at every step."""
+    dense = (x for x in tree_leaves(expected) if torch.is_tensor(x) and not x.is_sparse)
+    sizes = [float(x.double().nan_to_num(0, 0, 0).abs().max()) for x in dense if x.numel()]
+    assert_close(found, expected, 0.05, 0.05 * max([1, *sizes]))
+
+
+def compare(op, sample, check=assert_close):
     try:
         expected = outcome(op, sample, nullcontext())
     except Exception:
@@ -72,7 +83,7 @@ def compare(op, sample):
         return "refused"
     expected = expected[: len(found)]
     try:
-        torch.testing.assert_close(found, expected, rtol=1e-3, atol=3e-4, equal_nan=True)
+        check(found, expected)
     except AssertionError:
         outcome(op, sample, draws := NoticingDraws())
         if not (draws.has_drawn or "empty" in op.name):
@@ -95,7 +106,7 @@ def test_each_sample_is_close_to_pytorchs_or_refused_by_name(op_db):
             except Exception as error:
                 wrong.append(f"{op.full_name} on {sample.summary()}: {error}")
     print(dict(counts))
-    assert not wrong
+    assert not wrong, "\n".join(wrong)
     assert counts["close"] > counts.total() / 2
 
 
@@ -118,3 +129,20 @@ def test_each_error_input_is_refused(op_db):
     ]
     assert mistakes
     assert [op.full_name for op, sample in mistakes if not is_refused(op, sample, portable())] == []
+
+
+def test_bfloat16_has_pytorchs_dtypes_and_nearly_its_values(op_db):
+    counts, wrong = Counter(), []
+    for op in (op for op in op_db if torch.bfloat16 in op.supported_dtypes("cpu")):
+        if "native_" in op.name or op.name.startswith("_batch_norm"):
+            continue  # Their statistics stay in float32.
+        is_tracked = op.supports_autograd and torch.bfloat16 in op.supported_backward_dtypes("cpu")
+        samples = list(op.sample_inputs("cpu", torch.bfloat16, requires_grad=is_tracked))
+        for sample in samples[:: len(samples) // 4 + 1]:
+            try:
+                counts[compare(op, sample, assert_near)] += 1
+            except Exception as error:
+                wrong.append(f"{op.full_name} on {sample.summary()}: {error}")
+    print(dict(counts))
+    assert not wrong, "\n".join(wrong)
+    assert counts["close"] > counts.total() / 2

@@ -95,7 +95,6 @@ def test_draws_follow_the_seed_and_pytorchs_distribution(name):
         (torch.fft.rfft, "aten._fft_r2c"),
         (torch.lgamma, "aten.lgamma"),
         (lambda x: x.double().exp(), "torch.float64"),
-        (lambda x: x.bfloat16() @ x.bfloat16(), "torch.bfloat16"),
         (lambda x: x.to_sparse() @ x, "sparse"),
     ],
 )

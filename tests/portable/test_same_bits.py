@@ -9,7 +9,7 @@ from tests.portable.digests import expected, operator
 from tests.portable.machines import IMITATED
 from tests.support import environment, python
 
-EVERYTHING = ("operators", "models", "optimizers")
+EVERYTHING = ("operators", "models", "optimizers", "halves")
 OTHER_FORMULAS = ("scans", "kl", "truncated")
 """The PyTorch release on ARM calls other operators for these, whatever the CPU."""
 
