@@ -36,8 +36,7 @@ class _Helper:
 
         def fork_it() -> int:
             with LOCK:
-                pid = fork()
-            return pid or _serve(serve, theirs, parent)
+                return fork() or _serve(serve, theirs, parent)
 
         with theirs:
             self._socket.setblocking(True)

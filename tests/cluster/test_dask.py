@@ -164,3 +164,35 @@ if __name__ == "__main__":
     result = stage.start(*network.on(0), sys.executable, stage.folder / "script.py").result()
     assert result["left"] == []
     assert any("has no workers" in text for text in result["told"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("closes", [True, False])
+def test_a_retired_dask_worker_takes_its_process_along(stage, closes):
+    script = f"""
+import bgc_async, distributed, json, psutil, time
+
+def ours():
+    living = [p for p in psutil.Process().children() if p.status() != "zombie"]
+    return {{p.pid for p in living if "child import main" in p.cmdline()[-1]}}
+
+class Enough(Exception): ...
+
+def on_event(event):
+    if event["event"] == "step" and not first:
+        first.update(ours())
+        client.retire_workers([min(client.nthreads())], close_workers={closes})
+    elif event["event"] == "step":
+        time.sleep(0.05)
+        if len(ours()) == 2 and len(ours() & first) == 1 and len(event["responses"]) == 2:
+            raise Enough
+
+first, local = set(), dict(host="127.0.0.1", protocol="tcp://", dashboard_address=None)
+with distributed.LocalCluster(n_workers=2, processes=False, **local) as cluster:
+    with distributed.Client(cluster) as client:
+        try:
+            bgc_async.train(dask=client, workers=2, tolerate=1, steps=900, on_event=on_event)
+        except Enough:
+            print(json.dumps(len(first)))
+"""
+    assert stage.start(sys.executable, "-c", script).result() == 2
