@@ -3,6 +3,7 @@ import collections
 import copy
 import signal
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -348,3 +349,15 @@ def test_dask_workers_do_too():
         module, cluster = protected_run(from_factory, classify, BATCHES, **options)
     assert_same_bits(module, protected_run(from_factory, classify, BATCHES, single=True)[0])
     assert cluster.convicted == [2]
+
+
+def test_a_long_start_says_what_it_is_doing(monkeypatch):
+    def slow(module, batch):
+        time.sleep(0.05)
+        return classify(module, batch)
+
+    monkeypatch.setattr("bgc_async.run.reminders._FIRST_SECONDS", 0.01)
+    protected_run(
+        lambda: nn.Linear(8, 2), slow, [rows(4)], single=True, on_event=(shown := []).append
+    )
+    assert any("still trying the model" in event.get("text", "") for event in shown)

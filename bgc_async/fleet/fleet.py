@@ -43,6 +43,11 @@ class Fleet:
     def code(self) -> Code:
         return self.members.code
 
+    def allow_for(self, seconds: float) -> None:
+        """Workers that join must repeat what took the main node so long."""
+        if math.isinf(self.deadlines.ceiling):
+            self.patience = max(self.patience, SURGE * self.deadlines.crowding * seconds)
+
     async def time(self, worker: int) -> float | None:
         """The seconds that a worker says its probe takes. Only while no step is under way."""
         if not self.members.is_ready(worker):

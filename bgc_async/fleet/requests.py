@@ -16,7 +16,7 @@ from ..protocol.witnesses import Sent
 from ..protocol.workers import Malformed, Query, Reply
 from ..text import printable
 from ..transport import messages
-from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Message, Work
+from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Frame, Message, Work
 from .attendance import Attendance
 from .deadlines import SURGE, Deadlines, Wait
 from .membership import Membership, WorkerConnection
@@ -33,7 +33,7 @@ class Question:
     kind: type[Message]
     query: Query
     id: int
-    frame: bytes
+    frame: Frame
     reply_size: int
     asked: Collection[int]
     started: float
@@ -156,7 +156,7 @@ class Requests:
     def _question(
         self, message: Message, query: Query, workers: Collection[int], length: int
     ) -> Question:
-        frame = messages.encode(message)
+        frame = messages.frame_of(message)
         return Question(type(message), query, message.id, frame, 8 * length, workers, self._clock())
 
     def pose(self, questions: list[Question]) -> None:

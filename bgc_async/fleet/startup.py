@@ -9,7 +9,8 @@ from .deadlines import Wait
 from .fleet import Fleet
 
 _GRACE_SECONDS = 5.0
-_FIRST_REMOTE_SECONDS = 600.0
+_LOADING_SECONDS = 600.0
+"""For the first worker, and while an honest one is known to be loading the model."""
 _REMINDER_SECONDS = 15.0
 
 
@@ -43,6 +44,7 @@ async def wait_for_workers(
     """
     started, progress = fleet.clock(), _Progress(fleet, tolerate)
     reminder, shown = started + (0 if names else _GRACE_SECONDS), 0
+    is_open_ended = math.isinf(fleet.deadlines.ceiling)
     while True:
         missing = [worker for worker in workers if not fleet.members.is_ready(worker)]
         awaited = [w for w in missing if may_come(w) and w not in fleet.members.turned_away]
@@ -51,10 +53,14 @@ async def wait_for_workers(
         now, ready = fleet.clock(), len(workers) - len(missing)
         progressed = progress.latest(ready, awaited)
         patience = max(fleet.patience, _GRACE_SECONDS)
-        if not ready:
-            patience = max(patience, _FIRST_REMOTE_SECONDS if names else 12 * _GRACE_SECONDS)
-        elif not names and ready >= len(awaited):
+        # A process that we started is loading from its first moment.
+        loading = [w for w in awaited if not names or fleet.members.is_loading(w)]
+        if not names and ready >= len(awaited):
             patience = min(patience, _GRACE_SECONDS + progressed - started)
+        elif (names and not ready) or (is_open_ended and (not ready or len(loading) > tolerate)):
+            patience = max(patience, _LOADING_SECONDS)
+        elif not ready:
+            patience = max(patience, 12 * _GRACE_SECONDS)
         if now >= progressed + patience:
             break
         if now >= reminder or (names and len(awaited) != shown):

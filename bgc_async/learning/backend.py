@@ -120,6 +120,9 @@ class Backend(ABC, Generic[State]):
         """The parts in which its code differs from what the latest state names, for a message."""
         return ""
 
+    def rest(self) -> None:
+        """Let go of the latest state, which is of no use if workers do the computing."""
+
     def use_threads(self, count: int) -> None:
         """Within one unit, if that gives the same bits."""
 

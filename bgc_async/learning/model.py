@@ -16,6 +16,7 @@ from ..coding.field import MODULUS, Integers
 from ..protocol.answers import Compute, Partials
 from ..samples import Array
 from ..sandbox import Sandbox
+from ..transport.messages import sendable
 from .backend import Backend, State
 from .encoding import Encoding, Layout
 from .helpers import Helpers
@@ -115,7 +116,7 @@ class Model(Generic[State]):
         self, step_input: StepInput[State], step: int, tick: Tick | None, share: Share
     ) -> list[Array]:
         layout, bound = step_input.layout, 0
-        total = np.zeros(layout.dimension, dtype=np.int64)
+        total = sendable(8 * layout.dimension).view(np.int64)
         for unit, times in zip(share.units.each(), share.times.tolist(), strict=True):
             result = self.run(step_input.state, unit, step, tick=tick)
             bound += abs(times) * layout.add(total, result, times)

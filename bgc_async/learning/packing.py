@@ -13,6 +13,7 @@ import numpy as np
 
 from ..digests import raw_bytes
 from ..samples import Array
+from ..transport.messages import sendable
 
 Header = dict[str, Any]
 
@@ -23,10 +24,10 @@ def pack(values: Header, arrays: Sequence[Array]) -> Array:
     shapes = [(array.dtype.newbyteorder("<").str, array.shape) for array in arrays]
     header = json.dumps([values, shapes], separators=(",", ":")).encode()
     parts = [memoryview(len(header).to_bytes(_LENGTH, "little") + header), *map(raw_bytes, arrays)]
-    packed, start = np.empty(sum(_aligned(len(part)) for part in parts), dtype=np.uint8), 0
+    packed, start = sendable(sum(_aligned(len(part)) for part in parts)), 0
     for part in parts:
-        end, stop = start + len(part), start + _aligned(len(part))
-        packed[start:end], packed[end:stop], start = np.frombuffer(part, np.uint8), 0, stop
+        packed[start : start + len(part)] = np.frombuffer(part, np.uint8)
+        start += _aligned(len(part))
     return packed
 
 

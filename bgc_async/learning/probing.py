@@ -51,7 +51,8 @@ def _canonical(result: UnitResult) -> Iterator[Array]:
     """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
     for piece in (piece for part in result.segments() for piece in part):
         for run in runs(len(piece)):
-            yield np.where(np.isnan(piece[run]), np.nan, piece[run] + 0)
+            is_nan = np.isnan(floats := piece[run] + 0)
+            yield np.where(is_nan, np.nan, floats) if is_nan.any() else floats
 
 
 @dataclass(frozen=True, eq=False)

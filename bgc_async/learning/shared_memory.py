@@ -25,6 +25,7 @@ Places = list[tuple[str, int, int, int]]
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_ssize_t
 _libc.mmap.argtypes = ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64
+_libc.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
 _libc.munmap.argtypes = ctypes.c_void_p, ctypes.c_size_t
 
 
@@ -50,6 +51,11 @@ class SharedBytes:
         memory = (ctypes.c_uint8 * self.size).from_address(address)
         weakref.finalize(memory, _libc.munmap, address, self.size).atexit = False
         return np.ctypeslib.as_array(memory)
+
+
+def give_back(copy: Array) -> None:
+    """Free the pages of a copy that were written. What it holds is then undefined."""
+    _libc.madvise(copy.ctypes.data, len(copy), mmap.MADV_DONTNEED)
 
 
 KNOWN = weakref.WeakValueDictionary[str, SharedBytes]()

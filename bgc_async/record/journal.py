@@ -24,7 +24,7 @@ def _as_text(value: object) -> str | list[str] | dict[int, str]:
     return [str(symbol) for symbol in value] if isinstance(value, tuple) else str(value)
 
 
-def _log_warnings(record: Record) -> None:
+def log_warnings(record: Record) -> None:
     if record["event"] == "conviction":
         logger.warning("worker %d is convicted in step %d.", record["worker"], record["step"])
     elif record["event"] == "waiting" or record.get("is_warning") or record.get("kind") == "advice":
@@ -35,7 +35,7 @@ class Journal:
     def __init__(
         self, log: LogWriter, history: History, watcher: Callable[[Record], None] | None
     ) -> None:
-        self.log, self.history, self.show = log, history, watcher or _log_warnings
+        self.log, self.history, self.show = log, history, watcher or log_warnings
         self.step = 0
         self.warnings: list[str] = []
         self._incidents: Counter[tuple[str, int | None]] = Counter()

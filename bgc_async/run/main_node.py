@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from ..cluster.placement import Placement
 from ..digests import vector_digest
@@ -47,8 +48,8 @@ class MainNode:
             self.job, self.journal, self.background, self.fleet, self.placement
         )
         self._blocks: object = None
-        self._unchecked: Attempt | None = None
-        """The latest attempt, while its sum rests on the workers' word."""
+        self._unchecked = WeakKeyDictionary[AnySum, Attempt]()
+        """The attempt behind each sum that rests on the workers' word, while that is in use."""
 
     async def total(self, step_units: StepUnits, step_input: AnyInput) -> AnySum:
         refuse_if_in_doubt(self.journal.history)
@@ -60,7 +61,7 @@ class MainNode:
                 if self.spot_checks.is_due() or not left:
                     await self.spot_check(total)
                 revision = await self.background(partial(self.job.learner.revise, total))
-                if self._unchecked and not revision and looks_diverged(total):
+                if total in self._unchecked and not revision and looks_diverged(total):
                     await self.spot_check(total)
             except BaseException:
                 with suppress(OSError):
@@ -77,25 +78,24 @@ class MainNode:
         raise diverged("no scale fits the gradient")
 
     async def spot_check(self, total: AnySum) -> None:
-        """Of the latest attempt's sum."""
-        attempt, self._unchecked = self._unchecked, None
-        if attempt:
+        if attempt := self._unchecked.pop(total, None):
             await spot_check(attempt, total)
 
     async def _attempt(self, step_units: StepUnits, step_input: AnyInput) -> tuple[AnySum, Record]:
         model, fleet, started = self.job.model, self.fleet, self.background.clock()
         self._log_layout(step_units.step, step_input.layout)
-        self._unchecked = None
+        attempt = None
         with following(self.job.settings, fleet, self.journal) as tick:
             if fleet:
                 attempt = Attempt(self.workers, fleet, self.folder, step_units, step_input)
                 values, facts = await attempt.run(tick)
-                self._unchecked = None if facts["decoded"] == "alone" else attempt
             else:
                 values = await self.background(lambda: model.total(step_input, step_units, tick))
                 facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
         is_checked = not fleet or fleet.code.replication > 1
         total = VerifiedSum(values, step_units, step_input, is_checked)
+        if attempt and facts["decoded"] != "alone":
+            self._unchecked[total] = attempt
         return total, {
             "step": step_units.step,
             "units": len(step_units.numbers),

@@ -30,7 +30,7 @@ from ..job.request import Request, make_request
 from ..job.settings import Operation
 from ..record.folder import RunFolder
 from ..record.history import History, describe_code, read_history, recorded_code
-from ..record.journal import Journal
+from ..record.journal import Journal, log_warnings
 from ..record.log import LOG_FORMAT, LogWriter
 from ..text import printable
 from ..transport.identity import Listener
@@ -40,6 +40,7 @@ from ..version import __version__
 from .attempt import conviction_notice
 from .background import Background
 from .main_node import MainNode
+from .reminders import reminding
 from .spot_checks import DEFAULT_CHANCE, SpotChecks, refuse_if_in_doubt
 
 _UNLIKE_CPUS = (
@@ -129,7 +130,8 @@ async def _open(
 
     last = stack.enter_context(ExitStack())
     background = stack.enter_context(closing(host.background()))
-    job = await background(lambda: prepare(request))
+    with reminding(operation.on_event or log_warnings, "loading the data and the model"):
+        job = await background(lambda: prepare(request))
     # Workers build the same model before they can answer anything.
     patience = operation.timeout or max(_LEAST_PATIENCE, SURGE * background.busy)
     if not own_loop:
@@ -159,14 +161,15 @@ async def _open(
             last.callback(job.model.use_cores, 1)
     if job.model.backend.largest_dimension >= _LARGE_FROM and not own_loop:
         stack.enter_context(keeping_freed_memory())
+    # Before any worker is forked, since it loads the kernels that they will need too.
+    facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
+    facts |= request.describe() | job.describe()
     fleet = None
     if placement and code:
         fleet = _start_workers(
             stack, host, placement, job, code, history, operation.timeout, patience
         )
 
-    facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
-    facts |= request.describe() | job.describe()
     if folder is None or log is None:
         folder = RunFolder.create(operation.out)
         log = LogWriter(stack.enter_context(folder.open_log()))

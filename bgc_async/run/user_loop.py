@@ -12,6 +12,7 @@ from ..record.history import COSTS
 from ..text import listed
 from .main_node import MainNode
 from .opening import open_run
+from .reminders import reminding
 
 LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
 LOOP_OPTIONS |= {"local_steps", *LOCAL_OPTIONS}
@@ -53,7 +54,8 @@ class UserLoop:
             )
 
     async def total(self, parameters: object, step_units: StepUnits) -> AnySum:
-        step_input = await self.node.background(lambda: self._follow(parameters, step_units))
+        with reminding(self.node.journal.show, "trying the model"):
+            step_input = await self.node.background(lambda: self._follow(parameters, step_units))
         return await self.node.total(step_units, step_input)
 
     def _follow(self, parameters: object, step_units: StepUnits) -> AnyInput:
@@ -69,6 +71,8 @@ class UserLoop:
                 if not changed and not learner.model.helpers_agree(step_input, step_units):
                     learner.warnings.add(_STALE_HELPERS)
                 learner.model.helpers.stop()
+                if self.node.fleet:
+                    learner.model.backend.rest()
             self._external_state = now
         return step_input
 

@@ -21,6 +21,7 @@ from ..record.journal import Journal
 from ..text import listed, some_workers
 from .background import Background
 from .proving import open_proof_writer
+from .reminders import reminding
 from .self_check import SelfCheck
 
 
@@ -78,9 +79,12 @@ class WorkerManager:
         self, fleet: Fleet, placement: Placement, step_units: StepUnits, step_input: AnyInput
     ) -> None:
         job = self.job
-        own = await self.background(
-            lambda: OwnProbe.take(job.model, step_input, step_units, fleet.clock)
-        )
+        with reminding(self.journal.show, "computing the probe for the workers"):
+            own = await self.background(
+                lambda: OwnProbe.take(job.model, step_input, step_units, fleet.clock)
+            )
+        fleet.allow_for(own.seconds)
+        await self.background(job.model.backend.rest)
         if not job.settings.is_built_in:
             self.self_check = SelfCheck(job, own, fleet.clock)
         is_first = not fleet.members.setup

@@ -16,7 +16,7 @@ from ..text import printable
 from . import messages
 from .addresses import is_served, resolved
 from .identity import Login, Socket, user_name
-from .messages import Answer, Hello, Message, VersionError, WireError
+from .messages import Answer, Frame, Hello, Message, VersionError, WireError
 
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _EVENTS = (
@@ -62,7 +62,7 @@ class Dealer:
             time.sleep(_RETRY_SECONDS if self._login.main_key else _RETRY_LOCAL_SECONDS)
 
     def answer(self, message: Message) -> None:
-        self.send(messages.encode(message))
+        self.send(messages.frame_of(message))
 
     def _connect(self, login: Login, routing_id: bytes, watched: bool = False) -> Socket:
         socket = self._context.socket(zmq.DEALER)
@@ -159,7 +159,7 @@ class Dealer:
         fields: dict[str, Any] = {"id": self._request, "values": values, "seal": self.seal(values)}
         return messages.encode(Answer(**fields | overrides))
 
-    def send(self, frame: bytes, more: bool = False) -> bool:
+    def send(self, frame: Frame, more: bool = False) -> bool:
         try:
             self._socket.send(frame, zmq.SNDMORE if more else 0, copy=False)
         except zmq.Again:

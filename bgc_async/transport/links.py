@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Protocol
 
 from . import messages
-from .messages import MOST_REPORTS, Message, Ping, Stop, WireError, WorkProgress
+from .messages import MOST_REPORTS, Frame, Message, Ping, Stop, WireError, WorkProgress
 
 UNASKED_LIMIT = 16
 """Messages that a worker may send between two answers before it is cut off."""
@@ -28,7 +28,7 @@ class Link(ABC):
         self._unasked = self._reports = 0
 
     @abstractmethod
-    def send(self, frame: bytes) -> None: ...
+    def send(self, frame: Frame) -> None: ...
 
     @abstractmethod
     def allow(self, reply_size: int) -> None:
@@ -37,7 +37,7 @@ class Link(ABC):
     @abstractmethod
     def cut(self, reason: str) -> None: ...
 
-    async def request(self, id: int, *frames: bytes, reply_size: int = 0) -> Message:
+    async def request(self, id: int, *frames: Frame, reply_size: int = 0) -> Message:
         """Nothing more is sent until the reply, so a peer that never reads costs one request."""
         self._awaited, self._pinged = (id, asyncio.get_running_loop().create_future()), False
         self._reports = 0
@@ -58,7 +58,7 @@ class Link(ABC):
     def stop(self, text: str, refused: bool = False) -> None:
         self.send(messages.encode(Stop(0, text, refused)))
 
-    def receive(self, frame: bytes | memoryview, events: LinkEvents, more: bool = False) -> None:
+    def receive(self, frame: Frame, events: LinkEvents, more: bool = False) -> None:
         """Any bytes at all. `more` says that other frames of the same message followed."""
         message = None
         try:

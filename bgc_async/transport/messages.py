@@ -10,6 +10,7 @@ The main node sends one request at a time, and the worker answers with the same 
 
 import math
 import struct
+import weakref
 from dataclasses import dataclass, fields
 from typing import Any, get_origin
 
@@ -218,7 +219,42 @@ _TYPES: dict[str, dict[str, Any]] = {
 FROM_WORKERS = (Hello, Holdings, Probed, Timed, Answer, Digest, WorkProgress, Done, Failure)
 
 
+Frame = bytes | memoryview
+
+_FRAMED_FROM, _HEAD_ROOM = 1 << 20, 1 << 16
+_unframed = weakref.WeakValueDictionary[int, Array]()
+
+
+def sendable(size: int) -> Array:
+    """Zero bytes with room for a header before them, so that `frame_of` need not copy them."""
+    if size < _FRAMED_FROM:
+        return np.zeros(size, np.uint8)
+    room = np.zeros(_HEAD_ROOM + size, np.uint8)
+    _unframed[id(room)] = room
+    return room[_HEAD_ROOM:]
+
+
+def frame_of(message: Message) -> Frame:
+    """As `encode`. If its last array is `sendable`, the first such frame shares its memory."""
+    *head, last = _parts(message, WIRE_VERSION)
+    owner = getattr(getattr(last, "obj", None), "base", None)
+    room, start = _unframed.pop(id(owner), None), _HEAD_ROOM - sum(map(len, head))
+    if room is None or start < 0 or not _is_end_of(room, last):
+        return b"".join([*head, last])
+    room[start:_HEAD_ROOM] = np.frombuffer(b"".join(head), np.uint8)
+    return room[start:].data
+
+
+def _is_end_of(room: Array, data: Frame) -> bool:
+    ours, theirs = room[_HEAD_ROOM:], np.frombuffer(data, np.uint8)
+    return (ours.ctypes.data, len(ours)) == (theirs.ctypes.data, len(theirs))
+
+
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:
+    return b"".join(_parts(message, version))
+
+
+def _parts(message: Message, version: int) -> list[Frame]:
     values = vars(message)
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     header = msgpack.packb(
@@ -235,7 +271,7 @@ def encode(message: Message, version: int = WIRE_VERSION) -> bytes:
         parts += [bytes([_NIL]) * padding, _BIN_HEAD.pack(_BIN32, array.nbytes), raw_bytes(array)]
         size += padding + _BIN_HEAD.size + array.nbytes
         count += padding + 1
-    return b"".join([struct.pack(">BH", _ARRAY16, count), *parts])
+    return [struct.pack(">BH", _ARRAY16, count), *parts]
 
 
 def decode(frame: bytes | memoryview) -> Message:

@@ -19,6 +19,7 @@ from .identity import Listener
 from .links import Link, LinkEvents
 from .messages import (
     HEADER_LIMIT,
+    Frame,
     Hello,
     Stop,
     VersionError,
@@ -36,7 +37,7 @@ class SocketLink(Link):
         super().__init__(worker)
         self._router, self.route, self.peer = router, route, peer
 
-    def send(self, frame: bytes) -> None:
+    def send(self, frame: Frame) -> None:
         self._router.send(self.route, frame)
 
     def allow(self, reply_size: int) -> None:
@@ -111,7 +112,7 @@ class Router:
         self.gate.join()
         self._is_shut = True
 
-    def send(self, route: bytes, frame: bytes) -> None:
+    def send(self, route: bytes, frame: Frame) -> None:
         self._socket.send(route, zmq.SNDMORE)
         self._socket.send(frame, copy=False)
         self.bytes_out += len(frame)

@@ -35,3 +35,5 @@ def serve(
                 return
             if reply := worker.reply_to(request):
                 dealer.answer(reply)
+            # A response is as large as the model, and must not outlast its step.
+            del reply

@@ -1,10 +1,11 @@
 """What faulty workers can cost in time, in whole runs on the simulator's virtual clock."""
 
+import asyncio
 from dataclasses import replace
 
 import pytest
 
-from bgc_async.transport.messages import Fetch, Work
+from bgc_async.transport.messages import Fetch, Setup, Work
 from tests.simulator.checks import check_run
 from tests.simulator.faulty import EVASIONS, SETUP, Habit
 from tests.simulator.network import Machine
@@ -49,6 +50,19 @@ def test_a_hiccup_is_waited_out():
 
 def test_a_step_of_ten_minutes_needs_no_timeout():
     long_run({}, 3, 1, 3, unit_seconds=300).play("run")
+    assert stood_in_for() == [[]] * 3
+
+
+@pytest.mark.parametrize("is_keyed", [False, True])
+def test_workers_that_load_for_minutes_are_waited_for(monkeypatch, is_keyed):
+    compute = Machine.compute
+
+    async def slowly(machine, request, unit_seconds):
+        await asyncio.sleep(isinstance(request, Setup) * (400 if machine.number else 0))
+        return await compute(machine, request, unit_seconds)
+
+    monkeypatch.setattr(Machine, "compute", slowly)
+    long_run({}, 3, 1, 3, is_keyed=is_keyed).play("run")
     assert stood_in_for() == [[]] * 3
 
 

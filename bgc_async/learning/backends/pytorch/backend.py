@@ -9,7 +9,6 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from torch import nn
@@ -23,7 +22,7 @@ from ...encoding import MAX_DIMENSION
 from ...packing import Header, unpack
 from ...results import METRIC_TERMS, UnitResult, blaming_the_model
 from ...seeding import LOCK, seeded, with_noise
-from ...shared_memory import SharedBytes, share
+from ...shared_memory import SharedBytes, give_back, share
 from ...specs import UserSpec
 from ...units import Units
 from .batches import first_row
@@ -78,8 +77,12 @@ class ModuleBackend(Backend[ModuleState]):
         """Make the private copy. Workers learn from the constants whether it `rebinds` closures."""
         rebinds = rebinds if constants is None else _SHARES_CLOSURES not in unpack(constants)[0]
         self._own = _large_tensors(definition.module)
-        memory = {name: found[0] for name, found in self._own.items()}
-        clone = partial(cloned, definition.module, rebinds, memory)
+
+        def clone() -> nn.Module:
+            names = dict(definition.module.named_parameters()).keys() & self._own.keys()
+            self._mapped = {name: self._own[name][0].copy() for name in names}
+            return cloned(definition.module, rebinds, self._mapped)
+
         module = prepared(self.spec, definition, example, clone)
         self.runner = Runner(
             self.spec, definition, Replica(module, _shared(module, definition.module))
@@ -184,6 +187,11 @@ class ModuleBackend(Backend[ModuleState]):
 
     def unlike(self) -> str:
         return shown(self.runner.replica.unlike)
+
+    def rest(self) -> None:
+        self.runner.unload()
+        for memory in self._mapped.values():
+            give_back(memory)
 
     def use_threads(self, count: int) -> None:
         if "portable" in self.spec:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...shared_memory import SharedBytes
+from ....samples import Array
 from .replica import hooks_of
 from .undo import reachable
 from .values import is_dense
@@ -109,19 +109,19 @@ def _is_code_or_tuple(value: object) -> bool:
 
 
 def cloned(
-    module: nn.Module, rebinds: bool = True, memory: Mapping[str, SharedBytes] | None = None
+    module: nn.Module, rebinds: bool = True, memory: Mapping[str, Array] | None = None
 ) -> nn.Module:
     """A contiguous copy on the CPU, with no gradients.
 
     Unless it `rebinds`, it shares the original's functions and hooks, and so whatever they store.
-    Parameters whose bytes are in `memory`, by their names, take no room until they are written.
+    A parameter whose name is in `memory` takes those bytes as its own.
     """
     # A tensor with a history cannot be deep-copied.
     computed = (one for one in reachable(module) if isinstance(one, Tensor) and not one.is_leaf)
     memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in computed}
     for name, parameter in module.named_parameters():
         if memory and name in memory and type(parameter) is nn.Parameter:
-            numbers = torch.from_numpy(memory[name].copy()).view(parameter.dtype)
+            numbers = torch.from_numpy(memory[name]).view(parameter.dtype)
             memo[id(parameter)] = nn.Parameter(numbers.view(parameter.shape), requires_grad=False)
     rebinder = _Rebinder(module, memo) if rebinds else None
     for hook in () if rebinds else chain.from_iterable(map(hooks_of, module.modules())):

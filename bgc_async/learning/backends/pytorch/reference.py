@@ -9,7 +9,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, starmap
 from time import monotonic
 from typing import cast
 
@@ -29,7 +29,7 @@ from .backend import ModuleBackend
 from .cloning import make_contiguous
 from .replica import Replica, differences, inventory, merged, shown
 from .runner import ModuleState, Runner, backward
-from .values import is_dense
+from .values import is_dense, same_bytes
 
 _SHARE_OF_THE_TIME = 0.005
 """Workers' copies are checked as often, and a fork slows the writes that follow it."""
@@ -63,6 +63,11 @@ def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
         return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
 
 
+def _are_equal(ours: Arrays, theirs: Arrays) -> bool:
+    pairs = ((piece.view(np.uint8), theirs[name].view(np.uint8)) for name, piece in ours.items())
+    return ours.keys() == theirs.keys() and all(starmap(same_bytes, pairs))
+
+
 def _finite(gradient: Array | None, run: slice) -> Array:
     values = np.zeros(1) if gradient is None else gradient[run].astype(np.float64)
     return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
@@ -77,7 +82,11 @@ def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
             if ours.error and theirs.error
             else f"only {culprit} raises {ours.error}{theirs.error}"
         )
-    if ours.gradients is not None and theirs.gradients is not None:
+    if (
+        ours.gradients is not None
+        and theirs.gradients is not None
+        and not _are_equal(ours.gradients, theirs.gradients)
+    ):
         gaps, size = defaultdict[str, float](float), 0.0
         for name in ours.gradients.keys() | theirs.gradients.keys():
             left, right = (one.get(name) for one in (ours.gradients, theirs.gradients))
@@ -171,10 +180,12 @@ class Reference:
         positions = np.roll(np.arange(len(batches.numbers)), -units.step).tolist()
         whole = [batches.take([position]) for position in positions]
         for unit in [*filter(None, [backend.shortened(whole[0])]), *whole]:
-            if abs(on_the_copy(unit).loss) > 0:
+            if abs((ours := on_the_copy(unit)).loss) > 0:
                 break
-        # A second pass shows whatever the first has left behind.
-        ours, theirs = on_the_copy(unit), _plain_pass(own, unit, task.seed_of(unit, units.step))
+        if not backend.is_large:
+            # A second pass shows whatever the first has left behind.
+            ours = on_the_copy(unit)
+        theirs = _plain_pass(own, unit, task.seed_of(unit, units.step))
         is_coarse = state.rules.autocast or any(p.element_size() < 4 for p in original.parameters())
         gap = _gap(ours, theirs, _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE)
         difference = f"{gap}, and they differ in {unlike}" if gap and unlike else gap

@@ -123,6 +123,9 @@ class Runner:
             self.rules, self._loaded, self.thawed = state.rules, (state, base), set()
             self.metrics = set()
 
+    def unload(self) -> None:
+        self._loaded, self.replica.start = None, {}
+
     def batch(self, units: Units) -> object:
         if not isinstance(units, StreamedUnits):
             return self.inputs.batch(units.to_samples())
