@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -2, -3, -4
-_KEEPING = {_TRIM_THRESHOLD: 1 << 30, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: 32 << 20, _MMAP_MAX: 0}
+_KEEPING = {_TRIM_THRESHOLD: -1, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: 32 << 20, _MMAP_MAX: 0}
 _USUAL = {_TRIM_THRESHOLD: 64 << 20, _TOP_PAD: 128 << 10, _MMAP_MAX: 1 << 16}
 """What glibc comes to by itself in a process that frees large arrays."""
 
@@ -15,7 +15,12 @@ def _tune(settings: dict[int, int]) -> None:
         libc = ctypes.CDLL(None)
         for setting, value in settings.items():
             libc.mallopt(setting, value)
-        libc.malloc_trim(0)
+    release_freed_memory()
+
+
+def release_freed_memory() -> None:
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager

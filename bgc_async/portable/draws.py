@@ -41,8 +41,9 @@ def _drawn(x: Tensor, generator: Any, function: Callable[..., Array], uniforms: 
 
 
 def _hits(x: Tensor, chance: Number, generator: Any) -> Tensor:
-    is_tensor = isinstance(chance, Tensor)
-    limit = to_float64(chance) * _STEPS if is_tensor else int(chance * _STEPS)
+    limit = (
+        to_float64(chance.double()) * _STEPS if isinstance(chance, Tensor) else int(chance * _STEPS)
+    )
     require(np.all((limit >= 0) & (limit <= _STEPS)), "a probability must be from 0 to 1")
     return torch.from_numpy(np.asarray(_bits(x.shape, generator) < limit).view(np.uint8))
 

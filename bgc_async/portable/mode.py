@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -46,7 +46,8 @@ Handler = Callable[..., Any]
 class Portable(Watch):  # type: ignore[no-untyped-call]
     def __init__(self, is_strict: bool) -> None:
         super().__init__(strays=[])
-        self.is_strict, self._decomposing = is_strict, list[Any]()
+        self._is_strict, self._decomposing = is_strict, list[Any]()
+        self.widens = is_strict
         self._thread, self._calls = threading.get_ident(), 0
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -59,7 +60,7 @@ class Portable(Watch):  # type: ignore[no-untyped-call]
         try:
             return (_HANDLERS.get(op) or _resolve(op))(self, *args, **kwargs or {})
         except UnportableError:
-            if self.is_strict:
+            if self._is_strict:
                 raise
             return op(*args, **kwargs or {})
 
@@ -72,13 +73,24 @@ class Portable(Watch):  # type: ignore[no-untyped-call]
             if result is NotImplemented:
                 continue
             is_unseen = self._calls == calls and not is_exact(op) and has_fractions(result)
-            if is_unseen and self.is_strict:
+            if is_unseen and self._is_strict:
                 raise UnportableError(
                     f"{op} on a {kind.__name__}, which calls PyTorch's kernel directly",
                     "Use a plain tensor",
                 )
             return result
         return NotImplemented
+
+    def in_halves(self, op: Any, function: Handler, args: Any, kwargs: Any) -> Any:
+        """What exact steps alone can compute keeps its released bits. The rest is widened whole."""
+        self.widens = False
+        try:
+            return function(*args, **kwargs)
+        except UnportableError:
+            pass
+        finally:
+            self.widens = True
+        return in_float32(op, function, args, kwargs)
 
     def decompose(self, op: Any, *args: Any, **kwargs: Any) -> Any:
         from torch._decomp import decomposition_table
@@ -135,7 +147,10 @@ def _resolve(op: Any) -> Handler:
 
 
 def _decomposed(op: Any, mode: Portable, /, *args: Any, **kwargs: Any) -> Any:
-    return mode.decompose(op, *args, **kwargs)
+    stepwise = partial(mode.decompose, op)
+    if mode.widens and has_halves(args, kwargs) and not (is_composite(op) or op._schema.is_mutable):
+        return mode.in_halves(op, stepwise, args, kwargs)
+    return stepwise(*args, **kwargs)
 
 
 def _passed(op: Any, _: Portable, /, *args: Any, **kwargs: Any) -> Any:
@@ -168,13 +183,10 @@ def _unless_whole(op: Any, handler: Handler, mode: Portable, /, *args: Any, **kw
 def _replaced(
     op: Any, function: Handler, any_dtype: bool, mode: Portable, /, *args: Any, **kwargs: Any
 ) -> Any:
-    if mode.is_strict and has_halves(args, kwargs):
-        # Those that take any dtype round at each exact step, if they can do without a kernel.
-        with suppress(UnportableError):
-            if any_dtype:
-                return _computed(op, function, any_dtype, *args, **kwargs)
-        return in_float32(op, partial(_computed, op, function, any_dtype), args, kwargs)
-    return _computed(op, function, any_dtype, *args, **kwargs)
+    kernel = partial(_computed, op, function, any_dtype)
+    if mode.widens and has_halves(args, kwargs):
+        return mode.in_halves(op, kernel, args, kwargs)
+    return kernel(*args, **kwargs)
 
 
 def _computed(op: Any, function: Handler, any_dtype: bool, /, *args: Any, **kwargs: Any) -> Any:

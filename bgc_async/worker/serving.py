@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from ..allocator import keeping_freed_memory
+from ..allocator import keeping_freed_memory, release_freed_memory
 from ..errors import InputError
 from ..text import printable
 from ..transport.dealer import Dealer
 from ..transport.identity import Login
-from ..transport.messages import Stop
+from ..transport.messages import Stop, Work
 from ..transport.signatures import Signer
 from .options import WorkerOptions
 from .worker import Worker
+
+_LARGE_BYTES = 128 << 20
+"""Of parameters. A pass over so many takes memory that a main node on this machine needs next."""
 
 
 def serve(
@@ -37,3 +40,5 @@ def serve(
                 dealer.answer(reply)
             # A response is as large as the model, and must not outlast its step.
             del reply
+            if isinstance(request, Work) and request.parameters.nbytes > _LARGE_BYTES:
+                release_freed_memory()
