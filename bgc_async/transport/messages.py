@@ -17,6 +17,7 @@ from typing import Any, get_origin
 import msgpack
 import numpy as np
 
+from ..allocator import zeros
 from ..digests import raw_bytes
 from ..samples import Array
 
@@ -229,7 +230,7 @@ def sendable(size: int) -> Array:
     """Zero bytes with room for a header before them, so that `frame_of` need not copy them."""
     if size < _FRAMED_FROM:
         return np.zeros(size, np.uint8)
-    room = np.zeros(_HEAD_ROOM + size, np.uint8)
+    room = zeros(_HEAD_ROOM + size)
     _unframed[id(room)] = room
     return room[_HEAD_ROOM:]
 
