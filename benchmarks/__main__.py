@@ -16,7 +16,18 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", FLWR_TELEMETRY_
 import jinja2
 import psutil
 
-from . import large, links, local_steps, overhead, peers, plots, portable, scaling, signing
+from . import (
+    fine_tuning,
+    large,
+    links,
+    local_steps,
+    overhead,
+    peers,
+    plots,
+    portable,
+    scaling,
+    signing,
+)
 from .sizes import TINY, Sizes
 
 SECTIONS = {
@@ -27,6 +38,7 @@ SECTIONS = {
         overhead.protect,
         signing.signing,
     ],
+    "fine-tuning": [fine_tuning.pretrained_models, fine_tuning.two_threads],
     "traffic": [links.bytes_a_sample, links.slow_link],
     "local-steps": [local_steps.local_steps],
     "speeds": [links.unlike_speeds],

@@ -52,7 +52,8 @@ class Sizes:
         (name, is_lora) for name in PRETRAINED for is_lora in (True, False)
     )
     """Each model, and whether with LoRA."""
-    fine_tuning_turns: int = 5
+    fine_tuning_turns: int = 3
+    threaded: tuple[dict, ...] = ({}, {"portable": True})
 
 
 TINY = Sizes(
@@ -90,6 +91,7 @@ TINY = Sizes(
     torch_workers=3,
     fine_tuned=(("", True),),
     fine_tuning_turns=1,
+    threaded=(),
 )
 
 
