@@ -52,13 +52,14 @@ class Fleet:
         """The seconds that a worker says its probe takes. Only while no step is under way."""
         if not self.members.is_ready(worker):
             return None
-        id, started, link = (
+        id, started, connection = (
             next(self.requests.ids),
             self.clock(),
-            self.members.connections[worker].link,
+            self.members.connections[worker],
         )
-        reply = await link.request(id, messages.encode(Time(id)))
-        seconds = self.clock() - started
+        reply = await connection.link.request(id, messages.encode(Time(id)))
+        # A long probe is not run again.
+        seconds = max(self.clock() - started, connection.probed)
         said = reply.seconds if isinstance(reply, Timed) else 0
         return said if 0 < said < seconds else seconds
 
@@ -112,6 +113,7 @@ class Fleet:
                 if connection.setup is not setup:
                     probe = await setup.introduce(link, self.requests.ids, self.clock)
                     self.deadlines.pace.guess(worker, probe)
+                    connection.probed = probe.seconds
                     self.deadlines.own = self.deadlines.own or setup.own.unit_seconds
                     members.turned_away.discard(worker)
                     is_new, connection.setup, connection.code = not connection.setup, setup, None

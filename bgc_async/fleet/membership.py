@@ -17,6 +17,8 @@ class WorkerConnection:
     task: asyncio.Task[None] = field(init=False)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     setup: WorkerSetup | None = None
+    probed: float = 0.0
+    """No less than the seconds that its probe took."""
     code: Code | None = None
     """The assignment whose samples it has."""
     sent: set[int] = field(default_factory=set)

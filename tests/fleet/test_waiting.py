@@ -66,6 +66,15 @@ def test_workers_that_load_for_minutes_are_waited_for(monkeypatch, is_keyed):
     assert stood_in_for() == [[]] * 3
 
 
+def test_speeds_are_known_from_a_long_probe_alone():
+    scenario = long_run({}, 4, 1, 2, unit_seconds=20, assignment="balanced")
+    for machine in scenario.machines[2:]:
+        machine.hardware = replace(machine.hardware, unit_seconds=10)
+    scenario.play("run")
+    slowness = events("run", "assignment")[0]["slowness"]
+    assert slowness["0"] / slowness["3"] == pytest.approx(2, rel=0.05)
+
+
 def test_when_all_slow_down_all_are_waited_for_again(monkeypatch):
     compute = Machine.compute
 
