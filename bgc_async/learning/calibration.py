@@ -11,7 +11,7 @@ from ..digests import vector_digest
 from ..errors import InputError, PluginError
 from .arithmetic import magnitude
 from .model import AnyModel
-from .probing import digest_of
+from .probing import Anchor, digest_of
 from .results import UnitResult, diverged, is_finite
 from .units import StepUnits
 
@@ -27,7 +27,7 @@ def calibrate(
     first_unit: Callable[[], tuple[object, UnitResult]],
     first: StepUnits,
     units_a_step: int,
-) -> None:
+) -> Anchor:
     """Fit the encoding to the first unit, and refuse a model that does not repeat its numbers.
 
     `first_unit` gives the backend's state and that unit's result, and may try the model too.
@@ -58,11 +58,12 @@ def calibrate(
         return vector_digest(total)
 
     for _ in range(_REPEATS):
-        again = run(step_input.state, unit)
-        if digest_of(again) != expected and rounded(again) != rounded(run(step_input.state, unit)):
+        digest = digest_of(again := run(step_input.state, unit))
+        if digest != expected and rounded(again) != rounded(run(step_input.state, unit)):
             raise InputError(
                 "the model is not deterministic: one micro-batch gave two different gradients, so "
                 f"honest workers would contradict each other. {UNREPEATABLE}"
             )
         if monotonic() > deadline:
             break
+    return Anchor(model.backend.constants, step_input.state, unit, first.step, digest)

@@ -5,6 +5,7 @@ They are only a convenience: a share that a helper fails to give is computed her
 """
 
 import os
+import signal
 import socket
 import struct
 from collections.abc import Callable, Sequence
@@ -63,6 +64,8 @@ class Helpers:
     def __init__(self) -> None:
         self.cores = 1
         """This process's own is one of them."""
+        self.are_wary = False
+        """Whether states come from a stranger, so that each fork must check what it has loaded."""
         self._running: list[_Helper] = []
         self._subject: object = None
         self._failure = ""
@@ -124,6 +127,8 @@ class Helpers:
 
 def _serve(serve: Serve, connection: socket.socket, parent: int) -> NoReturn:
     try:
+        # A loop may catch Ctrl-C and go on.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
         when_orphaned(parent, lambda: os._exit(0))
         threadpool_limits(1)
         with keeping_freed_memory():

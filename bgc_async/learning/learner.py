@@ -13,6 +13,7 @@ from .definitions import Definition
 from .encoding import Encoding
 from .model import AnyInput, AnyModel, Model, StepInput, VerifiedSum
 from .packing import pack
+from .probing import Anchor
 from .results import NO_SCORES, Arrays, MeanGradient, Scores, UnitResult
 from .units import StepUnits, Units
 
@@ -63,6 +64,8 @@ class Learner(ABC, Generic[Parameters, State]):
         )
         self.renewed: Definition | None = None
         """What workers must build their copies from, if no longer from the run's definition."""
+        self.anchor: Anchor | None = None
+        """From the calibration."""
         self.checks = 0
         """How often the backend has been compared with the user's own model."""
 
@@ -82,7 +85,7 @@ class Learner(ABC, Generic[Parameters, State]):
             state = self.step_input(parameters).state
             return state, self.model.run(state, first.take([0]), first.step, is_trial=True)
 
-        calibrate(self.model, first_unit, first, units_a_step)
+        self.anchor = calibrate(self.model, first_unit, first, units_a_step)
 
     def follow(self, parameters: Parameters, units: StepUnits, may_renew: bool) -> StepInput[State]:
         """`step_input`, for parameters that the user's own loop may have changed in any way."""

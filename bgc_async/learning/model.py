@@ -108,7 +108,7 @@ class Model(Generic[State]):
         """Whether forks that were made earlier still compute what this process does."""
         if not self.helpers.are_running:
             return True
-        share = Share(self.task.trials(units)[0], np.ones(1, np.int64))
+        share = Share(self.task.trials(units)[-1], np.ones(1, np.int64))
         ours, theirs = self._side_by_side(step_input, units.step, None, [share, share])
         return np.array_equal(ours.values, theirs.values)
 
@@ -127,8 +127,10 @@ class Model(Generic[State]):
         """In a helper."""
         (step, threads), times = request[0].view(np.int64).tolist(), request[1].view(np.int64)
         self.backend.use_threads(threads)
-        share = Share(unpack_units(request[2]), times)
-        return self._add_up(self.unpack(request[3]), step, None, share)
+        share, step_input = Share(unpack_units(request[2]), times), self.unpack(request[3])
+        if self.helpers.are_wary:
+            self.backend.check_state(step_input.state, len(times))
+        return self._add_up(step_input, step, None, share)
 
     def _side_by_side(
         self, step_input: StepInput[State], step: int, tick: Tick | None, shares: Sequence[Share]

@@ -56,6 +56,28 @@ def _canonical(result: UnitResult) -> Iterator[Array]:
 
 
 @dataclass(frozen=True, eq=False)
+class Anchor:
+    """A whole unit as it once came out. A probe of one row may miss a change that this shows."""
+
+    constants: Array
+    state: object
+    unit: Units
+    step: int
+    digest: str
+
+    @classmethod
+    def take(cls, model: AnyModel, state: object, unit: Units, step: int) -> "Anchor":
+        try:
+            digest = digest_of(model.run(state, unit, step, is_trial=True))
+        except PluginError:
+            digest = FAILED
+        return cls(model.backend.constants, state, unit, step, digest)
+
+    def holds(self, model: AnyModel) -> bool:
+        return self.take(model, self.state, self.unit, self.step).digest == self.digest
+
+
+@dataclass(frozen=True, eq=False)
 class OwnProbe:
     """The main node's, which each worker must repeat."""
 

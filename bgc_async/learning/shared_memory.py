@@ -8,10 +8,10 @@ import ctypes
 import fcntl
 import mmap
 import os
-import sys
 import tempfile
 import weakref
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,8 @@ from ..samples import Array
 
 Places = list[tuple[str, int, int, int]]
 """Each one's digest, descriptor, start and size."""
+
+_CLOSE_ON_EXEC, _SEALABLE, _ADD_SEALS, _NO_CHANGES = 1, 2, 1033, 0b1110
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_ssize_t
@@ -76,20 +78,25 @@ def share(arrays: Iterable[Array]) -> list[SharedBytes]:
     return [found[name] for name, _ in named]
 
 
+def _new_file() -> _File:
+    """Some builds of Python lack os.memfd_create."""
+    with suppress(AttributeError):
+        if (descriptor := _libc.memfd_create(b"bgc-tensors", _CLOSE_ON_EXEC | _SEALABLE)) >= 0:
+            return _File(descriptor)
+    with tempfile.TemporaryFile() as unnamed:
+        return _File(os.dup(unnamed.fileno()))
+
+
 def _written(arrays: Mapping[str, Array]) -> dict[str, SharedBytes]:
-    if sys.platform == "linux":
-        file = _File(os.memfd_create("bgc-tensors", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING))
-    else:
-        with tempfile.TemporaryFile() as unnamed:
-            file = _File(os.dup(unnamed.fileno()))
+    file = _new_file()
     written = {}
     with open(file.descriptor, "wb", closefd=False) as stream:
         for name, data in arrays.items():
             start = stream.seek(-stream.tell() % mmap.ALLOCATIONGRANULARITY, os.SEEK_CUR)
             written[name] = SharedBytes(name, file, start, stream.write(data.data))
-    if sys.platform == "linux":
-        seals = fcntl.F_SEAL_WRITE | fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW
-        fcntl.fcntl(file.descriptor, fcntl.F_ADD_SEALS, seals)
+    # Otherwise a model could be led to write to it, by a path under /proc.
+    with suppress(OSError):
+        fcntl.fcntl(file.descriptor, _ADD_SEALS, _NO_CHANGES)
     return written
 
 

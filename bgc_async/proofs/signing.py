@@ -29,7 +29,7 @@ class StatementSigner:
         self, signer: Signer, source: Source, setup: Setup, constants: Array, model: AnyModel
     ) -> None:
         self._signer, self._model, self.key = signer, model, signer.public
-        self._unit_digests = UnitDigests(setup.secret)
+        self._unit_digests, model.helpers.are_wary = UnitDigests(setup.secret), True
         if model.spec["kind"] == "user":
             # As at the main node and the verifier: BLAS may sum in another order on more threads.
             threadpool_limits(1, user_api="blas")

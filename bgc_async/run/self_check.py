@@ -13,7 +13,7 @@ from ..fleet.pace import Clock
 from ..job.job import Job
 from ..learning.calibration import UNREPEATABLE
 from ..learning.model import AnyInput
-from ..learning.probing import OwnProbe, probe
+from ..learning.probing import Anchor, OwnProbe, probe
 from ..learning.units import StepUnits
 from ..protocol.answers import Encoder
 from ..protocol.events import Conviction
@@ -25,16 +25,22 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 
 
 class SelfCheck:
-    """Remembers the probe as it came out when the workers were set up."""
+    """Remembers the probe, and a whole unit, as they came out when the workers were set up."""
 
-    def __init__(self, job: Job, first: OwnProbe, clock: Clock) -> None:
+    def __init__(self, job: Job, first: OwnProbe, step_units: StepUnits, clock: Clock) -> None:
         self._job, self._clock, self._first = job, clock, first
-        self._constants = job.model.backend.constants
+        model, anchor, self._anchor = job.model, job.learner.anchor, None
+        self._constants = model.backend.constants
+        if first.units.sizes.sum() < (whole := model.task.trials(step_units)[-1]).sizes.sum():
+            is_at_hand = anchor and anchor.constants is self._constants
+            self._anchor = anchor if is_at_hand else Anchor.take(model, first.input.state, whole, 0)
 
     def _has_moved(self) -> bool:
         model, first = self._job.model, self._first
-        is_same_model = model.backend.constants is self._constants
-        return is_same_model and probe(model, first.input, first.units) != first.digest
+        if model.backend.constants is not self._constants:
+            return False
+        is_same = probe(model, first.input, first.units) == first.digest
+        return not (is_same and (not self._anchor or self._anchor.holds(model)))
 
     def check_external_state(self, changed: list[str]) -> None:
         """Workers have the values of when they started. These variables are known to be new."""

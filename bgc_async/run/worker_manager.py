@@ -83,10 +83,12 @@ class WorkerManager:
             own = await self.background(
                 lambda: OwnProbe.take(job.model, step_input, step_units, fleet.clock)
             )
+            if not job.settings.is_built_in:
+                self.self_check = await self.background(
+                    lambda: SelfCheck(job, own, step_units, fleet.clock)
+                )
         fleet.allow_for(own.seconds)
         await self.background(job.model.backend.rest)
-        if not job.settings.is_built_in:
-            self.self_check = SelfCheck(job, own, fleet.clock)
         is_first = not fleet.members.setup
         if placement.signing_keys and not self.proof_writer:
             self.proof_writer = await open_proof_writer(

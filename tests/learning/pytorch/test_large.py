@@ -5,7 +5,16 @@ import pytest
 import bgc_async
 from bgc_async.learning.backends.pytorch import backend
 from tests.support import events
-from tests.torch_support import CLUSTER, F, assert_same_bits, classify, nn, protected_run, rows
+from tests.torch_support import (
+    CLUSTER,
+    F,
+    assert_same_bits,
+    classify,
+    nn,
+    protected_run,
+    rows,
+    torch,
+)
 
 
 class Counting(nn.Linear):
@@ -40,6 +49,7 @@ JOBS = {
     "batch norm": (lambda: nn.Sequential(nn.BatchNorm1d(8), plain()), classify, rows()),
     "counter": (counting, classify, rows()),
     "sum": (plain, lambda m, b: F.cross_entropy(m(b[0]), b[1], reduction="sum"), rows()),
+    "a divisor that is not the rows": (plain, lambda m, b: m(b[0]).square().sum() / 9, rows(22)),
     "no label in the first row": (plain, classify, unlabelled([0])),
     "no label in a late row": (plain, classify, unlabelled([21])),
     "by rows, seen early": (plain, by_rows, unlabelled([1])),
@@ -66,5 +76,22 @@ def test_the_start_takes_few_rows(monkeypatch, tmp_path):
     monkeypatch.setattr(backend, "_LARGE_FROM", 0)
     with bgc_async.protect(plain(), noting, micro_batch=16, single=True) as cluster:
         cluster.backward(rows(64))
-    # The weight of a row, the first scale and its repeats take a unit each, and the rest 9 rows.
-    assert (tmp_path / "rows").stat().st_size <= 64 + 5 * 16 + 9
+    # The weight of a row, the first scale and its repeats take a unit each, and the rest 7 rows.
+    assert (tmp_path / "rows").stat().st_size <= 64 + 5 * 16 + 7
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_a_changed_variable_is_noticed_though_the_first_row_hides_it(monkeypatch, is_restarted):
+    def weighted(module, batch):
+        return F.cross_entropy(module(batch[0]), batch[1], weights)
+
+    monkeypatch.setattr(backend, "_LARGE_FROM", 0)
+    batch, weights = (rows()[0], torch.arange(24) % 2), torch.ones(2)
+    module, earlier = protected_run(plain, weighted, [batch], single=True)
+    with bgc_async.protect(module, weighted, micro_batch=4, **CLUSTER) as cluster:
+        if is_restarted:
+            cluster.load_state_dict(earlier.state_dict())
+        cluster.backward(batch)
+        weights[1] = 3
+        with pytest.raises(bgc_async.InputError, match="depends on weights, which changed"):
+            cluster.backward(batch)

@@ -66,7 +66,8 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
     def calibrate(self, parameters: nn.Module, first: StepUnits, units_a_step: int) -> None:
         def attempt() -> None:
             self._inspector.rules = self._inspector.rules.untried()
-            calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
+            first_unit = partial(self._inspect, parameters, first)
+            self.anchor = calibrate(self.model, first_unit, first, units_a_step)
 
         original = self._backend.definition.module
         self._renewal.verify(original, parameters, first, True, attempt)

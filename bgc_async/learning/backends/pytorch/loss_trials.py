@@ -113,12 +113,12 @@ class LossTrials:
         return trial
 
     def brief(self) -> Trial | None:
-        """On the first few rows alone, if those bear out a divisor that can be read.
+        """On the first two rows alone, if those bear out a divisor that can be read.
 
         Should other rows weigh otherwise, their step shows it, and gets a thorough trial.
         """
-        self._try(trial := Trial(), self._ends()[0], None, (True, False), _LEAST_ROWS)
-        is_read = all(done.weight and not done.is_random for done in trial.passes)
+        self._try(trial := Trial(), self._ends()[0], None, (True, False), most_rows=2)
+        is_read = trial.is_additive and not any(done.is_random for done in trial.passes)
         is_in_doubt = BY_WEIGHT not in trial.fitting or (
             trial.is_uneven and BY_ROWS in trial.fitting
         )

@@ -73,6 +73,8 @@ class Trial:
     """Beside a part with no loss, a mean is also the sum of its parts."""
     is_uneven: bool = False
     """Whether rows were seen to weigh unequally."""
+    is_additive: bool = True
+    """Whether the divisors could be read, and those of the parts made up the whole's."""
     is_compiled: bool = False
     """Whether torch.compile hides the divisor."""
     error: str = ""
@@ -83,6 +85,8 @@ class Trial:
         self.fitting = [r for r in self.fitting if r in allowed and _adds_up(r, whole, parts)]
         self.is_decisive |= all(abs(one.loss) > 0 for one in parts)
         self.is_uneven |= len({(one.weight or 0) / one.rows for one in parts}) > 1
+        divisor = sum(one.weight or math.nan for one in parts)
+        self.is_additive &= math.isclose(divisor, whole.weight or math.nan, rel_tol=1e-2)
         is_compiled = any(node.name().startswith("CompiledFunction") for node in whole.nodes)
         self.is_compiled |= is_compiled and whole.weight is None
         self.passes.append(replace(whole, gradient=(), nodes=()))
