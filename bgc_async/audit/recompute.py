@@ -1,7 +1,7 @@
 """The truth behind each conviction, computed again from the data or from the kept inputs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +19,9 @@ from ..job.request import make_request
 from ..job.settings import Settings
 from ..learning.constants import NamedTensors
 from ..learning.definitions import Definition
+from ..learning.packing import unpack
 from ..learning.units import StepUnits, unpack_units
+from ..proofs.files import UnprovenError, proof_name, read_proof
 from ..protocol.answers import Compute, Encoder
 from ..record.evidence import constants_name, dispute_name, share_runs, tensor_name
 from ..record.folder import RunFolder
@@ -29,6 +31,7 @@ from ..samples import Array
 from ..text import printable
 from .algebra import UnsoundError, require
 from .rederive import BY_DIGEST
+from .verdict import distrusting
 
 _NAME_THE_MODEL = "the audit runs a model's code only when you name it with --model."
 
@@ -134,6 +137,11 @@ class Recomputer:
         require(
             tensors.held.keys() >= set(kept), "a tensor in disputes/ is not the one of its name"
         )
+        for path in sorted(self._folder.path.glob(proof_name("*"))):
+            # A damaged proof is found where the log names it.
+            with suppress(UnprovenError), distrusting():
+                arrays = read_proof(path) if tensors.lacking else {}
+                tensors.supply(unpack(arrays["tensors"])[1] if "tensors" in arrays else [])
         try:
             tensors.check_complete()
         except InputError as error:

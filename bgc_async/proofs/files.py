@@ -35,7 +35,7 @@ class UnprovenError(Exception):
     """The file proves nothing."""
 
 
-def proof_name(worker: int) -> str:
+def proof_name(worker: int | str) -> str:
     return f"proofs/worker-{worker}.npz"
 
 

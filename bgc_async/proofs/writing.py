@@ -2,7 +2,7 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -31,6 +31,8 @@ from .statements import UnitDigests
 class CheckedProof(NamedTuple):
     key: bytes
     arrays: Arrays
+    tensors: set[str]
+    """The digests of those that it holds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,18 +99,18 @@ class ProofWriter:
         charge: Conviction,
         response: Response | None,
         model: AnyModel,
-        tensors: Sequence[Array],
+        tensors: Mapping[str, Array],
     ) -> CheckedProof | None:
         """None if all that the worker has signed in this attempt is true.
 
         `tensors` are those that the constants name, and a verifier's factory may not give.
         """
-        enclosed = {"tensors": pack({}, tensors)} if tensors else {}
+        enclosed = {"tensors": pack({}, list(tensors.values()))} if tensors else {}
         for arrays in (draft | enclosed for draft in self.drafts(charge, response)):
             with suppress(UnprovenError, ValueError):
                 proof = Proof(arrays, key := self._context(charge.worker)[0])
                 if proof.claim in (None, charge.claimed) and proof.false_claims(proof.truth(model)):
-                    return CheckedProof(key, arrays)
+                    return CheckedProof(key, arrays, set(tensors))
         return None
 
     def drafts(self, charge: Conviction, response: Response | None) -> Iterator[Arrays]:

@@ -26,6 +26,12 @@ def tensor_name(digest: str) -> str:
     return f"disputes/tensor-{bytes.fromhex(digest).hex()}.npz"
 
 
+def keep_tensors(folder: RunFolder, tensors: Mapping[str, Array]) -> None:
+    for digest, data in tensors.items():
+        if not folder.has(name := tensor_name(digest)):
+            folder.save(name, {"tensor": data})
+
+
 def share_runs(batch: Batch) -> list[list[int]]:
     runs: list[list[int]] = np.column_stack(np.unique(batch.shares, return_counts=True)).tolist()
     return runs
@@ -37,12 +43,8 @@ def keep_evidence(
     batch: Batch,
     parameters: Array,
     constants: Array | None,
-    tensors: Mapping[str, Array],
 ) -> Record:
-    """Returns the fields of the `evidence` event.
-
-    `constants` are kept unless the job has them, and with them some `tensors` that they name.
-    """
+    """Returns the fields of the `evidence` event. `constants` are kept unless the job has them."""
     copy = next(n for n in count(1) if not folder.has(dispute_name(step_units.step, n)))
     arrays = {"parameters": parameters, "units": step_units.numbers}
     facts: Record = {"copy": copy, "parameters": vector_digest(parameters)}
@@ -53,8 +55,5 @@ def keep_evidence(
         facts["constants"] = vector_digest(constants)
         if not folder.has(name := constants_name(facts["constants"])):
             folder.save(name, {"constants": constants})
-        for digest, data in tensors.items():
-            if not folder.has(name := tensor_name(digest)):
-                folder.save(name, {"tensor": data})
     folder.save(dispute_name(step_units.step, copy), arrays)
     return facts | {"shares": share_runs(batch)}

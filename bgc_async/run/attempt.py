@@ -21,7 +21,7 @@ from ..protocol.events import Conviction, Dispute, Event, Round
 from ..protocol.flowchart import verified_gradient
 from ..protocol.state import Step
 from ..protocol.witnesses import Witnessed
-from ..record.evidence import keep_evidence
+from ..record.evidence import keep_evidence, keep_tensors
 from ..record.folder import RunFolder
 from ..record.history import COSTS
 from ..record.log import Record
@@ -150,12 +150,15 @@ class Attempt:
         assert self.fleet.members.setup
         return self.fleet.members.setup.irreplaceable()
 
-    def keep_evidence(self) -> None:
-        job, header, self._has_evidence = self._job, self._journal.history.header, True
+    def _kept_constants(self) -> Array | None:
+        """An audit that has a job's data builds them anew, unless the user's loop changed them."""
+        job, header = self._job, self._journal.history.header
         is_kept = not job.resident or bool(header and header["own_loop"])
-        inputs = self.step_input.packed, job.model.backend.constants if is_kept else None
-        tensors = self._irreplaceable()
-        facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs, tensors)
+        return job.model.backend.constants if is_kept else None
+
+    def keep_evidence(self) -> None:
+        inputs, self._has_evidence = (self.step_input.packed, self._kept_constants()), True
+        facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs)
         self._journal.write("evidence", step=self.batch.step, **facts)
 
     def record(self, event: Event) -> None:
@@ -168,6 +171,7 @@ class Attempt:
         if isinstance(event, Conviction):
             self.fleet.ban(event.worker, conviction_notice(event.worker))
             context |= self._keep_proof(event.worker)
+            self._keep_tensors()
             if event.unit is not None:
                 context["training_unit"] = unit = int(self.step_units.numbers[event.unit])
                 is_sample = job.settings.is_built_in and not job.settings.islands
@@ -180,12 +184,18 @@ class Attempt:
         if check := self.workers.self_check:
             check.confirm(self.step_input, self.step_units, self.batch, charge)
         if writer := self.workers.proof_writer:
-            response, tensors = self._responses.get(charge.worker), self._irreplaceable().values()
-            if proof := writer.prove(charge, response, self._job.model, list(tensors)):
+            response, tensors = self._responses.get(charge.worker), self._irreplaceable()
+            if proof := writer.prove(charge, response, self._job.model, tensors):
                 self._proofs[charge.worker] = proof
+
+    def _keep_tensors(self) -> None:
+        if self._kept_constants() is not None:
+            tensors, enclosed = self._irreplaceable(), self.workers.enclosed
+            keep_tensors(self.folder, {name: tensors[name] for name in tensors.keys() - enclosed})
 
     def _keep_proof(self, worker: int) -> Record:
         if not (proof := self._proofs.pop(worker, None)):
             return {}
         self.folder.save(proof_name(worker), proof.arrays)
+        self.workers.enclosed |= proof.tensors
         return {"proof_sha256": arrays_sha256(proof.arrays), "signing_key": proof.key.hex()}

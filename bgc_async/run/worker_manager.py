@@ -38,6 +38,8 @@ class WorkerManager:
             self.job.settings, self.fleet.speeds if self.fleet else Speeds()
         )
         self.proof_writer: ProofWriter | None = None
+        self.enclosed: set[str] = set()
+        """The digests of the tensors that a proof in the folder holds."""
         self.self_check: SelfCheck | None = None
         self._definition: Definition | None = None
         """The learner's renewed one, once the workers have it."""

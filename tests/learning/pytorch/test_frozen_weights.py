@@ -81,7 +81,7 @@ def test_a_worker_is_sent_only_the_weights_that_differ(stage):
 def test_what_no_factory_gives_is_kept_for_the_audit_and_the_proof(stage):
     name, sent = convict_a_keyed_worker(stage, lambda module: module[0][3].weight.mul_(2))
     assert 2 * MATRIX < sent < 2.125 * MATRIX
-    assert MATRIX < size_of(stage.run / "disputes") < 1.125 * MATRIX
+    assert MATRIX < size_of(stage.run) < 1.125 * MATRIX
     assert verify(stage, name)[0] == 0
     audit = bgc("audit", stage.run, "--model", name)
     assert audit.returncode == 0
@@ -91,9 +91,6 @@ def test_what_no_factory_gives_is_kept_for_the_audit_and_the_proof(stage):
     arrays["tensors"][-1] ^= 1
     np.savez(path, **arrays)
     assert "Not proved: its tensors are not those" in verify(stage, name)[1]
-    (kept,) = stage.run.glob("disputes/tensor-*")
-    np.savez(kept, format=3, tensor=np.zeros(MATRIX, np.uint8))
-    assert "a tensor in disputes/ is not" in bgc("audit", stage.run, "--model", name).stdout
 
 
 def test_forked_workers_have_no_factory_so_a_dispute_keeps_each_tensor_once(tmp_path):
@@ -106,6 +103,17 @@ def test_forked_workers_have_no_factory_so_a_dispute_keeps_each_tensor_once(tmp_
     assert len(events(tmp_path, "evidence")) == 2
     assert MATRIX < size_of(tmp_path) < 1.25 * MATRIX
     assert cluster._node.fleet.links.bytes_out < MATRIX / 4
+
+    twin = bgc_async.TorchModel(
+        nn.Sequential(*(nn.Linear(*one.weight.T.shape) for one in layers)), classify
+    )
+    del module, cluster, layers
+    gc.collect()
+    assert "not recomputed" not in str(bgc_async.audit_run(tmp_path, model=twin))
+    kept = max(tmp_path.glob("disputes/tensor-*"), key=lambda path: path.stat().st_size)
+    np.savez(kept, format=3, tensor=np.zeros(MATRIX, np.uint8))
+    gc.collect()
+    assert "a tensor in disputes/ is not" in str(bgc_async.audit_run(tmp_path, model=twin))
 
 
 def test_equal_tensors_stay_apart_when_a_pass_writes_to_one():
