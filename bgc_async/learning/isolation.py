@@ -28,8 +28,13 @@ _RAREST_TRIAL = 256
 
 def _cpu_times(trusted: Collection[threading.Thread]) -> dict[threading.Thread, float]:
     ours = {threading.current_thread(), *trusted}
-    others = (one for one in threading.enumerate() if not one.name.startswith(_OUR_THREADS))
+    others = (one for one in threading.enumerate() if not _is_harmless(one))
     return {thread: _cpu_time(thread) for thread in others if thread not in ours}
+
+
+def _is_harmless(thread: threading.Thread) -> bool:
+    """Loading a pretrained model leaves tqdm's thread behind, which wakes every 10 seconds."""
+    return thread.name.startswith(_OUR_THREADS) or type(thread).__module__ == "tqdm._monitor"
 
 
 def _cpu_time(thread: threading.Thread) -> float:
