@@ -117,7 +117,7 @@ def test_long_steps_show_progress_pass_the_timeout_and_are_not_redone_for_a_disp
     assert (result.convicted, result.stand_ins, result.local_computations) == ([0], 0, 1)
     assert any(0 < event["done"] < 30 for event in shown if event["event"] == "inner_steps")
     passes = sorted(len(path.read_text()) for path in tmp_path.glob("passes-*"))
-    assert passes[:2] == [2 * 30 + 4] * 2, "its two islands, and the probe"
+    assert passes[:2] == [2 * 30 + 2] * 2, "its two islands, and the probe"
 
 
 def test_divergence_within_an_island_accuses_nobody(tmp_path):
