@@ -1,11 +1,24 @@
 """The one thread in which the main node does gradient work, so that its loop stays responsive."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import NoReturn, TypeVar
 
 T = TypeVar("T")
+
+
+@contextmanager
+def alongside(endless: Coroutine[None, None, NoReturn]) -> Iterator[None]:
+    """Runs it on the loop during the block. If it has failed, that is raised afterwards."""
+    task = asyncio.create_task(endless)
+    try:
+        yield
+    finally:
+        has_failed = not task.cancel()
+    if has_failed:
+        task.result()
 
 
 class Background:

@@ -3,12 +3,14 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from ..errors import BgcError
 from ..fleet.fleet import Fleet
 from ..job.settings import Settings
 from ..learning.task import Tick
 from ..record.journal import Journal
+from .background import alongside
 
 _SHOW_SECONDS = 1.0
 
@@ -27,18 +29,15 @@ def following(settings: Settings, fleet: Fleet | None, journal: Journal) -> Iter
         if is_over:
             raise BgcError("the step is over.")
 
-    async def show() -> None:
+    async def show() -> NoReturn:
         while True:
             await asyncio.sleep(_SHOW_SECONDS)
             fraction = max(fleet.requests.progress() if fleet else 0, min(1, own / settings.passes))
             done = int(fraction * settings.local_steps)
             journal.show({"event": "inner_steps", "step": journal.step, "done": done})
 
-    task = asyncio.create_task(show())
     try:
-        yield tick
+        with alongside(show()):
+            yield tick
     finally:
         is_over = True
-        has_failed = not task.cancel()
-    if has_failed:
-        task.result()

@@ -1,17 +1,18 @@
 """Telling the user that a long start is still under way."""
 
 import asyncio
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NoReturn
 
 from ..record.log import Record
+from .background import alongside
 
 _FIRST_SECONDS, _LATER_SECONDS = 10, 20
 
 
-@contextmanager
-def reminding(show: Callable[[Record], None], doing: str) -> Iterator[None]:
-    async def remind() -> None:
+def reminding(show: Callable[[Record], None], doing: str) -> AbstractContextManager[None]:
+    async def remind() -> NoReturn:
         seconds = _FIRST_SECONDS
         await asyncio.sleep(seconds)
         while True:
@@ -19,10 +20,4 @@ def reminding(show: Callable[[Record], None], doing: str) -> Iterator[None]:
             await asyncio.sleep(_LATER_SECONDS)
             seconds += _LATER_SECONDS
 
-    task = asyncio.create_task(remind())
-    try:
-        yield
-    finally:
-        has_failed = not task.cancel()
-    if has_failed:
-        task.result()
+    return alongside(remind())
