@@ -13,7 +13,7 @@ from ..coding.code import Batch, Code
 from ..digests import full_digest
 from ..fleet.pace import Clock
 from ..learning.model import AnyInput, AnyModel
-from ..learning.units import HeldUnits, StepUnits, Units, unpack_units
+from ..learning.units import HeldUnits, StepUnits, unpack_units
 from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
@@ -64,7 +64,7 @@ class StepAnswers:
         streamed: Array,
         options: WorkerOptions,
         dealer: Dealer,
-        take_cores: Callable[[AnyInput, Units, int], None],
+        take_cores: Callable[[AnyInput, StepUnits], None],
     ) -> None:
         self._clock, self._started = options.clock, options.clock()
         self._work, self._worker = work, mine.setup.worker
@@ -78,7 +78,7 @@ class StepAnswers:
         if mine.signer:
             self._seal = mine.signer.open_step(work.id, batch, source, numbers, total, step_input)
         if len(held):
-            take_cores(step_input, source.take(held[:1]), work.step)
+            take_cores(step_input, StepUnits(work.step, source, held))
         if options.all_samples:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)

@@ -18,7 +18,7 @@ from ..learning.learner import Warnings
 from ..learning.model import AnyInput, AnyModel
 from ..learning.probing import FAILED, probe
 from ..learning.specs import Spec
-from ..learning.units import HeldUnits, Units, unpack_units
+from ..learning.units import HeldUnits, StepUnits, unpack_units
 from ..legacy.rules import may_be_signed
 from ..proofs.signing import StatementSigner
 from ..samples import Samples
@@ -132,12 +132,12 @@ class Worker:
                 return self._step.follow_up(request)
         return Done(request.id)
 
-    def _take_cores(self, step_input: AnyInput, unit: Units, step: int) -> None:
+    def _take_cores(self, step_input: AnyInput, held: StepUnits) -> None:
         """Before each step. Only the first decides."""
         _, model, _ = _sent(self._joined, "a model")
         if spare := self._spare_cores:
             self._spare_cores = None
-            model.use_cores(count := spare.affordable(model, step_input, unit, step))
+            model.use_cores(count := spare.affordable(model, step_input, held.take([0]), held.step))
             self._say(f"computing on {counted(count, 'core')}. --threads sets the number.")
         for text in self._warnings.take():
             self._say(text)

@@ -178,8 +178,8 @@ class Reference:
 
         batches = task.micro_batches(units)
         positions = np.roll(np.arange(len(batches.numbers)), -units.step).tolist()
-        whole = [batches.take([position]) for position in positions]
-        for unit in [*filter(None, [backend.shortened(whole[0])]), *whole]:
+        short = backend.shortened(batches.take(positions[:1]))
+        for unit in chain(filter(None, [short]), (batches.take([at]) for at in positions)):
             if abs((ours := on_the_copy(unit)).loss) > 0:
                 break
         if not backend.is_large:
