@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from ..errors import UnportableError
 from . import draws, losses, norms, pointwise, products, reductions, resampling, scatters
 from .arguments import ArgumentCheck
-from .halves import has_halves, in_float32
+from .halves import HALVES, has_halves, in_float32
 from .handover import Watch, refusing_handovers
 from .registry import (
     ANY_DTYPE,
@@ -38,7 +38,7 @@ _COVERED = {
     torch.int32,
     torch.int64,
 }
-_UNROUNDED = torch.float16, torch.bfloat16, torch.float64
+_UNROUNDED = *HALVES, torch.float64
 _NO_DISPATCH = Tensor.__torch_dispatch__
 Handler = Callable[..., Any]
 

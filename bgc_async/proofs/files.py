@@ -4,8 +4,8 @@
 |---|---|
 | `context` | the signed JSON, which has the digests of the next six |
 | `members`, `assignment`, `units`, `parameters`, `constants` | as the worker received them |
-| `tensors` | packed: those that the constants name by digest, and the factory does not give |
 | `unit_digests` | of each unit that it held |
+| `tensors` | packed: those that the constants name by digest, and the factory does not give |
 | `inputs`, `salts` | the units that are shown, packed, and what opens their digests |
 | `digests`, `digest_signatures` | an answer that it signed. Format 1 may have two that differ |
 | `query` | what that answers, unless it is the initial response |
