@@ -6,6 +6,7 @@ plain int64, and rotates the sums back together.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -27,6 +28,7 @@ _TILE = 1 << 15
 _VALUES_AT_ONCE = 1 << 18
 
 
+@lru_cache(maxsize=1024)
 def inverse(value: int) -> int:
     return pow(value, -1, MODULUS)
 
@@ -47,9 +49,11 @@ def from_signed(values: Integers) -> Vector:
 
 def wrap(values: Integers) -> Vector:
     """`from_signed` in place, in runs that stay in the cache."""
+    unsigned = values.view(np.uint64)
     for start in range(0, len(values), _TILE):
-        values.view(np.uint64)[start : start + _TILE] = from_signed(values[start : start + _TILE])
-    return values.view(np.uint64)
+        run = unsigned[start : start + _TILE]
+        np.minimum(run, run + np.uint64(MODULUS), out=run)
+    return unsigned
 
 
 def to_signed(vector: Vector) -> Integers:
@@ -139,5 +143,10 @@ def accumulate(total: Vector, terms: Iterable[tuple[int, Vector]]) -> Vector:
 
 
 def scale(vector: Vector, factor: int) -> Vector:
+    """Plus or minus a power of two, as in the smallest pools, is only a rotation."""
+    for is_negative, size in enumerate((factor % MODULUS, -factor % MODULUS)):
+        if size.bit_count() == 1:
+            rotated: Vector = rotate(vector, size.bit_length() - 1) if size > 1 else vector
+            return from_signed(-rotated.view(np.int64)) if is_negative else rotated
     scaled: Vector = combine([[factor]], [vector])[0]
     return scaled

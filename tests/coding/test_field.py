@@ -76,3 +76,10 @@ def test_combinations(compiled_from, length, monkeypatch):
     assert combinations.first_nonzero(checks) == length - 1
     rows[3][length // 2] = (int(rows[3][length // 2]) + 1) % Q
     assert combinations.first_nonzero(checks) == length // 2
+
+
+@pytest.mark.parametrize("factor", [0, 1, -1, 2, -2, 2**60, -(2**60), 2**61, 3, -12345])
+def test_scaling(factor):
+    values = [0, 1, 2, 2**31, 2**60, field.MODULUS - 1]
+    scaled = field.scale(np.array(values, np.uint64), factor)
+    assert scaled.tolist() == [value * factor % field.MODULUS for value in values]
