@@ -6,6 +6,7 @@ Everything else here uses only operations with a single IEEE result.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,6 +17,7 @@ ONE = float(1 << GRID_BITS)
 PRODUCT_ONE = ONE * ONE
 EXACT_LIMIT = 2.0**53
 
+_BLOCK_VALUES = 1 << 15
 _LN_2 = 0.6931471805599453
 _EXP_SERIES = [1 / math.factorial(power) for power in reversed(range(9))]
 _ATANH_SERIES = [2 / power for power in reversed(range(1, 18, 2))]
@@ -36,13 +38,22 @@ def magnitude(values: Array) -> float:
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))
 
 
+def blocks(values: Array) -> Iterator[slice]:
+    """Runs of rows that stay in the cache through several element-wise passes."""
+    stride = max(1, _BLOCK_VALUES // values.shape[1])
+    return (slice(start, start + stride) for start in range(0, len(values), stride))
+
+
 def integer_product(left: Array, right: Array, term_limit: float, out: Integers) -> None:
     """`left @ right` of grid values in steps of 2^−32, where no term passes `term_limit`.
 
     A long inner dimension is split, and its exact parts are added as integers.
     """
     stride = int(EXACT_LIMIT // max(term_limit * PRODUCT_ONE, 1.0))
-    np.multiply(left[:, :stride] @ right[:stride], PRODUCT_ONE, out=out, casting="unsafe")
+    # The floats take the place of their integers, so a long product needs no second array.
+    floats = np.matmul(left[:, :stride], right[:stride], out=out.view(np.float64))
+    for rows in blocks(out):
+        out[rows] = floats[rows] * PRODUCT_ONE
     for start in range(stride, len(right), stride):
         part = left[:, start : start + stride] @ right[start : start + stride]
         out += (part * PRODUCT_ONE).astype(np.int64)

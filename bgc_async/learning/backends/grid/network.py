@@ -19,10 +19,10 @@ from ....errors import DivergedError, InputError
 from ....protocol.answers import Partials
 from ....samples import VALUE_LIMIT, Array, Samples
 from ... import arithmetic
-from ...arithmetic import ONE, PRODUCT_ONE
+from ...arithmetic import ONE, PRODUCT_ONE, blocks
 from ...backend import ArrayBackend, InnerBatch, LocalCopy, ResultShapes, size_of
 from ...optimizers import OPTIMIZERS
-from ...results import UnitResult, diverged
+from ...results import UnitResult, diverged, runs
 from ...specs import NetworkSpec
 from ...units import Units
 
@@ -30,7 +30,6 @@ MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1
 _LOSS_LIMIT = _TARGET_LIMIT = 2.0**20
 _ERROR_LIMIT = 16
-_BLOCK_VALUES = 1 << 15
 
 
 def network_spec(
@@ -87,10 +86,11 @@ class Network(ArrayBackend):
             start = stop
 
     def snapped(self, parameters: Array) -> Array:
-        if not arithmetic.magnitude(parameters) <= self.weight_limit:
-            raise diverged(f"a weight left the range ±{self.weight_limit:g}")
-        scaled = parameters * ONE
-        state: Array = np.rint(scaled, out=scaled).astype(np.int32)
+        state = np.empty(len(parameters), np.int32)
+        for run in runs(len(parameters)):
+            if not arithmetic.magnitude(parameters[run]) <= self.weight_limit:
+                raise diverged(f"a weight left the range ±{self.weight_limit:g}")
+            np.rint(parameters[run] * ONE, out=state[run], casting="unsafe")
         return state
 
     def exact_partials(self, state: Array, units: Units) -> Partials:
@@ -113,7 +113,7 @@ class Network(ArrayBackend):
             features.shape[1:] == (inputs,)
             and arithmetic.magnitude(features) <= limit <= VALUE_LIMIT
         )
-        for rows in _blocks(features) if is_fit else ():
+        for rows in blocks(features) if is_fit else ():
             steps = features[rows].astype(np.float64) * ONE
             is_fit &= bool((steps == np.rint(steps)).all())
         if spec["classes"]:
@@ -170,12 +170,6 @@ class _NetworkCopy:
         return UnitResult([fall], loss / ONE, samples, samples, [np.array([clipped / ONE])])
 
 
-def _blocks(values: Array) -> Iterator[slice]:
-    """Runs of rows that stay in the cache through several element-wise passes."""
-    stride = max(1, _BLOCK_VALUES // values.shape[1])
-    return (slice(start, start + stride) for start in range(0, len(values), stride))
-
-
 class Forward:
     """The forward pass. `inputs` keeps what entered each layer, and its largest magnitude."""
 
@@ -189,7 +183,7 @@ class Forward:
             self.inputs.append((values, limit))
             self.weights.append((weights, weight_limit))
             values, limit = arithmetic.product(values, weights, limit * weight_limit), 0.0
-            for rows in _blocks(values):
+            for rows in blocks(values):
                 block = arithmetic.snap(values[rows], plus=biases / ONE)
                 if index < len(network.sizes):
                     np.maximum(block, 0, out=block)
@@ -220,7 +214,7 @@ class Backward(Partials):
         for index in range(len(network.sizes) - 1, 0, -1):
             (weights, weight_limit), (inputs, _) = forward.weights[index], forward.inputs[index]
             errors, limit = arithmetic.product(errors, weights.T, limit * weight_limit), 0.0
-            for rows in _blocks(errors):
+            for rows in blocks(errors):
                 block = arithmetic.snap(errors[rows])
                 block *= inputs[rows] > 0
                 limit = max(limit, forward.clip(block, rows, error_limit))
