@@ -4,8 +4,11 @@ A response that other vectors determine is never stored. Combining such response
 weights, so a check that holds by construction costs no pass over the vectors.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,47 +37,116 @@ def prepare(workers: int, dimension: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
+class Stripe:
+    """A vector that is zero but for one run of coordinates, and stores only that run."""
+
+    values: Vector
+    start: int
+    dimension: int
+
+    def __len__(self) -> int:
+        return self.dimension
+
+    def __getitem__(self, coordinate: int) -> int:
+        at = coordinate - self.start
+        return int(self.values[at]) if 0 <= at < len(self.values) else 0
+
+
+Row = Vector | Stripe
+
+
+def _sections(rows: Sequence[Row]) -> Iterator[tuple[slice, dict[int, Vector]]]:
+    """The runs of coordinates within which no stripe begins or ends, and the rows' parts there."""
+    stored = [(row.start, row.values) if isinstance(row, Stripe) else (0, row) for row in rows]
+    ends = {end for start, values in stored for end in (start, start + len(values))}
+    for start, stop in pairwise(sorted({0, len(rows[0]), *ends})):
+        parts = {
+            at: values[start - first : stop - first]
+            for at, (first, values) in enumerate(stored)
+            if first <= start < first + len(values)
+        }
+        yield slice(start, stop), parts
+
+
+@dataclass(frozen=True, eq=False)
 class Combination:
     """Σ weight · row / divisor. The divisor stands apart so that the weights can stay small."""
 
     weights: Sequence[int]
-    rows: Sequence[Vector]
+    rows: Sequence[Row]
     divisor: int = 1
 
     def __len__(self) -> int:
         return len(self.rows[0])
 
     def __getitem__(self, coordinate: int) -> int:
-        return sum(weight * int(row[coordinate]) for weight, row in self.terms()) % MODULUS
+        return sum(weight * int(row[coordinate]) for weight, row in self.terms) % MODULUS
 
-    def terms(self) -> Iterator[tuple[int, Vector]]:
+    @cached_property
+    def terms(self) -> list[tuple[int, Row]]:
+        """Each row with its weight, the divisor included."""
         factor = field.inverse(self.divisor)
-        return zip((weight * factor % MODULUS for weight in self.weights), self.rows, strict=True)
+        return [(w * factor % MODULUS, row) for w, row in zip(self.weights, self.rows, strict=True)]
 
     def runs(self) -> Iterator[Vector]:
         """Its elements, in runs that stay in the cache. Each is valid until the next."""
-        return (run.view(np.uint64) for run in self._runs(None, is_signed=False))
+        for _, part in self._parts():
+            if part.is_stored:
+                yield part.rows[0]
+                continue
+            fill, room = part.filler(self._is_long), np.empty(_RUN, dtype=np.int64)
+            for start in range(0, len(part.rows[0]), _RUN):
+                yield fill(room[: len(part.rows[0]) - start], start, False).view(np.uint64)
 
     def signed(self) -> Integers:
-        (whole,) = self._runs(np.empty(len(self), dtype=np.int64), is_signed=True)
+        whole = np.empty(len(self), dtype=np.int64)
+        for section, part in self._parts():
+            part.filler(self._is_long)(whole[section], 0, True)
         return whole
 
-    def _runs(self, whole: Integers | None, is_signed: bool) -> Iterator[Integers]:
-        weights, factor = [field.signed(weight) for weight, _ in self.terms()], 1
-        if max(map(abs, weights)) > _SMALL:
-            weights, factor = list(self.weights), field.inverse(self.divisor)
-        if not _is_long(len(self.rows), len(self)):
-            (vector,) = field.combine([weights], self.rows)
-            if factor != 1:
-                vector = field.multiply(vector, np.array([factor], dtype=np.uint64))
-            yield field.to_signed(vector) if is_signed else vector.view(np.int64)
-            return
-        from . import kernels
+    @property
+    def _is_long(self) -> bool:
+        return _is_long(len(self.rows), len(self))
 
-        combiner = kernels.Combiner(weights, factor, self.rows)
-        room = np.empty(_RUN, dtype=np.int64) if whole is None else whole
-        for start in range(0, len(self), len(room)):
-            yield combiner.fill(room[: len(self) - start], start, is_signed)
+    def _parts(self) -> Iterator[tuple[slice, "_Part"]]:
+        divided = [field.signed(weight) for weight, _ in self.terms]
+        for section, parts in _sections(self.rows):
+            if not (used := [at for at in parts if divided[at]]):
+                yield section, _Part([1], 1, [np.zeros(section.stop - section.start, np.uint64)])
+                continue
+            is_small = max(abs(divided[at]) for at in used) <= _SMALL
+            weights, divisor = (divided, 1) if is_small else (self.weights, self.divisor)
+            rows = [parts[at] for at in used]
+            yield section, _Part([weights[at] for at in used], field.inverse(divisor), rows)
+
+
+class _Part(NamedTuple):
+    """`factor` · Σ weight · row, of rows that are stored whole."""
+
+    weights: Sequence[int]
+    factor: int
+    rows: Sequence[Vector]
+
+    @property
+    def is_stored(self) -> bool:
+        return self.factor == 1 and self.weights == [1]
+
+    def filler(self, is_compiled: bool) -> Callable[[Integers, int, bool], Integers]:
+        if is_compiled:
+            from . import kernels
+
+            return kernels.Combiner(*self).fill
+        return self._fill
+
+    def _fill(self, out: Integers, start: int, is_signed: bool) -> Integers:
+        rows = [row[start : start + len(out)] for row in self.rows]
+        weights = [weight * self.factor for weight in self.weights]
+        if len(rows) <= 2:
+            vector = reduce(field.add, map(field.scale, rows, weights))
+        else:
+            (vector,) = field.combine([weights], rows)
+        out[:] = field.to_signed(vector) if is_signed else vector.view(np.int64)
+        return out
 
 
 Response = Vector | Combination
@@ -85,10 +157,10 @@ def runs_of(response: Response) -> Iterable[Vector]:
 
 
 def combined(terms: Iterable[tuple[int, Response]], divisor: int = 1) -> Combination:
-    rows: dict[int, Vector] = {}
+    rows: dict[int, Row] = {}
     weights: dict[int, int] = {}
     for outer, part in terms:
-        for inner, row in part.terms() if isinstance(part, Combination) else [(1, part)]:
+        for inner, row in part.terms if isinstance(part, Combination) else [(1, part)]:
             rows[id(row)] = row
             weights[id(row)] = (weights.get(id(row), 0) + outer * inner) % MODULUS
     return Combination(list(weights.values()), list(rows.values()), divisor)
@@ -102,9 +174,20 @@ def first_nonzero(checks: Iterable[Combination]) -> int:
     rows = {id(row): row for check in open_checks for row in check.rows}
     by_row = [dict(zip(map(id, c.rows), c.weights, strict=True)) for c in open_checks]
     weights = [[check.get(key, 0) for key in rows] for check in by_row]
-    if _is_long(len(rows), len(open_checks[0])):
+    is_compiled = _is_long(len(rows), len(open_checks[0]))
+    for section, parts in _sections(list(rows.values())):
+        within = [[check[at] for at in parts] for check in weights]
+        if any(map(any, within)):
+            at = _first_failure(within, list(parts.values()), is_compiled)
+            if at >= 0:
+                return int(section.start + at)
+    return -1
+
+
+def _first_failure(checks: list[list[int]], rows: list[Vector], is_compiled: bool) -> int:
+    if is_compiled:
         from . import kernels
 
-        return kernels.first_nonzero(weights, list(rows.values()))
-    failed = field.combine(weights, list(rows.values())).any(axis=0)
+        return kernels.first_nonzero(checks, rows)
+    failed = field.combine(checks, rows).any(axis=0)
     return int(failed.argmax()) if failed.any() else -1

@@ -89,7 +89,7 @@ class Witnessed:
             weights, divisor = self._code.derivation(worker, basis, pool)
             derived = Combination(weights, [self.vectors[member] for member in basis], divisor)
             # In a pool of exactly ρ, responses are often equal in pairs.
-            if (key := tuple(weight for weight, _ in derived.terms())) not in known:
+            if (key := tuple(weight for weight, _ in derived.terms)) not in known:
                 known[key] = full_digest(derived.runs())
             if known[key] == self.digests[worker]:
                 self._settled[worker] = derived
