@@ -60,6 +60,6 @@ def validate(reply: Reply, length: int) -> Vector | Malformed:
         return Malformed(f"sent {reply.dtype.name} in place of uint64")
     if reply.shape != (length,):
         return Malformed(f"sent shape {reply.shape} in place of ({length},)")
-    if (largest := int(reply.max())) >= MODULUS:
+    if (largest := int(reply.max(initial=0))) >= MODULUS:
         return Malformed(f"sent {largest}, which is outside the field")
     return reply
