@@ -137,5 +137,11 @@ class Batch:
         holders: list[int] = self.code.holders[self.shares[unit]].tolist()
         return holders
 
+    def common_factor(self, worker: int) -> int:
+        """A field element of which the worker's weights in this step are the least multiples."""
+        holders = np.unique(self.code.holders[self.shares[self.held(worker)]], axis=0).tolist()
+        divisor = math.lcm(*(vanishing(worker, set(some) - {worker}) for some in holders))
+        return self.code.scale * field.inverse(divisor) % MODULUS
+
     def coefficient(self, worker: int, unit: int) -> int:
         return int(self.code.coefficients(worker)[self.shares[unit]])
