@@ -98,6 +98,14 @@ class Backend(ABC, Generic[State]):
     def local_copy(self, state: State, seed: int) -> AbstractContextManager[LocalCopy]:
         raise InputError("this model cannot take local steps. Leave out --local-steps.")
 
+    def without_parameters(self, state: State) -> tuple[Array, State]:
+        """For --compress: the numbers that have a gradient, as flat floats, and all the rest."""
+        raise InputError("this model cannot be compressed. Leave out --compress.")
+
+    def with_parameters(self, rest: State, parameters: Array) -> State:
+        """The reverse. Each number is rounded to what the state can hold."""
+        raise NotImplementedError
+
     def exact_partials(self, state: State, units: Units) -> Partials | None:
         """From a backend that computes in integers, and so can take many units at once."""
         return None
@@ -140,6 +148,12 @@ class ArrayBackend(Backend[Array]):
 
     def shapes(self, state: Array) -> ResultShapes:
         return self.result_shapes
+
+    def without_parameters(self, state: Array) -> tuple[Array, Array]:
+        return state, state[:0]
+
+    def with_parameters(self, rest: Array, parameters: Array) -> Array:
+        return parameters.astype(np.float64)
 
 
 def size_of(shapes: Shapes) -> int:

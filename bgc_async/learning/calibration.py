@@ -1,4 +1,4 @@
-"""Trying a model of the user's own before its first step."""
+"""Trying a model before its first step."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -51,6 +51,7 @@ def calibrate(
     sizes = [max(map(magnitude, part), default=0) if result.weight else 1.0 for part in segments]
     model.encoding.fit(sizes, units_a_step)
     step_input = model.pack(state)
+    model.encoding.foresee(step_input.layout, result)
     expected, deadline = digest_of(result), monotonic() + _REPEAT_SECONDS
 
     def rounded(one: UnitResult) -> str:

@@ -5,6 +5,7 @@ It also packs a step's state together with whatever it needs for that, such as i
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..coding.field import Integers
 from ..samples import Array
@@ -18,6 +19,14 @@ MAX_DIMENSION = 500_000_000
 """A response must fit one msgpack bin of 4 GiB."""
 
 
+class Patch(NamedTuple):
+    """What makes one step's packed input from another. Both are named by their digests."""
+
+    base: bytes
+    result: bytes
+    data: Array
+
+
 class Layout(ABC):
     """What each coordinate of one step's vector means."""
 
@@ -26,13 +35,18 @@ class Layout(ABC):
     gradient_size: int
     scale: float
     """The integer that stands for a gradient of 1.0."""
+    is_coarse = False
+    """Whether its integers are small enough to be worth compressing."""
 
     @abstractmethod
     def blocks(self) -> list[Block]: ...
 
     @abstractmethod
-    def add(self, total: Integers, result: UnitResult, times: int = 1) -> int:
-        """Add a unit so many times. Returns a bound on the magnitude of what it added once."""
+    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
+        """Add a unit so many times. Returns a bound on the magnitude of what it added once.
+
+        The `seed` is the unit's, for a layout that rounds at random.
+        """
 
     @abstractmethod
     def loss(self, values: Integers, samples: int) -> float: ...
@@ -62,6 +76,22 @@ class Encoding:
 
     def fit(self, sizes: Sequence[float], units: int) -> None:
         """Prepare for steps of so many units, whose segments reach these sizes."""
+
+    def foresee(self, layout: Layout, trial: UnitResult) -> None:
+        """Once it is fitted: the first step's units will be about like this."""
+
+    def for_workers(
+        self, shapes: ResultShapes, packed: Array, previous: Array | None, values: Integers | None
+    ) -> tuple[Array, Patch | None]:
+        """What a step is computed on, for the main node's state as it is `packed`.
+
+        `previous` is what the last was computed on, and `values` its sum unless it is being redone.
+        """
+        return packed, None
+
+    def patched(self, previous: Array, patch: Array) -> Array:
+        """At a worker, so both may be hostile."""
+        raise ValueError("this model's parameters come whole")
 
     def make_room(self, units: int) -> None:
         """The next step may have more units than those before."""

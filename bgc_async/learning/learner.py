@@ -79,7 +79,7 @@ class Learner(ABC, Generic[Parameters, State]):
         return self.model.pack(self.state_of(parameters))
 
     def calibrate(self, parameters: Parameters, first: StepUnits, units_a_step: int) -> None:
-        """Before the first step of a model of the user's own."""
+        """Before the first step of a model of the user's own, or of one that is compressed."""
 
         def first_unit() -> tuple[State, UnitResult]:
             state = self.step_input(parameters).state
@@ -105,7 +105,7 @@ class Learner(ABC, Generic[Parameters, State]):
     def revise(self, total: VerifiedSum[State]) -> Revision | None:
         """It depends on the verified sum alone, so a replay finds the same."""
         if self.model.encoding.rescale(total.input.layout, total.values, len(total.units.numbers)):
-            return Revision(self.model.pack(total.input.state), "scale")
+            return Revision(self.model.pack_step(total.input.state, total.input.packed), "scale")
         return None
 
     def receive(self, total: VerifiedSum[State], parameters: Parameters) -> MeanGradient:

@@ -18,7 +18,7 @@ from ..samples import Array
 from ..sandbox import Sandbox
 from ..transport.messages import sendable
 from .backend import Backend, State
-from .encoding import Encoding, Layout
+from .encoding import Encoding, Layout, Patch
 from .helpers import Helpers
 from .isolation import Isolation
 from .partials import RoundedPartials, Share, Sum
@@ -36,6 +36,8 @@ class StepInput(Generic[State]):
     layout: Layout
     packed: Array
     """Both as they are sent, signed for and stored."""
+    patch: Patch | None = None
+    """What workers are sent instead, if they have its base."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,15 @@ class Model(Generic[State]):
     def pack(self, state: State) -> StepInput[State]:
         """By way of the bytes, so that the main node computes on just what the workers get."""
         return self.unpack(self.encoding.pack(self.task.shapes(state), *self.backend.write(state)))
+
+    def pack_step(
+        self, state: State, previous: Array | None = None, values: Integers | None = None
+    ) -> StepInput[State]:
+        """`pack`, for a step that follows the one `previous`, or redoes it if it has no sum."""
+        shapes = self.task.shapes(state)
+        exact = self.encoding.pack(shapes, *self.backend.write(state))
+        packed, patch = self.encoding.for_workers(shapes, exact, previous, values)
+        return replace(self.unpack(packed), patch=patch)
 
     def unpack(self, packed: Array) -> StepInput[State]:
         layout, header, arrays = self.encoding.unpack(packed)
@@ -119,7 +130,7 @@ class Model(Generic[State]):
         total = sendable(8 * layout.dimension).view(np.int64)
         for unit, times in zip(share.units.each(), share.times.tolist(), strict=True):
             result = self.run(step_input.state, unit, step, tick=tick)
-            bound += abs(times) * layout.add(total, result, times)
+            bound += abs(times) * layout.add(total, result, times, self.task.seed_of(unit, step))
             del result
         return [total, np.array([min(bound, MODULUS)])]
 

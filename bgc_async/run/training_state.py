@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..coding.field import Integers
 from ..digests import arrays_sha256
 from ..errors import InputError
 from ..job.job import Job
-from ..learning.model import AnySum
+from ..learning.model import AnyInput, AnySum
 from ..learning.results import Arrays, Scores, diverged
 from ..legacy.rules import rules_of
 from ..record.folder import prefixed, section
@@ -26,8 +27,11 @@ class TrainingState:
         self.step = 0
         settings = job.settings
         self._optimizer = job.learner.optimizer(self.parameters, settings.optimizer, settings.lr)
-        self.step_input = job.learner.step_input(self.parameters)
+        self.step_input = self._pack()
         self._is_torn = False
+
+    def _pack(self, previous: Array | None = None, values: Integers | None = None) -> AnyInput:
+        return self.job.model.pack_step(self._learner.state_of(self.parameters), previous, values)
 
     def update(self, total: AnySum) -> str | None:
         """Take one step. Returns a warning if there is one."""
@@ -37,7 +41,7 @@ class TrainingState:
             raise diverged("the values of most samples had to be clipped")
         with np.errstate(all="ignore"):
             self._optimizer.step(mean)
-        self.step_input = self._learner.step_input(self.parameters)
+        self.step_input = self._pack(total.input.packed, total.values)
         self.step, self._is_torn = self.step + 1, False
         if mean.is_saturated:
             return (
@@ -68,6 +72,8 @@ class TrainingState:
             "convicted": np.array(sorted(history.convicted), dtype=np.int64),
             **prefixed("parameters", self._learner.snapshot(self.parameters)),
             **prefixed("optimizer", self._optimizer.state()),
+            # Under --compress, it holds the workers' copy of the parameters.
+            **({"step_input": self.step_input.packed} if self.step_input.patch else {}),
         }
 
     def restore(self, arrays: Mapping[str, Array], history: History) -> None:
@@ -89,4 +95,4 @@ class TrainingState:
             )
         self._learner.restore(self.parameters, section("parameters", arrays))
         self._optimizer.restore(section("optimizer", arrays))
-        self.step_input = self._learner.step_input(self.parameters)
+        self.step_input = self._pack(arrays.get("step_input"))

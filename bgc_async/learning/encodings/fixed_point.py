@@ -81,7 +81,7 @@ class FixedPointLayout(Layout):
             for name, shape in shapes.items()
         ]
 
-    def add(self, total: Integers, result: UnitResult, times: int = 1) -> int:
+    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
         """A unit of weight 0 adds nothing, though its own mean is NaN."""
         mean, tallies = result.weight / self._unit_size, np.zeros_like(total[self._tallies_at :])
         weights = mean, result.rows / self._unit_size, mean, 1.0

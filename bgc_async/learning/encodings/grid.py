@@ -26,7 +26,7 @@ class Grid(Encoding, Layout):
         weights = [(name, tuple(shape), PRODUCT_ONE) for name, shape in self._shapes.items()]
         return [*weights, ("loss", (), ONE), ("clipped", (), 1.0)]
 
-    def add(self, total: Integers, result: UnitResult, times: int = 1) -> int:
+    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
         extras = np.array([result.loss, *result.changes[0]]) * ONE
         values = np.rint(np.append(result.gradient[0] * PRODUCT_ONE, extras))
         total += times * values.astype(np.int64)

@@ -93,6 +93,12 @@ class Network(ArrayBackend):
             np.rint(parameters[run] * ONE, out=state[run], casting="unsafe")
         return state
 
+    def without_parameters(self, state: Array) -> tuple[Array, Array]:
+        return (state * (1 / ONE)).astype(np.float32), state[:0]
+
+    def with_parameters(self, rest: Array, parameters: Array) -> Array:
+        return self.snapped(np.clip(parameters, -self.weight_limit, self.weight_limit, dtype=float))
+
     def exact_partials(self, state: Array, units: Units) -> Partials:
         return Backward(self, state, units.to_samples())
 

@@ -15,7 +15,7 @@ from torch import nn
 
 from ....errors import InputError
 from ....samples import Array
-from ...backend import Backend, LocalCopy, ResultShapes, size_of
+from ...backend import Backend, LocalCopy, ResultShapes, cut, size_of
 from ...constants import NAMED_FROM, NamedTensors, pack_constants
 from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
@@ -164,6 +164,24 @@ class ModuleBackend(Backend[ModuleState]):
     def local_copy(self, state: ModuleState, seed: int) -> Iterator[LocalCopy]:
         with self._running(state, seed) as runner:
             yield ModuleCopy(runner, self.definition, state.schedule)
+
+    def without_parameters(self, state: ModuleState) -> tuple[Array, ModuleState]:
+        values = self._with_gradients(state)
+        is_double = any(value.tree[2][0] == "float64" for value in values.values())
+        numbers = [np.zeros(0), *(value.numbers() for value in values.values())]
+        emptied = {name: replace(value, arrays=()) for name, value in values.items()}
+        flat = np.concatenate(numbers, dtype=np.float64 if is_double else np.float32)
+        return flat, replace(state, changes=state.changes | emptied)
+
+    def with_parameters(self, rest: ModuleState, parameters: Array) -> ModuleState:
+        values = self._with_gradients(rest)
+        numbers = cut(parameters, {name: [value.count] for name, value in values.items()})
+        filled = {n: value.with_numbers(numbers[n].astype(float)) for n, value in values.items()}
+        return replace(rest, changes=rest.changes | filled)
+
+    def _with_gradients(self, state: ModuleState) -> Inventory:
+        values = merged(self.base, state.changes)
+        return {name: values[name] for name in state.rules.with_gradients(values)}
 
     def perturbed(self, state: ModuleState) -> ModuleState:
         noisy = {

@@ -145,7 +145,8 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
 
     def revise(self, total: VerifiedSum[ModuleState]) -> Revision | None:
         if reason := self._inspector.revise(total):
-            return Revision(self.model.pack(self._state(total.input.state.changes)), reason)
+            state = self._state(total.input.state.changes)
+            return Revision(self.model.pack_step(state, total.input.packed), reason)
         return super().revise(total)
 
     def _apply(
