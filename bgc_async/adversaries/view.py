@@ -1,13 +1,14 @@
 """The plug-in interface: what an adversary is, and what it sees."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..coding.code import Batch, Indices
 from ..coding.field import MODULUS, Integers, Vector, inverse
+from ..coding.striping import Spans
 from ..errors import PluginError
 from ..protocol.answers import Partials
 from ..protocol.workers import Query
@@ -31,7 +32,9 @@ class Committed:
 
     digested: Any
     revealed: Any
-    """What it sends when its vector is fetched, or None to stay silent."""
+    """The vector that it answers from when stripes are fetched, or None to stay silent."""
+    sends_stripes: bool = False
+    """Whether the stripes that are due go with the digest, from the `revealed` vector."""
 
 
 class Wire(Protocol):
@@ -72,14 +75,18 @@ class View:
         knowledge: Knowledge,
         wire: Wire | None = None,
         senders: Iterable[int] | None = None,
+        stripes: Spans | None = None,
     ) -> None:
-        self._batch, self._knowledge = batch, knowledge
+        """Without `stripes`, the `senders` send all of their responses. By default all workers."""
+        self._batch, self._knowledge, self._stripes = batch, knowledge, stripes
+        self._whole = batch.code.workers if senders is None else tuple(sorted(senders))
         self.worker = worker
         self.coalition = tuple(sorted(coalition))
         """All workers that the adversary controls."""
         self.workers = batch.code.workers
-        self.senders = self.workers if senders is None else tuple(sorted(senders))
-        """Those asked for a vector. The others are witnesses, and send a digest."""
+        """The numbers of all workers."""
+        self.senders = self.senders_of(0)
+        """Those who are to send the first coordinate."""
         self.step = batch.step
         self.units = batch.units
         self.tolerate = tolerate
@@ -111,11 +118,23 @@ class View:
         weights = code.decoding_weights(list(group))
         return {w: code.decode_symbol({w: weight}, {w: 1}) for w, weight in weights.items()}
 
-    def witness_weights(self) -> dict[int, int]:
-        """The factor of each sender's response in the one that this witness is compared with."""
-        code = self._batch.code
+    def stripes(self, worker: int) -> list[range]:
+        """The coordinates that a worker is to send. In `simulate`, all that the gradient has."""
+        if self._stripes is None:
+            return [range(self.parameters)] if worker in self._whole else []
+        return [range(start, stop) for start, stop in self._stripes.get(worker, ())]
+
+    def senders_of(self, coordinate: int) -> tuple[int, ...]:
+        """Those who are to send a coordinate. The others' digests bear witness to it."""
+        if self._stripes is None:
+            return self._whole
+        return tuple(w for w in self.workers if any(coordinate in s for s in self.stripes(w)))
+
+    def witness_weights(self, coordinate: int = 0) -> dict[int, int]:
+        """The factor of each sender's value in the one implied for this worker, if it is none."""
+        code, senders = self._batch.code, self.senders_of(coordinate)
         pool = next(pool for pool in code.pools if self.worker in pool)
-        basis = [worker for worker in pool if worker in self.senders]
+        basis = [worker for worker in pool if worker in senders]
         if self.worker in basis or len(basis) != code.basis_size(pool):
             return {}
         weights, divisor = code.derivation(self.worker, basis, pool)
@@ -159,7 +178,9 @@ def consult_in_full(
         if isinstance(reply, Committed):
             if reply.digested is None or query.coordinate is not None:
                 return _values(reply.digested)
-            return Committed(_values(reply.digested), _values(reply.revealed))
+            return replace(
+                reply, digested=_values(reply.digested), revealed=_values(reply.revealed)
+            )
         return _values(reply)
     except Exception as error:
         name = getattr(adversary, "plugin_name", type(adversary).__name__)

@@ -94,6 +94,16 @@ def test_label_flip_computes_on_other_labels(classes, false):
     assert signed(load_attack("label-flip").respond(Query(0, 0, 2), honest, view)).tolist() == false
 
 
+def test_a_view_can_be_built_from_senders_of_whole_responses():
+    batch, knowledge = Arena([[1], [1], [1]], 2).batch, Knowledge(None, np.arange(1), 5)
+    for view in (
+        View(batch, 0, [0], 2, knowledge, senders=[2]),
+        View(batch, 0, [0], 2, knowledge, None, {2}),
+    ):
+        assert (view.senders, list(view.witness_weights())) == ((2,), [2])
+        assert [view.stripes(worker) for worker in view.workers] == [[], [], [range(5)]]
+
+
 def test_label_flip_says_that_it_needs_samples():
     with pytest.raises(PluginError, match=r"label-flip of worker 1 .* Use train"):
         simulate(np.ones((3, 1), int), cyclic(3, 2), 1, {1: "label-flip"})
