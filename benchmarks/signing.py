@@ -13,7 +13,7 @@ from bgc_async.job.request import make_request
 from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.signing import StatementSigner
 from bgc_async.proofs.writing import ProofWriter
-from bgc_async.protocol.witnesses import Sent
+from bgc_async.protocol.stripes import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source
 from bgc_async.transport.messages import Setup
@@ -31,7 +31,8 @@ def signing(sizes: Sizes) -> float:
     model, code = job.model, Code(cyclic(WORKERS, TOLERATE + 1, 0))
     given, constants = job.learner.step_input(job.learner.initial()), np.zeros(0, np.uint8)
     response = np.ones(given.layout.dimension, np.uint64)
-    witnessed, total = full_digest([response]), len(job.held.numbers)
+    # A worker digests its response whether it signs or not.
+    sent, total = Sent(full_digest([response]), response), len(job.held.numbers)
     proof_writer, signatories = ProofWriter(Roster([None] * WORKERS, None, TOLERATE), "run"), []
     for worker in code.workers:
         setup = Setup(0, worker, TOLERATE, total, model.spec, proof_writer.run, proof_writer.secret)
@@ -47,10 +48,6 @@ def signing(sizes: Sizes) -> float:
         proof_writer.begin_attempt(step, batch, draw, given.packed, constants)
         for worker, one in enumerate(signatories):
             seal = one.open_step(step, batch, draw.source, draw.numbers, total, given)
-            # A witness digests its response anyway.
-            digest = full_digest([response]) if worker >= TOLERATE else witnessed
-            assert isinstance(
-                proof_writer.check(worker, query, Sent(digest), seal(query, digest)), Sent
-            )
+            assert proof_writer.check(worker, query, sent, seal(query, sent.digest)) is sent
         seconds.append(time.process_time() - started)
     return statistics.median(seconds)

@@ -1,9 +1,9 @@
-"""Whom a step waits for, and who sends its vectors, given who has been prompt lately."""
+"""Whom a step waits for, and who sends its stripes, given who has been prompt lately."""
 
 from collections import Counter
 from collections.abc import Callable
 
-from .deadlines import Deadlines
+from .deadlines import MAX_BACKOFF_STEPS, Deadlines
 from .membership import Membership
 from .pace import Clock
 
@@ -16,6 +16,9 @@ class Attendance:
         self._members, self._deadlines, self._clock = members, deadlines, clock
         self.unheard: Counter[int] = Counter()
         """The steps since each worker's response was last used."""
+        self._relief: Counter[int] = Counter()
+        """For how many more responses at full credit each is spared its stripes."""
+        self._latest_relief: Counter[int] = Counter()
 
     def is_expected(self, worker: int) -> bool:
         return self._members.is_ready(worker) and not self._deadlines.is_shunned(worker)
@@ -28,18 +31,18 @@ class Attendance:
         answers_late = self._members.connections[worker].answers_late
         return answers_late and self.unheard[worker] % ROLL_CALL_STEPS == 0
 
-    def choose_senders(self, step: int) -> list[int]:
-        """Each pool's prompt workers take turns, which shares the upload and keeps it measured."""
+    def is_prompt(self, worker: int) -> bool:
+        return self.is_expected(worker) and not self._relief[worker]
 
-        def doubts(worker: int) -> tuple[bool, ...]:
-            is_unheard = self.unheard[worker] > 0
-            return not self.is_expected(worker), is_unheard, self._deadlines.pace.lags(worker)
+    def heard(self, worker: int) -> None:
+        self.unheard[worker] = 0
+        if self._relief[worker] and self._deadlines.share_left(worker) == 1:
+            self._relief[worker] -= 1
 
-        senders = []
-        for pool in self._members.code.pools:
-            turns = [*pool[step % len(pool) :], *pool[: step % len(pool)]]
-            senders += sorted(turns, key=doubts)[: self._members.code.basis_size(pool)]
-        return senders
+    def relieve(self, worker: int) -> None:
+        """Its stripes held up a step. Each try costs time, so the relief doubles."""
+        length = min(max(2, 2 * self._latest_relief[worker]), MAX_BACKOFF_STEPS)
+        self._relief[worker] = self._latest_relief[worker] = length
 
     async def catch_up(self, end_requests: Callable[[], None], ceiling: float) -> None:
         """If nobody keeps the pace, and an honest worker is late, wait for the late answers.

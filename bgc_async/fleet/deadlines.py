@@ -53,7 +53,7 @@ class Deadlines:
         self._steps, self._charged = self._steps + 1, 0.0
         for account in self._accounts.values():
             slow = account.too_slow
-            if slow and slow.seconds <= (1 + REFILL) * self.free(slow.units, slow.is_vector):
+            if slow and slow.seconds <= (1 + REFILL) * self.free(slow.units):
                 # The others have slowed down too.
                 account.too_slow, account.shunned_until, account.backoff = None, 0, 1
 
@@ -65,12 +65,16 @@ class Deadlines:
             refill = REFILL * max(0, seconds - self._charged) / shares
             account.credit = min(1, account.credit + refill / self.full_credit)
 
-    def free(self, units: int, is_vector: bool) -> float:
+    def free(self, units: int, uploads: float = 1) -> float:
         """Seconds to wait before so many units are better computed at the main node."""
-        return self.crowding * max(self.pace.seconds(is_vector), self.own * units)
+        return self.crowding * max(self.pace.seconds(uploads), self.own * units)
 
     def credit(self, worker: int) -> float:
         return self._accounts[worker].credit * self.full_credit
+
+    def share_left(self, worker: int) -> float:
+        """Of a full credit."""
+        return self._accounts[worker].credit
 
     def charge(self, workers: Collection[int], seconds: float) -> None:
         self._charged += seconds
@@ -78,7 +82,7 @@ class Deadlines:
             self._accounts[worker].credit -= seconds / self.full_credit
 
     def answered(self, worker: int, timing: Timing, is_wanted: bool) -> None:
-        account, free = self._accounts[worker], self.free(timing.units, timing.is_vector)
+        account, free = self._accounts[worker], self.free(timing.units)
         if is_wanted or timing.seconds <= free + max(REFILL * free, self.credit(worker)):
             account.too_slow = None
             account.backoff = 1 if account.credit == 1 else account.backoff

@@ -66,7 +66,7 @@ class Fleet:
     async def catch_up(self) -> None:
         ceiling = self.deadlines.ceiling
         if math.isinf(ceiling):
-            ceiling = max(self.patience, SURGE * self.deadlines.pace.seconds(is_vector=True))
+            ceiling = max(self.patience, SURGE * self.deadlines.pace.seconds())
         await self.requests.attendance.catch_up(partial(self.requests.pose, []), ceiling)
 
     def assign(self, code: Code, pardoned: Collection[int] = ()) -> None:
@@ -113,7 +113,8 @@ class Fleet:
                 if connection.setup is not setup:
                     probe = await setup.introduce(link, self.requests.ids, self.clock)
                     self.deadlines.pace.guess(worker, probe)
-                    connection.probed = probe.seconds
+                    connection.probed, patch = probe.seconds, setup.own.input.patch
+                    connection.parameters = patch and patch.result
                     self.deadlines.own = self.deadlines.own or setup.own.unit_seconds
                     members.turned_away.discard(worker)
                     is_new, connection.setup, connection.code = not connection.setup, setup, None

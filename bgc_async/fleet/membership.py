@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from ..coding.code import Code
 from ..transport.links import Link
-from .pace import Timing
 from .setup import Notice, WorkerSetup
 
 
@@ -21,13 +20,13 @@ class WorkerConnection:
     """No less than the seconds that its probe took."""
     code: Code | None = None
     """The assignment whose samples it has."""
+    parameters: bytes | None = None
+    """Under --compress, the digest of the latest that it was sent."""
     sent: set[int] = field(default_factory=set)
     asked: float = 0.0
     """When its latest question was sent."""
-    so_far: Timing | None = None
-    """Its load in that question, and what it took before a fetch. None for a symbol."""
-    is_computing: bool = False
-    """Whether that question is a step's work."""
+    load: int | None = None
+    """Its units, if that question is a step's work."""
     is_overdue: bool = False
     answers_late: bool = False
     """Whether its last request, though no longer wanted, got a real answer."""

@@ -2,30 +2,31 @@
 
 import itertools
 import math
+import operator
 import statistics
+from collections import Counter
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
-from ..coding.code import Batch
-from ..digests import DIGEST_BYTES, full_digest
-from ..learning.model import AnyInput
-from ..learning.units import StepUnits
-from ..protocol.witnesses import Sent
+from ..coding.striping import Spans, length_of, to_table
+from ..protocol.stripes import Sent
 from ..protocol.workers import Malformed, Query, Reply
 from ..text import printable
 from ..transport import messages
-from ..transport.messages import Answer, Ask, Digest, Failure, Fetch, Frame, Message, Work
+from ..transport.messages import Answer, Ask, Failure, Fetch, Frame, Message, Work
+from .answers import as_sent, timing_of
 from .attendance import Attendance
 from .deadlines import SURGE, Deadlines, Wait
 from .membership import Membership, WorkerConnection
 from .pace import Clock, Timing
-from .setup import inputs_frame
 from .speeds import Speeds
+from .work import StepWork, WorkFrames
 
-_UNNEEDED_WAITS, _SENDER_GRACE = 2.5, 0.1
-"""A worker that is not needed gets at most so many free waits, and a sender these seconds more."""
+_UNNEEDED_WAITS, _STRIPES_GRACE = 2.5, 0.1
+"""A worker that is not needed gets at most so many free waits, and these seconds for stripes."""
 
 
 @dataclass(eq=False)
@@ -33,12 +34,13 @@ class Question:
     kind: type[Message]
     query: Query
     id: int
-    frame: Frame
-    reply_size: int
+    frames: Callable[[WorkerConnection], Sequence[Frame]]
+    length: int
+    """Of a whole answer."""
     asked: Collection[int]
     started: float
-    inputs: Callable[[int], list[bytes]] = lambda worker: []
-    """The frames that a worker needs first."""
+    due: Spans
+    """The stripes that it asks of each."""
     replies: dict[int, Sent | Malformed] = field(default_factory=dict)
     timings: dict[int, Timing] = field(default_factory=dict)
     given_up: set[int] = field(default_factory=set)
@@ -61,6 +63,8 @@ class Requests:
         self.attendance, self.ids = Attendance(members, deadlines, clock), itertools.count(1)
         self.waited: dict[str, float] = {}
         """Seconds of the current step spent waiting for responses, and for symbols."""
+        self.uploads: Counter[int] = Counter()
+        """The bytes of each worker's answers in the current step."""
         self.offences: dict[int, Malformed] = {}
         """Garbage that a worker sent. It counts as its reply to the next question."""
         self._questions: list[Question] = []
@@ -68,9 +72,8 @@ class Requests:
         self._defaulted: dict[int, float] = {}
         """Since when the step has had to make up for each who was counted on in vain."""
 
-    def begin_step(
-        self, batch: Batch, step_units: StepUnits, step_input: AnyInput, suspects: int
-    ) -> None:
+    def begin_step(self, work: StepWork, suspects: int) -> None:
+        batch = work.batch
         code, setup, deadlines = self._members.code, self._members.setup, self._deadlines
         assert setup
         if self._members.failure:
@@ -79,25 +82,23 @@ class Requests:
         self._counts = np.bincount(batch.shares, minlength=code.shares)
         self._units = {worker: self._units_of([worker]) for worker in workers}
         deadlines.begin_step(self._units, suspects)
-        senders = self.attendance.choose_senders(batch.step)
-        self._senders, self._defaulted = set(senders), {}
+        self._defaulted, self.uploads = {}, Counter()
         self.attendance.unheard.update(workers)
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
-        id, numbers = next(self.ids), step_units.numbers.astype(np.uint32)
-        work = Work(id, batch.step, numbers, np.array(senders, np.uint16), step_input.packed)
         asked = [worker for worker in workers if not deadlines.is_resting(worker)]
-        whole = Query(batch.step, 0, batch.units)
-        question = self._question(work, whole, asked, step_input.layout.dimension)
-        question.inputs = lambda worker: inputs_frame(id, step_units, batch.held(worker))
-        self.pose([question])
-        if setup.proof_writer:
-            setup.proof_writer.begin_attempt(
-                id, batch, step_units, step_input.packed, setup.constants
-            )
+        id, whole, striping = next(self.ids), Query(batch.step, 0, batch.units), work.striping
+        facts = WorkFrames(id, work), striping.dimension, asked, self._clock(), striping.due
+        self.pose([Question(Work, whole, id, *facts)])
+        if writer := setup.proof_writer:
+            writer.begin_attempt(id, batch, work.units, work.input.packed, setup.constants)
 
     def _units_of(self, workers: Collection[int]) -> int:
         held = [self._members.code.holds(worker) for worker in workers]
-        return int(self._counts @ np.any(held, axis=0)) if held else 0
+        return int(self._counts[reduce(operator.or_, held)].sum()) if held else 0
+
+    @property
+    def is_under_way(self) -> bool:
+        return bool(self._questions)
 
     def progress(self) -> float:
         """How much of the step's work is done, as far as workers say."""
@@ -119,6 +120,9 @@ class Requests:
             if self._deadlines.credit(worker) <= 0:
                 self._deadlines.shun(worker)
         for work in works:
+            for worker in work.due:
+                if worker in self._defaulted or self._deadlines.share_left(worker) < 1 / 2:
+                    self.attendance.relieve(worker)
             self._deadlines.end_step(now - work.started)
         seconds = [timing.computing for work in works for timing in work.timings.values()]
         return statistics.median(seconds or [0.0])
@@ -128,14 +132,13 @@ class Requests:
         replies = await self._collect(self._questions[0], workers, needed)
         self.waited["responses"] += self._clock() - started
         for worker in replies:
-            self.attendance.unheard[worker] = 0
+            self.attendance.heard(worker)
         return replies
 
-    async def fetch(self, workers: Sequence[int]) -> dict[int, Sent | Malformed]:
-        self._senders.update(workers)
-        fetch, work = Fetch(next(self.ids), self._questions[0].id), self._questions[0]
-        question = self._question(fetch, work.query, workers, work.reply_size // 8)
-        return await self._ask(question, "responses")
+    async def fetch(self, wanted: Spans) -> Mapping[int, Reply]:
+        work = self._questions[0]
+        fetch = Fetch(next(self.ids), work.id, to_table(wanted))
+        return await self._ask(fetch, work.query, list(wanted), work.length, wanted)
 
     async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:
         assert query.coordinate is not None
@@ -143,21 +146,21 @@ class Requests:
         ask = Ask(next(self.ids), work.id, query.start, query.stop, query.coordinate)
         # One that was not sent this attempt has nothing to say about it.
         asked = [worker for worker in workers if worker in work.asked]
-        replies = await self._ask(self._question(ask, query, asked, 1), "symbols")
-        values = {w: r.vector if isinstance(r, Sent) else r for w, r in replies.items()}
-        return {worker: value for worker, value in values.items() if value is not None}
+        return await self._ask(ask, query, asked, 1, {})
 
-    async def _ask(self, question: Question, account: str) -> dict[int, Sent | Malformed]:
+    async def _ask(
+        self, message: Fetch | Ask, query: Query, workers: Sequence[int], length: int, due: Spans
+    ) -> dict[int, Reply]:
+        frames, started = [messages.encode(message)], self._clock()
+        question = Question(
+            type(message), query, message.id, lambda _: frames, length, workers, started, due
+        )
         self.pose([self._questions[0], question])
-        replies = await self._collect(question, list(question.asked), len(question.asked))
-        self.waited[account] += self._clock() - question.started
-        return replies
-
-    def _question(
-        self, message: Message, query: Query, workers: Collection[int], length: int
-    ) -> Question:
-        frame = messages.frame_of(message)
-        return Question(type(message), query, message.id, frame, 8 * length, workers, self._clock())
+        replies = await self._collect(question, workers, len(workers))
+        self.waited["symbols" if question.kind is Ask else "responses"] += self._clock() - started
+        return {
+            w: reply.values if isinstance(reply, Sent) else reply for w, reply in replies.items()
+        }
 
     def pose(self, questions: list[Question]) -> None:
         self._questions = questions
@@ -175,14 +178,15 @@ class Requests:
         wait = Wait(self._deadlines, self._members.changed, self._clock, question.started)
         is_expected, is_due_a_call = self.attendance.is_expected, self.attendance.is_due_a_call
         counted_on = {w for w in workers if w in question.asked and is_expected(w)}
-        senders = set() if question.kind is Ask else self._senders
+        uploads = max(1, _longest(question.due) / _longest(self._questions[0].due))
 
         def is_optional(worker: int) -> bool:
             """Worth a short wait, though the others' replies would do."""
-            return (worker in senders or is_due_a_call(worker)) and worker not in question.excused
+            is_wanted = worker in question.due or is_due_a_call(worker)
+            return is_wanted and worker not in question.excused
 
         def longest(worker: int, free: float) -> float:
-            grace = _SENDER_GRACE * (worker in senders)
+            grace = _STRIPES_GRACE * (worker in question.due)
             return math.inf if shortfall > 0 else _UNNEEDED_WAITS * free + grace
 
         while True:
@@ -202,7 +206,7 @@ class Requests:
                 break
             counted_on.update(awaited)
             units = self._units_of(missing[: max(0, shortfall)])
-            free = self._deadlines.free(units, is_vector=not senders.isdisjoint(awaited))
+            free = self._deadlines.free(units, uploads)
             for worker in await wait.hold(awaited, done, free, SURGE * free, longest):
                 if shortfall > 0:
                     self._miss(question, worker, wait.elapsed)
@@ -211,9 +215,9 @@ class Requests:
 
         replies = {w: question.replies[w] for w in workers if w in question.replies}
         for worker in counted_on:
-            reply, owes_vector = replies.get(worker), worker in senders
-            is_bare = isinstance(reply, Sent) and reply.vector is None
-            if (owes_vector or shortfall > 0) if reply is None else (owes_vector and is_bare):
+            reply, owes_stripes = replies.get(worker), worker in question.due
+            is_bare = isinstance(reply, Sent) and not reply.values.size
+            if (owes_stripes or shortfall > 0) if reply is None else (owes_stripes and is_bare):
                 self._defaulted.setdefault(worker, self._clock())
         return replies
 
@@ -234,41 +238,43 @@ class Requests:
             is_open = worker not in question.replies and question.id not in connection.sent
             if is_open and worker in question.asked:
                 connection.sent.add(question.id)
-                connection.asked, connection.so_far = self._clock(), None
-                connection.is_computing = question.kind is Work
-                if question.kind is not Ask:
-                    fresh = Timing(0, self._units[worker], 0)
-                    connection.so_far = self._questions[0].timings.get(worker, fresh)
-                frames = *question.inputs(worker), question.frame
-                return connection.link.request(question.id, *frames, reply_size=question.reply_size)
+                connection.asked = self._clock()
+                connection.load = self._units[worker] if question.kind is Work else None
+                frames = question.frames(connection)
+                return connection.link.request(question.id, *frames, reply_size=8 * question.length)
         return None
 
     def take(self, connection: WorkerConnection, reply: Message) -> None:
         worker = connection.link.worker
         if isinstance(reply, Failure):
+            connection.parameters = None
             self._members.notice(
                 "error", worker, f"worker {worker} reports: {printable(reply.text)}"
             )
         current = next((question for question in self._questions if question.id == reply.id), None)
-        connection.answers_late = current is None and isinstance(reply, Answer | Digest)
-        if connection.so_far and isinstance(reply, Answer | Digest):
-            timing = _timing_of(connection.so_far, self._clock() - connection.asked, reply)
+        connection.answers_late = current is None and isinstance(reply, Answer)
+        if connection.load is not None and isinstance(reply, Answer):
+            timing = timing_of(reply, self._clock() - connection.asked, connection.load)
             self._deadlines.answered(worker, timing, bool(current) and not connection.is_overdue)
-            if connection.is_computing and timing.units:
+            if timing.units:
                 self._speeds.note(worker, self._step, timing.computing / timing.units)
             if current:
                 current.timings[worker] = timing
         if current is None:
             return
-        if not isinstance(reply, Answer | Digest):
+        if not isinstance(reply, Answer):
             current.given_up.add(worker)
         elif worker not in current.replies:
+            self.uploads[worker] += connection.link.reply_size
             self._accept(current, worker, reply)
 
-    def _accept(self, question: Question, worker: int, reply: Answer | Digest) -> None:
-        sent: Sent | Malformed | None = _as_sent(reply)
-        if (setup := self._members.setup) and setup.proof_writer and isinstance(sent, Sent):
-            sent = setup.proof_writer.check(worker, question.query, sent, reply.seal)
+    def _accept(self, question: Question, worker: int, reply: Answer) -> None:
+        is_whole = question.kind is Ask or (question.kind is Work and not reply.digest)
+        length = question.length if is_whole else length_of(question.due.get(worker, ()))
+        sent: Sent | Malformed | None = as_sent(reply, is_whole, length)
+        writer = self._members.setup and self._members.setup.proof_writer
+        if writer and isinstance(sent, Sent) and question.kind is not Fetch:
+            sent = writer.check(worker, question.query, sent, reply.seal)
         if sent:
             question.replies[worker] = sent
         else:
@@ -278,16 +284,5 @@ class Requests:
             question.given_up.add(worker)
 
 
-def _timing_of(so_far: Timing, seconds: float, reply: Answer | Digest) -> Timing:
-    # Whatever it claims, it computed for no longer than it was waited for. NaN counts as that.
-    computing = reply.seconds if 0 <= reply.seconds <= seconds else seconds
-    is_vector = isinstance(reply, Answer)
-    return Timing(so_far.seconds + seconds, so_far.units, so_far.computing + computing, is_vector)
-
-
-def _as_sent(reply: Answer | Digest) -> Sent | Malformed:
-    if isinstance(reply, Answer):
-        return Sent(full_digest([reply.values]), reply.values)
-    if len(reply.digest) != DIGEST_BYTES:
-        return Malformed(f"sent a digest of {len(reply.digest)} bytes")
-    return Sent(reply.digest)
+def _longest(due: Spans) -> int:
+    return max(map(length_of, due.values()), default=1)

@@ -16,7 +16,7 @@ from ..coding.code import Code, Indices
 from ..digests import array_digest
 from ..learning.model import AnyModel
 from ..learning.probing import FAILED, OwnProbe
-from ..learning.units import HeldUnits, StepUnits
+from ..learning.units import HeldUnits
 from ..proofs.roster import SigningWorker
 from ..proofs.statements import SigningTerms
 from ..proofs.writing import ProofWriter
@@ -61,17 +61,6 @@ def held_units(code: Code, worker: int, total: int) -> Indices:
 def software() -> str:
     """For the message about a failed probe."""
     return f"bgc-async {__version__}, NumPy {np.__version__}, {platform.machine()}"
-
-
-def inputs_frame(id: int, step_units: StepUnits, positions: Indices) -> list[bytes]:
-    """What a worker needs beside a request about these units, if they are streamed."""
-    if not step_units.source.is_streamed:
-        return []
-    return [
-        messages.encode(
-            Inputs(id, step_units.source.take(step_units.numbers[positions]).to_bytes())
-        )
-    ]
 
 
 @dataclass(eq=False)

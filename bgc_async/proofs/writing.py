@@ -17,7 +17,7 @@ from ..learning.packing import pack
 from ..learning.results import Arrays
 from ..learning.units import StepUnits
 from ..protocol.events import Conviction
-from ..protocol.witnesses import Sent
+from ..protocol.stripes import Sent
 from ..protocol.workers import Malformed, Query
 from ..samples import Array
 from ..transport.signatures import is_signed
@@ -81,13 +81,13 @@ class ProofWriter:
     def check(self, worker: int, query: Query, sent: Sent, seal: bytes) -> Sent | Malformed | None:
         """None if it is well signed, but on other inputs. That is no reply, and no offence."""
         (key, _, ours), theirs = self._context(worker), seal[:DIGEST_BYTES]
-        signature, vector = seal[DIGEST_BYTES:], sent.vector
+        signature, vector = seal[DIGEST_BYTES:], sent.values
         if not is_signed(key, statements.statement(theirs, query, sent.digest), signature):
             return Malformed("sent a reply with a bad signature")
         if theirs != ours:
             return None
         symbol = None
-        if vector is not None and vector.shape == (1,) and vector.dtype == np.uint64:
+        if sent.is_whole and vector.shape == (1,) and vector.dtype == np.uint64:
             symbol = int(vector[0])
         self._signed[worker].append(signed := _Signed(query, sent.digest, symbol, signature))
         if query.coordinate is not None and symbol is not None:

@@ -8,8 +8,10 @@ from typing import TypeVar
 from ..coding.code import Indices
 from ..coding.combinations import Response
 from ..coding.field import Integers
+from ..coding.striping import deal
 from ..digests import arrays_sha256, shortened
 from ..fleet.fleet import Fleet
+from ..fleet.work import StepWork
 from ..job.arrays import ArrayJob
 from ..learning.model import AnyInput
 from ..learning.task import Tick
@@ -20,7 +22,7 @@ from ..protocol.answers import Partials, Reference
 from ..protocol.events import Conviction, Dispute, Event, Round
 from ..protocol.flowchart import verified_gradient
 from ..protocol.state import Step
-from ..protocol.witnesses import Witnessed
+from ..protocol.stripes import Striped
 from ..record.evidence import keep_evidence, keep_tensors
 from ..record.folder import RunFolder
 from ..record.history import COSTS
@@ -61,7 +63,10 @@ class Attempt:
         fleet, settings, code = self.fleet, self._job.settings, self.batch.code
         links, requests = fleet.links, fleet.requests
         convicted, dimension = self._journal.history.convicted, self.step_input.layout.dimension
-        workers = Witnessed(requests, code, dimension)
+        bytes_before, busy_before = (links.bytes_out, links.bytes_in), self._background.waited
+        await fleet.catch_up()
+        striping = deal(code, dimension, self.batch.step, requests.attendance.is_prompt)
+        workers = Striped(requests, code, striping)
         compute = self._job.model.task.cached(partial(self._compute, tick), dimension)
         step = Step(
             self.batch,
@@ -76,9 +81,8 @@ class Attempt:
             responses=self._responses,
         )
         self._tell_of_the_check(step)
-        bytes_before, busy_before = (links.bytes_out, links.bytes_in), self._background.waited
-        await fleet.catch_up()
-        requests.begin_step(self.batch, self.step_units, self.step_input, step.unidentified)
+        work = StepWork(self.batch, self.step_units, self.step_input, striping)
+        requests.begin_step(work, step.unidentified)
         try:
             self._start_stand_ins(step)
             decoded = await verified_gradient(step)
@@ -95,7 +99,8 @@ class Attempt:
         return decoded.gradient, {
             "decoded": decoded.method,
             "responses": {w: shortened(digest) for w, digest in sorted(workers.digests.items())},
-            "senders": sorted(workers.vectors),
+            "senders": sorted(worker for worker, stripes in workers.received.items() if stripes),
+            "uploads": dict(sorted(requests.uploads.items())),
             "absent": sorted(step.stood_in),
             **({} if step.check is None else {"check": step.check}),
             "late": [worker for worker in code.workers if worker not in heard],

@@ -2,6 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections import Counter
 from typing import Protocol
 
 from . import messages
@@ -25,6 +26,10 @@ class Link(ABC):
         self.worker, self.progress = worker, WorkProgress(0, 0.0)
         self._awaited: tuple[int, asyncio.Future[Message]] | None = None
         self._pinged = False
+        self.reply_size = 0
+        """The bytes of its latest reply."""
+        self.traffic: Counter[str] = Counter()
+        """The bytes of requests that went `out`, and of all that came `in`."""
         self._unasked = self._reports = 0
 
     @abstractmethod
@@ -69,9 +74,9 @@ class Link(ABC):
             message = decoded
         except WireError as error:
             events.on_garbage(self, str(error))
-        self._deliver(message)
+        self._deliver(message, len(frame))
 
-    def _deliver(self, message: Message | None) -> None:
+    def _deliver(self, message: Message | None, size: int) -> None:
         awaited = self._awaited
         if isinstance(message, WorkProgress):
             self._reports += 1
@@ -79,7 +84,7 @@ class Link(ABC):
                 self.progress = message
                 return
         elif message and awaited and awaited[0] == message.id and not awaited[1].done():
-            self._unasked = 0
+            self._unasked, self.reply_size = 0, size
             awaited[1].set_result(message)
             return
         self._unasked += 1

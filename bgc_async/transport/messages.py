@@ -136,22 +136,26 @@ class Timed(Message):
 
 @dataclass(frozen=True)
 class Work(Message):
-    """Asks for the initial response: a vector from the `senders`, and a digest from the rest.
+    """Asks for the digest of the initial response, and for some stripes of it.
 
     A step that is redone is another attempt, with other inputs. This `id` names the attempt.
     """
 
     step: int
     units: Array
-    senders: Array
+    stripes: Array
+    """Rows of (worker, start, stop): the coordinates that each is to send."""
     parameters: Array
+    patched: bytes = b""
+    """If given, `parameters` is a patch to the latest that came, and the result has this digest."""
 
 
 @dataclass(frozen=True)
 class Fetch(Message):
-    """Asks for the vector behind a digest."""
+    """Asks for more stripes of the initial response."""
 
     attempt: int
+    stripes: Array
 
 
 @dataclass(frozen=True)
@@ -171,13 +175,10 @@ class Answer(Message):
     """How long the worker says that it computed."""
     seal: bytes = b""
     """Of a worker that signs: the digest of the step's context, and the signature."""
-
-
-@dataclass(frozen=True)
-class Digest(Message):
-    digest: bytes
-    seconds: float = 0.0
-    seal: bytes = b""
+    digest: bytes = b""
+    """Of the whole initial response, if the values are only its stripes."""
+    factor: int = 0
+    """Unless it is 0, the values are bytes from `compression.compress_vector` with this factor."""
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     }
     for name, kind in _KINDS.items()
 }
-FROM_WORKERS = (Hello, Holdings, Probed, Timed, Answer, Digest, WorkProgress, Done, Failure)
+FROM_WORKERS = (Hello, Holdings, Probed, Timed, Answer, WorkProgress, Done, Failure)
 
 
 Frame = bytes | memoryview

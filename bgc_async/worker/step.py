@@ -1,8 +1,8 @@
 """A worker's answers in one step: its response, and the sums that a dispute asks of it."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from ..adversaries.view import Committed, View
 from ..coding.assignments import shares_of
 from ..coding.code import Batch, Code
+from ..coding.field import MODULUS
+from ..coding.striping import Span, from_table, gathered, length_of
 from ..digests import full_digest
 from ..fleet.pace import Clock
 from ..learning.model import AnyInput, AnyModel
@@ -18,12 +20,18 @@ from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
 from ..samples import Array
+from ..transport.compression import compress_vector
 from ..transport.dealer import Dealer
-from ..transport.messages import MOST_REPORTS, Answer, Ask, Digest, Fetch, Setup, Work, WorkProgress
+from ..transport.messages import MOST_REPORTS, Answer, Ask, Fetch, Setup, Work, WorkProgress
 from .attack_hook import consult, knowledge
 from .options import WorkerOptions
 
 _REPORT_SECONDS = 1.0
+_NOTHING = np.zeros(0, np.uint64)
+
+
+def _is_in_field(values: Array) -> bool:
+    return values.ndim == 1 and values.dtype == np.uint64 and values.max(initial=0) < MODULUS
 
 
 class _Reporter:
@@ -69,6 +77,8 @@ class StepAnswers:
         self._clock, self._started = options.clock, options.clock()
         self._work, self._worker = work, mine.setup.worker
         model, step_input = mine.model, mine.model.unpack(work.parameters)
+        self._dimension = step_input.layout.dimension
+        self._stripes = from_table(work.stripes, self._dimension)
         numbers = work.units.astype(np.intp)
         total = mine.total or len(numbers)
         batch = Batch(work.step, mine.code, shares_of(numbers, total, mine.code.shares))
@@ -83,49 +93,67 @@ class StepAnswers:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)
         tick = _Reporter(dealer, self._clock, work.id, len(held) * model.task.inner_steps).tick
-        honest = model.task.cached(
-            model.computer(step_input, units, tick), step_input.layout.dimension
-        )
+        honest = model.task.cached(model.computer(step_input, units, tick), self._dimension)
         self._encoder, self._hook = Encoder(batch, self._worker, honest), None
         if options.adversary:
             visible = np.arange(batch.units) if options.all_samples else batch.held(self._worker)
             known = knowledge(model, step_input, units, visible, honest, tick)
-            facts = mine.setup.tolerate, known, dealer, work.senders.tolist()
-            view = View(batch, self._worker, {self._worker, *options.coalition}, *facts)
+            facts = {self._worker, *options.coalition}, mine.setup.tolerate, known, dealer
+            view = View(batch, self._worker, *facts, stripes=self._stripes)
             self._hook = partial(consult, options.adversary, view, dealer, self._sealed)
-        self._withheld: Array | None = None
-        """The vector behind the digest that it sent."""
+        self._factor = batch.common_factor(self._worker) if step_input.layout.is_coarse else 0
+        self._revealed: Array | None = None
+        """The vector whose stripes it sends when they are fetched."""
 
     @property
     def attempt(self) -> int:
         return self._work.id
 
-    def response(self) -> Answer | Digest | None:
+    def response(self) -> Answer | None:
         response, id = self._answer(self.whole), self._work.id
-        seconds = self._clock() - self._started
+        seconds, spans = self._clock() - self._started, self._stripes.get(self._worker, [])
         if response is None:
             return None
-        if isinstance(response, Committed):
-            response, self._withheld = response.digested, response.revealed
-        elif self._worker in self._work.senders or response.ndim != 1 or response.dtype != "u8":
-            # A digest would hide an attack's wrong shape or type.
-            return Answer(id, response, seconds, self._sealed(self.whole, response))
-        else:
-            self._withheld = response
-        digest = full_digest([response])
-        return Digest(id, digest, seconds, self._seal(self.whole, digest) if self._seal else b"")
+        if not isinstance(response, Committed):
+            if length_of(spans) == self._dimension or not self._is_vector(response):
+                return self._coded(
+                    Answer(id, response, seconds, self._sealed(self.whole, response))
+                )
+            response = Committed(response, response, sends_stripes=True)
+        self._revealed, digest = response.revealed, full_digest([response.digested])
+        stripes = self._gathered(spans) if response.sends_stripes else None
+        seal = self._seal(self.whole, digest) if self._seal else b""
+        values = _NOTHING if stripes is None else stripes
+        return self._coded(Answer(id, values, seconds, seal, digest))
 
-    def follow_up(self, request: Ask | Fetch) -> Answer | None:
-        if isinstance(request, Ask):
-            query = Query(self.whole.step, request.start, request.stop, request.coordinate)
-            if not 0 <= query.start < query.stop <= self.whole.stop or request.coordinate < 0:
-                raise ValueError("the query is outside the step")
-            values = self._answer(query)
-        else:
-            query, values = self.whole, self._withheld
-        if not isinstance(values, np.ndarray):
+    def _coded(self, answer: Answer) -> Answer:
+        """Under --compress, where that is shorter."""
+        if self._factor and answer.values.size and _is_in_field(answer.values):
+            coded = compress_vector(answer.values, self._factor)
+            if coded.nbytes < answer.values.nbytes:
+                return replace(answer, values=coded, factor=self._factor)
+        return answer
+
+    def _gathered(self, spans: Sequence[Span]) -> Array | None:
+        values = self._revealed
+        return gathered(values, spans) if values is not None and self._is_vector(values) else values
+
+    def _is_vector(self, values: Array) -> bool:
+        """An attack's may not be. It then goes whole, since stripes might hide what is wrong."""
+        return not self._hook or (values.shape == (self._dimension,) and _is_in_field(values))
+
+    def more_stripes(self, fetch: Fetch) -> Answer | None:
+        """Unsigned, since the digest that it has signed vouches for them."""
+        values = self._gathered(from_table(fetch.stripes, self._dimension).get(self._worker, []))
+        return None if values is None else self._coded(Answer(fetch.id, values))
+
+    def symbol(self, ask: Ask) -> Answer | None:
+        query = Query(self.whole.step, ask.start, ask.stop, ask.coordinate)
+        if not 0 <= query.start < query.stop <= self.whole.stop or ask.coordinate < 0:
+            raise ValueError("the query is outside the step")
+        if not isinstance(values := self._answer(query), np.ndarray):
             return None
-        return Answer(request.id, values, seal=self._sealed(query, values))
+        return Answer(ask.id, values, seal=self._sealed(query, values))
 
     def _answer(self, query: Query) -> Array | Committed | None:
         honest = self._encoder.answer(query)

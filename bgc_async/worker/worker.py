@@ -9,6 +9,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ..coding.code import Code
+from ..digests import full_digest
 from ..errors import BgcError
 from ..fleet.pace import Clock
 from ..fleet.setup import held_units, software
@@ -21,7 +22,7 @@ from ..learning.specs import Spec
 from ..learning.units import HeldUnits, StepUnits, unpack_units
 from ..legacy.rules import may_be_signed
 from ..proofs.signing import StatementSigner
-from ..samples import Samples
+from ..samples import Array, Samples
 from ..text import counted, describe, printable
 from ..transport.dealer import Dealer
 from ..transport.messages import (
@@ -79,6 +80,8 @@ class Worker:
             self._joined[1].helpers.stop()
         self._joined = None
         self._delivery: Delivery | None = None
+        self._parameters: Array | None = None
+        """The latest that came, which a patch builds on."""
         self._forget_assignment()
 
     def _forget_assignment(self) -> None:
@@ -120,17 +123,34 @@ class Worker:
             case Time():
                 return Timed(request.id, _sent(self._trial, "a probe")())
             case Work():
-                self._step, mine = None, _sent(self._assignment, "an assignment")
+                self._step, work = None, self._made_whole(request)
+                mine = _sent(self._assignment, "an assignment")
                 if mine.setup.samples and (not mine.held or self._rows < len(mine.held.samples)):
                     raise BgcError("it has not been sent all its samples")
                 facts = self._streamed, self._options, self._dealer, self._take_cores
-                self._step = StepAnswers(mine, request, *facts)
+                self._step = StepAnswers(mine, work, *facts)
                 return self._step.response()
-            case Fetch() | Ask():
-                if self._step is None or self._step.attempt != request.attempt:
-                    raise BgcError("it has not computed this attempt at the step")
-                return self._step.follow_up(request)
+            case Fetch():
+                return self._computed(request.attempt).more_stripes(request)
+            case Ask():
+                return self._computed(request.attempt).symbol(request)
         return Done(request.id)
+
+    def _made_whole(self, work: Work) -> Work:
+        previous, self._parameters = self._parameters, None
+        if work.patched:
+            encoding = _sent(self._joined, "a model")[1].encoding
+            packed = encoding.patched(_sent(previous, "parameters to patch"), work.parameters)
+            if full_digest([packed]) != work.patched:
+                raise BgcError("its patched parameters are not the main node's")
+            work = replace(work, parameters=packed)
+        self._parameters = work.parameters
+        return work
+
+    def _computed(self, attempt: int) -> StepAnswers:
+        if self._step is None or self._step.attempt != attempt:
+            raise BgcError("it has not computed this attempt at the step")
+        return self._step
 
     def _take_cores(self, step_input: AnyInput, held: StepUnits) -> None:
         """Before each step. Only the first decides."""
@@ -175,7 +195,7 @@ class Worker:
 
     def _probe(self, request: Probe) -> Probed:
         _, model, signer = _sent(self._joined, "a model")
-        step_input = model.unpack(request.parameters)
+        step_input, self._parameters = model.unpack(request.parameters), request.parameters
         if signer:
             model.backend.check_state(step_input.state, 1)
         trial = partial(probe, model, step_input, unpack_units(self._streamed))

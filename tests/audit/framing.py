@@ -21,7 +21,7 @@ from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.statements import SigningTerms
 from bgc_async.proofs.writing import ProofWriter
 from bgc_async.protocol.events import Conviction
-from bgc_async.protocol.witnesses import Sent
+from bgc_async.protocol.stripes import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source, read_source
 from bgc_async.record.log import LOG_FORMAT
@@ -57,7 +57,7 @@ class Operator:
         self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
         self.spec, self.constants = json.loads(json.dumps(model.spec)), model.backend.constants
         self.draw, learner = self.job.draw(0), self.job.learner
-        self.parameters = learner.step_input(learner.initial()).packed
+        self.parameters = model.pack_step(learner.state_of(learner.initial())).packed
         self.code, self.number, self.run = Code(cyclic(3, 2)), 0, "run"
 
     def send(self, kind, *fields):
@@ -88,11 +88,16 @@ class Operator:
         self.proof_writer.roster.enrol(SigningWorker(SIGNER.public, terms))
         return self
 
+    def ask_for_work(self, parameters):
+        """For the whole response, however long the parameters make it."""
+        dimension = self.worker._joined[1].unpack(parameters).layout.dimension
+        stripes = np.array([[self.number, 0, dimension]])
+        return self.send(wire.Work, self.draw.step, self.draw.numbers, stripes, parameters)
+
     def work(self):
         self.batch = self.draw.batch(self.code)
         self.proof_writer.begin_attempt(1, self.batch, self.draw, self.parameters, self.constants)
-        senders = np.array([self.number])
-        reply = self.send(wire.Work, self.draw.step, self.draw.numbers, senders, self.parameters)
+        reply = self.ask_for_work(self.parameters)
         self.response = self.hear(Query(self.draw.step, 0, self.batch.units), reply)
         return self
 

@@ -20,11 +20,11 @@ def after(seconds, suspects, own=0.0, loads=None):
 @pytest.mark.parametrize(("workers", "suspects"), [(3, 2), (4, 2), (7, 2), (5, 4)])
 def test_faulty_workers_move_the_free_wait_neither_way(workers, suspects, theirs):
     seconds = [theirs] * suspects + [0.2] * (workers - suspects)
-    assert after(seconds, suspects, own=0.2).free(1, is_vector=False) == pytest.approx(0.2)
+    assert after(seconds, suspects, own=0.2).free(1) == pytest.approx(0.2)
 
 
 def test_the_free_wait_follows_the_load():
-    assert after([2, 2, 2], 1, loads=dict.fromkeys(range(3), 5)).free(5, is_vector=False) == 10
+    assert after([2, 2, 2], 1, loads=dict.fromkeys(range(3), 5)).free(5) == 10
 
 
 def test_a_debt_is_paid_off_from_a_quarter_of_the_free_time():

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from bgc_async.transport.messages import Fetch, Setup, Work
+from bgc_async.transport.messages import Answer, Fetch, Setup, Work
 from tests.simulator.checks import check_run
 from tests.simulator.faulty import EVASIONS, SETUP, Habit
 from tests.simulator.network import Machine
@@ -111,3 +111,17 @@ def test_one_that_takes_its_samples_drop_by_drop_does_not_hold_up_the_start(monk
     scenario = staged({2: {SETUP: [Habit(delay=1.2)]}}, 3, 1, shaping, is_keyed=True, timeout=5)
     (step,) = (event for event in scenario.play("run")[1] if event["event"] == "step")
     assert (step["absent"], 5 < step["at"] < 7) == ([2], True)
+
+
+@pytest.mark.parametrize("redundancy", [1, 2])
+def test_a_slow_uplink_is_soon_spared_its_stripes(monkeypatch, redundancy):
+    answer = Machine.answer
+
+    def slowly(machine, message):
+        is_upload = machine.number == 1 and isinstance(message, Answer) and message.values.size
+        machine.loop.call_later(0.8 * bool(is_upload), answer, machine, message)
+
+    monkeypatch.setattr(Machine, "answer", slowly)
+    long_run({}, 3, 1, 120, redundancy=redundancy).play("run")
+    late = events("run", "step")[60:]
+    assert sum(bool(step["absent"]) or step["seconds"] > 0.3 for step in late) <= 3

@@ -41,7 +41,7 @@ def with_a_stale_vote():
     attend = slow.attend
 
     async def attend_late(request):
-        await asyncio.sleep(1.5 if isinstance(request, Work) and not slow.work else 0)
+        await asyncio.sleep(1.2 if isinstance(request, Work) and not slow.work else 0)
         return await attend(request)
 
     slow.attend = attend_late

@@ -13,7 +13,6 @@ import numpy as np
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.learning.packing import pack, unpack
-from bgc_async.transport import messages
 from tests.audit.framing import Operator, job_of
 from tests.simulator.checks import require
 from tests.simulator.faulty import any_message
@@ -131,7 +130,7 @@ class Framer(Operator):
         if self.rng.random() < 0.5:
             self.probe(poison)
         else:
-            self.send(messages.Work, self.draw.step, self.draw.numbers, np.array([0]), poison)
+            self.ask_for_work(poison)
 
     def send_anything(self):
         self.worker.reply_to(any_message(self.rng, 1))

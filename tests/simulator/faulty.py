@@ -16,13 +16,15 @@ from bgc_async.digests import full_digest, shortened
 from bgc_async.provenance import Source
 from bgc_async.samples import Array
 from bgc_async.transport import messages
-from bgc_async.transport.messages import Answer, Ask, Digest, Done, Failure, Fetch, Stop, Work
+from bgc_async.transport.compression import compress_integers
+from bgc_async.transport.messages import Answer, Ask, Done, Failure, Fetch, Stop, Work
 from tests.simulator.network import Machine
 
 LIES = "on a unit", "on a unit", "on one value", "everywhere", "in the digest alone"
+LIES += "in a stripe of its own", "in another's stripe", "in a stripe, under a true digest"
 MISSHAPEN = "too long", "of floats", "outside the field"
-EVASIONS = "silence", "done", "failure", "hang up", "twice", "an old reply", "the other form"
-GARBAGE = "any message", "noise", "cut short", "unsigned", "an old seal"
+EVASIONS = "silence", "done", "failure", "hang up", "twice", "an old reply", "other stripes"
+GARBAGE = "any message", "noise", "cut short", "unsigned", "an old seal", "a damaged code"
 REDONE, LEFT_OUT = "the step is being redone", "another worker has been left out"
 SETUP = "setup"
 
@@ -125,9 +127,8 @@ class FaultyMachine(Machine):
         self._habit = habit = next(taken, Habit()) if self._step >= self._start else Habit()
         if isinstance(request, Work):
             self._lie = None
-            if habit.form == "the other form":
-                senders = np.setxor1d(request.senders, [self.number]).astype(np.uint16)
-                request = replace(request, senders=senders)
+            if habit.form == "other stripes":
+                request = replace(request, stripes=self._other_stripes(request.stripes))
         reply = await self.compute(request, self.hardware.unit_seconds)
         if habit.delay:
             await asyncio.sleep(habit.delay)
@@ -135,6 +136,12 @@ class FaultyMachine(Machine):
             self._send_as(habit.form, reply)
             self._replies.append(reply)
         return True
+
+    def _other_stripes(self, table):
+        """None, all, or a neighbour's."""
+        everything = np.array([[self.number, 0, table[:, 2].max()]])
+        shifted = table + np.array([1, 0, 0])
+        return self.rng.choice([table[:0], everything, shifted])
 
     def _look_around(self, work):
         """It can read the main node's mind."""
@@ -147,7 +154,7 @@ class FaultyMachine(Machine):
 
     def _send_as(self, form, reply):
         rng, old = self.rng, self.rng.choice(self._replies[-5:] or [reply])
-        frame, is_sealed = messages.encode(reply), isinstance(reply, Answer | Digest)
+        frame, is_sealed = messages.encode(reply), isinstance(reply, Answer)
         match form:
             case "silence":
                 pass
@@ -168,6 +175,11 @@ class FaultyMachine(Machine):
                 self.send(rng.randbytes(rng.randrange(40)))
             case "cut short":
                 self.send(frame[: rng.randrange(30)])
+            case "a damaged code" if is_sealed:
+                coded = (
+                    reply.values if reply.factor else compress_integers(np.zeros(9999, np.int64))
+                )
+                self.answer(replace(reply, values=coded[: rng.choice([-1, None])], factor=7))
             case "unsigned" | "an old seal" if is_sealed:
                 seal = getattr(old, "seal", b"") if form == "an old seal" else b""
                 self.answer(replace(reply, seal=seal))
@@ -208,6 +220,12 @@ class FaultyMachine(Machine):
                 values[:] = self.rng.randrange(modulus)
             case "in the digest alone" if query.coordinate is None:
                 return Committed((values + 1) % modulus, self.rng.choice([None, values]))
+            case _ if "stripe" in value and query.coordinate is None:
+                own = {at for stripe in view.stripes(view.worker) for at in stripe}
+                chosen = set(range(len(values))) - own if "another" in value else own
+                false, at = values.copy(), self.rng.choice(sorted(chosen) or [0])
+                false[at] = (false[at] + 1) % modulus
+                return Committed(values, false, sends_stripes=True) if "true" in value else false
             case "too long":
                 return values.repeat(2)
             case "of floats":

@@ -32,10 +32,10 @@ def _stale_vote():
             work.asked = asked
 
     @_around(Requests, "_ask")
-    def then_as_before(ask, requests, question, account):
+    def then_as_before(ask, requests, *question):
         work = requests._questions[0]
         work.asked = list(work.asked)
-        return ask(requests, question, account)
+        return ask(requests, *question)
 
     @_around(Worker, "handle")
     def any_attempt(handle, worker, request):

@@ -56,7 +56,7 @@ def test_a_frame_is_plain_msgpack_and_is_read_without_a_copy():
     assert header == {
         "version": 3,
         "kind": "answer",
-        "fields": {"id": 7, "seconds": 0.0, "seal": b""},
+        "fields": {"id": 7, "seconds": 0.0, "seal": b"", "digest": b"", "factor": 0},
         "arrays": {"values": ["<u8", [2]]},
     }
     assert payload == b"".join(int(value).to_bytes(8, "little") for value in values)
