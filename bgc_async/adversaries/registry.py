@@ -27,6 +27,7 @@ BUILT_IN = {
         "false-digest": "wire.false_digest:FalseDigest",
         "swap-vector": "wire.swap_vector:SwapVector",
         "false-witness": "wire.false_witness:FalseWitness",
+        "false-stripe": "wire.false_stripe:FalseStripe",
         "withhold": "wire.withhold:Withhold",
         "silent": "wire.silent:Silent",
         "slow": "wire.slow:Slow",

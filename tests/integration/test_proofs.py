@@ -15,6 +15,7 @@ from tests.support import ROOT, bgc, environment, events, single_digest
 
 LIARS = [name for name, home in BUILT_IN.items() if ".wire." not in home]
 LIARS += ["false-digest", "swap-vector", "false-witness", "withhold", "lie-then-stall"]
+LIARS += ["false-stripe"]
 
 
 def keyed(stage, attacks, workers, *options):

@@ -5,7 +5,7 @@ from ..view import Committed, View
 
 
 class FalseDigest:
-    """Send the digest of a false response, and the true vector when that is fetched.
+    """Send the digest of a false response, and true stripes when those are fetched.
 
     Example: `--attack 3=false-digest`
     """

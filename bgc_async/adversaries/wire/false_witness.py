@@ -5,10 +5,10 @@ from ..view import View
 
 
 class FalseWitness:
-    """Senders lie, and witnesses send the digest that bears them out.
+    """Lie in the first stripe, or else send the digest that bears out those who do.
 
-    Each lying sender adds 1 to its first coordinate. A witness adds Σ c · 1 over those senders,
-    where c is `view.witness_weights()`. One with no sender to cover for adds 1 too.
+    Each liar that sends the first coordinate adds 1 to it. Any other adds Σ c · 1 over those
+    senders, where c is `view.witness_weights()`. One with no sender to cover for adds 1 too.
 
     Example: `--attack 0,1=false-witness`
     """

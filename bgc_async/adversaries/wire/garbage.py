@@ -5,6 +5,7 @@ import numpy as np
 from ...coding.field import Vector
 from ...protocol.workers import Query
 from ...samples import Array
+from ...transport.compression import compress, compress_vector
 from ..view import View
 
 _VALUES: dict[str, Callable[[Vector], Array]] = {
@@ -22,23 +23,34 @@ _FRAMES = {
 }
 
 
+_CODED: dict[str, Callable[[Vector], Array]] = {
+    "coded": lambda honest: compress_vector(honest[:64], 1)[:-1],
+    "bomb": lambda honest: compress(np.zeros(64 * len(honest), np.uint8)),
+}
+_KINDS = *_VALUES, *_FRAMES, *_CODED
+
+
 class Garbage:
     """Reply with something that is not a vector of field elements.
 
     `kind` is length, shape, dtype, range, msgpack, nesting, declared (a huge declared length),
-    types, empty or any. `simulate` has no bytes, so there the last five send a wrong length.
+    types, empty, coded (compressed values, cut short), bomb (too many of those) or any. `simulate`
+    has no bytes, so there all but the first four send a wrong length.
 
     Example: `--attack 3=garbage,kind=nesting`
     """
 
     def __init__(self, kind: str = "any") -> None:
-        self.kinds = [name for name in (*_VALUES, *_FRAMES) if kind in (name, "any")]
+        self.kinds = [name for name in _KINDS if kind in (name, "any")]
         if not self.kinds:
-            raise ValueError(f"kind must be any, {', '.join((*_VALUES, *_FRAMES))}")
+            raise ValueError(f"kind must be any, {', '.join(_KINDS)}")
 
     def respond(self, query: Query, honest: Vector, view: View) -> Array | None:
         kind = str(view.random(view.worker).choice(self.kinds))
         if kind in _FRAMES and view.wire:
             view.wire.send(_FRAMES[kind])
+            return None
+        if kind in _CODED and view.wire:
+            view.wire.send(view.wire.reply(_CODED[kind](honest), factor=1))
             return None
         return _VALUES.get(kind, _VALUES["length"])(honest)

@@ -5,7 +5,7 @@ from ..view import Committed, View
 
 
 class SwapVector:
-    """Send the digest of one false response, and another false vector when that is fetched.
+    """Send the digest of one false response, and stripes of another when those are fetched.
 
     Example: `--attack 3=swap-vector`
     """

@@ -5,7 +5,7 @@ from ..view import Committed, View
 
 
 class Withhold:
-    """Send only a digest, and stay silent when the vector is fetched.
+    """Send only a digest, and stay silent when stripes are fetched.
 
     The digest is that of a false response, or with `lie=false` of the true one.
 
