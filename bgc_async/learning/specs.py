@@ -17,6 +17,7 @@ class LocalSpec(TypedDict):
     lr: float
     outer_lr: float
     outer_momentum: float
+    compress: NotRequired[Literal[True]]
 
 
 class NetworkSpec(TypedDict):
