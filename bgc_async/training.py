@@ -94,6 +94,7 @@ async def train_async(
     islands: int | None = None,
     outer_lr: float | None = None,
     outer_momentum: float | None = None,
+    compress: bool | None = None,
     workers: int | None = None,
     tolerate: int | None = None,
     redundancy: int | None = None,

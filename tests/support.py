@@ -42,6 +42,11 @@ def bgc(*arguments, **options):
     return python("-m", "bgc_async", *arguments, **options)
 
 
+def flags(options):
+    pairs = [(f"--{name.replace('_', '-')}", value) for name, value in options.items()]
+    return [flag if value is True else f"{flag}={value}" for flag, value in pairs]
+
+
 @functools.cache
 def single_digest(**options):
     """The oracle: the same training in one process."""

@@ -101,6 +101,8 @@ def _built_in(request: Request, dataset: data.Dataset) -> ArrayJob:
     learner = build_learner(spec)
     check_size(settings, learner.model.backend.largest_dimension, activations=batch * sum(widths))
     held = learner.model.task.held(dataset.train)
+    if settings.compress:
+        try_out(settings, learner, StepUnits(0, held, held.numbers), settings.islands)
     return ArrayJob(settings, request.model, learner, dataset.notes, dataset, held)
 
 

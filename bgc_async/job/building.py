@@ -13,6 +13,7 @@ from ..errors import BgcError, InputError
 from ..learning.backend import Backend
 from ..learning.backends.grid import learner as network_learner
 from ..learning.definitions import Definition, GradientFunction, TorchModel
+from ..learning.encodings.compressed import Compressed
 from ..learning.learner import AnyLearner, Parts
 from ..learning.model import AnyModel, Model
 from ..learning.specs import WHOLE_BATCH, Spec, UserSpec
@@ -76,7 +77,10 @@ def _build(
                 "this --model has other parameters than the run's. Give the same model."
             )
     task = next((make for key, make in TASKS.items() if key in spec), Task)(backend)
-    return Model(backend, task, parts.encoding(backend, task.unit_size)), parts
+    encoding = parts.encoding(backend, task.unit_size)
+    if "compress" in spec.get("local", {}):
+        encoding = Compressed(encoding, backend)
+    return Model(backend, task, encoding), parts
 
 
 def _recognise(candidate: object, spec: UserSpec) -> object:

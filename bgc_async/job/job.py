@@ -87,7 +87,7 @@ def local_spec(settings: Settings, samples: int, is_streamed: bool = False) -> L
         raise InputError(f"{samples} samples are too few for {islands} islands. Use --islands 1.")
     batch = min(settings.batch_size or samples, samples) // islands
     largest = math.ceil(samples / islands)
-    return {
+    spec: LocalSpec = {
         "steps": settings.local_steps,
         "islands": islands,
         "batch": batch if is_streamed or 0 < settings.batch_size < samples else largest,
@@ -97,6 +97,9 @@ def local_spec(settings: Settings, samples: int, is_streamed: bool = False) -> L
         "outer_lr": settings.outer_lr,
         "outer_momentum": settings.outer_momentum,
     }
+    if settings.compress:
+        spec["compress"] = True
+    return spec
 
 
 def user_spec(request: Request) -> UserSpec:
@@ -129,6 +132,6 @@ def check_size(settings: Settings, dimension: int, activations: int = 0) -> None
 
 
 def try_out(settings: Settings, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
-    """Calibrate a model of the user's own, and refuse it if its steps would not fit in memory."""
+    """Calibrate a model, and refuse it if its steps would not fit in memory."""
     learner.calibrate(parameters := learner.initial(), first, units_a_step)
     check_size(settings, learner.step_input(parameters).layout.dimension)

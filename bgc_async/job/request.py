@@ -27,6 +27,11 @@ from .settings import (
 Holder = TypeVar("Holder", Settings, DataOptions, Operation)
 
 _MOST_ISLANDS, _MOST_LOCAL_STEPS = 4096, 1_000_000
+_COMPRESS_ALONE = (
+    "--compress needs local steps: it rounds how far an island has moved over many of them. "
+    "Without them a step is one exact gradient, which rounding would change. Add --local-steps, "
+    "such as 50, or leave out --compress."
+)
 
 
 @dataclass(frozen=True)
@@ -150,6 +155,8 @@ def _with_islands(settings: Settings, given: Mapping[str, Any]) -> Settings:
     named = [name for name in LOCAL_OPTIONS if name in given]
     if named and "local_steps" not in given:
         raise InputError(f"{flag(named[0])} is for local steps. Add --local-steps, such as 50.")
+    if settings.compress and settings.local_steps == 1:
+        raise InputError(_COMPRESS_ALONE)
     if settings.local_steps == 1 and not named:
         return settings
     batch = settings.batch_size

@@ -127,6 +127,7 @@ class Settings:
     """0 without local steps."""
     outer_lr: float = _local(0.7, POSITIVE, help="(default: {:g})", metavar="X")
     outer_momentum: float = _local(0.7, FRACTION, help="Nesterov's (default: {})", metavar="X")
+    compress: bool = _local(False, SWITCH, help="send a few bits a parameter, each way")
     workers: int = _workers(7, whole(), help="(default: {})", metavar="N")
     tolerate: int = _workers(
         2, whole(), help="faulty workers to withstand (default: {})", metavar="S"

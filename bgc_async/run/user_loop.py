@@ -98,6 +98,11 @@ async def open_user_loop(
 ) -> AsyncIterator[UserLoop]:
     if stray := sorted(decided.intersection(options)):
         raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")
+    if options.get("compress"):
+        raise InputError(
+            "compress needs local steps, and your own loop asks for each exact gradient. Leave it "
+            "out, or use train() with local_steps."
+        )
     async with open_run(data, options, own_loop=True) as run:
         yield UserLoop(run.node)
         history = run.node.journal.history

@@ -42,6 +42,7 @@ OTHER_VALUES = {
     "islands": 2,
     "outer_lr": 0.5,
     "outer_momentum": 0.1,
+    "compress": True,
     "workers": 9,
     "tolerate": 1,
     "redundancy": 2,
@@ -77,7 +78,7 @@ def test_the_signature_of_train_is_the_declarations():
 def test_the_other_entry_points_name_every_option_that_they_take(entry, decided):
     parameters = inspect.signature(entry).parameters.values()
     keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    assert keywords == dict.fromkeys(OPTIONS.keys() - decided)
+    assert keywords == dict.fromkeys(OPTIONS.keys() - decided - {"compress"})
 
 
 def test_an_unknown_keyword_gets_a_suggestion():
@@ -124,6 +125,6 @@ def test_every_stored_option_is_tried_above():
     "name", sorted(declared(Settings).keys() - {"single", "micro_batch", "portable"})
 )
 def test_just_the_options_that_are_said_to_shape_the_model_do(name):
-    base = {"steps": 2} | ({"local_steps": 2} if name in LOCAL_OPTIONS else {})
+    base = {"steps": 2} | ({"local_steps": 2} if name in (*LOCAL_OPTIONS, "compress") else {})
     is_changed = single_digest(**base | {name: OTHER_VALUES[name]}) != single_digest(**base)
     assert is_changed == (OPTIONS[name].scope in SHAPING)

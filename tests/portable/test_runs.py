@@ -12,7 +12,7 @@ import bgc_async
 from bgc_async import InputError
 from tests.portable import models
 from tests.portable.machines import IMITATED
-from tests.support import ROOT, bgc, environment, events, python, single_digest, wait_until
+from tests.support import ROOT, bgc, environment, events, flags, python, single_digest, wait_until
 from tests.torch_support import (
     CLUSTER,
     assert_is_backward,
@@ -25,11 +25,6 @@ from tests.torch_support import (
 
 FACTORY = f"{models.__file__}:resnet"
 TRAINING = {"model": FACTORY, "steps": 6, "batch_size": 40, "micro_batch": 4, "portable": True}
-
-
-def flags(options):
-    pairs = [(f"--{name.replace('_', '-')}", value) for name, value in options.items()]
-    return [flag if value is True else f"{flag}={value}" for flag, value in pairs]
 
 
 def serve(stage, machines):
@@ -134,3 +129,12 @@ def test_it_runs_where_no_cache_can_be_written():
     done = python("-c", program, "train", *options, env=variables)
     assert str(Path.cwd()) in done.stdout
     assert single_digest(**TRAINING) in done.stdout + done.stderr, done.stderr
+
+
+@pytest.mark.slow
+def test_a_compressed_run_replays_on_another_cpu():
+    job = TRAINING | {"steps": 3, "local_steps": 2, "islands": 2, "batch_size": 8, "compress": True}
+    assert bgc("train", *flags(job), "--single", "--out", "run").returncode == 0
+    elsewhere = environment(**IMITATED["SSE4 without FMA"])
+    audit = bgc("audit", "run", "--replay", "--model", FACTORY, env=elsewhere)
+    assert audit.returncode == 0, audit.stdout + audit.stderr

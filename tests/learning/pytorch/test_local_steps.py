@@ -74,11 +74,14 @@ def test_islands_share_the_batches_of_a_plain_run_and_train_as_pytorch_would(sch
         assert distance({name: tensor}, {name: expected[name]}) < 1e-4, name
 
 
-@pytest.mark.parametrize("kind", mostly_slow(["Dataset", "arrays", "portable"]))
+@pytest.mark.parametrize(
+    "kind", mostly_slow(["Dataset", "arrays", "portable", "compress"], "compress")
+)
 def test_workers_a_liar_and_a_resume_change_no_bit(kind):
     data = torch.utils.data.TensorDataset(*rows(40)) if kind == "Dataset" else rows(40)
     job = JOB | {"model": nn.Sequential(build(), nn.Dropout(0.2)), "portable": kind == "portable"}
     job |= {"scheduler": partial(torch.optim.lr_scheduler.StepLR, step_size=3, gamma=0.5)}
+    job |= {"compress": kind == "compress"}
     whole = bgc_async.train(data, **job, single=True)
     first = bgc_async.train(
         data, **job | {"steps": 2}, **CLUSTER, attacks={1: "label-flip,start=1"}
@@ -105,10 +108,43 @@ class LateCounter(nn.Linear):
         return super().forward(features)
 
 
-def test_state_that_first_moves_deep_in_an_island_is_carried():
-    job = JOB | {"micro_batch": 6, "model": LateCounter(), "single": True}
+@pytest.mark.parametrize("compress", [False, True])
+def test_state_that_first_moves_deep_in_an_island_is_carried(compress):
+    job = JOB | {"micro_batch": 6, "model": LateCounter(), "single": True, "compress": compress}
     state = bgc_async.train(rows(40), **job).state_dict()
     assert (state["passes"], state["late"]) == (12, 9)
+
+
+class Uneven(nn.Module):
+    """Its tensors are frozen, unused, empty, late to move, and a thousand times apart in size."""
+
+    def __init__(self, dtype):
+        super().__init__()
+        self.body, self.unused, self.frozen = build(), nn.Linear(2, 2), nn.Linear(8, 8)
+        self.empty, self.late = nn.Parameter(torch.zeros(0)), nn.Parameter(torch.zeros(20))
+        self.small = nn.Parameter(torch.zeros(8, 2))
+        self.register_buffer("passes", torch.zeros(()))
+        self.frozen.requires_grad_(False)
+        self.to(dtype)
+
+    def forward(self, features):
+        self.passes += self.training
+        features = self.frozen(features.to(self.small))
+        outputs = self.body(features) + features @ self.small / 1000 + self.empty.sum()
+        return (outputs + (self.passes > 12) * self.late.view(10, 2).mean(0)).float()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+def test_compressed_training_follows_plain_training_in_every_tensor(dtype):
+    module = Uneven(dtype)
+    job = JOB | {"model": module, "optimizer": "sgd", "lr": 0.02, "micro_batch": 6, "steps": 5}
+    plain, coarse = (
+        bgc_async.train(rows(40), **job, single=True, compress=compress).state_dict()
+        for compress in (False, True)
+    )
+    for name, start in module.state_dict().items():
+        moved, error = ((plain[name] - other).double().norm() for other in (start, coarse[name]))
+        assert error <= moved / 2, name
 
 
 def test_a_loop_of_the_users_own_has_no_local_steps():
