@@ -2,9 +2,12 @@
 
     python -m tests.chaos --runs 500
 
-Some runs train a PyTorch model, take local steps, or have slow and stalling links, pace-setters or
-a liar too many.
+Some runs train a PyTorch model, take local steps, compress, or have slow and stalling links,
+pace-setters or a liar too many.
 The seed fixes what happens and at which step. The exact moment within a step is left to chance.
+
+A run fails on a wrong model with exit code 0, an honest conviction, an unchecked step, a hang, or a
+process that is left.
 """
 
 import argparse
@@ -23,7 +26,7 @@ import psutil
 import bgc_async
 from bgc_async.adversaries.registry import BUILT_IN
 from tests.proxy import Proxy
-from tests.support import ROOT, Stage, is_alive, last_step, single_digest, wait_until
+from tests.support import ROOT, Stage, flags, is_alive, last_step, single_digest, wait_until
 
 STEPS = 150
 PLUG_INS = ROOT / "tests/plug_ins.py"
@@ -53,7 +56,7 @@ class Chaos:
         self._vary(tolerate)
         self.endings = (0, 3) if len(self.attacks) > tolerate else (0,)
         self.options = [
-            *(f"--{name.replace('_', '-')}={value}" for name, value in self.model.items()),
+            *flags(self.model),
             f"--workers={self.size}",
             f"--tolerate={tolerate}",
             f"--redundancy={redundancy}",
@@ -80,9 +83,13 @@ class Chaos:
         if rng.random() < 0.06 and importlib.util.find_spec("torch"):
             self.model |= {"model": f"{PLUG_INS}:module", "micro_batch": 12}
             self.happened["PyTorch"] += 1
-        if rng.random() < 0.15:
-            self.model |= {"local_steps": 2}
-            self.happened["local steps"] += 1
+        if rng.random() < 0.3:
+            self.model |= {"local_steps": 2} | ({"compress": True} if rng.random() < 0.6 else {})
+            self.happened["compressed" if "compress" in self.model else "local steps"] += 1
+        if rng.random() < 0.2:
+            where = rng.choice(["own", "other", "hidden"])
+            self.attacks = {w: f"false-stripe,where={where},start={9 * w}" for w in self.attacks}
+            self.happened["lies in one stripe"] += 1
         if rng.random() < 0.2:
             self.attacks = dict.fromkeys(self.attacks, f"{PLUG_INS}:Ratchet")
             self.happened["pace-setters"] += 1

@@ -20,8 +20,11 @@ from tests.simulator.faulty import any_message
 _HERE = Path(__file__).parent
 _FUNCTION = {"model": f"{_HERE.parent}/plug_ins.py:Sleeper", "micro_batch": 4}
 _MODULE = {"model": f"{_HERE}/modules.py:Stateful", "micro_batch": 6}
-MODELS = [{}, {"local_steps": 2, "islands": 4}, _FUNCTION]
-MODELS += [_MODULE, _MODULE] * bool(importlib.util.find_spec("torch"))
+_LOCAL = {"local_steps": 2, "islands": 4}
+MODELS = [{}, _LOCAL, _LOCAL | {"compress": True}, _FUNCTION]
+MODELS += [_MODULE, _MODULE, _MODULE | _LOCAL | {"compress": True}] * bool(
+    importlib.util.find_spec("torch")
+)
 _PART = ["other", [], "a part of the module"]
 _INTERNALS = {
     "_modules": ["dict", [_PART, _PART], ["'0'", "'3'"]],

@@ -140,6 +140,8 @@ def _draw_model(rng, kind):
             built_in,
             built_in,
             built_in | {"local_steps": 2, "islands": 3, "steps": 4},
+            built_in | {"local_steps": 2, "islands": 3, "steps": 6, "compress": True},
+            jumpy[1] | {"local_steps": 2, "islands": 3, "steps": 5, "compress": True},
             jumpy[1],
         ],
         "tangled": jumpy,
