@@ -10,6 +10,11 @@ from .job.settings import OPTIONS
 
 RESPONSE_BYTES = 8
 PARAMETER_BYTES = 4
+ALL_REDUCE_BYTES = 8
+"""A worker's traffic for each parameter, up and down, in one float32 all-reduce."""
+_PATCH_BYTES, _SUM_BYTES, _WEIGHTED_BYTES = 3.5 / 8, 5 / 8, 7 / 8
+"""Under --compress, a little above what is measured: down, and up from a pool of ρ or of more."""
+_CODING_SECONDS = 2e-7
 MAX_COUNT = 10**15
 BUSY_SHARE = 0.9
 _ROUND_TRIP_SECONDS = 0.1
@@ -44,10 +49,15 @@ class Traffic:
 
     assignment: str
     vectors: int
+    """The stripes that come in add up to so many."""
     bytes_per_step: int | None
     link_seconds: float | None
     local_steps: int | None
     """The least H at which workers compute for `BUSY_SHARE` of their time."""
+    upload_bytes: int | None = None
+    """Of the worker that sends the most."""
+    saving: float | None = None
+    """How many times fewer bytes that H moves than a float32 all-reduce in every inner step."""
 
 
 def plan(
@@ -97,27 +107,54 @@ def traffic(
     dimension: int | None = None,
     link_speed: float | None = None,
     step_time: float | None = None,
+    uplink_speed: float | None = None,
+    compress: bool = False,
 ) -> list[Traffic]:
-    """`link_speed` is the main node's, in Mbit/s. `step_time` is one worker's for a whole batch."""
+    """`link_speed` is the main node's and `uplink_speed` each worker's, in Mbit/s.
+
+    One that is not given is no limit. `step_time` is one worker's for a whole batch.
+    """
     check_sizes(workers, tolerate, redundancy)
-    for option, value in {"--link-speed": link_speed, "--step-time": step_time}.items():
+    given = {"--link-speed": link_speed, "--uplink-speed": uplink_speed, "--step-time": step_time}
+    for option, value in given.items():
         if value is not None and not 1e-9 <= value <= 1e9:
             raise InputError(f"{option} must be a number above 0, and at most 10^9.")
-    if (link_speed and not dimension) or (step_time and not link_speed):
+    has_speed = bool(link_speed or uplink_speed)
+    if (has_speed and not dimension) or (step_time and not has_speed):
         raise InputError(
-            "suggesting --local-steps takes --dimension, --link-speed and --step-time."
+            "suggesting --local-steps takes --dimension, --step-time, and --link-speed or "
+            "--uplink-speed."
         )
-    replication, rows = tolerate + redundancy, []
-    for name, generate in GENERATORS.items():
-        if name == "fractional" and workers % replication:
-            continue
-        code = Code(generate(workers, replication, 0))
+    replication = tolerate + redundancy
+
+    def of(name: str, code: Code) -> Traffic:
         vectors = sum(map(code.basis_size, code.pools))
-        size, seconds, steps = _bytes(workers, vectors, dimension), None, None
-        if size and link_speed:
-            seconds = 8 * size / (1e6 * link_speed) + _ROUND_TRIP_SECONDS
+        if not dimension:
+            return Traffic(name, vectors, None, None, None)
+        down = workers * dimension * (_PATCH_BYTES if compress else PARAMETER_BYTES)
+        ups = {pool: dimension * _pool_bytes(code, pool, compress) for pool in code.pools}
+        up, most = sum(ups.values()), max(size / len(pool) for pool, size in ups.items())
+        seconds = steps = saving = None
+        if has_speed:
+            seconds = _seconds(down, link_speed) + _ROUND_TRIP_SECONDS
+            seconds += max(_seconds(up, link_speed), _seconds(most, uplink_speed))
+            seconds += compress * dimension * _CODING_SECONDS
         if seconds and step_time:
             needed = seconds * BUSY_SHARE / (1 - BUSY_SHARE)
-            steps = math.ceil(needed / (step_time * replication / workers))
-        rows.append(Traffic(name, vectors, size, seconds, steps))
-    return rows
+            steps = max(1 + compress, math.ceil(needed / (step_time * replication / workers)))
+            saving = steps * ALL_REDUCE_BYTES * workers * dimension / (down + up)
+        return Traffic(name, vectors, round(down + up), seconds, steps, math.ceil(most), saving)
+
+    names = [name for name in GENERATORS if name != "fractional" or not workers % replication]
+    return [of(name, Code(GENERATORS[name](workers, replication, 0))) for name in names]
+
+
+def _pool_bytes(code: Code, pool: tuple[int, ...], compress: bool) -> float:
+    """That it sends for one coordinate."""
+    copies = code.basis_size(pool)
+    coded = _SUM_BYTES if copies == 1 else _WEIGHTED_BYTES
+    return copies * (coded if compress else RESPONSE_BYTES)
+
+
+def _seconds(size: float, megabits: float | None) -> float:
+    return 8 * size / (1e6 * megabits) if megabits else 0.0

@@ -102,3 +102,21 @@ def test_traffic_and_local_steps_worked_by_hand(capsys):
 def test_a_link_that_cannot_be_planned_for_is_refused(capsys, options):
     with pytest.raises(InputError, match="--link-speed"):
         output(capsys, options)
+
+
+@pytest.mark.parametrize(
+    ("speeds", "seconds"),
+    [
+        ("--uplink-speed 8", 8 / 3),
+        ("--link-speed 80 --uplink-speed 8", 2.4 + 8 / 3),
+        ("--link-speed 80 --uplink-speed 80", 2.4 + 1.6),
+        ("--link-speed 8 --compress", (6 * 3.5 + 2 * 5) / 8 + 0.2),
+    ],
+)
+def test_the_slower_of_two_links_sets_the_time_for_stripes(capsys, speeds, seconds):
+    options = f"--workers 6 --dimension 1000000 --step-time 1 {speeds}"
+    row = json.loads(output(capsys, f"{options} --json"))["assignments"][-1]
+    assert row["link_seconds"] == pytest.approx(seconds + 0.1)
+    assert row["upload_bytes"] == (208_334 if "compress" in speeds else 2_666_667)
+    assert row["saving"] == pytest.approx(row["local_steps"] * 48e6 / row["bytes_per_step"])
+    assert ("--compress," in output(capsys, options)) == ("compress" in speeds)

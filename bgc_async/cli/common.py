@@ -20,3 +20,12 @@ def add_option(group: "argparse._ActionsContainer", name: str) -> None:
     if option.metavar:
         keywords["metavar"] = option.metavar
     group.add_argument(option.flag, **keywords)
+
+
+def print_table(rows: list[dict[str, str]]) -> None:
+    """A column that is empty throughout is left out."""
+    columns = [[title, *(row[title] for row in rows)] for title in rows[0]]
+    columns = [column for column in columns if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for line in zip(*columns, strict=True):
+        print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))

@@ -6,13 +6,14 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from ..job.settings import OPTIONS
-from .common import add_option
+from .common import add_option, print_table
 
 if TYPE_CHECKING:
     from ..planning import Choice, Traffic
 
 _ROWS_WITHOUT_TOURNAMENTS = 5
 _LARGEST_MEASURED = 100
+_LINK_OPTIONS = "redundancy", "link_speed", "uplink_speed", "step_time", "compress"
 _LEGEND = """
 load          the part of the data that each worker computes
 stragglers    late workers that cost nothing in a step without a lie
@@ -22,13 +23,19 @@ round trips   most in one step; a step without a lie takes 1"""
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    for name in ("workers", "tolerate", "redundancy", "leaf"):
+    for name in ("workers", "tolerate", "redundancy", "leaf", "compress"):
         add_option(parser, name)
         parser.set_defaults(**{name: OPTIONS[name].default})
     add("--units", type=int, metavar="P", help="partial gradients in a step: the batch size")
     add("--dimension", type=int, metavar="D", help="coordinates of a gradient: the model's size")
     add("--link-speed", type=float, metavar="MBIT", help="the main node's link, in Mbit/s")
-    add("--step-time", type=float, metavar="SECONDS", help="of `bgc train --single` on one worker")
+    add("--uplink-speed", type=float, metavar="MBIT", help="each worker's uplink, in Mbit/s")
+    add(
+        "--step-time",
+        type=float,
+        metavar="SECONDS",
+        help="of `bgc train --single`, on all the cores of one worker",
+    )
     add("--json", action="store_true", help="print one JSON object")
 
 
@@ -38,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     names = ("workers", "tolerate", "units", "dimension", "leaf")
     given = {name: getattr(arguments, name) for name in names}
     choices = plan(**given)
-    link = {name: getattr(arguments, name) for name in ("redundancy", "link_speed", "step_time")}
+    link = {name: getattr(arguments, name) for name in _LINK_OPTIONS}
     moved = traffic(arguments.workers, arguments.tolerate, dimension=arguments.dimension, **link)
     if arguments.json:
         tables = {"choices": list(map(asdict, choices)), "assignments": list(map(asdict, moved))}
@@ -56,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
         for row, base, one in zip(rows, flat, deep, strict=False):
             row["kappa"] = _linear(base.tournament_symbols, one.tournament_symbols)
             row["round trips"] = _linear(base.round_trips, one.round_trips)
-    _print_table(rows)
+    print_table(rows)
     if len(shown) < len(choices):
         print(f"Each further u, up to {len(choices)}, adds one copy and one straggler.")
     print(_LEGEND)
@@ -66,18 +73,19 @@ def run(arguments: argparse.Namespace) -> int:
         f"bytes a step  {PARAMETER_BYTES} out for each worker and {RESPONSE_BYTES} in for each "
         f"vector, a coordinate{'; cyclic' if arguments.dimension else '; give --dimension'}"
     )
-    _print_traffic(moved, arguments.redundancy)
+    _print_traffic(moved, arguments.redundancy, arguments.compress)
     return 0
 
 
-def _print_traffic(moved: list["Traffic"], redundancy: int) -> None:
-    print(f"\nA clean step at u = {redundancy}:")
-    _print_table(
+def _print_traffic(moved: list["Traffic"], redundancy: int, compress: bool) -> None:
+    print(f"\nA clean step at u = {redundancy}{', with --compress' * compress}:")
+    print_table(
         [
             {
                 "assignment": row.assignment,
                 "vectors": str(row.vectors),
                 "bytes a step": f"{row.bytes_per_step:,}" if row.bytes_per_step else "",
+                "a worker sends": f"{row.upload_bytes:,}" if row.upload_bytes else "",
                 "on the link": f"{row.link_seconds:,.1f} s" if row.link_seconds else "",
                 "H": f"{row.local_steps:,}" if row.local_steps else "",
             }
@@ -87,9 +95,13 @@ def _print_traffic(moved: list["Traffic"], redundancy: int) -> None:
     if not (steps := moved[-1].local_steps):
         print("Give --dimension, --link-speed and --step-time for a suggestion of --local-steps.")
         return
-    print(f"Suggested: --assignment balanced --local-steps {steps}, to keep workers 90% busy.")
+    options = f"--assignment balanced --local-steps {steps}{' --compress' * compress}"
+    print(f"Suggested: {options}, to keep workers 90% busy.")
+    if (saving := moved[-1].saving or 0) >= 2:
+        print(f"That moves 1/{saving:,.0f} of the bytes of a float32 all-reduce in every step.")
     if steps > _LARGEST_MEASURED:
-        print("A large H costs accuracy. A larger batch or a faster link would lower it.")
+        remedies = "A larger batch" if compress else "--compress, a larger batch"
+        print(f"A large H costs accuracy. {remedies} or a faster link would lower it.")
 
 
 def _cells(choice: "Choice") -> dict[str, str]:
@@ -114,10 +126,3 @@ def _linear(at_zero: int | None, at_one: int | None) -> str:
     if not slope:
         return str(constant)
     return f"{slope}L + {constant}" if constant else f"{slope}L"
-
-
-def _print_table(rows: list[dict[str, str]]) -> None:
-    columns = [[title, *(row[title] for row in rows)] for title, cell in rows[0].items() if cell]
-    widths = [max(map(len, column)) for column in columns]
-    for line in zip(*columns, strict=True):
-        print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
