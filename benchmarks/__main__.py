@@ -17,6 +17,7 @@ import jinja2
 import psutil
 
 from . import (
+    compression,
     fine_tuning,
     large,
     links,
@@ -41,6 +42,7 @@ SECTIONS = {
     "fine-tuning": [fine_tuning.pretrained_models, fine_tuning.two_threads],
     "traffic": [links.bytes_a_sample, links.slow_link],
     "local-steps": [local_steps.local_steps],
+    "compression": [compression.compression],
     "speeds": [links.unlike_speeds],
     "large": [large.large_model],
     "portable": [portable.portable],

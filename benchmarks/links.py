@@ -50,20 +50,21 @@ def _each(steps: list[dict], clock: str) -> float:
     return (steps[-1][clock] - steps[0][clock]) / (len(steps) - 1)
 
 
-def _bytes(steps: list[dict]) -> float:
-    return mean(step["bytes_in"] + step["bytes_out"] for step in steps[1:])
-
-
 def _some_images(sizes: Sizes) -> tuple:
     return tuple(array[:1024] for array in images(sizes.fashion))
 
 
-def bytes_a_sample(sizes: Sizes) -> list[tuple[int, float]]:
-    rows = []
-    for inner in (sizes.inner_steps, 2 * sizes.inner_steps):
-        job = {"model": sizes.model, "steps": 3, "local_steps": inner}
-        steps = _steps(_some_images(sizes), **job, **BALANCED)
-        rows.append((inner, inner * 12 * 6 * steps[0]["dimension"] / _bytes(steps)))
+def bytes_a_sample(sizes: Sizes) -> list[dict]:
+    """Over all steps, the first too."""
+    rows, inner = [], 2 * sizes.inner_steps
+    local = {"local_steps": inner, "steps": sizes.traffic_steps}
+    for options in ({"steps": 10 * sizes.traffic_steps}, local, local | {"compress": True}):
+        steps = _steps(images(sizes.fashion), model=sizes.model, **options, **BALANCED)
+        size, inner = steps[0]["dimension"], options.get("local_steps", 1)
+        down, up = (8 * mean(s[way] for s in steps) / size for way in ("bytes_out", "bytes_in"))
+        uploads = [mean(step["uploads"].get(str(w), 0) for step in steps) for w in range(6)]
+        facts = {"down": down / 6, "up": up / 2, "saving": inner * 64 * 6 / (down + up)}
+        rows.append({"inner": inner, "upload": max(uploads) / size} | facts | options)
     return rows
 
 
@@ -82,8 +83,9 @@ def slow_link(sizes: Sizes) -> dict:
     with patch.dict(os.environ, variables):
         alone = _steps(data, model=model, steps=4, single=True)
         one_step, dimension = _each(alone, "wall"), alone[0]["dimension"]
-        plan = traffic(workers, 2, 1, dimension, sizes.link_speed, one_step)[-1]
-        job = {"model": model, "steps": 3, "local_steps": min(plan.local_steps, sizes.most_inner)}
+        plan = traffic(workers, 2, 1, dimension, sizes.link_speed, one_step, compress=True)[-1]
+        inner = min(plan.local_steps, sizes.most_inner)
+        job = {"model": model, "steps": 4, "local_steps": inner, "compress": True}
         steps = _steps(data, [{}] * workers, forward, **job, **BALANCED | {"workers": workers})
     assert not any(step["absent"] for step in steps)
     return {
@@ -96,7 +98,6 @@ def slow_link(sizes: Sizes) -> dict:
         "computing": mean(step["seconds_at_workers"] for step in steps[1:]),
         "step": _each(steps, "wall"),
         "main_cpu": _each(steps, "cpu"),
-        "bytes": _bytes(steps),
     }
 
 

@@ -21,7 +21,7 @@ CHOICES = [
 ]
 
 
-def _accuracy(sizes: Sizes, seed: int, inner: int, **options) -> float | None:
+def image_accuracy(sizes: Sizes, seed: int, inner: int, **options) -> float | None:
     with tempfile.TemporaryDirectory() as folder, suppress(bgc_async.DivergedError):
         return bgc_async.train(
             images(sizes.fashion),
@@ -78,7 +78,7 @@ def _loss(module, rows):
     return cross_entropy(module(rows[:, :-1]), rows[:, 1:])
 
 
-def _our_loss(sizes: Sizes, seed: int, inner: int, **options) -> float:
+def text_loss(sizes: Sizes, seed: int, inner: int, **options) -> float:
     import torch
 
     (train, test), module = _text(), _transformer(seed)
@@ -129,15 +129,17 @@ def local_steps(sizes: Sizes) -> dict:
     with ProcessPoolExecutor(2) as pool:
         start = pool.submit
         runs = {
-            "accuracy every step": [start(_accuracy, sizes, seed, 1) for seed in seeds],
-            "accuracy at our rate": [start(_accuracy, sizes, seed, 1, lr=0.001) for seed in seeds],
-            "accuracy": [start(_accuracy, sizes, seed, inner) for seed in seeds],
-            "loss every step": [start(_our_loss, sizes, seed, 1) for seed in seeds],
-            "loss": [start(_our_loss, sizes, seed, inner) for seed in seeds],
+            "accuracy every step": [start(image_accuracy, sizes, seed, 1) for seed in seeds],
+            "accuracy at our rate": [
+                start(image_accuracy, sizes, seed, 1, lr=0.001) for seed in seeds
+            ],
+            "accuracy": [start(image_accuracy, sizes, seed, inner) for seed in seeds],
+            "loss every step": [start(text_loss, sizes, seed, 1) for seed in seeds],
+            "loss": [start(text_loss, sizes, seed, inner) for seed in seeds],
             "loss of DiLoCo": [start(_diloco_loss, sizes, seed, inner) for seed in seeds],
         }
         others = [
-            (choice, [start(job, sizes, 0, inner, **choice) for job in (_accuracy, _our_loss)])
+            (choice, [start(job, sizes, 0, inner, **choice) for job in (image_accuracy, text_loss)])
             for choice in CHOICES[: sizes.choices]
         ]
     found = {name: [run.result() for run in some] for name, some in runs.items()}

@@ -40,7 +40,10 @@ class Sizes:
     seeds: int = 3
     choices: int = 5
     """Other outer settings and numbers of islands that are tried."""
-    link_speed: float = 100
+    traffic_steps: int = 10
+    lora: tuple[str, int] = (PRETRAINED[0], 12)
+    """The model that is fine-tuned under --compress, and its steps."""
+    link_speed: float = 10
     link_width: int = 1280
     link_sleep: float = 0.25
     most_inner: int = 1000
@@ -73,6 +76,8 @@ TINY = Sizes(
     splits=1,
     peer_batch=48,
     peer_steps=4,
+    traffic_steps=1,
+    lora=("", 1),
     tuning_steps=2,
     start_workers=(3,),
     local_model="mlp:4",
