@@ -40,6 +40,7 @@ class Process(Protocol):
 
 class LocalProcesses(Placement):
     can_renew = True
+    are_alike = True
 
     def __init__(self, plan: LaunchPlan) -> None:
         self._plan = plan

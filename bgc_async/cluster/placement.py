@@ -23,6 +23,8 @@ class Placement(ABC):
     signing_keys: Sequence[bytes | None] | None = None
     """Of workers that own their keys, and so sign. None for one whose file names none."""
     can_renew = False
+    are_alike = False
+    """Whether the workers share one machine, so that timing them would only measure noise."""
     crowding = 1.0
     """How much longer than the typical worker the last may take, by queueing for our own cores."""
 

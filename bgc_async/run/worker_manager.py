@@ -75,7 +75,7 @@ class WorkerManager:
         if not setup or setup.constants is not job.model.backend.constants:
             await self._introduce(fleet, placement, step_units, step_input)
         if not self.journal.history.assignment:
-            await self._assign_first(fleet, step_units)
+            await self._assign_first(fleet, placement, step_units)
 
     async def _introduce(
         self, fleet: Fleet, placement: Placement, step_units: StepUnits, step_input: AnyInput
@@ -108,10 +108,12 @@ class WorkerManager:
             fleet, self.journal, workers, job.settings.tolerate, placement.may_come, placement.names
         )
 
-    async def _assign_first(self, fleet: Fleet, step_units: StepUnits) -> None:
+    async def _assign_first(
+        self, fleet: Fleet, placement: Placement, step_units: StepUnits
+    ) -> None:
         """The balanced assignment waits for the workers' speeds."""
         workers, tolerate = fleet.code.workers, self.job.settings.tolerate
-        if len(workers) > fleet.code.replication:
+        if len(workers) > fleet.code.replication and not placement.are_alike:
             fleet.speeds.slowness = await measure(
                 fleet.time, fleet.clock, workers, tolerate, fleet.patience
             )

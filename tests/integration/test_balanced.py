@@ -22,6 +22,16 @@ def test_any_number_of_workers_with_liars_rebalancing_and_a_resume():
     assert bgc_async.audit_run(result.run_dir, replay=True).valid
 
 
+def test_workers_on_one_machine_start_with_equal_shares(monkeypatch):
+    async def noisy(fleet, worker):
+        return 0.001 * 3**worker
+
+    monkeypatch.setattr("bgc_async.fleet.fleet.Fleet.time", noisy)
+    result = bgc_async.train(steps=1, workers=3, tolerate=1, assignment="balanced")
+    (assignment,) = events(result.run_dir, "assignment")
+    assert parts(assignment) == [2 / 3] * 3
+
+
 @pytest.mark.slow
 def test_a_worker_that_is_four_times_slower_contributes(stage):
     job = {"model": f"{PLUG_INS}:Sleeper", "steps": 12, "batch_size": "full"}
