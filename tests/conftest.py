@@ -7,7 +7,8 @@ from tests.support import NOT_ROOT, Stage
 
 @pytest.fixture(autouse=True)
 def _away_from_the_checkout(tmp_path, monkeypatch):
-    """Runs without --out land in ./logs."""
+    """Runs without --out land in ./logs, and keys that nobody made by hand in the user's home."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
 
 

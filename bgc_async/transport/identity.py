@@ -49,11 +49,16 @@ class Login:
 
 @dataclass(frozen=True)
 class Listener:
-    """The main node's side. Worker j is whoever shows the j-th password or public key."""
+    """The main node's side. Worker j is whoever shows the j-th password or public key.
+
+    Both lists may grow while it listens.
+    """
 
     endpoint: str
     credentials: Sequence[str] = field(repr=False)
     secret_key: str | None = field(default=None, repr=False)
+    guests: Sequence[str] = ()
+    """The public halves of invitations. Whoever shows one may only ask to enrol."""
 
     def configure(self, socket: Socket) -> None:
         socket.zap_domain = b"bgc"
@@ -78,6 +83,10 @@ class Listener:
                 return worker if named else None
         return None
 
+    def guest(self, mechanism: bytes, shown: Sequence[bytes]) -> str | None:
+        key = z85.encode(shown[0]).decode() if mechanism == b"CURVE" and len(shown) == 1 else None
+        return key if key in self.guests else None
+
 
 def user_name(worker: int) -> str:
     return f"worker-{worker}"
@@ -90,6 +99,13 @@ def new_password() -> str:
 def new_keys() -> tuple[str, str]:
     public, secret = zmq.curve_keypair()
     return public.decode(), secret.decode()
+
+
+def is_public_key(text: str) -> bool:
+    try:
+        return len(text) == 40 and z85.encode(z85.decode(text)).decode() == text
+    except (KeyError, ValueError, struct.error):
+        return False
 
 
 def _configure_tcp(socket: Socket, endpoint: str) -> None:
@@ -111,7 +127,7 @@ def check_endpoint(endpoint: str, option: str) -> str:
     return endpoint
 
 
-def write_keys(path: Path) -> tuple[Path, Path]:
+def write_keys(path: Path, pair: tuple[str, str] | None = None) -> tuple[Path, Path]:
     """Write PATH.key and PATH.key_secret as ZeroMQ certificates."""
     if path.name in ("", ".."):
         raise InputError("a key needs a name, as in `bgc keygen keys/main`.")
@@ -122,7 +138,7 @@ def write_keys(path: Path) -> tuple[Path, Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         # Made private before the secret is in it.
         os.close(os.open(secret, os.O_CREAT | os.O_EXCL, 0o600))
-        pair = new_keys()
+        pair = pair or new_keys()
         secret.write_text(_certificate(*pair, is_secret=True))
         public.write_text(_certificate(*pair))
     except OSError as error:
