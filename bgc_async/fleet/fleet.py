@@ -12,7 +12,7 @@ from ..coding.code import Code
 from ..protocol.workers import Malformed
 from ..transport import messages
 from ..transport.links import Link, LinkEvents, Links
-from ..transport.messages import Time, Timed
+from ..transport.messages import Enrol, Message, Time, Timed
 from .deadlines import SURGE, Deadlines
 from .membership import Membership, WorkerConnection
 from .pace import Clock
@@ -36,6 +36,7 @@ class Fleet:
         self.requests = Requests(self.members, self.deadlines, self.speeds, clock)
         self.farewell: str | None = None
         """What workers are told on closing. Without it they wait for the main node to return."""
+        self.enrol: Callable[[str, Enrol], Message | None] = lambda invitation, request: None
         self._is_closing = False
         self.links = open_links(self)
 
@@ -160,9 +161,18 @@ class Fleet:
         if text := self.farewell if self._is_closing else self.members.banned.get(link.worker):
             link.stop(text)
         else:
+            link.traffic = self.members.traffic[link.worker]
             connection = self.members.connections[link.worker] = WorkerConnection(link)
             connection.task = asyncio.create_task(self._attend(connection))
             self.members.has_changed.set()
+
+    def on_enrol(self, invitation: str, request: Enrol) -> Message | None:
+        self.members.has_changed.set()
+        try:
+            return None if self._is_closing else self.enrol(invitation, request)
+        except Exception as error:
+            self.members.failure = error
+            return None
 
     def on_lost(self, link: Link, reason: str) -> None:
         if self._leave(link.worker):

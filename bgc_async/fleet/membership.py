@@ -1,6 +1,7 @@
 """Which workers are connected, and how far each has been set up."""
 
 import asyncio
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from ..coding.code import Code
@@ -43,6 +44,8 @@ class Membership:
     banned: dict[int, str] = field(default_factory=dict)
     """With what each is told if it connects."""
     turned_away: set[int] = field(default_factory=set)
+    traffic: dict[int, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    """Of all of each worker's links."""
     on_notice: Notice | None = None
     failure: BaseException | None = None
     """From a task or a callback that has no caller. The next wait raises it."""

@@ -26,6 +26,7 @@ _EVENTS = (
     | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_CONNECT_RETRIED
 )
+_HELLO = Hello(0)
 _HANDSHAKE_TRIES = 6
 _RETRY_SECONDS, _RETRY_LOCAL_SECONDS = 0.25, 0.05
 _NEVER = 1 << 29
@@ -33,10 +34,17 @@ _NEVER = 1 << 29
 _QUIET_SECONDS, _REMINDER_SECONDS = 3.0, 30.0
 
 
+class UnwelcomeError(InputError):
+    """What listens at the address does not know this key, or is not the main node."""
+
+
 class Dealer:
     """A worker has one job at a time, so it blocks. libzmq's own thread moves the bytes."""
 
-    def __init__(self, login: Login, patience: float, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, login: Login, patience: float, say: Callable[[str], None], greeting: Message = _HELLO
+    ) -> None:
+        self._greeting = greeting
         self._login, self._patience, self._say = login, patience, say
         self._context = zmq.Context()
         self._socket: Socket
@@ -95,7 +103,7 @@ class Dealer:
                     "event"
                 ] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                     is_connected = self._was_admitted = True
-                    self.answer(Hello(0))
+                    self.answer(self._greeting)
                 else:
                     # The main node's last word may be just behind the news that it has gone.
                     while is_connected and self._socket.poll(50):
@@ -126,14 +134,15 @@ class Dealer:
             self._say("lost the main node. Reconnecting.")
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             if status == 400:
-                raise InputError(
+                raise UnwelcomeError(
                     "the main node refused this worker's key. Put its .key file in the main "
-                    "node's --authorized folder before that starts, or give the right --key."
+                    "node's --authorized folder before that starts, give the right --key, or ask "
+                    "for a line from `bgc invite`."
                 )
         elif not self._was_admitted and self._login.main_key and event != zmq.EVENT_CONNECT_RETRIED:
             self._failed_handshakes += is_served(self._address)
             if self._failed_handshakes == _HANDSHAKE_TRIES:
-                raise InputError(
+                raise UnwelcomeError(
                     f"the handshake with {printable(self._login.endpoint)} keeps failing. Either "
                     "--main-key is not the main node's public key, or another program has the port."
                 )

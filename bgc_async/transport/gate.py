@@ -7,6 +7,7 @@ ZAP is answered here, not by zmq.auth, which logs passwords and has no rate limi
 
 import threading
 import time
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,11 @@ _SPARE_CONNECTIONS = 64
 _ADMISSION_BURST, _ADMISSION_SECONDS = 8, 2.0
 _EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _NOTICE_SECONDS = 1.0
+_HOLD_SECONDS, _MOST_HELD = 1.0, 32
+"""A wrong key waits so long for its refusal. With so many waiting, an address may guess no more."""
+GUEST = "guest "
+"""Opens the user id of a connection under an invitation, whose public half follows."""
+_TRY_LATER = b"500", b"try later", b"", b""
 
 
 @dataclass(eq=False)
@@ -51,12 +57,15 @@ class Gate(threading.Thread):
     ) -> None:
         super().__init__(name="bgc-gate", daemon=True)
         self._listener, self._on_closed, self._on_refused = listener, on_closed, on_refused
-        self._zap = router.context.socket(zmq.REP)
+        self._zap = router.context.socket(zmq.ROUTER)
         self._zap.bind("inproc://zeromq.zap.01")
         self._monitor = router.get_monitor_socket(_EVENTS)
         self._lock = threading.Lock()
         self._peers: dict[int, Peer] = {}
-        self._admitted_until: dict[int, float] = {}
+        self._admitted_until: dict[str, float] = {}
+        self._held: deque[tuple[float, bytes, list[bytes]]] = deque()
+        """Refusals, each with when it is due and the address that it is for."""
+        self._guesses: Counter[bytes] = Counter()
         self._noticed: dict[str, float] = {}
         self.address: str | int = ""
         """The socket's path or port."""
@@ -88,7 +97,8 @@ class Gate(threading.Thread):
                     self._note(recv_monitor_message(self._monitor))
                     self._patrol()
                 if self._zap in ready:
-                    self._zap.send_multipart(self._verdict(self._zap.recv_multipart()))
+                    self._judge(self._zap.recv_multipart())
+                self._send_refusals()
                 self._patrol()
         except zmq.ContextTerminated:
             pass
@@ -136,28 +146,44 @@ class Gate(threading.Thread):
         peer.connection.cut()
         if punish and peer.worker is not None:
             spent = time.monotonic() + _ADMISSION_BURST * _ADMISSION_SECONDS
-            self._admitted_until[peer.worker] = spent
+            self._admitted_until[str(peer.worker)] = spent
 
-    def _verdict(self, request: list[bytes]) -> list[bytes]:
-        version, request_id, _, address, _, mechanism, *shown = request
-        worker = self._listener.identify(mechanism, shown)
-        if worker is None:
+    def _judge(self, request: list[bytes]) -> None:
+        """A worker's own key is never held up by guesses, even from its own address."""
+        envelope, (_, address, _, mechanism, *shown) = request[:4], request[4:]
+        if (worker := self._listener.identify(mechanism, shown)) is not None:
+            self._zap.send_multipart([*envelope, *self._admit(str(worker))])
+        elif self._guesses[address] >= _MOST_HELD:
+            self._zap.send_multipart([*envelope, *_TRY_LATER])
+        elif invitation := self._listener.guest(mechanism, shown):
+            self._zap.send_multipart([*envelope, *self._admit(GUEST + invitation)])
+        else:
+            refusal = [*envelope, b"400", b"not authorized", b"", b""]
+            self._held.append((time.monotonic() + _HOLD_SECONDS, address, refusal))
+            self._guesses[address] += 1
             text = "refused a peer with a wrong password."
             if mechanism == b"CURVE":
                 text = (
                     f"refused {address.decode('ascii', 'replace')}: its key "
                     f"{z85.encode(shown[0]).decode()} is not listed. If it is a worker of yours, "
-                    "put its .key file in the --authorized folder and start again."
+                    "give it a line from `bgc invite`."
                 )
             self._refuse("stranger", text)
-            return [version, request_id, b"400", b"not authorized", b"", b""]
+
+    def _admit(self, user: str) -> tuple[bytes, ...]:
         now = time.monotonic()
         with self._lock:
-            until = max(now, self._admitted_until.get(worker, now)) + _ADMISSION_SECONDS
+            until = max(now, self._admitted_until.get(user, now)) + _ADMISSION_SECONDS
             if until > now + _ADMISSION_BURST * _ADMISSION_SECONDS:
-                return [version, request_id, b"500", b"try later", b"", b""]
-            self._admitted_until[worker] = until
-        return [version, request_id, b"200", b"OK", str(worker).encode(), b""]
+                return _TRY_LATER
+            self._admitted_until[user] = until
+        return b"200", b"OK", user.encode(), b""
+
+    def _send_refusals(self) -> None:
+        while self._held and self._held[0][0] <= time.monotonic():
+            _, address, refusal = self._held.popleft()
+            self._guesses -= Counter([address])
+            self._zap.send_multipart(refusal)
 
     def _refuse(self, kind: str, text: str) -> None:
         if (now := time.monotonic()) > self._noticed.get(kind, 0):

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Protocol
 
 from . import messages
-from .messages import MOST_REPORTS, Frame, Message, Ping, Stop, WireError, WorkProgress
+from .messages import MOST_REPORTS, Enrol, Frame, Message, Ping, Stop, WireError, WorkProgress
 
 UNASKED_LIMIT = 16
 """Messages that a worker may send between two answers before it is cut off."""
@@ -14,6 +14,7 @@ UNASKED_LIMIT = 16
 
 class LinkEvents(Protocol):
     def on_hello(self, link: "Link") -> None: ...
+    def on_enrol(self, invitation: str, request: Enrol) -> Message | None: ...
     def on_lost(self, link: "Link", reason: str) -> None: ...
     def on_garbage(self, link: "Link", detail: str) -> None: ...
     def on_notice(self, kind: str, worker: int | None, text: str) -> None: ...
@@ -49,6 +50,7 @@ class Link(ABC):
         self.allow(reply_size)
         for frame in frames:
             self.send(frame)
+            self.traffic["out"] += len(frame)
         try:
             return await self._awaited[1]
         finally:
@@ -66,6 +68,7 @@ class Link(ABC):
     def receive(self, frame: Frame, events: LinkEvents, more: bool = False) -> None:
         """Any bytes at all. `more` says that other frames of the same message followed."""
         message = None
+        self.traffic["in"] += len(frame)
         try:
             if more:
                 raise WireError("sent a message of several frames")

@@ -51,6 +51,15 @@ class Hello(Message):
 
 
 @dataclass(frozen=True)
+class Enrol(Message):
+    """A guest's only message, sent under its invitation. The reply is `Done` or `Stop`."""
+
+    key: str
+    signing_key: bytes
+    name: str
+
+
+@dataclass(frozen=True)
 class Constants(Message):
     """The next of the bytes that the coming `Setup` builds its model with."""
 

@@ -14,13 +14,15 @@ from ..errors import InputError
 from ..text import printable
 from . import messages
 from .addresses import resolved
-from .gate import Gate, Peer
+from .gate import GUEST, Gate, Peer
 from .identity import Listener
 from .links import Link, LinkEvents
 from .messages import (
     HEADER_LIMIT,
+    Enrol,
     Frame,
     Hello,
+    Message,
     Stop,
     VersionError,
     WireError,
@@ -160,25 +162,35 @@ class Router:
         self._drain_soon()
 
     def _receive(self, route: bytes, frame: zmq.Frame) -> None:
-        worker = int(frame.get("User-Id"))
+        if (user := str(frame.get("User-Id"))).startswith(GUEST):
+            request = self._first_message(None, route, frame)
+            if isinstance(request, Enrol):
+                reply = self._events.on_enrol(user.removeprefix(GUEST), request)
+                if reply:
+                    self.send(route, messages.encode(reply))
+            return
         self.bytes_in += len(frame)
-        link = self.links.get(worker)
+        link = self.links.get(worker := int(user))
         if link is None or link.route != route:
             self._greet(worker, route, frame)
         else:
             link.receive(frame.buffer, self._events, frame.more)
 
-    def _greet(self, worker: int, route: bytes, frame: zmq.Frame) -> None:
-        """Only a hello opens a link. Anything else, and the gate soon drops the connection."""
+    def _first_message(self, worker: int | None, route: bytes, frame: zmq.Frame) -> Message | None:
         try:
-            if len(frame) > HEADER_LIMIT or not isinstance(messages.decode(frame.buffer), Hello):
-                return
+            return messages.decode(frame.buffer) if len(frame) <= HEADER_LIMIT else None
         except VersionError as error:
-            text = f"worker {worker} {error}. Install the same release of bgc-async on both."
+            who = "an invited machine" if worker is None else f"worker {worker}"
+            text = f"{who} {error}. Install the same release of bgc-async on both."
             self._events.on_notice("incompatible", worker, text)
             self.send(route, messages.encode(Stop(0, text, True)))
-            return
         except WireError:
+            pass
+        return None
+
+    def _greet(self, worker: int, route: bytes, frame: zmq.Frame) -> None:
+        """Only a hello opens a link. Anything else, and the gate soon drops the connection."""
+        if not isinstance(self._first_message(worker, route, frame), Hello):
             return
         peer = self.gate.claim(int(frame.get(zmq.SRCFD)), worker)
         if peer is None or peer.is_cut:
