@@ -47,7 +47,7 @@ class RunFolder:
         if not folder.has(LOG):
             raise InputError(
                 f"{printable(folder.path)} is not a run's folder: it has no {LOG}. Give the folder "
-                "that `bgc train` printed, or start the run again if it never began."
+                "that training wrote. If the run is still loading, wait until it has begun."
             )
         return folder
 

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..text import printable, some_workers
 from .folder import LOG, RunFolder
 from .log import BrokenLogError, LogReader, Record
+from .members import Members
 
 COSTS = ("local_computations", "tournament_symbols", "stand_ins")
 _DIGEST_BYTES = 16
@@ -72,20 +73,46 @@ class History:
     """The `dimension` and `blocks` of the vector in the latest step."""
     finished: Record | None = None
     convicted: set[int] = field(default_factory=set)
+    members: Members = field(default_factory=Members)
     costs: Counter[str] = field(default_factory=Counter)
     steps: int = 0
     """How far any attempt has come."""
     last_seconds: float = 0.0
+    last_loss: float | None = None
     checkpoints: set[str] = field(default_factory=set)
     """Their digests."""
     spot_checks: SpotCheckTally = field(default_factory=SpotCheckTally)
     _gradients: StepDigests = field(default_factory=StepDigests)
+
+    @property
+    def workers(self) -> range:
+        """The numbers so far. Some may still be waiting for an invited machine."""
+        settings = self.header["settings"] if self.header else {"single": True}
+        return range(
+            0 if settings["single"] else max(settings["workers"], len(self.members.everyone))
+        )
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether its workers have keys of their own, so that more can be invited."""
+        return self.header is not None and self.header["keys"] is not None
+
+    @property
+    def present(self) -> range:
+        """The numbers that stand for a worker."""
+        return range(len(self.members.everyone)) if self.is_keyed else self.workers
+
+    @property
+    def gone(self) -> set[int]:
+        """For good."""
+        return self.convicted | self.members.dismissed
 
     def contradicts(self, step: int, gradient: str) -> bool:
         """Whether this step was logged before, with another digest."""
         return self._gradients.of(step) not in ("", gradient)
 
     def add(self, record: Record) -> None:
+        self.members.add(record)
         match record["event"]:
             case "run_started":
                 self.header, self.layout = record, record["model"]
@@ -108,7 +135,7 @@ class History:
                 if self._gradients.is_next(record["step"]):
                     self._gradients.append(record["gradient"])
                 self.steps = max(self.steps, record["step"] + 1)
-                self.last_seconds = record["seconds"]
+                self.last_seconds, self.last_loss = record["seconds"], record["loss"]
                 self.costs.update({name: record[name] for name in COSTS})
             case "run_finished":
                 self.finished = record
@@ -124,14 +151,15 @@ def recorded_code(assignment: Record) -> Code:
     return Code(np.array(rows), assignment["workers"])
 
 
-def read_history(folder: RunFolder) -> tuple[History, LogReader]:
+def read_history(folder: RunFolder, purpose: str = "resume") -> tuple[History, LogReader]:
     history, reader = History(), LogReader(folder.path / LOG)
     try:
         for record in reader:
             history.add(record)
     except BrokenLogError as error:
         raise InputError(
-            f"cannot resume {printable(folder.path)}: {error}. Restore the log, or start a new run."
+            f"cannot {purpose} {printable(folder.path)}: {error}. Restore the log, or start a new "
+            "run."
         ) from error
     if history.header is None:
         raise InputError(
