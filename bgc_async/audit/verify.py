@@ -18,6 +18,7 @@ from ..record.log import BrokenLogError, LogReader, Record, plain
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
 from .explain import Wording, explain
+from .membership import MEMBERSHIP_EVENTS, check_change, check_reassignment, check_signer
 from .recompute import Recomputer, Sources
 from .rederive import BY_DIGEST, ENDINGS, EVENTS, StepAudit
 from .replay import Replay
@@ -68,6 +69,10 @@ class AuditReport:
     spot_checks: int = 0
     doubt: str | None = None
     """What a failed spot check means for the model."""
+    dismissed: list[int] = field(default_factory=list)
+    """The workers that were let go with no accusation."""
+    changes: list[str] = field(default_factory=list)
+    """A sentence for each worker that joined by invitation, or was dismissed."""
 
     def describe(self) -> list[str]:
         if not self.valid:
@@ -86,6 +91,7 @@ class AuditReport:
                 + (f"Signed: {c['proof']}." if c["signed"] else "Not signed.")
                 for c in self.convictions
             ),
+            *self.changes,
             *([checks] if self.spot_checks else []),
             *self.notes,
             f"log head: {self.head}",
@@ -141,6 +147,7 @@ class Auditor:
         report.steps, report.head = self.history.steps, reader.head
         report.finished = bool(self.history.finished)
         report.convicted = sorted(self.history.convicted)
+        report.dismissed = sorted(self.history.members.dismissed)
         report.unchecked_steps = len(self._unchecked)
         report.spot_checks = self.history.spot_checks.count
         report.doubt = self.history.spot_checks.doubt()
@@ -183,8 +190,10 @@ class Auditor:
             self._check_step(record)
         elif kind == "spot_check":
             self._spot_check(record)
+        elif kind in MEMBERSHIP_EVENTS:
+            self._report.changes += filter(None, [check_change(record, self.history)])
         elif kind == "barred":
-            is_member = record["worker"] in range(self._settings["workers"])
+            is_member = record["worker"] in self.history.workers
             require(
                 is_member and self._header["own_loop"] and not self._step,
                 "nobody can be barred here",
@@ -238,14 +247,14 @@ class Auditor:
 
     def _assign(self, record: Record) -> None:
         settings, code = self._settings, LoggedCode(record)
-        everyone, members = range(settings["workers"]), code.workers
         require(self._step is None, "the assignment changes within a step")
         if self._code is None:
-            require(members == list(everyone), "the first assignment leaves workers out")
+            require(
+                code.workers == list(range(settings["workers"])),
+                "the first assignment leaves workers out",
+            )
         else:
-            require(settings["rebalance"], "the assignment changes without --rebalance")
-            eligible = set(everyone) - self._convicted
-            require(members == sorted(eligible.intersection(members)), "a member is convicted")
+            check_reassignment(code.workers, self._code.workers, self.history)
         is_fit = code.replication == settings["tolerate"] + settings["redundancy"]
         require(is_fit and settings["redundancy"] > 0, "the replication is not s + u")
         self._code, self._assignment = code, record
@@ -322,6 +331,7 @@ class Auditor:
         """Against the key in the log. Only `bgc verify`, with its owner's own key, shows a lie."""
         if "proof_sha256" not in record:
             return None
+        check_signer(record, self.history)
         if not self._folder.has(name := proof_name(record["worker"])):
             self._report.notes.append(f"{name} is missing, so its conviction counts as not signed.")
             return None

@@ -58,11 +58,16 @@ class Progress:
                 self._say(f"warning: {record['text']}", "yellow")
             case "notice" if record["kind"] != "joined" or self._is_remote or self._first:
                 self._say(record["text"])
+            case "enrolled":
+                self._say(f"worker {record['worker']} ({record['name']}) has used an invitation.")
+            case "dismissed":
+                self._say(f"worker {record['worker']} is dismissed.")
             case "waiting":
                 self._say(record["text"])
 
     def _open(self, run_dir: str, header: Record) -> None:
-        settings, self.run_dir, self._is_remote = header["settings"], run_dir, bool(header["keys"])
+        settings, self.run_dir = header["settings"], run_dir
+        self._is_remote = header["keys"] is not None
         self._steps = settings["steps"]
         self._inner_steps = settings["local_steps"] if settings.get("islands") else 0
         copies = settings["tolerate"] + settings["redundancy"]

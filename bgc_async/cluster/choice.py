@@ -6,17 +6,17 @@ from ..transport.identity import check_endpoint
 from .dask import DaskCluster
 from .local import LocalProcesses
 from .placement import Placement
-from .remote import ListedKeys, RemoteHosts
+from .remote import RemoteHosts, RunKeys
 from .worker_config import LaunchPlan
 
 
-def choose_placement(request: Request, keys: ListedKeys | None) -> Placement:
+def choose_placement(request: Request, keys: RunKeys | None) -> Placement:
     operation = request.operation
     if operation.listen:
         check_endpoint(operation.listen, "--listen")
     if keys and operation.listen:
         if operation.attacks:
-            raise InputError("remote workers choose their own attack: `bgc worker --attack NAME`.")
+            raise InputError("remote workers choose their own attack: give --attack NAME there.")
         return RemoteHosts(operation.listen, keys)
     model = None if request.settings.is_built_in else request.model
     plan = LaunchPlan(request.settings.workers, model, operation.attacks or {})

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 from ..errors import InputError
 from ..learning.definitions import Definition
+from ..record.members import Member
 from ..samples import Samples
 from ..transport.identity import Listener
 
@@ -37,6 +38,12 @@ class Placement(ABC):
 
     def renew(self, model: Definition, convicted: Collection[int]) -> None:  # noqa: B027
         """Start the workers anew, with the model's code as it is in this process now."""
+
+    def expect(self, invitation: str) -> None:  # noqa: B027
+        """Let in whoever has the secret to this public half, to enrol. Only where workers sign."""
+
+    def admit(self, member: Member) -> None:  # noqa: B027
+        """As the next worker."""
 
     def may_come(self, worker: int) -> bool:
         return True

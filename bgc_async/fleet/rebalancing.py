@@ -1,6 +1,17 @@
-"""The first assignment of a run, and the ones that `--rebalance` makes later."""
+"""The first assignment of a run, and the ones that later changes bring.
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+Under `--rebalance`, a conviction or an absence of 20 steps has the data assigned afresh, as long as
+s + u workers remain. An absent worker is taken back when it returns, after a wait that doubles each
+time. A matrix file, or a fractional assignment that no longer divides, becomes cyclic.
+
+A balanced assignment has ⌊n/ρ⌋ pools. Remote workers time the probe when they join. Local ones,
+and any that joins later, count as typical. Slowness counts from 1/16 to 8 times the pace. Under
+`--rebalance` the assignment follows a change that has lasted 20 steps, or a minute and three steps,
+if a step would gain a fifth. That wait doubles too, against flapping.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -65,16 +76,17 @@ def first_code(request: Request, listed_workers: int | None) -> tuple[Settings, 
 
 
 class Rebalancer:
-    """Leaves out convicted and lastingly absent workers, and takes the absent back on return.
+    """Takes in newcomers, and leaves out those who are gone.
 
-    A balanced assignment also follows lasting changes of speed.
+    Under --rebalance it also leaves out the lastingly absent until they return, and a balanced
+    assignment follows lasting changes of speed.
     """
 
     def __init__(self, settings: Settings, speeds: Speeds) -> None:
         self._settings, self._speeds = settings, speeds
-        self._absent_for = [0] * settings.workers
-        self._back_from = [0] * settings.workers
-        self._probation = [LASTING_STEPS] * settings.workers
+        self._absent_for: Counter[int] = Counter()
+        self._back_from: Counter[int] = Counter()
+        self._probation: dict[int, int] = defaultdict(lambda: LASTING_STEPS)
         self._balanced_at: int | None = None
         self._patience = 1
         """Windows of steps from one change for speed to the next. It doubles, against flapping."""
@@ -95,7 +107,7 @@ class Rebalancer:
         window = min(max(round(LASTING_SECONDS / max(seconds, 1e-3)), 3), LASTING_STEPS)
         if self._balanced_at is None:
             self._balanced_at = step
-        is_due = step % max(1, window // 4) == 0 or LASTING_STEPS - 1 in self._absent_for
+        is_due = step % max(1, window // 4) == 0 or LASTING_STEPS - 1 in self._absent_for.values()
         if not is_due or step < self._balanced_at + self._patience * window:
             return None
         old = self._speeds.slowness
@@ -115,17 +127,15 @@ class Rebalancer:
         return slowed
 
     def review(
-        self, step: int, code: Code, convicted: Collection[int], is_present: Callable[[int], bool]
+        self, step: int, code: Code, eligible: Iterable[int], is_present: Callable[[int], bool]
     ) -> Sequence[int]:
         """The members from here on. They change only if enough of them remain."""
         members: list[int] = []
         absent: list[int] = []
-        for worker in range(self._settings.workers):
+        for worker in eligible:
             self._absent_for[worker] = 0 if is_present(worker) else self._absent_for[worker] + 1
-            if worker in convicted:
-                continue
             if worker in code.workers:
-                stays = self._absent_for[worker] < LASTING_STEPS
+                stays = self._absent_for[worker] < LASTING_STEPS or not self._settings.rebalance
             else:
                 stays = is_present(worker) and step >= self._back_from[worker]
             (members if stays else absent).append(worker)

@@ -29,6 +29,11 @@ class Speeds:
     def note(self, worker: int, step: int, seconds_a_unit: float) -> None:
         self._noted[worker].append((step, max(seconds_a_unit, 1e-12)))
 
+    def seconds_a_unit(self, worker: int) -> float | None:
+        """By its own word."""
+        noted = self._noted.get(worker)
+        return statistics.median(seconds for _, seconds in noted) if noted else None
+
     def lately(self, since: int, suspects: int) -> tuple[dict[int, float], float]:
         """Each worker's slowness from step `since` on, and the seconds a unit that 1 stands for.
 

@@ -1,10 +1,12 @@
 """Waiting for workers to join. Whoever is not there in time can still join later."""
 
 import math
+import shlex
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from ..record.journal import Journal
-from ..text import some_workers
+from ..text import counted, some_workers
 from .deadlines import Wait
 from .fleet import Fleet
 
@@ -30,6 +32,20 @@ class _Progress:
         return self._when
 
 
+async def wait_for_enrolments(fleet: Fleet, journal: Journal, wanted: int, run: Path) -> None:
+    """Without a limit: people are renting machines and pasting lines."""
+    members, shown, reminder = journal.history.members, 0, 0.0
+    while (lacking := wanted - len(members.everyone) + len(members.dismissed)) > 0:
+        if lacking != shown or fleet.clock() >= reminder:
+            shown, reminder = lacking, fleet.clock() + 4 * _REMINDER_SECONDS
+            text = (
+                f"waiting at {fleet.links.endpoint} for {counted(lacking, 'invited worker')}. For "
+                f"each, run `bgc invite {shlex.quote(str(run))}` here, and paste its line there."
+            )
+            journal.show({"event": "waiting", "text": text})
+        await fleet.members.changed(1.0)
+
+
 async def wait_for_workers(
     fleet: Fleet,
     journal: Journal,
@@ -46,6 +62,7 @@ async def wait_for_workers(
     reminder, shown = started + (0 if names else _GRACE_SECONDS), 0
     is_open_ended = math.isinf(fleet.deadlines.ceiling)
     while True:
+        workers = [worker for worker in workers if worker not in fleet.members.banned]
         missing = [worker for worker in workers if not fleet.members.is_ready(worker)]
         awaited = [w for w in missing if may_come(w) and w not in fleet.members.turned_away]
         if not awaited:
@@ -79,9 +96,9 @@ async def wait_for_loading(
     """For new samples or constants, in mid-run. The last to be ready pay for the wait."""
     members, progress, given_up = fleet.members, _Progress(fleet, tolerate), set[int]()
     wait = Wait(fleet.deadlines, members.changed, fleet.clock, started := fleet.clock())
-    counted = [w for w in workers if members.is_loading(w) and not fleet.deadlines.is_shunned(w)]
-    while awaited := [w for w in counted if members.is_loading(w) and w not in given_up]:
-        done = len(counted) - len(awaited)
+    loading = [w for w in workers if members.is_loading(w) and not fleet.deadlines.is_shunned(w)]
+    while awaited := [w for w in loading if members.is_loading(w) and w not in given_up]:
+        done = len(loading) - len(awaited)
         surge = progress.latest(done, awaited) + fleet.patience - started
         given_up.update(await wait.hold(awaited, done, 0.0, surge))
     _tell_of_the_missing(fleet, journal, workers)

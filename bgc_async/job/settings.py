@@ -186,7 +186,11 @@ class Operation:
         "cores for the main node's own units, and so for --single; same bits",
         "N",
     )
-    listen: str | None = _machines(TEXT, help="wait for remote workers", metavar="tcp://HOST:PORT")
+    listen: str | None = _machines(
+        TEXT,
+        help="wait for remote workers: invited ones, or those in --authorized",
+        metavar="tcp://HOST:PORT",
+    )
     key: str | None = _machines(_PATH, help="this node's .key_secret", metavar="FILE")
     authorized: str | None = _machines(
         _PATH, help="a folder with each worker's .key", metavar="DIR"

@@ -25,7 +25,10 @@ class Roster:
     def __init__(
         self, listed_keys: Sequence[bytes | None], origin: Origin | None, tolerate: int
     ) -> None:
-        """A main node with no model file has no `origin`. It takes one that s + 1 workers share."""
+        """A main node with no model file has no `origin`. It takes one that s + 1 workers share.
+
+        The keys may grow, as workers are invited.
+        """
         self._listed_keys, self._origin, self._tolerate = listed_keys, origin, tolerate
         self._whose = "the main node's" if origin else "the other workers'"
         self.members: dict[int, SigningWorker] = {}

@@ -67,10 +67,10 @@ class BatchLoop:
 
     def _identities(self) -> list[str | int]:
         """A keyed worker is known by its key, and any other by its number."""
-        header, settings = self._node.journal.history.header, self._node.job.settings
-        assert header
-        numbers = range(0 if settings.single else settings.workers)
-        return list(header["keys"].values() if header["keys"] else numbers)
+        history = self._node.journal.history
+        if not history.is_keyed:
+            return list(history.workers)
+        return [member.key for member in history.members.everyone]
 
     def state(self) -> dict[str, Any]:
         history, identities = self._node.journal.history, self._identities()
@@ -98,6 +98,8 @@ class BatchLoop:
             ) from error
         self._modes, self._barred = [training, evaluation], self._barred | barred
         journal, fleet = self._node.journal, self._node.fleet
+        if admissions := self._node.workers.admissions:
+            admissions.barred |= barred
         for worker, identity in enumerate(self._identities()):
             if fleet and identity in barred and worker not in journal.history.convicted:
                 journal.write("barred", worker=worker)

@@ -45,7 +45,7 @@ class MainNode:
 
     def __post_init__(self) -> None:
         self.workers = WorkerManager(
-            self.job, self.journal, self.background, self.fleet, self.placement
+            self.job, self.journal, self.background, self.fleet, self.placement, self.folder
         )
         self._blocks: object = None
         self._unchecked = WeakKeyDictionary[AnySum, Attempt]()

@@ -6,7 +6,14 @@ import math
 import random
 import threading
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    ExitStack,
+    asynccontextmanager,
+    closing,
+    suppress,
+)
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,7 +23,7 @@ from threadpoolctl import threadpool_limits
 from ..allocator import keeping_freed_memory
 from ..cluster.choice import choose_placement
 from ..cluster.placement import Placement
-from ..cluster.remote import ListedKeys, read_listed_keys
+from ..cluster.remote import RunKeys, read_run_keys
 from ..coding import field
 from ..coding.code import Code
 from ..data import Doubt
@@ -28,10 +35,11 @@ from ..job.job import Job
 from ..job.preparation import prepare
 from ..job.request import Request, make_request
 from ..job.settings import Operation
+from ..record.control import serving
 from ..record.folder import RunFolder
 from ..record.history import History, describe_code, read_history, recorded_code
 from ..record.journal import Journal, log_warnings
-from ..record.log import LOG_FORMAT, LogWriter
+from ..record.log import LOG_FORMAT, LogWriter, Record
 from ..text import printable
 from ..transport.identity import Listener
 from ..transport.links import LinkEvents, Links
@@ -40,6 +48,7 @@ from ..version import __version__
 from .attempt import conviction_notice
 from .background import Background
 from .main_node import MainNode
+from .owner import answer
 from .reminders import reminding
 from .spot_checks import DEFAULT_CHANCE, SpotChecks, refuse_if_in_doubt
 
@@ -57,9 +66,12 @@ class Host:
     """What a run takes from its machine, beside the loop's clock. The simulator has its own."""
 
     background: Callable[[], Background] = Background
-    placement: Callable[[Request, ListedKeys | None], Placement] = choose_placement
+    placement: Callable[[Request, RunKeys | None], Placement] = choose_placement
     links: Callable[[Listener, int, LinkEvents], Links] = Router
     random: Callable[[], float] = random.SystemRandom().random
+    control: Callable[
+        [RunFolder, Callable[[Record], Record]], AbstractAsyncContextManager[None]
+    ] = serving
 
 
 @dataclass(frozen=True)
@@ -117,13 +129,14 @@ async def _open(
     operation, code = request.operation, None
     if operation.out and not folder:
         RunFolder(operation.out).check_unused()
-    keys = None if request.settings.single else read_listed_keys(operation)
-    if history.header and keys and keys.workers != history.header["keys"]:
-        raise InputError("cannot resume with other keys in --authorized. Restore the run's own.")
+    keys = read_run_keys(request, history.header)
+    if keys and not (keys.listed or history.header or "rebalance" in request.given):
+        # Invited machines come and go.
+        request = replace(request, settings=replace(request.settings, rebalance=True))
     if history.assignment:
         code = recorded_code(history.assignment)
     elif not request.settings.single:
-        settings, code = first_code(request, len(keys.workers) if keys else None)
+        settings, code = first_code(request, len(keys.listed) or None if keys else None)
         request = replace(request, settings=settings)
     is_over = history.finished and history.finished["steps"] == request.settings.steps
     placement = host.placement(request, keys) if code and not is_over else None
@@ -171,12 +184,15 @@ async def _open(
         )
 
     if folder is None or log is None:
+        if keys and not own_loop:
+            keys.keep()
         folder = RunFolder.create(operation.out)
         log = LogWriter(stack.enter_context(folder.open_log()))
         folder.check_unused()
     journal, is_resumed = Journal(log, history, operation.on_event), history.header is not None
     if not is_resumed:
-        journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.workers)
+        facts |= {"main_key": keys.public} if keys else {}
+        journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.by_name)
         for note in job.notes:
             journal.notice("doubt" if isinstance(note, Doubt) else "data", None, str(note))
         is_remote = keys or (placement and operation.dask is not None)
@@ -194,6 +210,15 @@ async def _open(
     node = MainNode(
         job, folder, journal, background, fleet, placement, SpotChecks(chance, host.random)
     )
+    try:
+        await stack.enter_async_context(
+            host.control(folder, partial(answer, node, keys.public if keys else None))
+        )
+    except OSError as error:
+        text = f"`bgc invite`, `dismiss` and `status` cannot reach this run: {printable(error)}."
+        if keys and not keys.listed:
+            raise InputError(text) from error
+        journal.notice("advice", None, text)
     return Run(node, operation, is_resumed)
 
 
@@ -225,8 +250,13 @@ def _start_workers(
     timeout: float | None,
     patience: float,
 ) -> Fleet:
-    workers = [w for w in range(job.settings.workers) if w not in history.convicted]
+    workers = [w for w in range(job.settings.workers) if w not in history.gone]
     stack.callback(placement.stop)
+    # Before the socket listens: workers are knocking already, and one that is refused gives up.
+    for invitation in history.members.expiries:
+        placement.expect(invitation)
+    for worker in history.members.redeemed.values():
+        placement.admit(history.members.everyone[worker])
     listener = placement.prepare(workers, job.resident.samples if job.resident else None)
     open_links = partial(host.links, listener, 8 * job.model.backend.largest_dimension)
     clock = asyncio.get_running_loop().time

@@ -29,8 +29,9 @@ async def open_proof_writer(
     if not may_be_signed(job.model.spec):
         journal.notice_once("unsigned", _OLD_RULES)
         return None
-    keys, header, origin = placement.signing_keys or (), journal.history.header, _own_origin(job)
+    keys, header, origin = placement.signing_keys, journal.history.header, _own_origin(job)
     assert header
+    assert keys is not None
     if origin is None and job.settings.workers <= 2 * job.settings.tolerate:
         journal.notice("advice", None, _NO_FILE)
     if older := [name for name, key in zip(placement.names or (), keys, strict=True) if not key]:

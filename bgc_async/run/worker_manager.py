@@ -9,16 +9,18 @@ from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import Rebalancer, UnitCounts
 from ..fleet.setup import WorkerSetup, held_units
 from ..fleet.speeds import Speeds, measure
-from ..fleet.startup import wait_for_loading, wait_for_workers
+from ..fleet.startup import wait_for_enrolments, wait_for_loading, wait_for_workers
 from ..job.job import Job
 from ..learning.definitions import Definition
 from ..learning.model import AnyInput
 from ..learning.probing import OwnProbe
 from ..learning.units import StepUnits
 from ..proofs.writing import ProofWriter
+from ..record.folder import RunFolder
 from ..record.history import describe_code
 from ..record.journal import Journal
 from ..text import listed, some_workers
+from .admissions import Admissions
 from .background import Background
 from .proving import open_proof_writer
 from .reminders import reminding
@@ -32,11 +34,15 @@ class WorkerManager:
     background: Background
     fleet: Fleet | None
     placement: Placement | None
+    folder: RunFolder
 
     def __post_init__(self) -> None:
         self._rebalancer = Rebalancer(
             self.job.settings, self.fleet.speeds if self.fleet else Speeds()
         )
+        self.admissions = None
+        if self.fleet and self.placement:
+            self.admissions = Admissions(self.journal, self.fleet, self.placement)
         self.proof_writer: ProofWriter | None = None
         self.enclosed: set[str] = set()
         """The digests of the tensors that a proof in the folder holds."""
@@ -69,7 +75,7 @@ class WorkerManager:
             and placement.can_renew
         ):
             fleet.forget_workers()
-            placement.renew(renewed, self.journal.history.convicted)
+            placement.renew(renewed, self.journal.history.gone)
             self._definition = renewed
         setup = fleet.members.setup
         if not setup or setup.constants is not job.model.backend.constants:
@@ -92,13 +98,16 @@ class WorkerManager:
         fleet.allow_for(own.seconds)
         await self.background(job.model.backend.rest)
         is_first = not fleet.members.setup
-        if placement.signing_keys and not self.proof_writer:
+        if placement.signing_keys is not None and not self.proof_writer:
             self.proof_writer = await open_proof_writer(
                 job, placement, self.journal, self.background
             )
         facts = job.model, job.settings.tolerate, fleet.on_notice, job.resident
         fleet.set_up(WorkerSetup(*facts, own, self.proof_writer))
-        workers = [w for w in fleet.code.workers if w not in self.journal.history.convicted]
+        history = self.journal.history
+        if is_first and history.is_keyed and not history.steps:
+            await wait_for_enrolments(fleet, self.journal, job.settings.workers, self.folder.path)
+        workers = [w for w in fleet.code.workers if w not in history.gone]
         if not is_first:
             await wait_for_loading(fleet, self.journal, workers, job.settings.tolerate)
             return
@@ -136,7 +145,8 @@ class WorkerManager:
         await self.set_up(step_units, step_input)
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
-        if self.fleet and self.job.settings.rebalance:
+        if self.fleet and self.admissions:
+            self.admissions.release()
             await self._rebalance(self.fleet, step_units)
         if self.fleet and self.job.settings.islands:
             self._tell_of_idle_workers(self.fleet.code, step_units)
@@ -144,15 +154,19 @@ class WorkerManager:
     async def _rebalance(self, fleet: Fleet, step_units: StepUnits) -> None:
         history, rebalancer, slowed = self.journal.history, self._rebalancer, None
         units = UnitCounts(len(step_units.source.numbers), len(step_units.numbers))
-        if self.job.settings.assignment == "balanced":
+        settings = self.job.settings
+        if settings.rebalance and settings.assignment == "balanced":
             slowed = rebalancer.follow_speeds(
                 step_units.step, fleet.code, units, history.last_seconds
             )
+        eligible, before = sorted(set(history.workers) - history.gone), fleet.code.workers
         members = rebalancer.review(
-            step_units.step, fleet.code, history.convicted, fleet.requests.attendance.is_present
+            step_units.step, fleet.code, eligible, fleet.requests.attendance.is_present
         )
-        is_due = members != fleet.code.workers or slowed is not None
-        if is_due and history.convicted.isdisjoint(members):
+        is_due = members != before or slowed is not None
+        # A conviction alone reassigns nothing, unless the user asked for that.
+        is_due &= settings.rebalance or not history.convicted >= set(members) ^ set(before)
+        if is_due and history.gone.isdisjoint(members):
             code = rebalancer.code_for(members, units.total)
             how = (
                 f"over workers {listed(members)}"

@@ -1,4 +1,11 @@
-"""The promises that every seed must keep."""
+"""The promises that every seed must keep.
+
+- The model is that of `--single`, and no honest worker is convicted.
+- The audit accepts the log, and a dismissed worker does no further step.
+- A keyed worker that is convicted of a false signed value has a proof that verifies.
+- Beyond their credit, faulty workers cost at most half as much again as standing in for them. That
+  is checked in the 40% of seeds whose honest workers are steady.
+"""
 
 import tempfile
 from collections import Counter
@@ -46,6 +53,7 @@ def check_run(scenario, folder):
     audit = bgc_async.audit_run(folder, expect=result.log_head, **sources)
     require(audit.valid, f"the audit rejects the log: {audit.problem}")
     seen = Counter(f"{e['event']} {e.get('reason', '')}".strip() for e in events)
+    _check_members(events)
     if scenario.is_keyed:
         for attempt in _attempts(events):
             seen["proof"] += _check_proofs(scenario, attempt, Path(folder))
@@ -58,6 +66,17 @@ def check_run(scenario, folder):
             f"credits are {credit:.2f} s",
         )
     return seen
+
+
+def _check_members(events):
+    """One that is dismissed may finish the step that is under way, and no other."""
+    leaving, gone = set(), set()
+    for event in events:
+        if event["event"] == "dismissed":
+            leaving.add(str(event["worker"]))
+        elif event["event"] == "step":
+            require(gone.isdisjoint(event["responses"]), "a dismissed worker goes on working")
+            gone |= leaving
 
 
 def _attempts(events):

@@ -65,19 +65,32 @@ class MemoryLink(Link):
 class Network(Placement):
     endpoint = "memory"
 
-    def __init__(self, machines, is_keyed):
+    def __init__(self, machines, is_keyed, is_invited=False):
         self.machines, self._links = machines, {}
         self.bytes_in = self.bytes_out = 0
-        if is_keyed:
+        self._has_come = [asyncio.Event() for _ in machines] if is_invited else None
+        if is_invited:
+            self.names, self.signing_keys = [], []
+        elif is_keyed:
             self.names = [f"host{machine.number}" for machine in machines]
             self.signing_keys = [signer_of(machine.number).public for machine in machines]
 
     def prepare(self, workers, samples):
         return None
 
+    def admit(self, member):
+        self._has_come[len(self.names)].set()
+        self.names.append(member.name)
+        self.signing_keys.append(member.signing_key)
+
+    async def _serve(self, machine):
+        if self._has_come:
+            await self._has_come[machine.number].wait()
+        await machine.serve(self)
+
     def open_links(self, listener, largest_reply, events):
         self.fleet, self.loop = events, asyncio.get_running_loop()
-        self._tasks = [asyncio.create_task(machine.serve(self)) for machine in self.machines]
+        self._tasks = [asyncio.create_task(self._serve(machine)) for machine in self.machines]
         return self
 
     async def aclose(self, patience):

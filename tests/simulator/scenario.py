@@ -2,8 +2,10 @@
 
 import asyncio
 import random
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from bgc_async.transport.messages import Work
 from tests.simulator.clock import VirtualBackground, VirtualLoop
 from tests.simulator.faulty import LEFT_OUT, REDONE, FaultyMachine, Habit, draw_habits
 from tests.simulator.network import Hardware, Machine, Network
+from tests.simulator.owner import Owner
 
 MODELS = Path(__file__).with_name("models.py")
 _FEATURES = np.random.default_rng(0).normal(size=(12, 4)).astype(np.float32)
@@ -36,6 +39,8 @@ class Scenario:
     is_timed: bool = False
     """Whether the honest workers are steady, so that any delay is the faulty ones' doing."""
     seed: int = 0
+    owner_seconds: float = 0.0
+    """Unless it is 0, workers are invited and dismissed about so far apart."""
 
     @property
     def data(self):
@@ -52,15 +57,21 @@ class Scenario:
 
     def play(self, out):
         """Returns the result, and the log's events with the virtual time of each as `at`."""
-        loop, network, events = VirtualLoop(), Network(self.machines, self.is_keyed), []
+        loop, events, is_invited = VirtualLoop(), [], bool(self.owner_seconds)
+        network = Network(self.machines, self.is_keyed, is_invited)
+        owner = Owner(
+            network, random.Random(self.seed), self.cluster.get("workers"), self.owner_seconds
+        )
         host = Host(
             lambda: VirtualBackground(self.unit_seconds),
             lambda request, keys: network,
             network.open_links,
             random.Random(self.seed).random,
+            owner.control if is_invited else lambda folder, answer: nullcontext(),
         )
         options = {name: value for name, value in self.shaping.items() if name != "rows"}
         options |= self.cluster | {"out": out, "test_fraction": 0, "checkpoint_every": 1000}
+        options |= {"listen": "tcp://127.0.0.1:1"} if is_invited else {}
         options["on_event"] = lambda record: events.append(record | {"at": loop.time()})
 
         async def train():
@@ -70,7 +81,13 @@ class Scenario:
 
         failures = []
         loop.set_exception_handler(lambda loop, context: failures.append(context))
-        with asyncio.Runner(loop_factory=lambda: loop) as runner, loop.charging_for_units():
+        with (
+            asyncio.Runner(loop_factory=lambda: loop) as runner,
+            loop.charging_for_units(),
+            # These models are too small to be striped otherwise.
+            mock.patch("bgc_async.coding.striping.SHORTEST", 1),
+            mock.patch("bgc_async.cluster.remote.RunKeys.keep"),
+        ):
             result = runner.run(train())
         assert not failures, f"a callback failed: {failures[0]}"
         return result, events
@@ -91,8 +108,9 @@ def staged(habits, workers, tolerate, shaping=None, unit_seconds=0.05, is_keyed=
 def draw_scenario(seed):
     """Of one of three kinds.
 
-    In a timed run the honest workers are steady. In a rough one they are not. A tangled one is
-    rough, and aims at the most state at once: votes in redone steps, with workers left out.
+    In a timed run the honest workers are steady. In a rough one they are not, and may come and go.
+    A tangled one is rough, and aims at the most state at once: votes in redone steps, with workers
+    left out.
     """
     rng = random.Random(seed)
     (kind,) = rng.choices(["timed", "rough", "tangled"], [4, 4, 2])
@@ -103,6 +121,8 @@ def draw_scenario(seed):
     typical = Hardware(unit_seconds * rng.choice([0.2, 1, 1, 3]), rng.choice([0.0002, 0.02]))
     load = shaping["rows"] * (tolerate + cluster["redundancy"]) / size
     seconds = 2 * typical.latency + load * typical.unit_seconds
+    if kind == "rough" and rng.random() < 0.4:
+        size, scenario.is_keyed, scenario.owner_seconds = size + rng.randint(1, 3), True, seconds
     faulty = rng.sample(range(size), rng.choice([tolerate, tolerate, rng.randint(0, tolerate)]))
     moment = {
         "timed": [],

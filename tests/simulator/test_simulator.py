@@ -19,6 +19,7 @@ def test_faulty_workers_break_no_promise(first):
     totals, failures = sweep("workers", range(first, first + 150))
     assert failures == {}
     assert all(totals[kind] for kind in ("vote", "proof", "attempt scale", "timed run"))
+    assert all(totals[kind] for kind in ("enrolled", "dismissed"))
 
 
 @pytest.mark.slow
@@ -44,6 +45,7 @@ def test_it_finds_a_hole_by_itself(mode, fix):
 def test_a_seed_gives_the_same_run_again(seed):
     def story(out):
         salted = {"time", "hash", "sha256", "proof_sha256", "header", "run_dir"}
+        salted |= {"main_key", "expires", "text"}
         events = draw_scenario(seed).play(out)[1]
         return [{name: event[name] for name in event.keys() - salted} for event in events]
 
