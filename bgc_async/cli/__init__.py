@@ -12,7 +12,21 @@ from ..errors import BgcError
 from ..text import printable
 from ..version import __version__
 
-COMMANDS = ("train", "worker", "keygen", "audit", "verify", "report", "predict", "plan", "attacks")
+COMMANDS = (
+    "train",
+    "invite",
+    "join",
+    "dismiss",
+    "status",
+    "worker",
+    "keygen",
+    "audit",
+    "verify",
+    "report",
+    "predict",
+    "plan",
+    "attacks",
+)
 INTERRUPTED = 130
 
 

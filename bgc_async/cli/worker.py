@@ -1,12 +1,17 @@
-"""Work for a main node on another machine."""
+"""Work for a main node on another machine, with keys from `bgc keygen`."""
 
 import argparse
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..options import CORES
 from .common import say
+
+if TYPE_CHECKING:
+    from ..transport.identity import Login
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,6 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--connect", required=True, metavar="tcp://HOST:PORT", help="the main node's address")
     add("--key", required=True, type=Path, metavar="FILE", help="this worker's .key_secret")
     add("--main-key", required=True, type=Path, metavar="FILE", help="the main node's .key")
+    add_serving_arguments(parser)
+
+
+def add_serving_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--model", metavar="FILE.py:FACTORY", help="the run's model, unless it is built in")
     add("--attack", metavar="NAME[,key=value...]", help="attack, as a drill")
     add("--no-sandbox", action="store_true", help="let the model write files and open sockets")
@@ -28,20 +38,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
+
+    endpoint = check_endpoint(arguments.connect, "--connect")
+    login = Login(endpoint, *read_key_pair(arguments.key), read_public_key(arguments.main_key))
+    return work(arguments, lambda: login)
+
+
+def work(arguments: argparse.Namespace, log_in: Callable[[], "Login"]) -> int:
+    """`log_in` comes last, so that a mistake in the options uses up no invitation."""
     from ..adversaries.loader import load_attack
     from ..learning.definitions import hidden_widths
     from ..memory import usable_cores
     from ..plugins import load_object
     from ..provenance import Source, read_source
     from ..sandbox import scratch_folder
-    from ..transport.identity import Login, check_endpoint, read_key_pair, read_public_key
     from ..worker.options import WorkerOptions
     from ..worker.serving import serve
 
     if arguments.threads is not None:
         CORES.check("--threads", arguments.threads)
-    endpoint = check_endpoint(arguments.connect, "--connect")
-    login = Login(endpoint, *read_key_pair(arguments.key), read_public_key(arguments.main_key))
     is_own_model = arguments.model and hidden_widths(arguments.model) is None
     model = load_object(arguments.model, "model") if is_own_model else None
     adversary = load_attack(arguments.attack) if arguments.attack else None
@@ -50,6 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         # A factory with no Python source still trains.
         with suppress(InputError):
             source = read_source(arguments.model)
+    login = log_in()
     # An attack is a plug-in that may keep notes anywhere, and call the model itself.
     is_confined = is_own_model and not (arguments.no_sandbox or adversary)
     with scratch_folder() if is_confined else nullcontext() as scratch:

@@ -1,0 +1,47 @@
+"""Print a line with which another machine joins a run that is waiting or under way."""
+
+import argparse
+import math
+import time
+
+from ..coding.assignments import MAX_WORKERS
+from ..errors import InputError
+from ..options import POSITIVE
+from .common import say
+
+_LONGEST_HOURS = 24 * 366
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("run", metavar="RUN", help="the run's folder")
+    add("--address", metavar="tcp://HOST:PORT", help="by which the other machine reaches this one")
+    add("--count", type=int, default=1, metavar="N", help="lines, one a machine (default: 1)")
+    add("--hours", type=float, default=24, metavar="H", help="until it expires (default: 24)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..record.control import ask
+    from ..record.folder import RunFolder
+    from ..transport.addresses import is_wildcard
+    from ..transport.identity import check_endpoint, new_keys
+    from ..transport.invitations import Invitation
+
+    if (address := arguments.address) and is_wildcard(check_endpoint(address, "--address")):
+        raise InputError("--address is what the other machine connects to. Give this one's host.")
+    POSITIVE.check("--hours", arguments.hours)
+    if not 1 <= arguments.count <= MAX_WORKERS or arguments.hours > _LONGEST_HOURS:
+        raise InputError(
+            f"give a --count from 1 to {MAX_WORKERS}, and --hours up to {_LONGEST_HOURS}."
+        )
+    expires = math.ceil(time.time() + 3600 * arguments.hours)
+    publics, secrets = zip(*(new_keys() for _ in range(arguments.count)), strict=True)
+    facts = ask(RunFolder.existing(arguments.run), "invite", invitations=publics, expires=expires)
+    if not address and facts["is_guess"]:
+        say(f"It names {facts['address']}. If the other machine cannot reach that, give --address.")
+    address = address or facts["address"]
+    if facts["needs_model"]:
+        say("The other machine needs a copy of the model's file, and --model FILE.py:FACTORY.")
+    for secret in secrets:
+        print("bgc join", Invitation(address, facts["main_key"], secret, expires).to_word())
+    return 0

@@ -1,0 +1,52 @@
+"""Show a run from another terminal: its step, its loss and its workers."""
+
+import argparse
+import json
+from typing import Any
+
+from ..text import printable
+from .common import print_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="the run's folder")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..record import control
+    from ..record.folder import RunFolder
+    from ..record.history import read_history
+    from ..run.status import logged_status
+
+    folder = RunFolder.existing(arguments.run)
+    try:
+        status = control.ask(folder, "status")
+    except control.NotRunningError:
+        state = "training" if control.is_running(folder) else "stopped"
+        status = logged_status(read_history(folder, "read")[0], state)
+    if arguments.json:
+        print(json.dumps(status))
+        return 0
+    steps = f"/{status['steps']}" if status["steps"] else ""
+    loss = "" if status["loss"] is None else f"  loss {status['loss']}"
+    print(printable(f"{status['state']}  step {status['step']}{steps}{loss}"))
+    if status["workers"]:
+        print_table([_cells(worker) for worker in status["workers"]])
+    return 0
+
+
+def _cells(worker: dict[str, Any]) -> dict[str, str]:
+    speed = worker["samples_per_second"]
+    return {
+        "worker": str(worker["worker"]),
+        "name": printable(worker["name"] or "", 40),
+        "state": worker["state"],
+        "samples a second": "" if speed is None else f"{speed:,.{0 if speed >= 100 else 2}f}",
+        "sent": _megabytes(worker["bytes_sent"]),
+        "received": _megabytes(worker["bytes_received"]),
+    }
+
+
+def _megabytes(size: int | None) -> str:
+    return "" if size is None else f"{size / 1e6:,.1f} MB"

@@ -1,0 +1,41 @@
+"""Turning an invitation into a key that the main node knows."""
+
+import platform
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import InputError
+from ..text import printable
+from ..transport import keyring
+from ..transport.dealer import Dealer, UnwelcomeError
+from ..transport.identity import Login
+from ..transport.invitations import ASK_AGAIN, Invitation
+from ..transport.messages import Enrol, Stop
+from ..transport.signatures import Signer
+
+
+def enrol(
+    invitation: Invitation, key: Path | None, patience: float, say: Callable[[str], None]
+) -> Login:
+    """The key is on disk before it is shown, so the same call again is always welcome."""
+    guest = invitation.login
+    path = keyring.kept_path("worker", guest.name) if key is None else keyring.stem(key)
+    if time.time() > invitation.expires and not keyring.is_kept(path):
+        raise InputError(f"by this machine's clock, the invitation has expired. {ASK_AGAIN}")
+    public, secret = keyring.keep(path)
+    request = Enrol(0, public, Signer(secret).public, platform.node()[:64])
+    try:
+        with closing(Dealer(guest, patience, say, request)) as dealer:
+            reply = next(dealer.requests())
+    except UnwelcomeError:
+        raise InputError(
+            f"this invitation is for another run than the one at {printable(guest.endpoint)}. "
+            + ASK_AGAIN
+        ) from None
+    if isinstance(reply, Stop):
+        raise InputError(printable(reply.text, 2000))
+    say(f"this worker's public key is {printable(path, 4000)}.key. Proofs are checked against it.")
+    return replace(guest, name=public, secret=secret)
