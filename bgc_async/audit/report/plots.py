@@ -16,7 +16,7 @@ from ..verify import AuditReport
 from .summary import METRICS, STATES, Summary
 
 _BLUE, _RED = "#2463a6", "#b3202c"
-_STATE_COLOURS = ("#cfe3f3", "#f2d15c", "#e2821e", "#8b929b", _RED)
+_STATE_COLOURS = ("#cfe3f3", "#f2d15c", "#e2821e", "#8b929b", "#3d4650", _RED)
 _WIDTH = 9.6
 _MOST_LABELS, _MOST_SHARES = 8, 1024
 

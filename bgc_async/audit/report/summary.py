@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...coding.assignments import MAX_WORKERS
 from ...coding.code import Code
 from ...coding.field import MODULUS, signed
 from ...job.settings import Settings
@@ -13,8 +14,8 @@ from ...record.log import Record
 from ...samples import Array
 from ..explain import Wording, name_coordinate
 
-STATES = ("answered", "late", "stood in for", "not assigned", "convicted")
-ANSWERED, LATE, STOOD_IN, UNASSIGNED, CONVICTED = range(len(STATES))
+STATES = ("answered", "late", "stood in for", "not assigned", "dismissed", "convicted")
+ANSWERED, LATE, STOOD_IN, UNASSIGNED, DISMISSED, CONVICTED = range(len(STATES))
 METRICS = {"test_accuracy": "Test accuracy", "test_rmse": "Test RMSE", "test_loss": "Test loss"}
 COLUMNS = 512
 """Steps are folded into at most this many columns."""
@@ -53,6 +54,8 @@ class Summary:
     def __init__(self) -> None:
         self.code: Code | None = None
         self.first_code: Code | None = None
+        self.names: list[str] = []
+        self.states: Array = np.zeros((0, COLUMNS), dtype=np.uint8)
         self.steps = self.reassignments = self.resumes = 0
         self.width = 1
         """Steps to a column."""
@@ -66,6 +69,7 @@ class Summary:
         self.warnings: list[Record] = []
         self.stop: Record | None = None
         self._convicted: set[int] = set()
+        self._dismissed: set[int] = set()
         self._tournament: Tournament | None = None
 
     def add(self, record: Record) -> None:
@@ -76,6 +80,13 @@ class Summary:
                 self.code = recorded_code(record)
                 self.reassignments += self.first_code is not None
                 self.first_code = self.first_code or self.code
+            case "enrolled":
+                self.names.append(record["name"])
+                if len(self.states) < len(self.names) <= MAX_WORKERS:
+                    before = np.arange(COLUMNS) < -(-self.steps // self.width)
+                    self.states = np.vstack([self.states, np.uint8(UNASSIGNED) * before])
+            case "dismissed":
+                self._dismissed.add(record["worker"])
             case "layout":
                 self._layout = record
             case "step":
@@ -95,7 +106,7 @@ class Summary:
         self.header, self.settings = header, Settings(**header["settings"])
         self._layout = header["model"]
         self.names = list(header["keys"] or ())
-        self.states: Array = np.zeros((min(self.settings.workers, 1000), COLUMNS), dtype=np.uint8)
+        self.states = np.zeros((min(self.settings.workers, MAX_WORKERS), COLUMNS), dtype=np.uint8)
 
     def _add_step(self, record: Record) -> None:
         while record["step"] >= COLUMNS * self.width:
@@ -113,6 +124,7 @@ class Summary:
         states = np.full(len(self.states), UNASSIGNED, dtype=np.uint8)
         states[list(self.code.workers)] = ANSWERED
         states[record["late"]], states[record["absent"]] = LATE, STOOD_IN
+        states[list(self._dismissed - set(map(int, record["responses"])))] = DISMISSED
         states[list(self._convicted)] = CONVICTED
         np.maximum(self.states[:, column], states, out=self.states[:, column])
         parts = {
