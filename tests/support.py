@@ -145,6 +145,24 @@ class Stage(ExitStack):
         key = self.folder / "main.key_secret"
         return ["--listen", self.endpoint, "--key", key, "--authorized", self.folder / "keys"]
 
+    def invite(self, *options):
+        """The word of a new invitation, once the run has begun."""
+        wait_until(lambda: events(self.run, "run_started"))
+        done = bgc("invite", self.run, *options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.split()[2]
+
+    def join(self, invitation, machine, *options, **variables):
+        """Each machine has a home of its own."""
+        variables |= {"XDG_STATE_HOME": self.folder / machine, "OPENBLAS_NUM_THREADS": 1}
+        return self.bgc("join", *filter(None, [invitation]), *options, **variables)
+
+    def status(self):
+        return json.loads(bgc("status", self.run, "--json").stdout)
+
+    def states(self):
+        return [worker["state"] for worker in self.status()["workers"]]
+
     def worker(self, number, *options, **variables):
         key, main_key = self.folder / "keys" / f"host{number}.key_secret", self.folder / "main.key"
         identity = ["--connect", self.endpoint, "--key", key, "--main-key", main_key]
