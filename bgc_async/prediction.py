@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .data import DataOptions, Doubt, Preprocessing
+from .data.reader import ReadingRules
 from .errors import InputError
 from .job.building import build_learner
 from .job.settings import OBJECT
@@ -57,7 +58,8 @@ def make_predictions(
     preprocessing = rules_of(int(arrays["data.version"])).completed(
         preprocessing, Path(run).expanduser() / LOG
     )
-    features, notes = preprocessing.transform(data, options)
+    rules = ReadingRules(heeds_structure=rules_of(int(arrays["format"])).reading.heeds_structure)
+    features, notes = preprocessing.transform(data, options, rules)
     outputs = learner.predict(parameters, features)
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")

@@ -10,7 +10,7 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import require_memory
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
-from bgc_async.data.reader import Reader
+from bgc_async.data.reader import Reader, ReadingRules
 from bgc_async.data.scaling import GRID, Scaling
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
@@ -61,11 +61,11 @@ class Preprocessing:
         return self.schema.shape if len(self.schema.shape) > 1 else None
 
     def transform(
-        self, source: object, options: DataOptions = DEFAULTS
+        self, source: object, options: DataOptions = DEFAULTS, rules: ReadingRules = ReadingRules()
     ) -> tuple[Array, tuple[str, ...]]:
         """Prepared features for every data row of `source`, and notes for the user."""
         notes: list[str] = []
-        data = read(source, Reader(options, notes, self.schema.expected()))
+        data = read(source, Reader(options, notes, self.schema.expected(), rules))
         if isinstance(data, Block) and data.test is not None:
             data = data.test
             notes.append(f"{data.origin}: predicting the {counted(len(data), 'test sample')}.")

@@ -1,12 +1,12 @@
 """All that reading a source depends on: the user's options, and what training has settled."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bgc_async.data.options import DataOptions
-from bgc_async.data.spelling import NULL, label_key, name_key, tidy
+from bgc_async.data.spelling import NULL, STARTS_AS_NUMBER, label_key, name_key, tidy
 from bgc_async.samples import Array
 
 
@@ -61,7 +61,7 @@ class Expected:
     habits: Habits = field(default_factory=Habits)
 
     def is_value(self, cell: str) -> bool:
-        return self.is_label(cell) or bool(re.match(r"\W{0,2}\d", cell))
+        return self.is_label(cell) or bool(re.match(STARTS_AS_NUMBER, cell))
 
     def is_label(self, cell: str) -> bool:
         return label_key(tidy(cell)) in self.labels
@@ -82,6 +82,8 @@ class ReadingRules(NamedTuple):
     trusts_declared_categories: bool = True
     keeps_habits: bool = True
     """Whether further tables are read as the training table was."""
+    heeds_structure: bool = True
+    """Merged cells, formulas, totals, linked parts, class names, declared dates and nested keys."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,15 @@ class Reader:
     @property
     def habits(self) -> Habits:
         return self.expected.habits if self.expected else Habits()
+
+    @property
+    def wanted(self) -> list[str]:
+        """Columns that the table must have, which help to find it."""
+        return sorted(self.expected.names) if self.expected else list(self.options.targets)
+
+    def has_wanted(self, names: Iterable[str]) -> bool:
+        wanted = {name_key(part) for name in self.wanted for part in (name, *name.split(","))}
+        return not wanted.isdisjoint(map(name_key, names))
 
     @property
     def missing(self) -> tuple[str, ...]:

@@ -10,6 +10,8 @@ MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", 
 """In lower case. These are gaps among numbers only: among words, NA may be North America."""
 NULL = "\\N"
 """As databases write it. This is a gap anywhere."""
+UNCALCULATED = "#UNCALCULATED"
+"""Stands for a formula whose result the workbook does not hold."""
 
 GROUPING = " '’\u00a0\u202f\u2009"
 """Thousands separators that are never a decimal mark."""
@@ -28,6 +30,7 @@ NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 SYMBOL = f"[ \u00a0\u202f]?[{SYMBOLS}][ \u00a0\u202f]?"
 NUMBER_KEY = r"-?[0-9]+(\.[0-9]+)?"
 """The `label_key` of a number."""
+STARTS_AS_NUMBER = r"\W{0,2}\d"
 QUANTITY = r"[-+−]?[0-9][0-9.,]* ?((?:[^\W\d_]|[°/])[\w°/^.]{0,11})"
 """A number and its unit. Not for Arrow, whose letters are ASCII."""
 

@@ -1,4 +1,9 @@
-"""A run computes, resumes and replays by the rules of the format that it began in."""
+"""A run computes, resumes and replays by the rules of the format that it began in.
+
+A PyTorch run of format 1 has none of today's handling of weights, labels, modes, scales and state,
+and its workers sign nothing. One of format 2 tries its loss only on the first batch. Each reads its
+training data as it did then.
+"""
 
 import json
 from collections.abc import Callable, Collection
@@ -57,7 +62,9 @@ _FORMAT_1 = Rules(
     optional_arrays=[f"state.{RESUMPTION}"],
     completed=_with_logged_habits,
 )
-_FORMAT_2 = Rules(backends={TorchModel: "legacy.pytorch.format_2"})
+_FORMAT_2 = Rules(
+    backends={TorchModel: "legacy.pytorch.format_2"}, reading=ReadingRules(heeds_structure=False)
+)
 
 
 def rules_of(format: int) -> Rules:
