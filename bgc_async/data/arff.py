@@ -13,16 +13,20 @@ import pyarrow as pa
 from bgc_async.data.assembly import assemble
 from bgc_async.data.files import require_memory
 from bgc_async.data.reader import Reader
-from bgc_async.data.spelling import counted, quoted, some
+from bgc_async.data.spelling import quoted, some, tidy
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
+from bgc_async.text import counted
 
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*" """.strip()
 _CELL = re.compile(rf"\s*({_QUOTED}|[^,\t%]*)\s*?(?:,|\t|(%.*|$))")
 _PAIR = re.compile(rf"\s*([0-9]{{1,9}})\s+({_QUOTED}|[^,]*)\s*(?:,|$)")
 _ATTRIBUTE = re.compile(
-    rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(?:\{{(.*)\}}|(numeric|real|integer)|string|date)"
+    rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*"
+    rf"(?:\{{((?:{_QUOTED}|[^}}])*+)\}}|(numeric|real|integer)|string|(date))"
 )
+_SPARSE = re.compile(rf"^\{{((?:{_QUOTED}|[^}}])*+)\}}?\s*(?:%.*)?$")
+_WORD = re.compile(rf"{_QUOTED}|%.*|[^\s,%]+")
 _BATCH_CELLS = 1 << 18
 
 
@@ -31,6 +35,7 @@ class _Attribute(NamedTuple):
     values: list[str] | None
     zero: str
     """What a sparse row means by leaving it out."""
+    is_date: bool
 
 
 def read_arff(text: bytes, origin: str, reader: Reader) -> Table:
@@ -65,7 +70,8 @@ def read_arff(text: bytes, origin: str, reader: Reader) -> Table:
     )
     nominal = [k for k, attribute in enumerate(attributes) if attribute.values]
     reader = replace(reader, options=replace(reader.options, decimal="."))
-    return assemble(names, columns, origin, place, reader, ",", nominal)
+    dates = {tidy(a.name) for a in attributes if a.is_date and reader.rules.heeds_structure}
+    return replace(assemble(names, columns, origin, place, reader, ",", nominal), dates=dates)
 
 
 def _attributes(lines: Iterator[tuple[int, str]], origin: str) -> Iterator[_Attribute]:
@@ -74,9 +80,10 @@ def _attributes(lines: Iterator[tuple[int, str]], origin: str) -> Iterator[_Attr
             return
         if match := _ATTRIBUTE.match(line):
             values = _cells(match[2]) if match[2] else None
-            yield _Attribute(
-                _unquoted(match[1]), values, values[0] if values else "0" * bool(match[3])
-            )
+            zero = values[0] if values else "0" * bool(match[3])
+            if values and len(values) == 1:
+                values += _words(match[2])
+            yield _Attribute(_unquoted(match[1]), values, zero, bool(match[4]))
         elif not re.match("(?i)@(relation|inputs?|outputs?)", line):
             raise InputError(
                 f"{origin}, line {number}: cannot read {quoted(line)}. An ARFF attribute must be "
@@ -86,13 +93,16 @@ def _attributes(lines: Iterator[tuple[int, str]], origin: str) -> Iterator[_Attr
 
 def _row(line: str, attributes: list[_Attribute], place: str) -> list[str]:
     if line[0] == "{":
-        cells, inside = [attribute.zero for attribute in attributes], line[1:].removesuffix("}")
+        cells, inside = [attribute.zero for attribute in attributes], _SPARSE.sub(r"\1", line)
         pairs = [(int(index), cell) for index, cell in _PAIR.findall(inside)]
         if _PAIR.sub("", inside).strip() or any(index >= len(cells) for index, _ in pairs):
             raise InputError(f"{place}: a sparse row is {{index value, ...}}, counted from 0.")
         for index, cell in pairs:
             cells[index] = _unquoted(cell)
     elif len(cells := _cells(line)) != len(attributes):
+        # Weka also parts cells by spaces, and passes over a comma at the end.
+        if len(words := _words(line)) == len(attributes) and not re.search(r",\s*,", line):
+            return words
         raise InputError(
             f"{place}: {counted(len(cells), 'cell')} for {counted(len(attributes), 'attribute')}. "
             "Complete the row, and remove any weight."
@@ -109,6 +119,10 @@ def _cells(line: str) -> list[str]:
         if match[2] is not None:
             break
     return cells
+
+
+def _words(line: str) -> list[str]:
+    return [_unquoted(word) for word in _WORD.findall(line) if word[0] != "%"]
 
 
 def _unquoted(cell: str) -> str:

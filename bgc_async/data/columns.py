@@ -46,6 +46,10 @@ def read_target(table: Table, wanted: Sequence[str], task: str | None, text: boo
 
 
 def _one_target(table: Table, name: str, task: str | None, text: bool) -> Target:
+    # Test data follows training, which may have had the bare numbers.
+    if name in table.class_names and task != REGRESSION and (text or not table.reader.expected):
+        names = table.class_names[name]
+        return Target(table.origin, name, table.labels(name), table.place, declared=names)
     reading = table.reading(name)
     labels = task == CLASSIFICATION
     text = text or (name in table.declared and task != REGRESSION)
@@ -105,8 +109,8 @@ def _feature(table: Table, name: str, rows: Array, is_forced: bool) -> tuple[str
     if not is_forced and _is_identifier(table, name):
         notes.append(f"{title} was dropped as an identifier. Rename it to keep it.")
         return None
-    is_categorical = is_forced or name in table.declared
-    texts = table.texts(name) if is_categorical or not table.is_numeric(name) else None
+    is_categorical = is_forced or name in table.declared or name in table.class_names
+    texts = table.labels(name) if is_categorical or not table.is_numeric(name) else None
     if texts is not None and (is_categorical or not _has_unit(table, name, texts)):
         if not is_categorical:
             _refuse_free_text(table, name, texts)
@@ -209,6 +213,6 @@ def _doubt_categories(table: Table, name: str, texts: Array, silencer: str) -> N
 
 def _refuse_dates(table: Table, name: str, texts: Array, fix: str) -> None:
     rows = list(islice((row for row, text in enumerate(texts) if text), 100))
-    dates = [row for row in rows if re.match(DATE, texts[row])]
+    dates = [row for row in rows if name in table.dates or re.match(DATE, texts[row])]
     if 2 * len(dates) > len(rows):
         raise ColumnError(f"{table.where(dates[0], name)} is a date or a time", fix)

@@ -1,6 +1,8 @@
 """Tables whose columns have types: pandas, polars or Arrow data frames, and dicts of columns."""
 
+import json
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +12,7 @@ from bgc_async.data.arrays import Block, require_one_each
 from bgc_async.data.assembly import assemble
 from bgc_async.data.options import DEFAULTS
 from bgc_async.data.reader import Reader
-from bgc_async.data.spelling import some
+from bgc_async.data.spelling import some, tidy
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
@@ -50,7 +52,26 @@ def from_frame(
     table = assemble(names, list(map(_simple, columns)), origin, place, reader, "", declared)
     if targets is not None:
         require_one_each(targets, len(table), origin)
-    return replace(table, targets=targets)
+    has_names = reader.rules.heeds_structure and isinstance(frame, pa.Table)
+    return replace(table, targets=targets, class_names=class_names(frame) if has_names else {})
+
+
+def class_names(table: Any) -> dict[str, list[str]]:
+    """Of each `ClassLabel` that Hugging Face has described in an Arrow table's metadata."""
+    found = {}
+    with suppress(LookupError, ValueError, TypeError, AttributeError):
+        features = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"]
+        for name, feature in features.items():
+            if isinstance(feature, dict) and feature.get("_type") == "ClassLabel":
+                found[tidy(name)] = [tidy(str(label)) for label in feature["names"]]
+    return {name: names for name, names in found.items() if len(set(names) - {""}) == len(names)}
+
+
+def without_index(table: Any, origin: str, notes: list[str]) -> Any:
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    if index := [name for name in stored if name in table.column_names]:
+        notes.append(f"{origin}: dropped the pandas index {some(index)}.")
+    return table.drop_columns(index)
 
 
 def _columns(frame: Any, origin: str, notes: list[str]) -> tuple[list[object] | None, list[Any]]:
@@ -60,11 +81,7 @@ def _columns(frame: Any, origin: str, notes: list[str]) -> tuple[list[object] | 
         return [name for name, _ in pairs], pa.table(arrays, names=[""] * len(arrays)).columns
     if not hasattr(frame, "columns"):
         return None, [pa.chunked_array([_arrow(column)]) for column in frame.T]
-    table = pa.table(frame)
-    stored = (table.schema.pandas_metadata or {}).get("index_columns", ())
-    if index := [name for name in stored if name in table.column_names]:
-        notes.append(f"{origin}: dropped the pandas index {some(index)}.")
-        table = table.drop_columns(index)
+    table = without_index(pa.table(frame), origin, notes)
     return table.column_names, table.columns
 
 

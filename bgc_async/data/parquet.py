@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from bgc_async.data.files import reading, require_memory
-from bgc_async.data.frames import from_frame
+from bgc_async.data.frames import class_names, from_frame, without_index
 from bgc_async.data.reader import Reader
 from bgc_async.data.spelling import some
 from bgc_async.data.table import Table
@@ -22,7 +23,7 @@ _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_parquet(path: Path, reader: Reader) -> Table:
-    origin, parts, cells = printable(path), _parts(path) if path.is_dir() else [path], 0
+    origin, parts, cells = printable(path), _parts(path, reader) if path.is_dir() else [path], 0
     categorical: set[str] = set()
     try:
         for part in parts:
@@ -31,19 +32,31 @@ def read_parquet(path: Path, reader: Reader) -> Table:
                 categorical |= _declared(file)
         require_memory(20 * cells, origin)
         tables = [_read_part(part, part.relative_to(path).parts[:-1]) for part in parts]
+        tables = [without_index(table, origin, reader.notes) for table in tables]
+        classes = class_names(tables[0])
         for part, table in zip(parts, tables, strict=True):
             if odd := set(table.column_names) ^ set(tables[0].column_names):
                 raise InputError(
                     f"{printable(part)} and {printable(parts[0])} differ in the columns "
                     f"{some(sorted(odd))}. Keep only the parts of one table in the folder."
                 )
+            if reader.rules.heeds_structure and class_names(table) not in ({}, classes):
+                raise InputError(
+                    f"{printable(part)} and {printable(parts[0])} number their classes "
+                    "differently. Save them again as one data set."
+                )
         whole = pa.concat_tables(tables, promote_options="permissive") if tables[1:] else tables[0]
+    except pa.ArrowTypeError as error:
+        raise InputError(
+            f"the parts of {origin} differ in a column's type ({printable(error)}). Save them "
+            "with one type."
+        ) from None
     except pa.ArrowException as error:
         raise InputError(f"{origin} cannot be read ({describe(error)}). Save it again.") from None
     return from_frame(whole, reader, origin, categorical=categorical)
 
 
-def _parts(folder: Path) -> list[Path]:
+def _parts(folder: Path, reader: Reader) -> list[Path]:
     """In natural order, so that part 10 follows part 9."""
     origin = printable(folder)
     if (folder / "_delta_log").exists() or any(folder.glob("metadata/*.metadata.json")):
@@ -51,8 +64,8 @@ def _parts(folder: Path) -> list[Path]:
             f"{origin} is a Delta or Iceberg table, whose files also hold deleted rows. "
             "Export it as plain Parquet."
         )
-    files = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
-    names = [n for n in files if not re.search(r"(^|/)[._]", n) and _is_parquet(folder / n)]
+    files = _files(folder, (), follows_links=reader.rules.heeds_structure)
+    names = [str(path.relative_to(folder)) for path in files if _is_parquet(path)]
     if not names:
         raise InputError(
             f"{origin} is a folder without Parquet parts or train-images-idx3-ubyte[.gz]. "
@@ -65,6 +78,18 @@ def _parts(folder: Path) -> list[Path]:
         )
     names.sort(key=lambda name: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), name))
     return [folder / name for name in names]
+
+
+def _files(folder: Path, above: tuple[Path, ...], follows_links: bool) -> Iterator[Path]:
+    """But for those whose names say that they hold no data."""
+    above = *above, folder.resolve()
+    for path in (path for path in folder.iterdir() if path.name[0] not in "._"):
+        if path.is_file():
+            yield path
+        elif not (path.is_symlink() and (not follows_links or path.resolve() in above)):
+            if not path.exists():
+                raise InputError(f"{printable(path)} is a link to nothing. Mend or remove it.")
+            yield from _files(path, above, follows_links) if path.is_dir() else ()
 
 
 def _is_parquet(path: Path) -> bool:
@@ -87,6 +112,10 @@ def _read_part(path: Path, folders: tuple[str, ...]) -> Any:
     """A folder named `key=value` gives a column."""
     with reading(path), pyarrow.parquet.ParquetFile(path) as file:
         table = file.read(use_threads=False)
+    # One part's categories may be another's text, or be in another order.
+    for at, column in enumerate(table.columns):
+        if pa.types.is_dictionary(column.type):
+            table = table.set_column(at, table.field(at).name, column.cast(column.type.value_type))
     for key, equals, value in (map(unquote, folder.partition("=")) for folder in folders):
         if equals and key not in table.column_names:
             cell = pa.scalar(None if value == _NO_KEY else value, pa.string())

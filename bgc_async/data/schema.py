@@ -14,10 +14,11 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import require_memory
 from bgc_async.data.reader import Doubt, Expected, Habits
-from bgc_async.data.spelling import counted, label_key, name_key, quoted, some
+from bgc_async.data.spelling import label_key, name_key, quoted, some
 from bgc_async.data.targets import positions
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
+from bgc_async.text import counted
 
 if TYPE_CHECKING:
     from bgc_async.data.table import Table
@@ -175,7 +176,8 @@ class TableSchema:
         for wanted, categories in self.columns.items():
             name = table.find(wanted, "The model was trained with it: add or rename it.")
             if categories:
-                labels = table.texts(name).tolist()
+                is_named = not set(categories).isdisjoint(table.class_names.get(name, ()))
+                labels = (table.labels if is_named else table.texts)(name).tolist()
                 codes = positions(labels, categories)
                 known = np.flatnonzero(codes >= 0)
                 values[known, start + codes[known]] = 1

@@ -1,6 +1,11 @@
-"""Named columns from any table source, read as numbers or as text on demand."""
+"""Named columns from any table source, read as numbers or as text on demand.
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+If every value of a column is like `1,234` or `1.234`, the other columns decide its decimal mark.
+Failing that, a comma-separated file has decimal points, as has `1.234` unless the separator is `;`.
+Otherwise `--decimal` is needed.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +16,16 @@ import pyarrow.compute as pc
 
 from bgc_async.data.numerals import Reading, read_numbers
 from bgc_async.data.reader import Doubt, Habits, Numerals, Reader
-from bgc_async.data.spelling import is_number, is_word, name_key, number_text, quoted, some, tidy
+from bgc_async.data.spelling import (
+    UNCALCULATED,
+    is_number,
+    is_word,
+    name_key,
+    number_text,
+    quoted,
+    some,
+    tidy,
+)
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
 from bgc_async.text import suggest
@@ -43,6 +57,10 @@ class Table:
     """The columns whose type is categorical."""
     targets: Array | None = None
     """Targets that came beside the table rather than in it."""
+    class_names: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For each column of class numbers, what they stand for."""
+    dates: Collection[str] = ()
+    """The columns that are declared as such, however they are written."""
     _readings: dict[str, Reading] = field(default_factory=dict, init=False)
     _numerals: dict[str, Numerals] = field(default_factory=dict, init=False)
 
@@ -72,7 +90,7 @@ class Table:
 
     def renamed(self, names: Sequence[str]) -> "Table":
         columns = dict(zip(names, self.columns.values(), strict=True))
-        return replace(self, columns=columns, named=True, declared=())
+        return replace(self, columns=columns, named=True, declared=(), class_names={}, dates=())
 
     def find(self, wanted: str, fix: str) -> str:
         if tidy(wanted) in self.columns:
@@ -121,10 +139,28 @@ class Table:
                 f"{self.origin}: column {quoted(name)} holds {quoted(column.type)}",
                 "Spread it over plain columns, or ignore it with --drop.",
             )
+        self._refuse_formulas(name)
         distinct = pc.unique(column)
         codes = pc.index_in(column, distinct).to_numpy()
         texts: Array = np.array([_text(value) for value in distinct.to_pylist()], object)[codes]
         return texts
+
+    def labels(self, name: str) -> Array:
+        """`texts`, with class numbers by their names. −1 is a gap, as Hugging Face writes it."""
+        texts = self.texts(name)
+        if names := self.class_names.get(name):
+            known = {"-1": ""} | {str(number): label for number, label in enumerate(names)}
+            texts[:] = [known.get(text, text) for text in texts]
+        return texts
+
+    def _refuse_formulas(self, name: str) -> None:
+        column = self.columns[name]
+        if pa.types.is_string(column.type) and (row := pc.index(column, UNCALCULATED).as_py()) >= 0:
+            raise ColumnError(
+                f"{self.place(row)}, column {quoted(name)}: its formulas were never calculated, so "
+                "the workbook holds no values for them",
+                "Open it in Excel or LibreOffice, recalculate it, and save it again.",
+            )
 
     def _trained(self, name: str) -> Numerals | None:
         return self.reader.habits.numerals.get(name_key(name))
@@ -142,6 +178,8 @@ class Table:
 
     def is_numeric(self, name: str) -> bool:
         """Whether at least half the values are numbers, if only with the wrong decimal mark."""
+        if name in self.dates:
+            return False
         reading = self.reading(name)
         if len(reading.bad) <= np.count_nonzero(~np.isnan(reading.values)):
             return True
@@ -153,9 +191,12 @@ class Table:
         """Finite floats, with NaN for a gap. Anything else is refused."""
         reading = self.reading(name)
         if len(reading.bad):
+            self._refuse_formulas(name)
             mark = self.decimal or reading.mark
             kind = f"a number with a decimal {_MARKS[mark]}" if mark else "a number"
             cell = _text(self.columns[name][int(reading.bad[0])].as_py())
+            if reading.bad.tolist() == [0] and self.named:
+                fix = f"If that row holds units or remarks, remove it. {fix}"
             raise ColumnError(
                 f"{self.where(reading.bad[0], name)} is not {kind}, unlike the other values",
                 fix + is_word(cell) * f" If it marks a gap, pass --missing {quoted(cell)}.",

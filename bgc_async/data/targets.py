@@ -36,6 +36,8 @@ class Target:
     spellings: Sequence[str] = ()
     columns: tuple[str, ...] = ()
     """Of a table, if there are several."""
+    declared: Sequence[str] = ()
+    """The classes in their own order, if the file lists them."""
 
     @classmethod
     def from_array(
@@ -116,6 +118,8 @@ class Target:
 
     def classes(self, rows: Array, notes: list[str]) -> tuple[str, ...]:
         classes = distinct_labels(self.labels(rows), self.title, notes, Doubt)
+        if len(classes) > 1 and self.declared:
+            return tuple(self.declared)
         if len(classes) < 2:
             raise InputError(
                 f"{self.title} has one class only, {quoted(classes[0])}. "
