@@ -71,6 +71,7 @@ async def open_cluster(
     encoding: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    sheet: str | None = None,
     raw_features: bool | None = None,
     model: Definition | None = None,
     loss: Callable[..., object] | None = None,

@@ -76,6 +76,7 @@ def predict(
     encoding: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    sheet: str | None = None,
 ) -> Array:
     """The original labels, or values in the original units, that a finished run gives `data`.
 
@@ -84,7 +85,7 @@ def predict(
     """
     options: dict[str, Any] = {"missing": missing, "separator": separator, "encoding": encoding}
     predictions = make_predictions(
-        run, data, model, DataOptions(**options, decimal=decimal, header=header)
+        run, data, model, DataOptions(**options, decimal=decimal, header=header, sheet=sheet)
     )
     for note in predictions.notes:
         if isinstance(note, Doubt):

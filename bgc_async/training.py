@@ -78,6 +78,7 @@ async def train_async(
     encoding: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    sheet: str | None = None,
     raw_features: bool | None = None,
     model: Definition | None = None,
     loss: Callable[..., object] | None = None,

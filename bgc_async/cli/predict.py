@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..text import printable
 from .common import add_option, say
 
-_READING = ("missing", "separator", "encoding", "decimal", "header")
+_READING = ("missing", "separator", "encoding", "decimal", "header", "sheet")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

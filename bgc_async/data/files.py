@@ -26,11 +26,11 @@ _MARKS = {
 }
 
 
-def require_memory(size: int, origin: str, fix: str = "Use fewer rows or columns") -> None:
+def require_memory(size: int, origin: str) -> None:
     if size > (free := available_memory()):
         raise InputError(
             f"{origin} needs about {size / 1e9:,.1f} GB of memory or more, and {free / 1e9:,.1f} "
-            f"GB is free. {fix}, or use a larger machine."
+            "GB is free. Use fewer rows or columns, or use a larger machine."
         )
 
 

@@ -20,7 +20,7 @@ BINARY = {
     rb"PK\x03\x04": ("a ZIP archive", _UNPACK),
     rb"PAR1\x15|\x93NUMPY": ("Parquet or NumPy data that is gzipped or piped", _UNPACK),
     rb"\0\0\x08[\x01-\x04]": ("an IDX file", "Name the folder that holds it and its fellows."),
-    rb"\xd0\xcf\x11\xe0": ("an Excel .xls file, or an encrypted workbook", SAVE),
+    rb"\xd0\xcf\x11\xe0": ("an Excel .xls file that is gzipped or piped", _UNPACK),
     rb"SQLite format 3\0": ("an SQLite database", SAVE),
     rb".{8}DUCK[\0-\x7f]\0\0": ("a DuckDB database", SAVE),
     rb"\x89HDF": ("an HDF5 file", SAVE),

@@ -46,6 +46,7 @@ def _encoding(flag: str, name: str) -> str:
 
 _TARGETS = Kind(list, _targets, {"action": "append"})
 _COLUMNS = Kind(list, _names, {"action": "append"})
+_NAME = Kind(str, lambda flag, name: str(name))
 _MARK = replace(choice(".", ","), parsing={})
 _YES_OR_NO = Kind(bool, parsing={"action": argparse.BooleanOptionalAction})
 _data = partial(option, scope=Scope.MODEL, group="data")
@@ -75,6 +76,9 @@ class DataOptions:
     )
     decimal: str | None = _data(None, _MARK, help="'.' or ',', if it is ambiguous", metavar="MARK")
     header: bool | None = _data(None, _YES_OR_NO, help="whether the first row has names")
+    sheet: str | None = _data(
+        None, _NAME, help="(default: the one with the target)", metavar="NAME"
+    )
     raw_features: bool = _data(False, SWITCH, help="do not scale numbers")
 
     @property

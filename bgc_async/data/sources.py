@@ -22,8 +22,7 @@ _REMARKS = rb"(\s*(//|#|```)[^\n]*\n)*+\s*"
 _JSON = _REMARKS + rb"""(\{\s*["']|\[\s*[{\[\]]|\[[-\d\s.eE]+,[^\[\]\t;|]*\]\s*?(\n|$))"""
 _ARFF = rb"(?i)(\s*%[^\n]*\n)*+\s*@relation\s"
 _ZIPPED = {
-    "mimetype": "an OpenDocument file",
-    "workbook.bin": "an Excel .xlsb workbook",
+    "mimetype": "an OpenDocument file that is no spreadsheet",
     "document.xml": "a Word document",
     "data.pkl": "a PyTorch file, which could run code",
 }
@@ -66,6 +65,12 @@ def _read_path(path: Path, reader: Reader) -> "Block | Table":
         if path.is_file():  # A pipe can be read only once.
             with path.open("rb") as file:
                 head = file.read(HEAD_BYTES)
+        if _is_workbook(path, head):
+            from bgc_async.data.workbook import read_workbook
+
+            return read_workbook(path, origin, reader)
+        if reader.options.sheet is not None and not reader.expected:
+            raise InputError(f"{origin} is no workbook. Leave out --sheet.")
         if path.is_dir() and any(re.search("(?i)idx.*ubyte", p.name) for p in path.iterdir()):
             return arrays.read_idx_folder(path)
         if path.is_dir() or head.startswith(b"PAR1\x15"):
@@ -82,6 +87,15 @@ def _read_path(path: Path, reader: Reader) -> "Block | Table":
         return _read_text(text, origin, reader)
 
 
+def _is_workbook(path: Path, head: bytes) -> bool:
+    if not head.startswith(b"PK\x03\x04"):
+        return head.startswith(b"\xd0\xcf\x11\xe0")
+    with ZipFile(path) as archive:
+        names = set(archive.namelist())
+        is_ods = "mimetype" in names and b"spreadsheet" in archive.open("mimetype").read(100)
+    return is_ods or not names.isdisjoint(("xl/workbook.xml", "xl/workbook.bin"))
+
+
 def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
     with ZipFile(path) as archive:
         names, size = archive.namelist(), sum(item.file_size for item in archive.infolist())
@@ -90,10 +104,6 @@ def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
             raise InputError(f"{origin} takes one --target. Stack the targets in one array.")
         require_memory(2 * size, origin)
         return arrays.read_npz(path, next(iter(reader.options.targets), None))
-    if "xl/workbook.xml" in names:
-        from bgc_async.data.workbook import read_workbook
-
-        return read_workbook(path, size, origin, reader)
     for name in names:
         if kind := _ZIPPED.get(name.rpartition("/")[2]):
             raise InputError(f"{origin} is {kind}. {SAVE}")

@@ -1,79 +1,92 @@
-"""Excel's .xlsx. A sheet becomes text with a line for each row, which is then read as any other."""
+"""Workbooks: .xlsx, .xlsb, .xls and .ods. A sheet becomes text, which is then read as any other."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import closing
+import json
+import re
+import subprocess
+import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import openpyxl
-
+from bgc_async.data import files
 from bgc_async.data.delimited import read_delimited
-from bgc_async.data.files import TEXT_GROWTH, require_memory
 from bgc_async.data.reader import Doubt, Reader
-from bgc_async.data.spelling import quoted, some, tidy
+from bgc_async.data.spelling import UNCALCULATED, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
-from bgc_async.text import describe
-
-_XML_GROWTH = 2
-
-
-def read_workbook(path: Path, unzipped: int, origin: str, reader: Reader) -> Table:
-    require_memory(_XML_GROWTH * unzipped, origin)
-    try:
-        with (
-            path.open("rb") as file,
-            warnings.catch_warnings(action="ignore"),
-            closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
-        ):
-            text = _text(_sheet(book, origin, reader), origin, reader.options.decimal or ".")
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever a damaged file leads to.
-        raise InputError(
-            f"{origin} is a damaged workbook ({describe(error)}). Save it again, or as CSV."
-        ) from None
-    options = replace(reader.options, separator="\t")
-    return read_delimited(text, origin, replace(reader, options=options))
+from bgc_async.memory import available_memory
+from bgc_async.text import printable, suggest
 
 
-def _rows(sheet: Any) -> Iterator[tuple[object, ...]]:
-    sheet.reset_dimensions()  # Some writers state too small a range.
-    yield from sheet.iter_rows(values_only=True)
-
-
-def _sheet(book: Any, origin: str, reader: Reader) -> Any:
-    visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
-    filled = [s for s in visible if any(cell is not None for row in _rows(s) for cell in row)]
-    if not filled:
+def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
+    wanted = reader.options.sheet
+    sheets = _sheets(path, origin, wanted, reader)
+    if wanted is not None and not any(sheets.values()):
+        if not reader.expected:
+            raise InputError(
+                f"{origin} has no sheet {quoted(wanted)} with data.{suggest(wanted, sheets)} Its "
+                f"sheets are {some(list(sheets), 20)}. Give --sheet one of them."
+            )
+        # A test file need not name its sheets as the training file does.
+        sheets = _sheets(path, origin, None, reader)
+    if not (filled := {name: text for name, text in sheets.items() if text.strip()}):
         raise InputError(f"{origin} has no sheet with data. Give a table with one row a sample.")
-    # A cover sheet has one column.
-    tables = (s for s in filled if any(len(row) - row.count(None) > 1 for row in _rows(s)))
-    chosen = next(tables, filled[0])
-    if others := [sheet.title for sheet in filled if sheet is not chosen]:
-        text = f"{origin}: read the sheet {quoted(chosen.title)}, and not {some(others)}."
-        reader.notes.append(Doubt(f"{text} For another, save it alone."))
+    reader = replace(reader, options=replace(reader.options, separator="\t"))
+    if len(filled) > 1:
+        name = _choose(filled, origin, reader)
+        return read_delimited(filled[name], f"{origin}, sheet {quoted(name)}", reader)
+    return read_delimited(next(iter(filled.values())), origin, reader)
+
+
+def _sheets(path: Path, origin: str, wanted: str | None, reader: Reader) -> dict[str, bytes]:
+    """The text of the wanted one, or of all that are visible."""
+    marker = UNCALCULATED * reader.rules.heeds_structure
+    key, memory = wanted and wanted.strip().casefold(), available_memory()
+    facts = json.dumps([str(path), key, reader.options.decimal or ".", marker, memory])
+    command = [sys.executable, "-P", str(Path(__file__).with_name("sheets.py")), facts]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    if done.returncode < 0 or b"MemoryError" in done.stderr:
+        raise InputError(
+            f"{origin} needs more than the {memory / 1e9:,.1f} GB of memory that is free. Clear "
+            "any stray cells far from the table, or use a larger machine."
+        )
+    if b"Cell limit exceeded" in done.stderr:
+        raise InputError(
+            f"{origin} has a sheet that spans over 100 million cells. Clear any stray cells far "
+            "from the table, or save it as CSV."
+        )
+    if done.returncode:
+        cause = printable(done.stderr.decode(errors="replace").strip().rpartition("\n")[2], 150)
+        raise InputError(
+            f"{origin} is a damaged workbook, or is encrypted ({cause}). Save it again, or as CSV."
+        )
+    files.require_memory(files.TEXT_GROWTH * len(done.stdout), origin)
+    parts = (part.partition(b"\n") for part in re.split(rb"\n(?!\t)", done.stdout) if part)
+    return {json.loads(name): rows[1:].replace(b"\n\t", b"\n") for name, _, rows in parts}
+
+
+def _choose(sheets: dict[str, bytes], origin: str, reader: Reader) -> str:
+    """The first that has the columns that were named. A cover sheet has only one column."""
+    tables = [name for name, text in sheets.items() if re.search(rb"[^\t\n]\t+[^\t\n]", text)]
+    fitting = []
+    for name in tables if reader.wanted else ():
+        head = b"\n".join(sheets[name].split(b"\n", 1000)[:1000])
+        with suppress(InputError):
+            read_delimited(head, origin, replace(reader, notes=[])).find_each(reader.wanted, "")
+            fitting.append(name)
+    chosen = next(iter(fitting or tables or sheets))
+    others = [name for name in sheets if name != chosen]
+    if len(fitting) == 1:
+        text = f"read the sheet {quoted(chosen)}, the only one that has {some(reader.wanted, 3)}."
+        reader.notes.append(f"{origin}: {text}")
+    else:
+        text = (
+            f"read the sheet {quoted(chosen)}, and not {some(others)}. For another, pass --sheet."
+        )
+        reader.notes.append(Doubt(f"{origin}: {text}"))
+        if reader.wanted and not fitting and not reader.expected:
+            raise InputError(
+                f"none of the sheets {some(list(sheets))} of {origin} is a table with "
+                f"{some(reader.wanted)}. Check --target, or name the sheet with --sheet."
+            )
     return chosen
-
-
-def _text(sheet: Any, origin: str, decimal: str) -> bytes:
-    lines = [
-        "\t".join([_cell(value, decimal) for value in row]).rstrip("\t").encode()
-        for row in _rows(sheet)
-    ]
-    tabs = max(line.count(b"\t") for line in lines)
-    require_memory(TEXT_GROWTH * tabs * len(lines), origin)
-    for row, line in enumerate(lines):
-        lines[row] += b"\t" * (tabs - line.count(b"\t"))
-    return b"\n".join(lines)
-
-
-def _cell(value: object, decimal: str) -> str:
-    if isinstance(value, float):
-        # With a fourth decimal, 1.234 cannot pass for a thousand and more.
-        text = repr(value)
-        return (text + "0" * (text[-4:-3] == "." and "e" not in text)).replace(".", decimal)
-    text = "" if value is None else tidy(str(value))
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text

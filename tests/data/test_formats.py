@@ -18,6 +18,7 @@ import pytest
 
 from bgc_async import InputError
 from bgc_async.data import DataOptions, files, load
+from bgc_async.data import workbook as workbooks
 from tests.data.tables import CITIES, HEADER, doubted, raw, rows, text
 
 FRAME = pd.DataFrame(rows(), columns=HEADER)
@@ -200,12 +201,16 @@ def test_the_memory_rule_holds(save, monkeypatch, form):
 
 
 def test_a_small_file_that_spreads_out_is_refused(save, monkeypatch):
-    monkeypatch.setattr(files, "available_memory", lambda: 20_000_000)
+    for module in (files, workbooks):
+        monkeypatch.setattr(module, "available_memory", lambda: 20_000_000)
     book = openpyxl.Workbook()
-    book.active["A1"] = book.active["XFD9000"] = 1
+    book.active["A1"] = book.active["XFD4000"] = 1
     for content in ("".join(f'{{"k{k}":1}}\n' for k in range(9000)), written(book.save)):
         with pytest.raises(InputError, match="GB of memory"):
             load(save(content))
+    book.active["XFD9000"] = 1
+    with pytest.raises(InputError, match="stray cells"):
+        load(save(written(book.save)))
 
 
 @pytest.mark.parametrize("form", ["lines", "records", "arff", "sparse arff", "xlsx"])

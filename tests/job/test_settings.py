@@ -29,6 +29,7 @@ OTHER_VALUES = {
     "encoding": "utf-8",
     "decimal": ",",
     "header": False,
+    "sheet": "x",
     "raw_features": True,
     "model": "logistic",
     "steps": 1,
