@@ -1,18 +1,23 @@
-"""JSON: a list of records, or one record a line. Nested objects become columns such as `a.b`."""
+"""JSON: a list of records, one a line, or a table as one object. Nested keys become `a.b`."""
 
 import json
 import re
 from array import array
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain, islice, repeat
+from typing import Any, cast
 
 from bgc_async.data.files import require_memory
 from bgc_async.data.frames import from_frame
 from bgc_async.data.reader import Reader
-from bgc_async.data.spelling import quoted
+from bgc_async.data.spelling import is_number, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
+
+Record = dict[str, Any]
 
 _BETWEEN = re.compile(r"[\s,]*")
 _CHECK_EVERY = 1 << 20
@@ -22,7 +27,12 @@ _FIX = 'Write one object a sample, such as {"x": 1, "y": 2}: in pandas, orient="
 def read_records(text: str, origin: str, reader: Reader) -> Table:
     columns: dict[str, list[object]] = {}
     lines, checked = array("q"), 0
-    for row, (line, record) in enumerate(_records(text, origin)):
+    records = _records(text, origin)
+    if len(first := list(islice(records, 2))) == 1 and not text.lstrip().startswith("["):
+        records, first = zip(repeat(first[0][0]), _unwrapped(first[0][1], origin, reader)), []
+    for row, (line, record) in enumerate(chain(first, records)):
+        if dict in map(type, record.values()):
+            record = _flat(record, f"{origin}, line {line}", reader.rules.heeds_structure)
         lines.append(line)
         if (cells := (row + 1) * (len(columns) + len(record))) > checked + _CHECK_EVERY:
             require_memory(12 * (checked := cells), f"{origin}, with {len(columns):,} keys,")
@@ -34,8 +44,6 @@ def read_records(text: str, origin: str, reader: Reader) -> Table:
             column.append(value)
     for column in columns.values():
         column += [None] * (len(lines) - len(column))
-    if len(lines) == 1 and (not reader.expected or all(map(_is_nested, columns.items()))):
-        raise InputError(f"{origin} is JSON, but one object and not a list of records. {_FIX}")
 
     def place(row: int) -> str:
         return f"{origin}, line {lines[row]}, record {row + 1}"
@@ -56,13 +64,39 @@ def _widened(columns: dict[str, list[object]], keys: Iterable[str]) -> dict[str,
     return {name: columns.get(name, []) for name in names}
 
 
-def _is_nested(column: tuple[str, list[object]]) -> bool:
-    return isinstance(column[1][0], list) or bool(re.search(r"\.[0-9]+$", column[0]))
+def _unwrapped(whole: Record, origin: str, reader: Reader) -> Iterable[Record]:
+    """The records of a file that is one object, as pandas or a web service writes it."""
+    values: list[Any] = list(whole.values())
+    kinds = set(map(type, values))
+    flat = _flat(whole, origin, is_strict=False)
+    if reader.expected and reader.has_wanted(flat) and list not in kinds:
+        return [whole]
+    lists = [
+        key for key, one in flat.items() if isinstance(one, list) and {*map(type, one)} == {dict}
+    ]
+    # The others describe the table, as the schema that pandas may write does.
+    lists = [key for key in lists if reader.has_wanted(flat[key][0])] or lists
+    if len(lists := ["data"] if "data" in lists else lists) > 1:
+        raise InputError(f"{origin} has several lists of records: {some(lists)}. Save one alone.")
+    if lists:
+        return cast(list[Record], flat[lists[0]])
+    with suppress(LookupError, TypeError, ValueError):
+        if "columns" in whole and "data" in whole:
+            return [dict(zip(map(str, whole["columns"]), r, strict=True)) for r in whole["data"]]
+        if kinds == {list}:
+            return [dict(zip(whole, row, strict=True)) for row in zip(*values, strict=True)]
+    if kinds == {dict}:
+        index = list(dict.fromkeys(key for one in values for key in one))
+        if reader.has_wanted(whole) or all(map(is_number, index)):
+            return ({name: one.get(key) for name, one in whole.items()} for key in index)
+        if reader.has_wanted(index) or all(map(is_number, whole)):
+            return values
+    raise InputError(f"{origin} is JSON, but one object that is not plainly a table. {_FIX}")
 
 
-def _records(text: str, origin: str) -> Iterator[tuple[int, dict[str, object]]]:
+def _records(text: str, origin: str) -> Iterator[tuple[int, Record]]:
     """One at a time, each with its line, as a whole file of dicts would take far more memory."""
-    decode, line, counted = json.JSONDecoder(object_pairs_hook=_flat).raw_decode, 1, 0
+    decode, line, counted = json.JSONDecoder(object_pairs_hook=_unique).raw_decode, 1, 0
     opening = re.match(r"\s*\[", text)
     at = opening.end() if opening else 0
     while (between := _BETWEEN.match(text, at)) and (at := between.end()) < len(text):
@@ -85,13 +119,22 @@ def _records(text: str, origin: str) -> Iterator[tuple[int, dict[str, object]]]:
         raise InputError(f"{origin}, line {line}: its JSON list must end where the file does.")
 
 
-def _flat(pairs: list[tuple[str, object]]) -> dict[str, object]:
-    flat: dict[str, object] = {}
-    for key, value in pairs:
-        if key in flat:
-            raise ValueError(f"a record has {quoted(key)} twice")
-        if isinstance(value, dict):
-            flat |= {f"{key}.{inner}": item for inner, item in value.items()}
-        else:
-            flat[key] = value
+def _unique(pairs: list[tuple[str, object]]) -> Record:
+    if len(record := dict(pairs)) < len(pairs):
+        twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise ValueError(f"a record has {quoted(twice)} twice")
+    return record
+
+
+def _flat(record: Record, place: str, is_strict: bool) -> Record:
+    flat: Record = {}
+    for key, value in record.items():
+        inner = _flat(value, place, is_strict) if isinstance(value, dict) else None
+        new = {key: value} if inner is None else {f"{key}.{k}": item for k, item in inner.items()}
+        if is_strict and (both := new.keys() & flat.keys()):
+            raise InputError(
+                f"{place}: a record has {quoted(min(both))} twice, once as a key with a dot and "
+                "once nested. Rename one."
+            )
+        flat |= new
     return flat

@@ -165,7 +165,7 @@ REFUSED = {
     "is a Markdown": "| x | y |\n|---|--:|\n| 1 | 2 |\n",
     "is a YAML": "- x: 1\n  y: 2\n",
     "is a Git LFS": "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n",
-    "not a list of records": FRAME.to_json(),
+    "not plainly a table": json.dumps({"name": "settings", "size": 3}),
     "line 1: this JSON is not a record": FRAME.to_json(orient="values"),
     "JSON is not a record": "[1, 2, 0]\n[3, 4, 1]\n",
     "line 2, character 8: this is not valid JSON": '{"x": 1}\n{"x": 2',
