@@ -14,13 +14,13 @@ from bgc_async.data.schema import TableSchema
 from bgc_async.data.spelling import DATE, MISSING, QUANTITY, is_number, is_word, quoted, some
 from bgc_async.data.table import ColumnError, Table
 from bgc_async.data.targets import FEW_CLASSES, Target, distinct_labels
+from bgc_async.data.totals import refuse_last_total
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
 from bgc_async.text import printable
 
 MAX_CATEGORIES = 1000
 _FEW, _MOST_CAUSES = 10, 20
-_TOTAL = r"(?i)((grand )?totals?|sum|summe|gesamt):?"
 _CURRENCY = r"[A-Z]{3}(?= |[0-9]+[.,])|Rs\.?|kr\.?|[A-Z]{1,2}\$"
 _AMOUNT = rf"""[<>~≤≥]? ?({QUANTITY}( \w+)?|[0-9.,]+ ?['"%+]|({_CURRENCY}) ?[0-9.,]+)"""
 _ID_NAME = r"(?i:^(index|idx|row|row.?n(o|r|um|umber)|n[or]\.?|#|uuid)$|(^|[ _.-])id$)|[a-z]I[dD]$"
@@ -81,7 +81,7 @@ def infer_schema(table: Table, target: Target, rows: Array) -> TableSchema:
         dropped.update(targets)
     elif options.target is not None:
         raise InputError("Give the targets either as an array or by column name, not both.")
-    _refuse_total(table)
+    refuse_last_total(table)
     columns: dict[str, tuple[str, ...]] = {}
     unusable: dict[str, ColumnError] = {}
     for name in (name for name in table.names if name not in dropped):
@@ -146,16 +146,6 @@ def _refusal(origin: str, unusable: dict[str, ColumnError]) -> InputError:
         "a word for a gap with --missing, or one-hot encode some with --categorical. To train "
         f"without them, add: {printable(' '.join(flags), 10_000)}"
     )
-
-
-def _refuse_total(table: Table) -> None:
-    first = table.names[0]
-    if re.fullmatch(_TOTAL, str(table.columns[first][-1].as_py()).strip()):
-        texts = table.texts(first)
-        if texts[-1] not in texts[:-1]:
-            raise InputError(
-                f"{table.where(len(table) - 1, first)} starts a row of totals. Remove the row."
-            )
 
 
 def _is_identifier(table: Table, name: str) -> bool:

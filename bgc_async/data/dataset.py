@@ -55,7 +55,7 @@ def load(
     as_given = user_model and is_array
 
     target = _target(data, options.targets, options.task)
-    rows = target.present_rows(notes)
+    rows = _samples_in(data, target, notes)
     task = options.task or target.infer_task(rows, as_given, notes)
     classes: tuple[str, ...] = ()
     if task == CLASSIFICATION:
@@ -118,7 +118,7 @@ def load(
         else:
             names = () if isinstance(apart, Block) else (apart.likely_target(),)
         held = _target(apart, names, task, text=target.is_text)
-        test = samples(apart, schema.values(apart, notes), held, held.present_rows(notes))
+        test = samples(apart, schema.values(apart, notes), held, _samples_in(apart, held, notes))
     digest = _digest(train, test, classes)
     return Dataset(
         train, test, preprocessing, train_rows, test_rows, digest, tuple(dict.fromkeys(notes))
@@ -139,6 +139,15 @@ def _target(
     from bgc_async.data.columns import read_target
 
     return read_target(data, names, task, text)
+
+
+def _samples_in(data: "Block | Table", target: Target, notes: list[str]) -> Array:
+    rows = target.present_rows(notes)
+    if not isinstance(data, Block) and data.reader.rules.heeds_structure:
+        from bgc_async.data.totals import refuse_totals
+
+        refuse_totals(data, rows)
+    return rows
 
 
 def _split(rows: Array, codes: Array | None, fraction: float, seed: int) -> tuple[Array, Array]:
