@@ -13,8 +13,9 @@ from bgc_async.data.assembly import assemble, blank
 from bgc_async.data.dialect import Dialect, usual_width
 from bgc_async.data.layout import TableStart, find_start
 from bgc_async.data.reader import Doubt, Expected, Reader
-from bgc_async.data.spelling import counted, is_word, name_key
+from bgc_async.data.spelling import is_word, name_key
 from bgc_async.data.table import Table
+from bgc_async.text import counted
 
 
 def read_delimited(text: bytes, origin: str, reader: Reader) -> Table:

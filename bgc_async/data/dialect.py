@@ -9,8 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from bgc_async.data.spelling import counted, is_number, quoted, some
+from bgc_async.data.spelling import is_number, quoted, some
 from bgc_async.errors import InputError
+from bgc_async.text import counted
 
 _SAMPLE, _GLANCE = 100, 1 << 20
 _DECLARED = rb'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\n)'

@@ -14,10 +14,9 @@ from bgc_async.data.reader import Reader, ReadingRules
 from bgc_async.data.scaling import GRID, Scaling
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
-from bgc_async.data.spelling import counted
 from bgc_async.errors import InputError
 from bgc_async.samples import VALUE_LIMIT, Array
-from bgc_async.text import describe, printable
+from bgc_async.text import counted, describe, printable
 
 if TYPE_CHECKING:
     from bgc_async.data.table import Table

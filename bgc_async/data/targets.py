@@ -12,7 +12,6 @@ from bgc_async.data.reader import Doubt
 from bgc_async.data.spelling import (
     MISSING,
     NUMBER_KEY,
-    counted,
     label_key,
     number_text,
     quoted,
@@ -21,6 +20,7 @@ from bgc_async.data.spelling import (
 )
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
+from bgc_async.text import counted
 
 FEW_CLASSES = 20
 _ROWS_A_CLASS = 10
