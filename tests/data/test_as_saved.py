@@ -1,0 +1,404 @@
+"""Files as people save them give the samples of their clean twin, or name the true cause."""
+
+import json
+import zipfile
+from datetime import date
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import xlsxwriter
+import xlwt
+from odf import opendocument, table, text
+
+import bgc_async
+from bgc_async import InputError
+from bgc_async.data import DataOptions, load
+from bgc_async.legacy.rules import rules_of
+from tests.data.tables import doubted
+from tests.data.test_formats import written
+
+NAMES = ["farm", "trees", "rain", "crop"]
+ROWS = [
+    [
+        ["hill", "dale", "moor"][k // 10],
+        3 + k * 7 % 11,
+        round(1.5 + k * 5 % 13 / 8, 3),
+        20.5 + k * k % 17,
+    ]
+    for k in range(30)
+]
+FRAME = pd.DataFrame(ROWS, columns=NAMES)
+SUMS = FRAME[NAMES[1:]].sum().tolist()
+MEANS = FRAME[NAMES[1:]].mean().round(1).tolist()
+UNITS = ["name", "count", "mm", "t"]
+ARFF = (
+    "@relation r\n@attribute farm {hill,dale,moor}\n@attribute trees real\n@attribute rain real\n"
+)
+ARFF += "@attribute crop real\n@data\n"
+
+
+def csv(*rows):
+    return "".join(
+        ",".join("" if cell is None else str(cell) for cell in row) + "\n" for row in rows
+    )
+
+
+def xlsx(*rows, merged=(), **before):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, some in (before | {"Data": rows}).items():
+        sheet = book.create_sheet(title)
+        for row in some:
+            sheet.append(row)
+    for cells in merged:
+        sheet.merge_cells(cells)
+    return written(book.save)
+
+
+def with_xlsxwriter(rows):
+    """A pair is a formula and its stored result."""
+
+    def write(stream):
+        with xlsxwriter.Workbook(stream) as book:
+            sheet = book.add_worksheet()
+            for at, row in enumerate(rows):
+                for column, cell in enumerate(row):
+                    stored = (cell[0], None, cell[1]) if isinstance(cell, tuple) else (cell,)
+                    sheet.write(at, column, *stored)
+
+    return written(write)
+
+
+def xls(*rows):
+    sheet = (book := xlwt.Workbook()).add_sheet("Data")
+    for at, row in enumerate(rows):
+        for column, cell in enumerate(row):
+            sheet.write(at, column, cell)
+    return written(book.save)
+
+
+def ods(*rows, **before):
+    """A dict is a cell's attributes, None a cell under a merge, and a bare number empty rows."""
+
+    def cell(value):
+        if value is None:
+            return table.CoveredTableCell()
+        if isinstance(value, str):
+            value = {"valuetype": "string", "text": value}
+        facts = dict(value) if isinstance(value, dict) else {"valuetype": "float", "value": value}
+        words, made = facts.pop("text", None), table.TableCell(**facts)
+        if words:
+            made.addElement(text.P(text=words))
+        return made
+
+    book = opendocument.OpenDocumentSpreadsheet()
+    for title, some in (before | {"Data": rows}).items():
+        book.spreadsheet.addElement(sheet := table.Table(name=title))
+        for row in some:
+            is_gap = isinstance(row, int)
+            sheet.addElement(line := table.TableRow(numberrowsrepeated=row if is_gap else 1))
+            for value in [{}] if is_gap else row:
+                line.addElement(cell(value))
+    return written(book.save)
+
+
+def formula(of, **more):
+    return {"formula": f"of:={of}", **more}
+
+
+CALC = "urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"
+ERROR = {"valuetype": "string", "stringvalue": "", "qattributes": {(CALC, "value-type"): "error"}}
+MERGED = [
+    [None if k % 10 else {"valuetype": "string", "text": farm, "numberrowsspanned": 10}, *rest]
+    for k, (farm, *rest) in enumerate(ROWS)
+]
+
+
+def changed(column, change, rows=range(30)):
+    return [
+        [change(c) if k == column and at in rows else c for k, c in enumerate(row)]
+        for at, row in enumerate(ROWS)
+    ]
+
+
+def read(path, **options):
+    return load(path, options=DataOptions(**{"target": "crop"} | options))
+
+
+def arff(form, head=ARFF):
+    return head + "".join(form.format(*row) + "\n" for row in ROWS)
+
+
+TWINS = {
+    "xls": xls(NAMES, *ROWS),
+    "ods": written(lambda stream: FRAME.to_excel(stream, engine="odf", index=False)),
+    "ods merged down": ods(NAMES, *MERGED, Cover=[["Harvest"], 4, [formula(1)]]),
+    "ods merged away from the corner": ods(
+        3, *([{"numbercolumnsrepeated": 2}, *row] for row in [NAMES, *MERGED])
+    ),
+    "ods with calculated formulas": ods(
+        NAMES, *changed(1, lambda n: formula(n, valuetype="float", value=n))
+    ),
+    "calculated formulas": with_xlsxwriter([NAMES, *changed(1, lambda n: (f"={n}+0", n))]),
+    "uncalculated totals alone": xlsx(NAMES, *ROWS, [None, "=SUM(B2:B31)"]),
+    "totals with no target": csv(NAMES, *ROWS, ["All", *SUMS[:2], None]),
+    "merged down": xlsx(NAMES, *ROWS, merged=["A2:A11", "A12:A21", "A22:A31"]),
+    "merged over empty rows": xlsx(
+        NAMES, *(r for row in ROWS for r in (row, [])), merged=["A2:A3", "B2:B3"]
+    ),
+    "a merged title": xlsx(["Harvest"], [], NAMES, *ROWS, merged=["A1:D2"]),
+    "names merged beside a group": xlsx(
+        ["farm", "in", None, "crop"],
+        [None, "trees", "rain"],
+        *ROWS,
+        merged=["A1:A2", "B1:C1", "D1:D2"],
+    ),
+    "the same as text": csv(["farm", "in", None, "crop"], [None, "trees", "rain", None], *ROWS),
+    "units": csv(NAMES, UNITS, *ROWS),
+    "some units": xlsx(NAMES, [None, None, "%", "[t]"], *ROWS),
+    "groups, names and units": xlsx(["Site", "In", "In", "Out"], NAMES, UNITS, *ROWS),
+    "a year before the title": csv([2031, "Harvest"], NAMES, *ROWS),
+    "a year at the far end": xlsx(["Harvest", None, None, 2031], [], NAMES, *ROWS),
+    "a cover sheet": xlsx(NAMES, *ROWS, Cover=[["Title", "Harvest"], ["Year", 2031]]),
+    "a sheet that explains the columns": xlsx(
+        NAMES, *ROWS, Key=[["column", "unit"], *zip(NAMES, UNITS, strict=True)]
+    ),
+    "arff with a brace in a remark": arff("{},{},{},{}", ARFF.replace("moor}", "moor} % or {fen}")),
+    "arff with trailing commas": arff("{},{},{},{},"),
+    "arff with spaces": arff("'{}' {}  {} {} % so", ARFF.replace("hill,dale,", "hill dale ")),
+    "sparse arff with remarks": arff("{{0 {}, 1 {}, 2 {}, 3 {}}} % so"),
+    **{
+        f"json by {way}": FRAME.to_json(orient=way)
+        for way in ("columns", "index", "split", "table")
+    },
+    "json by named columns": FRAME.set_axis([f"plot {k}" for k in range(30)]).to_json(),
+    "json of lists": json.dumps(FRAME.to_dict("list"), indent=1),
+    "wrapped json": json.dumps(
+        {"ok": True, "tags": ["a"], "reply": {"rows": FRAME.to_dict("records")}}
+    ),
+}
+
+
+@pytest.mark.parametrize("form", TWINS)
+def test_it_is_read_as_its_clean_twin(save, form):
+    data = read(path := save(TWINS[form]))
+    assert (data.sha256, doubted(data)) == (read(FRAME).sha256, False)
+    features, _ = data.preprocessing.transform(path)
+    # An empty row keeps its place among the predictions.
+    assert np.array_equal(
+        features[:: 1 + ("empty" in form)][:30], data.preprocessing.transform(FRAME)[0]
+    )
+
+
+STOPS = {
+    "line 32 is a row of totals": csv(NAMES, *ROWS, ["Totaal", *SUMS], ["Source: us", *[None] * 3]),
+    "line 32 is a row of totals of the others, in 'trees', 'rain', 'crop'": xlsx(
+        NAMES, *ROWS, [None, *SUMS]
+    ),
+    "line 32 is a row of totals of the others, in 'crop'": csv(
+        NAMES, *ROWS, ["Grand total", 1, 1, SUMS[2]], ROWS[0]
+    ),
+    "line 2 is a row of totals": csv(NAMES, ["all", *SUMS], *ROWS),
+    "line 12 is a row of totals": csv(
+        NAMES, *ROWS[:10], ["hill Total", *FRAME[NAMES[1:]][:10].sum()], *ROWS[10:]
+    ),
+    "line 12 is a row of totals of the others": csv(
+        NAMES, *ROWS[:10], ["hill", *FRAME[NAMES[1:]][:10].sum()], *ROWS[10:]
+    ),
+    "line 3 is a row of totals": csv(NAMES, ["Average", *MEANS], ["Total", *SUMS], *ROWS),
+    "line 32 is a row of totals of the others, in 'trees'": csv(
+        NAMES, *ROWS, ["All", *MEANS[:2], SUMS[2]]
+    ),
+    "line 32 is a row of totals of": xlsx(
+        NAMES, *ROWS, ["Total", *(s * 0.97 for s in SUMS)], ["*"]
+    ),
+    "line 32 is a row of averages": csv(NAMES, *ROWS, ["Average", *MEANS]),
+    "line 32 is a row of averages of the others": csv(NAMES, *ROWS, ["Overall average", *MEANS]),
+    "line 2, column 'rain': its formulas were never": xlsx(NAMES, *changed(2, lambda n: f"={n}")),
+    "line 22, column 'crop': its formulas were never": xlsx(
+        NAMES, *changed(3, lambda n: f"={n}", range(20, 30))
+    ),
+    "line 2, column 'farm': its formulas were never": with_xlsxwriter(
+        [NAMES, *changed(0, lambda t: f'="{t}"')]
+    ),
+    "line 31, column 'crop': its formulas were never": with_xlsxwriter(
+        [NAMES, *changed(3, lambda n: "=1+1", [29])]
+    ),
+    "line 4, column 'rain': its formulas were never": ods(2, NAMES, *changed(2, formula)),
+    "line 12, column 'crop': its formulas were never": ods(
+        NAMES, *changed(3, formula, range(10, 30))
+    ),
+    "line 5, column 'rain': '#DIV/0!'": ods(
+        NAMES, *changed(2, lambda n: formula("1/0", **ERROR, text="#DIV/0!"), [3])
+    ),
+    "spans over 100 million cells": ods(NAMES, *ROWS, 10**9, *[[formula(1)]] * 4),
+    "line 2, column 'crop': its formulas": xlsx(NAMES, *[["=1"] * 4] * 9),
+    "line 5, column 'rain': '#REF!'": xlsx(NAMES, *changed(2, lambda n: "#REF!", [3])),
+    "line 2, column 'farm': '2031-05-04 00:00:00' is a date": xlsx(
+        NAMES, *changed(0, lambda t: date(2031, 5, 4))
+    ),
+    "line 2, column 'trees': 'many'": csv(NAMES, *changed(1, lambda n: "many", [0])),
+    "'1000 t' is not a number.* holds units": csv(NAMES, [None, None, "mm", "1000 t"], *ROWS),
+    "line 4, column 'crop': 't'": csv(NAMES, *ROWS[:2], UNITS, *ROWS[2:]),
+    "none of the sheets 'Cover', 'Data'": xlsx([*NAMES[:3], "yield"], *ROWS, Cover=[["a", "b"]]),
+    "column 'trees': '3' is a date": arff(
+        "{},{},{},{}", ARFF.replace("trees real", "trees date 'D'")
+    ),
+    "5 cells for 4": arff("{},,{},{},{}"),
+    "'a.b' twice": '{"a.b": 1, "a": {"b": 2}, "crop": 3}\n' * 9,
+    "'b.c' twice": '{"a": {"b": {"c": 2}, "b.c": 1}, "crop": 3}\n' * 9,
+    "several lists of records: 'train', 'test'": json.dumps(
+        {k: FRAME.to_dict("records") for k in ("train", "test")}
+    ),
+}
+
+
+@pytest.mark.parametrize("message", STOPS)
+def test_or_else_the_true_cause_is_named(save, message):
+    with pytest.raises(InputError, match=message):
+        read(save(STOPS[message]))
+
+
+@pytest.mark.parametrize(
+    "last",
+    [["moor", 900, 900, 900], ["moor", 5, 2, SUMS[2]], ["Total oil", 5, 2, 30], ["mean", 99, 9, 9]],
+)
+def test_a_last_row_that_only_stands_out_is_a_sample(save, last):
+    data = read(save(csv(NAMES, *ROWS, last)), test_fraction=0)
+    assert (len(data.train), doubted(data)) == (31, False)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_categories_called_total_or_average_and_sums_by_chance_are_samples(seed):
+    random = np.random.default_rng(seed)
+    draw = [
+        lambda: random.normal(size=40).round(1),
+        lambda: random.choice([-1, 1], 40),
+        lambda: random.poisson(1, 40),
+        lambda: 1013 + random.normal(size=40),
+        lambda: 2.0 ** np.arange(40),
+    ][seed % 5]
+    frame = {
+        "make": random.choice(["Total", "average", "good"], 40),
+        "size": draw(),
+        "crop": draw(),
+    }
+    data = read(frame, task="regression", test_fraction=0)
+    assert (len(data.train), doubted(data)) == (40, False)
+
+
+def test_test_data_may_end_in_a_category_called_total(save):
+    training = save(csv(NAMES, *changed(0, lambda farm: "Total", range(0, 30, 3))))
+    assert len(load(training, save(csv(NAMES, *ROWS[:9], ["Total", *ROWS[9][1:]]))).test) == 10
+
+
+def test_a_row_of_means_without_a_known_word_draws_a_warning(save):
+    data = read(save(csv(NAMES, *ROWS, ["Moyenne", *FRAME[NAMES[1:]].mean().round(2)])))
+    assert doubted(data, "line 32 is a row of averages")
+
+
+def test_rows_of_other_statistics_draw_a_warning_each(save):
+    words = {"Count": "count", "MIN": "min", "Maximum:": "max", "median": "median"}
+    words["Std. dev."] = "std"
+    footer = [[word, *FRAME[NAMES[1:]].agg(how).round(2)] for word, how in words.items()]
+    data = read(save(csv(NAMES, *ROWS, *footer)))
+    for line, word in enumerate(words, start=32):
+        assert doubted(data, f"line {line} gives the '{word}' of the other rows")
+
+
+def test_a_sample_or_a_category_that_is_called_max_draws_none(save):
+    assert not doubted(read(save(csv(NAMES, *ROWS, ["Max", *ROWS[1][1:]]))))
+    rows = [*changed(0, lambda farm: "max", range(10, 20)), ["max", *FRAME[NAMES[1:]].max()]]
+    assert not doubted(read(save(csv(NAMES, *rows))))
+
+
+def test_one_column_that_adds_up_draws_a_warning_and_test_data_is_checked_too(save):
+    data = read(save(csv(NAMES, *ROWS, [None, None, None, SUMS[2]])))
+    assert doubted(data, "line 32 is a row of totals")
+    with pytest.raises(InputError, match="row of totals"):
+        load(FRAME, save(csv(NAMES, *ROWS, [None, *SUMS])))
+
+
+def test_formulas_in_a_dropped_column_do_no_harm_and_long_numbers_keep_their_digits(save):
+    path = save(xlsx(NAMES, *changed(2, lambda n: "=1")))
+    assert read(path, drop="rain").sha256 == read(FRAME, drop="rain").sha256
+    plain = xlsx(["code", "crop"], *([1111 + k % 2, k] for k in range(9)))
+    with zipfile.ZipFile(save(plain)) as old, zipfile.ZipFile(path := save(b""), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"<v>111", b"<v>1000000000000000000"))
+    assert len(read(path, categorical="code").preprocessing.feature_names) == 2
+
+
+def test_a_sheet_is_chosen_by_name_or_else_the_first_with_a_warning(save):
+    path = save(xlsx(NAMES, *ROWS, Old=[NAMES, *ROWS[:20]]))
+    assert doubted(
+        first := read(path), "the sheet 'Old', and not 'Data'. For another, pass --sheet"
+    )
+    assert first.sha256 == read(FRAME[:20]).sha256
+    assert read(path, sheet="data").sha256 == read(FRAME).sha256
+    with pytest.raises(InputError, match=r"no sheet 'Date'.*Did you mean 'Data'"):
+        read(path, sheet="Date")
+    with pytest.raises(InputError, match="is no workbook"):
+        read(save(csv(NAMES, *ROWS)), sheet="Data")
+    run = bgc_async.train(path, sheet="Data", steps=1, single=True).run_dir
+    assert len(bgc_async.predict(run, path, sheet="Data")) == 30
+    assert bgc_async.train(resume=run, steps=2).steps == 2
+
+
+@pytest.mark.parametrize("farm", ["text", "ordered", "index"])
+def test_parts_that_were_saved_unlike_or_are_linked_are_one_table(tmp_path, farm):
+    (folder := tmp_path / "table").mkdir()
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    kinds = {"text": str, "ordered": pd.CategoricalDtype(["moor", "dale"], ordered=True)}
+    FRAME[:10].astype({"farm": "category"}).to_parquet(folder / "a.parquet", index=False)
+    rest = FRAME[10:].astype({"farm": kinds.get(farm, "category")})
+    rest.to_parquet(elsewhere / "0.parquet", index=farm == "index")
+    (folder / "b").symlink_to(elsewhere)
+    (elsewhere / "back").symlink_to(folder)
+    assert read(folder).sha256 == read(FRAME).sha256
+    (folder / "c").symlink_to(tmp_path / "gone")
+    with pytest.raises(InputError, match="c is a link to nothing"):
+        read(folder)
+
+
+def labelled(path, names, **columns):
+    features = {name: {"_type": "ClassLabel", "names": names[name]} for name in names}
+    metadata = {"huggingface": json.dumps({"info": {"features": features}})}
+    pq.write_table(pa.table(columns).replace_schema_metadata(metadata), path)
+    return path
+
+
+def test_class_labels_are_classes_by_name_in_their_own_order(tmp_path):
+    names = {"kind": [f"kind {k * 7 % 30}" for k in range(30)], "soil": ["sand", "clay"]}
+    numbers = np.arange(60) % 30
+    columns = {"soil": numbers % 2, "size": numbers * 1.5, "kind": [*numbers[:-1], -1]}
+    data = load(
+        path := labelled(tmp_path / "a.parquet", names, **columns),
+        options=DataOptions(test_fraction=0),
+    )
+    assert data.preprocessing.classes == tuple(names["kind"])
+    assert data.train.targets.tolist() == numbers[:-1].tolist()
+    assert data.preprocessing.feature_names == ("soil=clay", "soil=sand", "size")
+    backwards = names | {"kind": names["kind"][::-1]}
+    other = labelled(tmp_path / "b.parquet", backwards, **columns | {"kind": 29 - numbers})
+    assert load(path, other).test.targets.tolist() == numbers.tolist()
+    assert load(path, options=DataOptions(task="regression")).preprocessing.classes == ()
+    run = bgc_async.train(path, steps=1, single=True).run_dir
+    assert set(bgc_async.predict(run, path)) <= set(names["kind"])
+
+
+def test_a_run_of_format_2_gets_the_samples_that_it_trained_on(save):
+    def as_then(content):
+        return load(save(content), options=DataOptions(target="crop"), rules=rules_of(2).reading)
+
+    gaps = changed(0, lambda farm: None, set(range(30)) - {0, 10, 20})
+    assert as_then(TWINS["merged down"]).sha256 == as_then(csv(NAMES, *gaps)).sha256
+    assert len(as_then(xlsx(NAMES, *ROWS, [None, *SUMS])).train) == 25
+    uncalculated = as_then(xlsx(NAMES, *changed(2, lambda n: "=1")))
+    assert uncalculated.sha256 == read(FRAME, drop="rain").sha256
+    test = save(csv(NAMES, *ROWS, ["Total", *SUMS]))
+    assert len(load(FRAME, test, rules=rules_of(2).reading).test) == 31
