@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +15,8 @@ from ..job.arrays import ArrayJob
 from ..job.building import build_model
 from ..job.job import Job
 from ..job.preparation import prepare
-from ..job.request import make_request
-from ..job.settings import Settings
+from ..job.request import Request, make_request
+from ..job.settings import OBJECT, OPTIONS, Settings
 from ..learning.constants import NamedTensors
 from ..learning.definitions import Definition
 from ..learning.packing import unpack
@@ -36,6 +36,10 @@ from .verdict import distrusting
 _NAME_THE_MODEL = "the audit runs a model's code only when you name it with --model."
 
 
+def _is_built_in(header: Record) -> bool:
+    return Settings(**header["settings"]).is_built_in
+
+
 @dataclass(frozen=True)
 class Sources:
     """What the auditor was given in place of what the log names."""
@@ -45,11 +49,25 @@ class Sources:
     model: Definition | None = None
     collate_fn: object = None
 
+    def has_model(self, header: Record) -> bool:
+        """Whether `job` would run only code that is ours, or that the auditor was given."""
+        return self.model is not None or _is_built_in(header)
+
     def job(self, header: Record) -> Job:
-        options = {name: value for name, value in vars(self).items() if name != "data"}
-        job = prepare(make_request(self.data, options, header))
+        job = prepare(self._request(header))
         job.check_against(header)
         return job
+
+    def _request(self, header: Record) -> Request:
+        """As a resume would make it, but the user's model need not be where the run found it."""
+        options = {name: value for name, value in vars(self).items() if name != "data"}
+        if self.model is None or _is_built_in(header):
+            return make_request(self.data, options, header)
+        logged = header["settings"]
+        name = OPTIONS["model"].check(self.model) if isinstance(self.model, str) else OBJECT
+        request = make_request(self.data, options, header | {"settings": logged | {"model": name}})
+        # model.npz holds the logged name, and a replay must give that file again.
+        return replace(request, settings=replace(request.settings, model=logged["model"]))
 
 
 @dataclass(frozen=True)
@@ -77,7 +95,7 @@ class Recomputer:
     @cached_property
     def job(self) -> Job | None:
         try:
-            if not (self._job or Settings(**self._header["settings"]).is_built_in):
+            if not (self._job or _is_built_in(self._header)):
                 raise InputError(_NAME_THE_MODEL)
             return self._job or Sources().job(self._header)
         except BgcError as error:

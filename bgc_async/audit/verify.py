@@ -240,7 +240,8 @@ class Auditor:
         sources = self._sources
         # Streamed batches are kept with the evidence, so their model alone will do.
         given = [sources.data] if "call" in header["model"]["spec"] else vars(sources).values()
-        if self._wants_replay or any(source is not None for source in given):
+        is_given = any(source is not None for source in given) and sources.has_model(header)
+        if self._wants_replay or is_given:
             job = sources.job(header)
             self._replay = Replay(job, header) if self._wants_replay else None
         self._recomputer = Recomputer(self._folder, header, job, sources.model)

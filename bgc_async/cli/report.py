@@ -1,17 +1,25 @@
 """Draw a run as one self-contained HTML page."""
 
 import argparse
+import contextlib
+import sys
 from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run's folder")
     parser.add_argument("--out", type=Path, metavar="FILE", help="(default: RUN/report.html)")
+    parser.add_argument(
+        "--model", metavar="FILE.py:FACTORY", help="your model's code, to recompute convictions"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..audit.report import write_report
     from ..text import printable
 
-    print(printable(write_report(arguments.run, arguments.out), 4000))
+    # The model's code may print, and standard output is for the page's path.
+    with contextlib.redirect_stdout(sys.stderr):
+        page = write_report(arguments.run, arguments.out, arguments.model)
+    print(printable(page, 4000))
     return 0

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -204,12 +205,40 @@ def test_a_step_that_was_redone_with_another_gradient(log):
     assert "another gradient" in audit_run("run").problem
 
 
-def test_the_audit_runs_no_code_that_a_log_names(log):
+@pytest.mark.parametrize("given", [{}, {"data": "moved.csv"}, {"test_data": "moved.csv"}])
+def test_the_audit_runs_no_code_that_a_log_names(log, given):
+    Path("moved.csv").write_text("x,y\n" + "1,0\n2,1\n" * 20)
     Path("planted.py").write_text("open('ran', 'w')")
     log[0]["settings"]["model"] = "planted.py:build"
     save(log, rechain=True)
-    assert "--model" in audit_run("run").notes[0]
+    assert "--model" in audit_run("run", **given).notes[0]
     assert not Path("ran").exists()
+
+
+MEAN = """
+import numpy as np
+
+class Mean:
+    def initial(self, seed):
+        return np.zeros(1)
+
+    def gradient(self, parameters, features, targets, seed):
+        errors = parameters[0] - targets
+        return np.mean(errors**2), np.array([2 * errors.mean()])
+"""
+
+
+@pytest.mark.parametrize("was_named", [True, False])
+def test_the_model_may_be_given_from_anywhere_but_must_be_the_same(was_named):
+    Path("trained.py").write_text(MEAN)
+    model = "trained.py:Mean" if was_named else runpy.run_path("trained.py")["Mean"]()
+    bgc_async.train(model=model, steps=2, workers=2, tolerate=1, attacks={1: "nudge"}, out="run")
+    Path("trained.py").rename("moved.py")
+    audit = audit_run("run", model="moved.py:Mean", replay=True)
+    assert (audit.valid, audit.replayed, audit.convicted, audit.notes) == (True, True, [1], [])
+    Path("other.py").write_text(MEAN.replace("zeros", "ones"))
+    with pytest.raises(bgc_async.InputError, match="not the one that this run trained"):
+        audit_run("run", model="other.py:Mean")
 
 
 @pytest.mark.slow

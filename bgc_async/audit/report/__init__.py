@@ -8,14 +8,17 @@ import jinja2
 from ...errors import BgcError
 from ...record.folder import RunFolder
 from ...text import counted, printable
+from ..recompute import Sources
 from ..verify import BASIS, Auditor
 from . import plots
 from .summary import Summary
 
 
-def write_report(run: str | os.PathLike[str], out: Path | None = None) -> Path:
+def write_report(
+    run: str | os.PathLike[str], out: Path | None = None, model: str | None = None
+) -> Path:
     folder, summary = RunFolder.existing(run), Summary()
-    auditor = Auditor(folder)
+    auditor = Auditor(folder, sources=Sources(model=model))
     audit = auditor.run(watch=summary.add)
     if auditor.history.header is None:
         raise BgcError(f"there is nothing to report: {audit.describe()[0]}")
