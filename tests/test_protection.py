@@ -360,4 +360,4 @@ def test_a_long_start_says_what_it_is_doing(monkeypatch):
     protected_run(
         lambda: nn.Linear(8, 2), slow, [rows(4)], single=True, on_event=(shown := []).append
     )
-    assert any("still trying the model" in event.get("text", "") for event in shown)
+    assert any("still preparing the first step" in event.get("text", "") for event in shown)

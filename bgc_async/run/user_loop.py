@@ -54,7 +54,8 @@ class UserLoop:
             )
 
     async def total(self, parameters: object, step_units: StepUnits) -> AnySum:
-        with reminding(self.node.journal.show, "trying the model"):
+        which = f"step {step_units.step}" if step_units.step else "the first step"
+        with reminding(self.node.journal.show, f"preparing {which}"):
             step_input = await self.node.background(lambda: self._follow(parameters, step_units))
         return await self.node.total(step_units, step_input)
 
