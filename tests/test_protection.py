@@ -239,6 +239,15 @@ async def test_a_call_cancelled_in_a_tournament_leaves_the_log_true():
     assert (audit.valid, audit.steps, audit.tournaments, audit.convicted) == (True, 1, 2, [1])
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_workers():
 
     def interrupt(event):

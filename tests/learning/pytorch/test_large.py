@@ -3,6 +3,7 @@
 import pytest
 
 import bgc_async
+from bgc_async.learning import isolation
 from bgc_async.learning.backends.pytorch import backend
 from tests.support import events
 from tests.torch_support import (
@@ -74,6 +75,8 @@ def test_the_start_takes_few_rows(monkeypatch, tmp_path):
         return classify(module, batch)
 
     monkeypatch.setattr(backend, "_LARGE_FROM", 0)
+    # This thread may still be running as the first trial begins, which would have that repeated.
+    monkeypatch.setattr(isolation, "_cpu_times", lambda trusted: {})
     with bgc_async.protect(plain(), noting, micro_batch=16, single=True) as cluster:
         cluster.backward(rows(64))
     # The weight of a row, the first scale and its repeats take a unit each, and the rest 7 rows.
