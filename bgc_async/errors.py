@@ -2,9 +2,20 @@
 
 
 class BgcError(Exception):
-    """A failure with a message that names the cause and, where there is one, the fix."""
+    """A failure with a message that names the cause and, where there is one, the fix.
+
+    The package's other errors derive from it.
+
+    Examples:
+        >>> try:
+        ...     bgc_async.train(workers=2, tolerate=2)
+        ... except bgc_async.BgcError as error:
+        ...     print(type(error).__name__, error.exit_code)
+        InputError 2
+    """
 
     exit_code = 1
+    """With which a command ends."""
 
 
 class InputError(BgcError, ValueError):

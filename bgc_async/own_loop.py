@@ -20,22 +20,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class VerifiedGradient:
+    """What `Cluster.gradient` returns. `open_cluster` has an example."""
+
     gradient: Array
     """Flat float64: the mean over the batch."""
     loss: float
+    """The mean over the batch, verified like the gradient."""
 
 
 class Cluster(ClusterHandle):
-    """Running workers. `open_cluster` makes one."""
+    """Running workers. `open_cluster` makes one, and has an example."""
 
     def initial_parameters(self) -> Any:
         """A flat array, or for a PyTorch model a copy of the module."""
         return self._node.job.learner.initial()
 
     async def gradient(self, parameters: object) -> VerifiedGradient:
-        """The exact gradient of the next batch.
+        """The exact gradient of the next batch, at `parameters`.
 
-        Given a module, it also sets each `.grad` and updates the buffers.
+        Given a module, it follows that as `protect` does, replaces each `.grad` and updates the
+        buffers. A call that fails or is cancelled can be made again.
         """
         node = self._node
         async with self._steps.turn() as step:
@@ -99,7 +103,22 @@ async def open_cluster(
     on_event: Callable[[Record], None] | None = None,
     **unknown: Never,
 ) -> AsyncIterator[Cluster]:
-    """Start workers, and stop them on leaving. Takes the options of `train`, but for the loop's."""
+    """Start workers that hold the data, for a loop of your own over any model.
+
+    It gives a `Cluster`, and stops the workers on leaving. Its arguments are those of `train`, less
+    those that belong to the loop. The log can be audited, but not replayed or resumed.
+
+    Examples:
+        >>> import asyncio
+        >>> async def main():
+        ...     async with bgc_async.open_cluster(attacks={2: "random"}) as cluster:
+        ...         parameters = cluster.initial_parameters()
+        ...         for _ in range(10):
+        ...             parameters -= 0.1 * (await cluster.gradient(parameters)).gradient
+        ...     return cluster.convicted
+        >>> asyncio.run(main())
+        [2]
+    """
     async with open_user_loop(data, given_options(locals(), "data"), LOOP_OPTIONS) as steps:
         await steps.wait_for_workers()
         yield Cluster(steps)

@@ -78,10 +78,20 @@ def predict(
     header: bool | None = None,
     sheet: str | None = None,
 ) -> Array:
-    """The original labels, or values in the original units, that a finished run gives `data`.
+    """The labels, or values in the target's units, that a finished run's model gives some data.
 
-    `model` is needed if the run's own was a Python object. The other keywords are those of
-    `bgc predict`, for a file that is written otherwise than the training data.
+    The keywords that are not explained here are those of `train`. They are needed only for a file
+    that is written otherwise than the training data.
+
+    Args:
+        run: The run's folder.
+        data: A path, a data frame or an array. A target column is ignored.
+        model: The run's own, if that was a Python object.
+
+    Examples:
+        >>> run = bgc_async.train(([[0.0], [1.0]] * 50, ["no", "yes"] * 50), single=True).run_dir
+        >>> bgc_async.predict(run, [[1.0], [0.0]]).tolist()
+        ['yes', 'no']
     """
     options: dict[str, Any] = {"missing": missing, "separator": separator, "encoding": encoding}
     predictions = make_predictions(
@@ -94,7 +104,18 @@ def predict(
 
 
 def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
-    """The tensors of a finished run's model, by name."""
+    """The tensors of a finished run's PyTorch model, by name.
+
+    Args:
+        run: The run's folder.
+
+    Examples:
+        >>> import torch
+        >>> module = torch.nn.Linear(64, 10)
+        >>> run = bgc_async.train(model=module, steps=2, single=True).run_dir
+        >>> module.load_state_dict(bgc_async.load_state_dict(run))
+        <All keys matched successfully>
+    """
     from .learning.backends.pytorch.trees import to_state_dict
 
     return to_state_dict(section("parameters", _load_model_file(run)))

@@ -37,10 +37,19 @@ class _Protected(ClusterHandle):
         super().__init__(steps)
         self._calls, self._module = BatchLoop(steps, module), module
         self.metrics: dict[str, float] = {}
-        """The last call's verified means of the scalars that came beside the loss."""
+        """The last call's verified means of the scalars that came beside the loss.
+
+        Each is averaged by the loss's weights, over the micro-batches that give it. One that is NaN
+        does not stop the step.
+        """
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain values with which a later block goes on with the same bits and convictions."""
+        """Plain values with which a later block goes on with the same bits and convictions.
+
+        They are the number of calls, which dropout follows, the scales, what the trials have found,
+        and who is convicted. A convicted key stays out whatever its number then. Local and Dask
+        workers stay out by number.
+        """
         return self._calls.state()
 
     def _loss(self, total: AnySum) -> "Tensor":
@@ -59,7 +68,7 @@ def _is_evaluating() -> bool:
 
 
 class Protected(_Protected):
-    """What `with protect(...)` gives."""
+    """What `with protect(...)` gives. Under `async with`, await `loss` and `backward`."""
 
     def __init__(self, steps: UserLoop, module: "nn.Module", loop: SideLoop) -> None:
         super().__init__(steps, module)
@@ -68,7 +77,9 @@ class Protected(_Protected):
     def loss(self, batch: object) -> "Tensor":
         """The batch's verified mean loss, whose backward pass gives the verified gradient.
 
-        Under `torch.no_grad()` it is an evaluation, and no gradient is computed.
+        Under `torch.no_grad()` it is an evaluation, and no gradient is computed. Workers still
+        build the graph, to read the loss's divisor. A call that fails, is cancelled or meets a NaN
+        (`DivergedError`) leaves the module as it was, and the next call works.
         """
         return self._loss(self._loop.run(self._calls.total(batch, _is_evaluating())))
 
@@ -150,14 +161,27 @@ def protect(
 ) -> Protection:
     """Compute the gradients of your own PyTorch loop on workers that may lie.
 
-        with bgc_async.protect(module, compute_loss, workers=6, tolerate=1) as cluster:
-            cluster.loss(batch).backward()
+    Use it in `with`, which gives a `Protected`, or in `async with`. The keywords that are not
+    explained here are those of `train`, but the assignment is "balanced" and `rebalance` is on.
 
-    `compute_loss(module, batch)` returns the mean loss of some rows, or (mean, weight), or a dict
-    with "loss", perhaps "weight", and any metrics. Each batch is cut into units of `micro_batch`
-    rows, which `workers` compute. Up to `tolerate` of them may be faulty. `seed` decides dropout.
-    `model` names a factory from which Dask workers load the module and the loss. The other
-    keywords are those of `train`; None means the default.
+    Args:
+        module: The module that you train. Each call follows it as it is then.
+        compute_loss: `compute_loss(module, batch)` gives the mean loss of some rows, or (mean,
+            weight), or a dict with "loss", perhaps "weight", and any metrics.
+        model: For other machines, the "FILE.py:FACTORY" from which workers build the module. The
+            factory takes no arguments, and returns `TorchModel(module, compute_loss)`.
+        micro_batch: Rows in a unit (64). Make it small enough to give each worker one.
+        seed: Decides dropout (0). `torch.manual_seed` does not.
+
+    Examples:
+        >>> import torch
+        >>> module = torch.nn.Linear(4, 1)
+        >>> def compute_loss(module, batch):
+        ...     return module(batch).square().mean()
+        >>> with bgc_async.protect(module, compute_loss, workers=3, tolerate=1) as cluster:
+        ...     cluster.loss(torch.ones(256, 4)).backward()
+        >>> module.weight.grad.shape, cluster.convicted
+        (torch.Size([1, 4]), [])
     """
     options, torch = given_options(locals(), "module", "compute_loss"), sys.modules.get("torch")
     if not (torch and isinstance(module, torch.nn.Module) and callable(compute_loss)):

@@ -23,15 +23,22 @@ from .protocol.workers import Query, Reply
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """What `simulate` returns, which has an example."""
+
     gradient: Integers
+    """The sum of the partial gradients."""
     convicted: list[int]
+    """The workers that were shown to be faulty, sorted."""
     rounds: int
     """Tournaments played."""
     local_computations: int
+    """c: units that the main node computed."""
     tournament_symbols: int
+    """κ: numbers that workers sent in tournaments."""
     stand_ins: int
+    """Responses that the main node computed for silent workers."""
     events: list[Event]
-    """Every round, match and verdict, in order."""
+    """Every round, match and verdict, in order, with the fields that the log has."""
 
 
 class MatrixPartials(Partials):
@@ -96,11 +103,22 @@ async def simulate_async(
     leaf: LeafRule = "compute",
     step: int = 0,
 ) -> Outcome:
-    """Run one step of the protocol, and return the verified sum of the rows of `partials`.
+    """Run one step of the real protocol on workers in memory, and return the verified sum.
 
-    `partials` is (p, d) signed integers. `assignment` is (n, p) of 0 and 1, and each of its columns
-    adds up to `tolerate` + u. `attacks` gives some workers an adversary, or the name of one.
-    `step` is what they see as `query.step`.
+    Args:
+        partials: (p, d) signed integers, one row a unit. Each value and each sum must stay below
+            2^60 in magnitude.
+        assignment: (n, p) of 0 and 1: who holds which unit. Each column adds up to s + u.
+        tolerate: s, how many workers may be faulty.
+        attacks: An adversary or its name for some workers, by number.
+        leaf: How a tournament ends: "compute" or "vote".
+        step: What adversaries see as `query.step`.
+
+    Examples:
+        >>> partials, assignment = [[1, 2], [3, 4], [5, 6]], [[1, 1, 0], [0, 1, 1], [1, 0, 1]]
+        >>> outcome = bgc_async.simulate(partials, assignment, tolerate=1, attacks={2: "collude"})
+        >>> outcome.gradient.tolist(), outcome.convicted
+        ([9, 12], [2])
     """
     matrix = regular(assignment)
     code = Code(matrix)

@@ -40,24 +40,42 @@ _FRACTIONS = ("test_accuracy", "test_rmse", "test_loss", "seconds_per_step")
 
 @dataclass(frozen=True)
 class Result:
-    """The fields of `result.json`."""
+    """What `train` returns, and `result.json` holds.
+
+    Examples:
+        >>> result = bgc_async.train(steps=100, single=True)
+        >>> result.steps, result.test_accuracy > 0.8
+        (100, True)
+    """
 
     model_sha256: str
+    """SHA-256 over the name, dtype, shape and bytes of each final parameter array."""
     steps: int
+    """The steps taken, those before a resume included."""
     test_accuracy: float | None
+    """From 0 to 1, for classes."""
     test_rmse: float | None
+    """In the target's units, for a regression."""
     convicted: list[int]
+    """The workers that were shown to be faulty, sorted."""
     local_computations: int
+    """c: units that the main node computed to settle disputes."""
     tournament_symbols: int
+    """κ: numbers that workers sent in tournaments."""
     stand_ins: int
+    """Responses that the main node computed for absent workers."""
     seconds_per_step: float
+    """The median, without start-up and evaluation."""
     run_dir: str
+    """The run's folder."""
     log_head: str
     """The last hash of the log. Keep it apart from the folder, for `bgc audit --expect`."""
     warnings: list[str] = field(default_factory=list)
+    """What the run warned of."""
     test_loss: float | None = None
     """Of a model that has neither an accuracy nor an error."""
     spot_checks: int = 0
+    """Steps that the main node computed again."""
 
     def state_dict(self) -> dict[str, Any]:
         """The trained tensors of a PyTorch model, for `module.load_state_dict`."""
@@ -117,12 +135,90 @@ async def train_async(
     on_event: Callable[[Record], None] | None = None,
     **unknown: Never,
 ) -> Result:
-    """Train a model on workers that may lie. Mirrors `bgc train`; None means the default.
+    """Train a model on workers that may lie, as `bgc train` does.
 
-    `data` is a path, a data frame, a pair (features, targets), a map-style Dataset, or None for
-    the embedded digits.
-    `model` is a name, a torch.nn.Module, a `TorchModel` or a `GradientFunction`. `attacks` maps
-    worker numbers to adversaries or their names. `on_event` is called with each log event.
+    Each flag of that command is the keyword of the same name, and None means the default. The
+    arguments up to `compress` shape the model. Those from `workers` on never change a bit of it. A
+    run that took Python objects needs them again to be resumed, replayed or to predict.
+
+    Args:
+        data: A path, a data frame, a pair (features, targets), or a map-style PyTorch Dataset. The
+            default is the embedded digits.
+        test_data: The same, to score the model on. The default is a seeded part of `data`.
+        target: The column to predict, by default the last. Several make a regression. Names match
+            whatever their case, spaces, underscores and hyphens. Without a header they are 1, 2,
+            ...
+        task: "classification" or "regression". By default it is inferred from the target.
+        test_fraction: The part that is held out if there is no test data (0.2).
+        drop: Columns to ignore.
+        categorical: Columns to encode one-hot, although they hold numbers.
+        missing: What stands for a gap, in any column and in the target, beside the usual markers.
+        separator: Of the cells in a text file: a character, "tab", or "space" for any run of spaces
+            and tabs.
+        encoding: Of a text file, where its bytes leave that open.
+        decimal: The decimal mark, "." or ",", where the numbers leave that open.
+        header: Whether the first row holds names, where the file leaves that open.
+        sheet: Of a workbook. The default is the one that has the target.
+        raw_features: Leave the numbers unscaled.
+        model: "linear", "logistic", or hidden widths such as "mlp:256,128" with ReLU ("mlp:64").
+            Your own is a `torch.nn.Module`, a `TorchModel` or a `GradientFunction`, or a function
+            that returns one, named as "FILE.py:FACTORY" or "MODULE:FACTORY".
+        loss: For a module, `loss(output, targets)`. The default is cross-entropy for classes, and
+            else the mean squared error.
+        optimizer: "adam" (the default), "sgd", or "momentum" at 0.9. For a module, also a function
+            from its parameters to an optimiser.
+        scheduler: For a module, a function from the optimiser to a scheduler.
+        collate_fn: Makes a batch of a Dataset's items, as in a `DataLoader`.
+        steps: Verified steps to take (500). With `resume`, more carry a run on, finished or not.
+        batch_size: Samples in a step (256), or "full". Each epoch is shuffled anew, and drops its
+            short remainder. For your own model on files or arrays, whole micro-batches are
+            shuffled.
+        micro_batch: Samples in a unit of your own model: 64, or the batch's largest divisor below.
+        lr: The learning rate. Adam's is 0.01 for "linear" and "logistic", 0.002 for an MLP, and
+            0.001 for your own model or an MLP with local steps. SGD's is 0.05, and momentum's 0.01.
+        seed: Decides the split, the first weights, the batches and dropout (0).
+        portable: Make a PyTorch model give the same bits on any x86 or ARM CPU.
+        local_steps: H, the optimiser steps between two exchanges (1). `steps` counts the exchanges.
+        islands: K, the copies that share each batch under local steps: 4, or the batch's largest
+            divisor below.
+        outer_lr: The rate of the Nesterov step on the islands' mean change (0.7).
+        outer_momentum: The momentum of that step (0.7).
+        compress: With local steps, send a few bits a parameter each way.
+        workers: n, the number of workers (7), up to 1,000.
+        tolerate: s, how many of them may be faulty (2).
+        redundancy: u. Each sample goes to s + u workers, so that u − 1 may be late for free (1).
+        assignment: Who holds which samples: "cyclic" (the default); "balanced", which sends the
+            fewest bytes and follows the workers' speeds; "fractional"; "random"; or a 0/1 matrix or
+            its file, which then fixes n and u.
+        attacks: For a drill, an adversary or its name for some workers, by number. The flag is
+            `--attack WORKERS=NAME[,key=value...]`.
+        leaf: How a tournament ends. The main node computes the unit ("compute", the default), or
+            its holders "vote", which lowers c. A run still checks a vote before it convicts.
+        timeout: The longest wait for a worker, in seconds, times H·K under local steps. By default,
+            waits follow the work.
+        spot_check: The chance that the main node also computes a whole step: 0.01, or 0 if no fault
+            is tolerated.
+        threads: Cores for what the main node computes itself, and so for `single`. The default is
+            1, or for a built-in model left to BLAS. It is not stored.
+        rebalance: Assign the data afresh after a conviction, or a lasting absence or change of
+            speed. It is off unless all workers are invited.
+        single: Use no workers, and train the same model in this process.
+        listen: Wait for workers on other machines, at "tcp://HOST:PORT".
+        key: The main node's `.key_secret` file. By default one is made and kept for you.
+        authorized: A folder with the `.key` of each worker that needs no invitation.
+        dask: A Dask `Client`, or a scheduler's address, on which to place the workers.
+        out: The run's folder ("logs/<time>"). An earlier run is never overwritten.
+        resume: The folder of a run to continue, with its stored settings.
+        checkpoint_every: Steps between checkpoints. The default is about 5 seconds.
+        on_event: Called with each event of the log, and with `opened`, `waiting` and `inner_steps`.
+            Without it, warnings go to the logger `bgc_async`.
+
+    Examples:
+        >>> result = bgc_async.train(steps=20, workers=3, tolerate=1, attacks={1: "sign-flip"})
+        >>> result.convicted
+        [1]
+        >>> result.model_sha256 == bgc_async.train(steps=20, single=True).model_sha256
+        True
     """
     async with open_run(data, given_options(locals(), "data"), own_loop=False) as run:
         return await complete(run)

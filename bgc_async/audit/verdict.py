@@ -1,4 +1,8 @@
-"""`bgc verify`: a proof's verdict, reached in a process whose time and memory are bounded."""
+"""`bgc verify`: a proof's verdict, reached in a process whose time and memory are bounded.
+
+A proof is hostile input. It holds only arrays of numbers, of at most an eighth of the free memory,
+and of at most 64 MiB or 100 times the file. Only the caller's `--model` is run, in the sandbox.
+"""
 
 import json
 import os
@@ -34,11 +38,16 @@ _LONGEST_TIMEOUT = 1e6
 
 @dataclass(frozen=True)
 class Verdict:
+    """What `verify_proof` returns, which has an example."""
+
     outcome: Literal["lied", "not proved", "cannot tell"]
+    """"lied", "not proved" or "cannot tell"."""
     sentence: str
+    """The reason, for a person to read."""
 
     @property
     def lied(self) -> bool:
+        """Whether the outcome is "lied"."""
         return self.outcome == "lied"
 
 
@@ -88,7 +97,18 @@ def verify_proof(
     model: str | None = None,
     timeout: float | None = None,
 ) -> Verdict:
-    """Whether the owner of a public key provably lied. Mirrors `bgc verify`."""
+    """Whether the owner of a public key provably lied, as `bgc verify` says.
+
+    Args:
+        proof: A file from a run's `proofs/`. Nothing else of the run is needed.
+        key: The worker's `.key` file. Take it from its owner, never from the accuser.
+        model: For a model that is not built in, the "FILE.py:FACTORY" that the worker ran.
+        timeout: Seconds after which the answer is "cannot tell" (600).
+
+    Examples:
+        verdict = bgc_async.verify_proof("logs/rented/proofs/worker-2.npz", "cy.key")
+        print(verdict.lied, verdict.sentence)
+    """
     if not isinstance(model, str | None):
         raise InputError("a worker signs for its model's file. Name it as model='FILE.py:FACTORY'.")
     POSITIVE.check("--timeout", seconds := TIMEOUT if timeout is None else timeout)

@@ -50,23 +50,36 @@ class Finding(TypedDict):
 
 @dataclass
 class AuditReport:
+    """What `audit_run` returns, which has an example."""
+
     valid: bool = True
+    """The verdict: whether every check passed."""
     finished: bool = False
+    """False for a run that was interrupted, or is still under way."""
     line: int | None = None
     """The first bad line, counted from 1."""
     problem: str | None = None
+    """What is wrong, if the run is not valid."""
     steps: int = 0
+    """The steps that the log holds."""
     unchecked_steps: int = 0
     """Those in which no response was compared with another."""
     tournaments: int = 0
+    """How many were played."""
     replayed: bool = False
+    """Whether training was repeated and compared."""
     head: str = ""
+    """The log's last hash."""
     convicted: list[int] = field(default_factory=list)
+    """The workers that were shown to be faulty."""
     convictions: list[Finding] = field(default_factory=list)
+    """The evidence against each."""
     disputed_steps: list[dict[str, int]] = field(default_factory=list)
     """Each has `step`, c and κ, and their bounds."""
     notes: list[str] = field(default_factory=list)
+    """What else the reader should know, such as checks that had to be left out."""
     spot_checks: int = 0
+    """Steps that the main node computed again."""
     doubt: str | None = None
     """What a failed spot check means for the model."""
     dismissed: list[int] = field(default_factory=list)
@@ -75,6 +88,7 @@ class AuditReport:
     """A sentence for each worker that joined by invitation, or was dismissed."""
 
     def describe(self) -> list[str]:
+        """The lines that `bgc audit` prints."""
         if not self.valid:
             return [f"FAILED at line {self.line} of {LOG}: {self.problem}."]
         state = "VALID" if self.finished else "VALID, but unfinished"
@@ -108,7 +122,24 @@ def audit_run(
     model: Definition | None = None,
     collate_fn: Callable[[list[Any]], object] | None = None,
 ) -> AuditReport:
-    """Check a run's folder. Mirrors `bgc audit`; a failed audit is a report that is not `valid`."""
+    """Check a run's folder, as `bgc audit` does. A failed audit is a report that is not `valid`.
+
+    Args:
+        run: The run's folder.
+        expect: The `log_head` that training gave, in which the log must end.
+        replay: Also train again in this process, and compare every step.
+        data: The training data, if it has moved or was a Python object.
+        test_data: The same for the test data.
+        model: Your own model, to recompute convictions with. Only a replay runs code that the log
+            names.
+        collate_fn: The run's own, if it had one.
+
+    Examples:
+        >>> result = bgc_async.train(steps=5, workers=3, tolerate=1, attacks={0: "nudge"})
+        >>> report = bgc_async.audit_run(result.run_dir, expect=result.log_head, replay=True)
+        >>> report.valid, report.convicted
+        (True, [0])
+    """
     sources = Sources(data, test_data, model, collate_fn)
     return Auditor(RunFolder.existing(run), replay, sources).run(expect)
 

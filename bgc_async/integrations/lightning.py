@@ -109,13 +109,15 @@ def _check_support(trainer: lightning.Trainer, module: lightning.LightningModule
 
 
 class Protect(lightning.Callback):  # type: ignore[misc]
-    """Has `fit` compute its gradients on workers that may lie.
+    """Has `fit` compute its gradients on workers that may lie. Validation runs in this process.
 
+    Args:
+        **options: The keywords of `protect`. The factory that `model` names returns the
+            LightningModule.
+
+    Examples:
         protection = Protect(micro_batch=2, workers=4, tolerate=1)
         lightning.Trainer(callbacks=[protection]).fit(module, loader)
-
-    It takes the keywords of `bgc_async.protect`. The factory of keyed and Dask workers returns the
-    LightningModule. Validation runs in this process.
     """
 
     def __init__(self, **options: Any) -> None:
@@ -127,11 +129,12 @@ class Protect(lightning.Callback):  # type: ignore[misc]
 
     @property
     def convicted(self) -> list[int]:
+        """The workers that were shown to be faulty so far, sorted."""
         return self._cluster.convicted if self._cluster else []
 
     @property
     def run_dir(self) -> str | None:
-        """None until training has begun."""
+        """The run's folder, or None until training has begun."""
         return self._cluster.run_dir if self._cluster else None
 
     def state_dict(self) -> dict[str, Any]:

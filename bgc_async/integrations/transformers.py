@@ -203,11 +203,16 @@ def _check_support(trainer: Trainer) -> None:
 def protect_trainer(trainer: Trainer, **options: Any) -> Iterator["Protected"]:
     """Have `trainer.train()` compute its gradients on workers that may lie.
 
+    It gives the same cluster as `protect`. Evaluation runs in this process.
+
+    Args:
+        trainer: Any Hugging Face `Trainer` on one device.
+        **options: The keywords of `protect`. The factory that `model` names returns a Trainer that
+            is built alike.
+
+    Examples:
         with protect_trainer(trainer, micro_batch=2, workers=4, tolerate=1) as cluster:
             trainer.train()
-
-    It takes the keywords of `bgc_async.protect`, and gives the same cluster. The factory of keyed
-    and Dask workers returns a Trainer that is built alike. Evaluation runs in this process.
     """
     _check_support(trainer)
     with protect(trainee := _Trainee(trainer), _Loss(trainer), **options) as cluster:

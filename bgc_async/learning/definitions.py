@@ -17,7 +17,24 @@ LINEAR_MODELS = {"linear": "regression", "logistic": "classification"}
 
 @runtime_checkable
 class GradientFunction(Protocol):
-    """A model as two methods. Add `predict(parameters, features)` to have it evaluated."""
+    """A model as two methods, written with NumPy, JAX or anything else.
+
+    Add `predict(parameters, features)`, which gives one score a class or else the values, to have
+    it evaluated. It is probed, seeded and checked as a module is, but nothing in it is put back
+    between micro-batches. Its fixed-point scale never becomes finer than the first one.
+
+    Examples:
+        >>> import numpy as np
+        >>> class Mean:
+        ...     def initial(self, seed):
+        ...         return np.zeros(1)
+        ...
+        ...     def gradient(self, parameters, features, targets, seed):
+        ...         errors = parameters[0] - targets
+        ...         return np.mean(errors**2), np.array([2 * errors.mean()])
+        >>> bgc_async.train(model=Mean(), steps=2, single=True).steps
+        2
+    """
 
     def initial(self, seed: int) -> Array:
         """The first parameters, as one flat array."""
@@ -32,14 +49,34 @@ class GradientFunction(Protocol):
 class TorchModel:
     """A PyTorch module with the choices that go with it. A model factory may return one.
 
-    `loss(output, targets)` gives the mean over a micro-batch. `optimizer(parameters)` and
-    `scheduler(optimizer)` build those objects at the main node.
+    A factory is called under the run's seed, with `inputs` and `outputs` if it takes those
+    keywords.
+
+    In `train`, parts in `eval()` stay so, but a module that is wholly in `eval()` is switched to
+    training. An optimiser that is built on your own module is moved to the copy. Unused parameters
+    keep `grad` None. A step has one gradient, so `LBFGS` needs `max_iter=1` and no line search. The
+    scheduler steps once a step, and `ReduceLROnPlateau` is given the training loss. Accuracy is
+    read from the output, its `logits` or its first item.
+
+    Examples:
+        >>> import torch
+        >>> model = bgc_async.TorchModel(
+        ...     torch.nn.Linear(64, 10),
+        ...     loss=torch.nn.CrossEntropyLoss(label_smoothing=0.1),
+        ...     optimizer=lambda parameters: torch.optim.AdamW(parameters, lr=0.01),
+        ... )
+        >>> bgc_async.train(model=model, steps=2, single=True).steps
+        2
     """
 
     module: "nn.Module"
+    """What is trained. `train` works on a copy."""
     loss: Callable[..., object] | None = None
+    """`loss(output, targets)` or `loss(module, batch)`: the mean over a micro-batch."""
     optimizer: "Callable[..., optim.Optimizer] | None" = None
+    """Builds the optimiser from the trainable parameters, or from the `module` if it takes that."""
     scheduler: "Callable[[optim.Optimizer], optim.lr_scheduler.LRScheduler] | None" = None
+    """Builds the scheduler from the optimiser."""
 
 
 Definition = TorchModel | GradientFunction | Callable[..., object] | str

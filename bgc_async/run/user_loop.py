@@ -86,10 +86,12 @@ class ClusterHandle:
 
     @property
     def convicted(self) -> list[int]:
+        """The workers that were shown to be faulty so far, sorted."""
         return sorted(self._node.journal.history.convicted)
 
     @property
     def run_dir(self) -> str:
+        """The run's folder."""
         return str(self._node.folder.path)
 
 

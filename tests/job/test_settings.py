@@ -15,7 +15,7 @@ from bgc_async.job.settings import LOCAL_OPTIONS, OPTIONS, Settings
 from bgc_async.options import Scope, declared
 from bgc_async.protection import _DECIDED
 from bgc_async.run.user_loop import LOOP_OPTIONS
-from tests.support import ROOT, single_digest
+from tests.support import single_digest
 
 SHAPING = Scope.MODEL, Scope.LENGTH
 OTHER_VALUES = {
@@ -94,13 +94,11 @@ def test_the_command_line_has_each_flag_and_leaves_the_defaults_to_train():
     assert {arguments[name] for name in flags} == {None}
 
 
-def test_the_manual_says_which_options_shape_the_model():
-    page = (ROOT / "docs" / "cli.md").read_text()
-    tables = re.search(r"(?s)These shape the model:(.*)These never change it:(.*?)\n## ", page)
-    data = (ROOT / "docs" / "data.md").read_text()
-    for option in filter(lambda option: option.group, OPTIONS.values()):
-        table = tables[1 if option.scope in SHAPING else 2]
-        assert f"`{option.flag}" in (data if option.group == "data" else table), option.flag
+def test_the_reference_says_which_options_shape_the_model():
+    names = re.findall(r"(?m)^    (\w+): ", inspect.getdoc(bgc_async.train))
+    assert names[names.index("compress") + 1] == "workers"
+    shaping = {name for name, option in OPTIONS.items() if option.scope in SHAPING}
+    assert set(names[: names.index("workers")]) == {"data", *shaping}
 
 
 @pytest.mark.parametrize("name", OTHER_VALUES)
