@@ -18,14 +18,23 @@ _LARGEST_ERROR = 2.0**56
 
 
 class Forgery(ABC):
-    """Answers every query as if some partial gradients had other values."""
+    """Answers every query as if some partial gradients had other values.
+
+    So it keeps to its story through the tournament. What you override here or in a subclass may be
+    called again within a step, and must then give the same: draw from `view.random`.
+
+    Examples:
+        >>> import numpy as np
+        >>> class AddOne(bgc_async.adversaries.Forgery):
+        ...     def errors(self, view, dimension):
+        ...         yield view.held(view.worker)[0], np.ones(dimension, dtype=np.uint64)
+        >>> bgc_async.simulate([[5]], [[1], [1]], tolerate=1, attacks={0: AddOne()}).convicted
+        [0]
+    """
 
     @abstractmethod
     def errors(self, view: View, dimension: int) -> Iterator[tuple[int, Vector]]:
-        """Pairs of a unit and what to add to its partial gradient.
-
-        It may be called again for a tournament, and must then give the same pairs.
-        """
+        """Pairs of a unit, and `dimension` field elements to add to its partial gradient."""
 
     def weight(self, view: View, unit: int) -> int:
         """The factor with which a unit's error enters this worker's answers."""
@@ -76,11 +85,20 @@ def phantom_weight(view: View, holders: Iterable[int]) -> int:
 
 @dataclass(frozen=True)
 class Share:
-    """The units of one step that fall in one column of the assignment."""
+    """The units of one step that fall in one column of the assignment. In `simulate`, one unit.
+
+    Examples:
+        def forge(self, gradient, share):
+            mean, deviation = share.statistics()
+            return mean - deviation
+    """
 
     number: int
+    """Its column in the assignment."""
     units: Indices
+    """Its units in this step."""
     view: View
+    """The worker's `View`."""
 
     def gradient(self) -> Array:
         """The true mean gradient, as floats."""
@@ -117,7 +135,18 @@ def held_shares(view: View) -> list[Share]:
 
 
 class GradientAttack(Forgery):
-    """An attack written on ordinary float gradients, one share of the data at a time."""
+    """An attack written on ordinary float gradients, one share of the data at a time.
+
+    A change that is smaller than the fixed-point grid is rounded away, and then there is no lie.
+    One above 2^56 steps of the grid is clipped.
+
+    Examples:
+        >>> class Double(bgc_async.adversaries.GradientAttack):
+        ...     def forge(self, gradient, share):
+        ...         return 2 * gradient
+        >>> bgc_async.simulate([[5]], [[1], [1]], tolerate=1, attacks={0: Double()}).convicted
+        [0]
+    """
 
     @abstractmethod
     def forge(self, gradient: Array, share: Share) -> Array:
@@ -136,11 +165,22 @@ class GradientAttack(Forgery):
 
 
 class SampleAttack(Forgery):
-    """An attack that computes honestly on altered samples. `simulate` has no samples to alter."""
+    """An attack that computes honestly on altered samples. `simulate` has no samples to alter.
+
+    Examples:
+        >>> class Blank(bgc_async.adversaries.SampleAttack):
+        ...     def forge(self, features, targets, share):
+        ...         return 0 * features, targets
+        >>> bgc_async.train(steps=2, workers=3, tolerate=1, attacks={0: Blank()}).convicted
+        [0]
+    """
 
     @abstractmethod
     def forge(self, features: Array, targets: Array, share: Share) -> tuple[Array, Array]:
-        """The features and targets to use in place of the true ones."""
+        """The features and targets to use in place of the true ones, which must stay unchanged.
+
+        Of a batch that travels with its step, they are its first tensor and its labels.
+        """
 
     def errors(self, view: View, dimension: int) -> Iterator[tuple[int, Vector]]:
         for share in held_shares(view):

@@ -1,4 +1,13 @@
-"""From `NAME,key=value,...` to an adversary, with every mistake caught before training."""
+"""From `NAME,key=value,...` to an adversary, with every mistake caught before training.
+
+Options go to the constructor. Those annotated `int`, `float`, `bool` or `str` are checked against
+that type. Others are read as Python literals, or else as text. A value cannot contain a comma, and
+`auto` stands for a default of None. Raise `ValueError` in the constructor to refuse a value.
+
+A plug-in that cannot load, or that gets a wrong option, raises `InputError` before training. An
+exception in `respond` is reported with the plug-in and the worker named. `simulate` raises it as a
+`PluginError`. Training logs it and goes on with a stand-in, and the worker is not convicted.
+"""
 
 import ast
 import inspect
@@ -73,10 +82,17 @@ def find_attack(name: str) -> Callable[..., Adversary]:
 
 
 def load_attack(spec: str) -> Adversary:
-    """Build an adversary from `NAME[,key=value...]`.
+    """Build an adversary from its name and options.
 
-    NAME is a built-in attack, an entry point, FILE.py:Class or MODULE:Class. `start`, `stop` and
-    `probability` work for all of them, unless the constructor takes that option itself.
+    Args:
+        spec: `NAME[,key=value...]`. NAME is a built-in attack, an entry point, FILE.py:Class or
+            MODULE:Class. `start`, `stop` and `probability` work for all of them, unless the
+            constructor takes that option itself.
+
+    Examples:
+        >>> attack = bgc_async.adversaries.load_attack("scale,factor=3,start=10")
+        >>> bgc_async.simulate([[5]], [[1], [1]], 1, {0: attack}, step=9).convicted
+        []
     """
     name, *pairs = (part.strip() for part in spec.split(","))
     factory = find_attack(name)

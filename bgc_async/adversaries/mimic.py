@@ -6,7 +6,7 @@ class Mimic(GradientAttack):
     """Claim one share's true gradient for every share, so that its data counts too often.
 
     It copies share `target`. Without one, or in a step where it cannot see that share, it copies
-    the share that the fewest liars hold.
+    the share that the fewest liars hold. If it sees only one share, it tells no lie.
 
     Source: Karimireddy, He and Jaggi, "Byzantine-Robust Learning on Heterogeneous Datasets via
     Bucketing", arXiv:2006.09365.

@@ -20,17 +20,51 @@ Edit = Callable[[Samples], Samples]
 
 
 class Adversary(Protocol):
-    """Any object with this method. Set `omniscient = True` on it to be given all the data."""
+    """Any object with this method. It answers in a worker's place.
+
+    A worker has only the data that it holds. Set `omniscient = True` on the class, and the local
+    launcher gives it all. A remote worker still has only its own, as has any worker where batches
+    travel with their step. In `simulate` every attack sees everything.
+
+    An attack that needs history can define `watch(view)`, which is called in the steps that
+    `start`, `stop` and `probability` leave honest.
+
+    Examples:
+        >>> class Zeros:
+        ...     def respond(self, query, honest, view):
+        ...         return 0 * honest
+        >>> bgc_async.simulate([[5]], [[1], [1]], tolerate=1, attacks={0: Zeros()}).convicted
+        [0]
+    """
 
     def respond(self, query: Query, honest: Vector, view: "View") -> Any:
-        """The field elements to send, shaped like `honest`, or None to stay silent."""
+        """The field elements to send, shaped like `honest`, or None to stay silent.
+
+        A wrong shape, floats, or a value outside the field go out as they are, and convict the
+        worker. It sends the digest and the stripes of what you return: `Committed` parts the two.
+
+        Args:
+            query: Asks for the sum over the units `query.start` to `query.stop` (half-open) of
+                `query.step`. `query.coordinate` is None for the initial response, which is the
+                whole vector. In a tournament or a vote it is one coordinate. A worker is not asked
+                what follows from its earlier answers.
+            honest: The true answer, yours to change: uint64 elements of GF(2^61 − 1). Their
+                products overflow, so multiply them as Python integers.
+            view: What this worker knows of the step.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Committed:
-    """An initial response that goes as a digest, even from a sender. `simulate` has no digests."""
+    """An initial response whose digest and stripes may differ. `simulate` has no digests.
+
+    Examples:
+        def respond(self, query, honest, view):
+            return Committed(digested=(honest + 1) % view.modulus, revealed=honest)
+    """
 
     digested: Any
+    """The vector whose digest is sent."""
     revealed: Any
     """The vector that it answers from when stripes are fetched, or None to stay silent."""
     sends_stripes: bool = False
@@ -41,7 +75,7 @@ class Wire(Protocol):
     """A worker process's connection, for attacks below the protocol."""
 
     def reply(self, values: Array, **overrides: Any) -> bytes:
-        """The frame that answers the current query with `values`."""
+        """The frame that answers the current query with `values`, and some fields replaced."""
 
     def send(self, frame: bytes, more: bool = False) -> bool:
         """Send raw bytes without waiting. False if the connection takes no more."""
@@ -62,9 +96,20 @@ class Knowledge:
 
 
 class View:
-    """One worker's view of one step. Units are numbered within the step."""
+    """An adversary's view of one step, as one worker. Units are numbered within the step.
+
+    One adversary may serve several workers, so keep what belongs to one worker and step in `notes`.
+    Liars in different processes share no memory: they agree through `random`.
+
+    Examples:
+        def respond(self, query, honest, view):
+            unit = view.held(view.worker)[0]
+            is_asked = query.start <= unit < query.stop
+            return (honest + is_asked * view.coefficient(view.worker, unit)) % view.modulus
+    """
 
     modulus = MODULUS
+    """The field's prime."""
 
     def __init__(
         self,
@@ -81,6 +126,7 @@ class View:
         self._batch, self._knowledge, self._stripes = batch, knowledge, stripes
         self._whole = batch.code.workers if senders is None else tuple(sorted(senders))
         self.worker = worker
+        """The worker that is being asked."""
         self.coalition = tuple(sorted(coalition))
         """All workers that the adversary controls."""
         self.workers = batch.code.workers
@@ -88,16 +134,21 @@ class View:
         self.senders = self.senders_of(0)
         """Those who are to send the first coordinate."""
         self.step = batch.step
+        """The training step."""
         self.units = batch.units
+        """p, how many units the step has."""
         self.tolerate = tolerate
+        """s."""
         self.replication = batch.code.replication
+        """ρ, how many workers hold each unit."""
         self.parameters = knowledge.parameters
         """The first this many coordinates are the gradient. The rest are the loss and counts."""
         self.scale = knowledge.scale
-        """A gradient of 1.0 is this integer."""
+        """The integer for a gradient of 1.0. Under `compress`, that of the largest tensor."""
         self.classes = knowledge.classes
+        """0 in a regression and in `simulate`. Where batches travel, as many as it has seen."""
         self.wire = wire
-        """None in `simulate`."""
+        """The connection, a `Wire`. None in `simulate`."""
         self.notes: dict[Any, Any] = {}
         """Scratch space that lasts for the step."""
 
@@ -106,10 +157,11 @@ class View:
         return self._batch.coefficient(worker, unit) if worker in self.workers else 0
 
     def holders(self, unit: int) -> list[int]:
+        """The workers that hold a unit."""
         return self._batch.holders(unit)
 
     def held(self, worker: int) -> Indices:
-        """The units that a worker holds."""
+        """The units that a worker holds. In a small batch that can be none."""
         return self._batch.held(worker) if worker in self.workers else np.arange(0)
 
     def decoding_weights(self, group: Iterable[int]) -> dict[int, int]:
@@ -160,7 +212,7 @@ class View:
         return value
 
     def random(self, *keys: int) -> np.random.Generator:
-        """Random numbers that the whole coalition draws alike for the same step and keys."""
+        """Random numbers that the whole coalition draws alike for a step and whole keys ≥ 0."""
         return np.random.default_rng([self.step, len(keys), *keys])
 
 
