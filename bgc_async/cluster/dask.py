@@ -1,4 +1,13 @@
-"""Workers placed on a Dask cluster. Only their start goes through Dask, never a gradient."""
+"""Workers placed on a Dask cluster. Only their start goes through Dask, never a gradient.
+
+Each worker is a task that keeps one process alive. They go to distinct hosts first, among the Dask
+workers that are there at the start. One whose host dies moves to the emptiest, however often, and
+waits for a host if there is none. One whose process dies is restarted up to 5 times.
+
+The main node listens on a free port of the address by which it reaches the scheduler, unless
+`--listen` names another. A `tls://` scheduler needs the client's certificates in Dask's
+configuration.
+"""
 
 import secrets
 import socket

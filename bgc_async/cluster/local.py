@@ -1,4 +1,9 @@
-"""Workers as processes on this machine, over ipc in a private folder."""
+"""Workers as processes on this machine, over ipc in a private folder.
+
+One that dies is restarted up to 5 times, after a pause that doubles from half a second. Workers
+exit within a moment of their main node, and remove its socket folder. If all were killed at once,
+the next run removes it.
+"""
 
 import fcntl
 import math

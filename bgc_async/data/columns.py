@@ -1,4 +1,18 @@
-"""What each column of a training table is: target, number, category, or of no use."""
+"""What each column of a training table is: target, number, category, or of no use.
+
+- Numbers are standardised. So are many different ones with one unit, like `12 kg`.
+- Text, booleans and declared categories give one 0/1 feature for each value in the training rows.
+  An unseen value sets none. A few numbers with a unit, or numbers that are mostly one word, do the
+  same, with a warning.
+- At least half numbers with some text is refused, as a typo.
+- Dates are refused, and so is free text: over 1,000 values, or over 10 and half the rows.
+- A column that is named like an identifier (`user_id`, `index`) and is over 90% different is
+  dropped, as is one that is empty in the training rows.
+
+`1`, `+1` and `1.0` are one label, as are `TRUE` and `True`. `Red` and `red` are two. An empty cell
+and `\\N` are gaps. Among numbers so are `NA`, `N/A`, `#N/A`, `NaN`, `null`, `None`, `?`, `-` and
+`.`. Among words those can be labels.
+"""
 
 import re
 import shlex

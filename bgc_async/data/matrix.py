@@ -1,4 +1,8 @@
-"""Assignment files: a matrix of 0 and 1, one row a worker."""
+"""Assignment files: a matrix of 0 and 1, one row a worker.
+
+It is a `.npy` array, or delimited text, of 0 and 1 (or TRUE and FALSE), with one row a worker. A
+header and a first column are skipped if they hold words, or count 0, 1, 2 or 1, 2, 3.
+"""
 
 import os
 import re

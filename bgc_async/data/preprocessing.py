@@ -1,4 +1,26 @@
-"""All that a saved model needs to turn new data into features, and outputs into answers."""
+"""All that a saved model needs to turn new data into features, and outputs into answers.
+
+In `model.npz` these are the arrays under `data.`:
+
+- `version`: 1, or 2 with the last row.
+- `task`, `classes`, `target_name`: The label of output k is `classes[k]`, unless `class_outputs`
+  gives each class's output.
+- `target_mean`, `target_scale`: A regression value is `output * target_scale + target_mean`.
+- `mean`, `scale`, `fill`: One entry a feature.
+- `form`: `grid`, or the dtype of features that pass unscaled.
+- `columns`, `category_counts`, `categories`: Tables: the feature columns in order. A count of 0 is
+  a number; otherwise the column is one-hot over its next `count` categories.
+- `header`, `named`: Tables: every training column, and whether the file named them.
+- `shape`, `first_index`: Arrays: a sample's shape, and the LIBSVM index of the first feature.
+- `targets`, `separator`, `encoding`, `missing`, `margins`, `numerals`: Tables: the target columns,
+  and how the file was written, with each number column's decimal mark and unit.
+
+With one row a sample in `x`, and categories already one-hot, a model's inputs are:
+
+    x = np.where(np.isnan(x), model["data.fill"], x)
+    x = (x - model["data.mean"]) / model["data.scale"]
+    x = np.rint(x.clip(-128, 128) * 2**16) / 2**16
+"""
 
 import math
 from collections.abc import Mapping

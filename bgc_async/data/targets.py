@@ -1,4 +1,9 @@
-"""What is to be predicted: which task, which rows have a target, and which classes there are."""
+"""What is to be predicted: which task, which rows have a target, and which classes there are.
+
+Text and categorical targets are classes. So are whole numbers with two values, with at most 20
+values and two rows a value, or that count up from 0 or 1 with ten rows a value. Anything else is
+regression. Classes are ordered by number, then by text.
+"""
 
 import re
 from collections.abc import Callable, Sequence

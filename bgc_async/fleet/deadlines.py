@@ -9,6 +9,14 @@
 
 So a hiccup is waited out, and beyond their credit all faulty workers together add at most a
 quarter to what the steps would take without them.
+
+Where local workers are at least as many as the cores, their free waits are twice as long. Those who
+fail together, more than s_t of them, are not charged for the making up. A worker without credit is
+shunned for 2, 4, ... steps, and if it answered too slowly it is not sent those steps either.
+
+A full credit is a second or more. A worker with a slow uplink is spared its stripes for a while. If
+all links slow down at once, the main node waits up to its patience, and takes the new pace. A
+closed connection is noticed at once, and a dead TCP link closes within about 15 s.
 """
 
 import math

@@ -1,4 +1,13 @@
-"""Waiting for workers to join. Whoever is not there in time can still join later."""
+"""Waiting for workers to join. Whoever is not there in time can still join later.
+
+A new invited run first waits, without limit, until `--workers` invitations are used. The first
+worker then gets 10 minutes, and the rest the *patience* after each arrival. That is `--timeout`, or
+else ten times what the main node took to prepare the model and data or to compute the probe, and at
+least 60 s. Once half of the local or Dask workers are in, the rest get as long again, and 5 s.
+
+A transfer renews the patience while more than s workers are taking one in. Under `--timeout`, the
+first local worker gets that long or a minute, and loading earns no extra time.
+"""
 
 import math
 import shlex

@@ -1,6 +1,10 @@
 """Training on batches that the main node draws and streams to the workers, step by step.
 
 Loading and augmentation then run once, in one trusted place, and nobody holds the data set.
+
+They run in one thread, a step ahead. Augmentation that draws from the global generators of PyTorch,
+NumPy or Python follows the seed, so the run resumes and replays. A run knows its Dataset by its
+length and its first batch.
 """
 
 import hashlib

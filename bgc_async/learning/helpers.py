@@ -2,6 +2,17 @@
 
 They last from step to step, since a new fork spends a third of a unit's time on page faults.
 They are only a convenience: a share that a helper fails to give is computed here after all.
+
+Each core needs the memory of a pass, and two vectors of 8·d bytes. If a fork dies or hangs, as
+under JAX, one core does the rest of the run, and a warning says so. The main node forks anew when a
+variable changes that the loss names. Under `portable`, cores that are left over share each
+operator.
+
+The main node takes `threads` cores, and a local or Dask worker one. A keyed worker without
+`--threads` tries one micro-batch. If that took 10 ms or more, it takes as many cores as fit in
+memory.
+
+This works for a module, a gradient function, and the islands of local steps.
 """
 
 import os

@@ -3,6 +3,8 @@
 The global generators belong to the whole process. So if another thread ran while some work drew
 from them, the work is repeated in a forked child, which has no other threads. If the generators
 end elsewhere there, that thread draws too, and later work goes straight to a child.
+
+A warning names the thread. Its own draws may still repeat, so give it a `torch.Generator`.
 """
 
 import sys

@@ -1,4 +1,10 @@
-"""A probe is a digest on which a machine that computes other bits is unlikely to agree."""
+"""A probe is a digest on which a machine that computes other bits is unlikely to agree.
+
+A joining worker must give the main node's digest, or it is turned away. The weights are perturbed
+for it, since a zero among the first weights can hide a difference. Unless the run is portable, a
+worker with a PyTorch model also needs the same PyTorch version, CPU vector units, and oneDNN and
+MKL settings.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -2,6 +2,10 @@
 
 Most operators accept or refuse by their arguments' shapes, dtypes and plain numbers, so they are
 tried once for each such signature. Those that look inside a tensor are tried on every call.
+
+Three checks are missing. A NaN in `binary_cross_entropy` gives a NaN. PyTorch skips the range check
+of a tensor `q` in `quantile` under any dispatch mode. A backward operator that the user calls is
+not tried.
 """
 
 import math

@@ -6,6 +6,10 @@ on a counter of each thread. So such a pass is refused.
 
 The other thread is only watched, and the pass raises as it ends. An error in that thread might be
 lost, or leave the pass waiting for ever.
+
+This covers a `threading.Thread` that the pass starts, a task that it gives to any
+`ThreadPoolExecutor` or `multiprocessing.pool.ThreadPool`, and `torch.jit.fork` in TorchScript. In
+plain Python that runs in place. Threads that merely run at the same time are not watched.
 """
 
 import threading

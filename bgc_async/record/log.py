@@ -1,7 +1,58 @@
 """audit.jsonl: structlog JSON lines, each chained to all before it by a hash.
 
-A line's `hash` is the SHA-256 of the previous line's hash followed by the line's other fields as
-canonical JSON. It depends on values and not on their spelling, so a log survives `jq -c`.
+Each line has `event`, `time` and `hash`, and those within a step have `step`. `hash` is the SHA-256
+of the previous line's hash, empty for the first, followed by the line's other fields as JSON with
+sorted keys, no spaces, ASCII escapes, and whole numbers written without a fraction. So a log
+survives `jq -c`. Field elements are decimal strings, because JSON tools round numbers above 2^53.
+Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
+
+- `run_started`: `format`, `version`, `modulus`, `settings`, `data_options`, `sources`, `operation`,
+  `keys` (those in `--authorized`, by name), `main_key` (public), `own_loop`; `data` (its `sha256`
+  and sizes); `model` (its `spec`, `dimension`, digests of its first values, and `blocks`: the name,
+  shape and fixed-point scale of each run of coordinates).
+- `assignment`: `workers`, `matrix` (a string of 0 and 1 for each), `scale` (L); if balanced, the
+  `slowness` that each worker was measured at.
+- `round`: `unidentified` (s_t); the groups, each `common` and one of `others`; `agreed`.
+- `layout`: the `dimension` and `blocks` from here on, when a scale or what is trained has changed.
+- `evidence`: opens a disputed step: which `copy` of its file this is; digests of its `parameters`,
+  and of any `inputs` and `constants`; its units as runs of `shares` (`[share, count]`).
+- `dispute`: `coordinate`, `pool`, the two `groups`, the players' initial `symbols`, and the groups'
+  `totals`.
+- `match`: the node `start` to `stop`; the `symbols` sent for `start` to `middle`, and those
+  `stood_in` for; the groups' `totals` for that half; `descend`.
+- `abandoned`: a match cut short by a conviction: `start`, `middle`, the `symbols` that came.
+- `leaf`: `unit`, and each player's deduced `claims`.
+- `vote`: `unit`, and the other holders' `symbols`.
+- `local_computation`: `unit`, `coordinate`, `value`.
+- `correction`: the decoder's `coordinate`, all `symbols` there, and who is `wrong`.
+- `conviction`: `worker`; `reason`: `computation`, `non-holder`, `vote`, `decoder`, `stand-in`,
+  `digest`, `spot-check` or `malformed`; where they apply `unit`, `training_unit`, `row`,
+  `coordinate`, `claimed`, `expected`, `detail`, `digest`; with a proof, `proof_sha256` and the
+  `signing_key`.
+- `step`: `units`, `loss`, the `gradient`'s digest; `decoded`: `groups`, `decoder`, `alone` or
+  `single`; digests of `responses`; the `senders` whose stripes came, and each worker's `uploads` in
+  bytes; who was `absent` (stood in for) or `late` (not needed); the convicted worker whose response
+  was computed as a `check`, if any; `local_computations`, `tournament_symbols`, `stand_ins`;
+  `bytes_in`, `bytes_out`; `seconds`, and of those `seconds_waiting`, `seconds_in_matches`,
+  `seconds_computing`; `seconds_at_workers`, the median of their own word.
+- `attempt`: as `step`, for one that must be computed again; `reason`: `scale`, `state` that the
+  module newly carries, or a new `weighing` of the loss.
+- `spot_check`: whether it `passed`. If not, who was `wrong`; their `evidence` and convictions
+  follow, and no further step.
+- `invitation`: its public half as `invitation`, and when it `expires`.
+- `enrolled`: the new `worker`, its `name` by its own word, its `key` and `signing_key`, and the
+  `invitation` that it used.
+- `dismissed`: a `worker` that was let go with no accusation.
+- `barred`: a `worker` that was convicted before a restart, in another log.
+- `step_abandoned`: the step failed or was cancelled. Its convictions stand.
+- `checkpoint`: the `step` that it resumes from, and the `sha256` of its arrays.
+- `evaluation`: `test_accuracy`, `test_rmse` and perhaps `test_loss`, on up to 2,000 test samples.
+- `notice`: `kind` (such as `joined`, `left`, `late`, `error`, `incompatible`, `model`, `advice`,
+  `check`, `unchecked`), `worker`, `count`, `is_warning`, `text`.
+- `run_stopped`: `reason`: `interrupted`, `diverged`, `too-many-faults` or `error`; `text`.
+- `resumed`: the `step` from which the run goes on, the `steps` that it now has, and the `format`
+  from here on. Steps since the checkpoint appear again.
+- `run_finished`: the result's fields, and `model_file_sha256` over every array of `model.npz`.
 """
 
 import hashlib

@@ -2,6 +2,10 @@
 
 An honest worker is convicted whenever a unit depends on something besides its step's bytes. Such a
 model contradicts itself sooner or later, and then the run stops with nobody accused.
+
+It computes the disputed unit on a fresh copy of the model, and again on its own, up to 256 times in
+half a second. It also repeats a unit from when the workers joined. A model that strays too rarely
+for that to show can still get an honest worker convicted.
 """
 
 import numpy as np

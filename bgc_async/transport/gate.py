@@ -3,6 +3,16 @@
 MAXMSGSIZE bounds a frame but not a message, and libzmq keeps an unfinished message in memory
 whatever its size. So each connection may send only what it was asked for, and is cut beyond that.
 ZAP is answered here, not by zmq.auth, which logs passwords and has no rate limit.
+
+The other limits on a peer: a frame has at most 8·d bytes + 8 KiB, where a module's d is the most
+that it could become. A header has 8 KiB, 256 items a list and 32 a map. 16 unasked messages may
+come between two answers. One request and a ping may wait for a peer that never reads. Of one kind
+of incident of one worker, the log gets the first 4, and then the 8th, the 16th, and so on.
+
+A peer's identity is the ZAP user id on each frame: its CURVE key, or on ipc a random password that
+it was given on standard input. Routing ids mean nothing. A connection may send the reply that it
+owes, and 32 KiB. On ipc, an allowance that is spent on empty frames takes 32 times its size in
+memory.
 """
 
 import threading

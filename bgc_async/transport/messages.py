@@ -5,7 +5,28 @@
 Each array is a bin of little-endian bytes. Nils before a bin align it to 8 bytes, so that it is
 used where it arrived, without a copy. Every version keeps the leading map and its "version".
 
-The main node sends one request at a time, and the worker answers with the same `id`.
+The main node sends one request at a time, and the worker answers with the same `id`. Any request
+may be answered with `failure`. A keyed worker signs its `answer` to `work` and `ask`.
+
+- `hello`: opens each connection.
+- `enrol`: in its place, under an invitation: a new worker's public keys. `done` or `stop` follows.
+- `constants` → `done`: up to 4 MiB of a module's state, in which large tensors are named by digest.
+- `setup` → `holdings`: the model as plain values; which of those tensors the worker's factory gave,
+  and which it lacks.
+- `tensors` → `done`: up to 4 MiB of those that it lacks.
+- `assign` → `done`: the assignment.
+- `rows` → `done`: up to 4 MiB of the samples that this worker holds.
+- `inputs`: its micro-batches for the next request, where batches travel with their step.
+- `probe` → `probed`: the digest of the gradient of a unit, or of a row of one, and what selects its
+  kernels. Both must equal the main node's. Also its signing key.
+- `time` → `timed`: the probe's seconds, for a balanced assignment.
+- `work` → `answer`: the step's parameters, terms, units and stripes; the initial response's digest,
+  and this worker's stripes. Under `--compress`, a patch and coded stripes. `progress` may come
+  first.
+- `fetch` → `answer`: more stripes.
+- `ask` → `answer`: one symbol of a tournament.
+- `ping` → `done`: frees a worker that left a request unanswered.
+- `stop`: the end of the run, a conviction, a dismissal or a refusal.
 """
 
 import math

@@ -3,6 +3,11 @@
 It has four segments, each with a power-of-two scale of its own: the gradient, the changes to the
 module's state, the loss, and the weight by which those means were taken. Flags and tallies follow.
 The tallies are verified like the rest, so all honest parties agree when a scale must change.
+
+With p units in a step, each is rounded to a grid of 59 − log2 p bits, whose scale starts with 20
+bits of room. If a value does not fit, or rounding would pass 5e-6 of the gradient, the step is
+computed again at another scale. Only NaN and infinity are divergence. Metrics share the loss's
+scale, so one above a million times the loss costs the loss some digits.
 """
 
 import math

@@ -2,6 +2,13 @@
 
 Nothing is rounded after the samples' products are summed, so the gradient of a batch is exactly
 the sum of its samples' gradients. One sample is a unit, at the cost of a batched product.
+
+These limits keep a step's total within the field:
+
+- Features and activations are clipped to ±128, and back-propagated errors to ±16, or less for
+  batches above 131,071. If half of a batch is clipped, the run has diverged.
+- So it has if a weight passes ±256, or less for layers wider than 32,768.
+- A batch may have 2,000,000 samples.
 """
 
 import math

@@ -1,4 +1,14 @@
-"""Cutting a batch into the micro-batches that are streamed to the workers."""
+"""Cutting a batch into the micro-batches that are streamed to the workers.
+
+A batch is a tensor, or tuples, lists and dicts of tensors. Each micro-batch gets:
+
+- of tensors that share their first dimension, its rows;
+- of a list with one item a row, such as texts, ragged tensors or dicts of boxes, its items;
+- of a list of tensors that each have as many rows as the batch, such as two views, its rows of each
+  tensor, unless that list was ragged in an earlier batch;
+- all numbers and text;
+- the batch uncut, whatever it holds, if that has at most `micro_batch` rows.
+"""
 
 import math
 from collections import Counter

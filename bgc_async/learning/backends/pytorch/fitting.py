@@ -1,4 +1,18 @@
-"""Finding how the user's data fits their module, by trying it."""
+"""Finding how the user's data fits their module, by trying it.
+
+Labels reach the loss as they are if each is an output of the module or is ignored by the loss, such
+as 3 and 7 for ten outputs, or −100. So do counts and the like, of which there are more than
+outputs. Text, and numbers that do not fit, such as 1 and 2 for two outputs, become 0, 1, ... in
+their order, with a note.
+
+A Dataset's batch is tried in these ways:
+
+- `(x, y)` or `(x1, x2, y)` as `loss(module(*inputs), y)`.
+- `({name: x}, y)`, or a dict with `labels`, `label`, `targets`, `target` or `y`, as
+  `loss(module(**inputs), y)`, then with the dict whole, then with its values in order.
+- A dict with no loss given, as `module(**batch).loss` first.
+- Anything as `loss(module, batch)` last, as in `protect`.
+"""
 
 import math
 from collections.abc import Callable, Sequence

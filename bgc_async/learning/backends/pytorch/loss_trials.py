@@ -1,8 +1,22 @@
 """Trials at the main node that find how a loss's micro-batches add up to its whole batch.
 
-No batch settles that for good: it may have one row, no padding, or rows without labels. So the
-trial is repeated until it can tell a sum from a mean, when rows first weigh unequally, and now and
-then. When follows from the verified steps alone, so a replay finds the same.
+The loss is tried on a few rows, whole and in uneven parts, with dropout off. No batch settles it
+for good: it may have one row, no padding, or rows without labels. So the trial is repeated in each
+step until it can tell a sum from a mean, in up to four steps whose rows may weigh unequally, and
+once in 600 micro-batches. That follows from the verified steps alone, so a replay finds the same.
+If another rule fits, the step is computed again by it. Each of these findings draws one warning:
+
+- A sum: the micro-batches are added up.
+- No divisor that can be read: rows are counted. One that `torch.compile` hides is read from a
+  second, eager pass once a trial shows that it matters.
+- The loss draws random numbers, or fails on a part of a batch: it is taken to be a mean, unless it
+  is clearly a sum.
+- It does not add up, as with a contrastive loss or means with different divisors: each micro-batch
+  is on its own.
+
+From 2^24 numbers on, the trials before the first step are sparing. The probe, the search for side
+effects and the check against the user's module take one row, and the loss is tried on two. Whole
+micro-batches follow only if those show too little.
 """
 
 import itertools

@@ -2,6 +2,15 @@
 
 Workers are compared only with one another, so they would all agree on a copy that is wrong. The
 user's module computes the unit in a forked child, which leaves no trace on it.
+
+The two gradients must agree to 1e-4, or 5e-2 in half precision. They are compared in the first
+step, after any change that values cannot describe, and otherwise in under 1% of the time. If they
+differ, copies are made afresh where that is possible, and compared once more. The error names the
+parameter that is most off, and where the copies differ.
+
+A module on an accelerator, or a loss that waits for another thread, cannot run in a fork. The user
+is then told that the copies are unchecked. Where a fork can run no backward pass, only the losses
+are compared.
 """
 
 import math

@@ -3,6 +3,18 @@
 Every micro-batch starts from the step's state. A cache can be thrown away after each. A counter or
 a teacher's weights would then stand still, so their changes are averaged and verified, as those of
 buffers are.
+
+If `forward` changes:
+
+- a buffer, or a number or tensor that keeps moving or affects later passes, its change is averaged
+  over the step. So a counter advances by one a step;
+- a count of rows, such as a metric's, the same happens, which misses most rows. A warning names it;
+- `requires_grad`, as `set_adapter` does, the parameter gets its gradient, and stays frozen in the
+  user's module;
+- a cache, or a projection such as `max_norm`, that is thrown away, and fills again;
+- the form of something that affects later passes, such as None to a tensor, the run stops, with its
+  name and the fix;
+- a list that only grows, a warning says that it will stay as it is.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
