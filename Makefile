@@ -7,7 +7,7 @@ PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m pytest -n 2 --dist wor
 # The release that the tests and the figures were run with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo install test test-slow test-arm test-all lint simulate chaos bench bench-tiny
+.PHONY: demo install test test-slow test-arm test-all lint reference simulate chaos bench bench-tiny
 
 demo: install
 	@$(BIN)/python launch/demo.py
@@ -30,6 +30,9 @@ lint: $(VENV)/.extras
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: $(VENV)/.dev
+	$(BIN)/python docs/reference/build.py
 
 simulate: $(VENV)/.dev
 	$(BIN)/python -m tests.simulator $(ARGS)

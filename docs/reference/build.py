@@ -1,0 +1,185 @@
+"""Write the pages of this folder from the package's docstrings. `make reference` runs it."""
+
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+import griffe
+
+from bgc_async.adversaries.catalogue import entry
+from bgc_async.adversaries.registry import BUILT_IN
+
+HERE = Path(__file__).parent
+PACKAGE = griffe.load("bgc_async", search_paths=[HERE.parents[1]], docstring_parser="google")
+HANDED_OUT = {"protect": "protection.Protected", "View": "adversaries.view.Wire"}
+"""Classes that users are given, and never name."""
+FORMATS = {
+    "A run's folder": "record.folder",
+    "Preprocessing": "data.preprocessing",
+    "Events": "record.log",
+    "A proof": "proofs.files",
+    "What is signed": "proofs.statements",
+    "Verifying": "audit.verdict",
+    "The wire": "transport.messages",
+}
+DATA = {
+    "Headers": "data.layout",
+    "Decimal marks": "data.table",
+    "Columns": "data.columns",
+    "The task": "data.targets",
+    "Rows of totals": "data.totals",
+    "Scaling": "data.scaling",
+    "Assignment files": "data.matrix",
+}
+MODELS = {
+    "Cutting a batch": "learning.backends.pytorch.batches",
+    "Fitting data to a module": "learning.backends.pytorch.fitting",
+    "Datasets": "job.streamed",
+    "Sum or mean": "learning.backends.pytorch.loss_trials",
+    "Fixed point": "learning.encodings.fixed_point",
+    "The check against your module": "learning.backends.pytorch.reference",
+    "What a forward pass changes": "learning.backends.pytorch.side_effects",
+    "State outside the module": "learning.backends.pytorch.external_state",
+    "Other threads": "learning.isolation",
+    "The probe": "learning.probing",
+    "Before a conviction": "run.self_check",
+    "Frozen weights": "learning.constants",
+    "Many cores": "learning.helpers",
+    "Portable operators": "portable",
+    "Mistakes under `portable`": "portable.arguments",
+    "Threads under `portable`": "portable.handover",
+    "Built-in models": "learning.backends.grid.network",
+    "Compression, up": "learning.encodings.coarse",
+    "Compression, down": "learning.encodings.compressed",
+    "Older runs": "legacy.rules",
+}
+WORKERS = {
+    "Status": "run.status",
+    "The start": "fleet.startup",
+    "Waiting for workers": "fleet.deadlines",
+    "Reassigning": "fleet.rebalancing",
+    "Limits on a peer": "transport.gate",
+    "Local workers": "cluster.local",
+    "Dask workers": "cluster.dask",
+}
+
+
+def public(*modules: str) -> Iterator[tuple[str, griffe.Object]]:
+    """Each name with what it stands for. A plain form such as `train` is that of `train_async`."""
+    for module in (PACKAGE[name] if name else PACKAGE for name in modules):
+        names = [name for name in map(str, module.exports) if not name.startswith("_")]
+        for name in sorted(names, key=lambda name: (name[0].isupper(), name)):
+            if not name.endswith("_async"):
+                found = module[f"{name}_async" if f"{name}_async" in names else name]
+                yield f"{module.path}.{name}", getattr(found, "final_target", found)
+
+
+def signature(name: str, function: griffe.Function) -> str:
+    stars = {"variadic positional": "*", "variadic keyword": "**"}
+    parts = []
+    for one in function.parameters:
+        if one.name in ("self", "unknown"):
+            continue
+        if one.kind.value == "keyword-only" and "*" not in parts:
+            parts.append("*")
+        star = stars.get(one.kind.value, "")
+        parts.append(star + one.name + (f"={one.default}" if one.default and not star else ""))
+    return f"{name}({', '.join(parts)})"
+
+
+def one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
+def explained(thing: griffe.Object) -> Iterator[str]:
+    for section in thing.docstring.parse(warnings=False):
+        if section.kind.value == "parameters":
+            yield "\n".join(f"- `{one.name}`: {one_line(one.description)}" for one in section.value)
+        elif section.kind.value == "examples":
+            code = "\n".join(text for _, text in section.value)
+            # doctest would take the fence for output, but for an empty line.
+            yield f"```python\n{code}\n" + "\n" * code.startswith(">>>") + "```"
+        else:
+            yield section.value
+
+
+def members(cls: griffe.Class) -> Iterator[str]:
+    """Its own, and those that it has from a class that is not public."""
+    inherited = {
+        name: member.final_target
+        for name, member in cls.inherited_members.items()
+        if member.final_target.parent.name not in PACKAGE["adversaries"].exports
+    }
+    for name, member in (cls.members | inherited).items():
+        if member.docstring and not name.startswith("_"):
+            title = signature(name, member) if member.is_function else name
+            first, *rest = explained(member)
+            summary, _, more = first.partition("\n\n")
+            awaited = "await " * ("async" in member.labels)
+            details = (textwrap.indent(text, "  ") for text in (more, *rest) if text)
+            yield "\n\n".join([f"- `{awaited}{title}`: {one_line(summary)}", *details])
+
+
+def described(path: str, thing: griffe.Object) -> Iterator[str]:
+    name = path.rpartition(".")[2]
+    yield f"## `{name}`"
+    if thing.is_function:
+        call = textwrap.fill(signature(path, thing), 100, subsequent_indent="    ")
+        yield f"```text\n{call}\n```"
+    elif path != thing.path or path.startswith("bgc_async.integrations"):
+        yield f"`{path}`"
+    yield from explained(thing)
+    if thing.name != name:
+        yield f"`{thing.name}` is the same as a coroutine. The plain form works in a notebook too."
+    if thing.is_class and (listed := "\n".join(members(thing))):
+        yield listed
+    if name in HANDED_OUT:
+        yield from described(PACKAGE[HANDED_OUT[name]].path, PACKAGE[HANDED_OUT[name]])
+
+
+def python_page() -> Iterator[str]:
+    yield "# Reference: Python"
+    yield (
+        "These names, `bgc_async.__version__` and [those for attacks](attacks.md) are public, and "
+        "keep working in later releases. Everything else is internal."
+    )
+    for path, thing in public("", "integrations.transformers", "integrations.lightning"):
+        yield from described(path, thing)
+
+
+def attacks_page() -> Iterator[str]:
+    yield "# Reference: attacks"
+    for path, thing in public("adversaries"):
+        yield from described(path, thing)
+    yield "## Options and errors"
+    yield PACKAGE["adversaries.loader"].docstring.value
+    yield "## Built-in attacks"
+    yield "Each is shown with its options at their defaults."
+    for attack in map(entry, BUILT_IN):
+        yield f"### `{','.join((attack.name, *attack.options))}`"
+        yield attack.description
+
+
+def modules_page(heading: str, modules: dict[str, str]) -> Iterator[str]:
+    yield f"# Reference: {heading}"
+    for title, module in modules.items():
+        yield f"## {title}"
+        yield PACKAGE[module].docstring.value
+
+
+def pages() -> dict[Path, str]:
+    note = "<!-- Written by `make reference`. Change the docstrings, not this file. -->"
+    made = {
+        "python": python_page(),
+        "attacks": attacks_page(),
+        "formats": modules_page("formats", FORMATS),
+        "data": modules_page("how data is read", DATA),
+        "models": modules_page("how your model is run", MODELS),
+        "workers": modules_page("how workers are managed", WORKERS),
+    }
+    return {HERE / f"{name}.md": "\n\n".join([note, *text]) + "\n" for name, text in made.items()}
+
+
+if __name__ == "__main__":
+    for page, text in pages().items():
+        page.write_text(text, encoding="utf-8")
