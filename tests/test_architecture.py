@@ -128,7 +128,7 @@ def test_a_worker_loads_nothing_heavy(start):
 
 
 def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs" / "python.md").read_text()
+    manual = (ROOT / "docs/reference/python.md").read_text()
     for name in bgc_async.__all__:
         assert getattr(bgc_async, name) is not None
         assert name in manual
