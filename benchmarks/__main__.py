@@ -32,6 +32,7 @@ from . import (
 from .sizes import TINY, Sizes
 
 SECTIONS = {
+    "fine-tuning": [fine_tuning.pretrained_models, fine_tuning.two_threads],
     "cost": [
         overhead.reference_job,
         overhead.convicting_step,
@@ -39,7 +40,6 @@ SECTIONS = {
         overhead.protect,
         signing.signing,
     ],
-    "fine-tuning": [fine_tuning.pretrained_models, fine_tuning.two_threads],
     "traffic": [links.bytes_a_sample, links.slow_link],
     "local-steps": [local_steps.local_steps],
     "compression": [compression.compression],

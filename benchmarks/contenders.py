@@ -52,7 +52,7 @@ def remote_workers(stack, folder, environments, model="linear", forward=lambda e
         _, key = write_keys(folder / "keys" / str(worker))
         command = ["worker", "--connect", reached, "--key", key, "--main-key", main]
         process = subprocess.Popen(
-            [sys.executable, "-m", "bgc_async", *command, "--model", model],
+            [sys.executable, "-m", "bgc_async", *command, "--model", model, "--threads", "1"],
             stderr=subprocess.DEVNULL,
             env=os.environ | variables,
         )
@@ -180,7 +180,7 @@ def protected_fine_tuning(name, is_lora, **options):
     clock.tick()
     with (
         tempfile.TemporaryDirectory() as folder,
-        bgc_async.protect(module, token_loss, out=folder, spot_check=0, **options) as cluster,
+        bgc_async.protect(module, token_loss, spot_check=0, **{"out": folder} | options) as cluster,
     ):
         _fine_tuning(module, cluster.backward, clock.tick)
 

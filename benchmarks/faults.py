@@ -1,4 +1,4 @@
-"""What faults cost: `python -m benchmarks.faults` prints the tables of docs/faults.md. Linux."""
+"""What faults cost: `python -m benchmarks.faults` prints the figures of docs/faults.md. Linux."""
 
 import logging
 import statistics

@@ -1,38 +1,49 @@
 """Fine-tuning real pretrained models under `protect`, with LoRA and in full."""
 
+import json
 import statistics
+import tempfile
+from pathlib import Path
 
-from .sizes import PRETRAINED, Sizes
+from .sizes import Sizes
 from .turns import race, ratio
 
-CLUSTER = {"workers": 4, "tolerate": 1}
+LAYOUTS = "run_started", "layout"
 
 
 def _job(name: str, is_lora: bool, kind: str = "protected_fine_tuning") -> dict:
     return {"kind": kind, "name": name, "is_lora": is_lora, "micro_batch": 2}
 
 
-def costs(name: str, is_lora: bool, turns: int) -> dict:
-    contenders = {
-        "plain": _job(name, is_lora, "plain_fine_tuning"),
-        "ours": _job(name, is_lora) | CLUSTER,
-    }
-    # A larger model that is trained in full leaves no memory for both at once.
-    heats = (
-        [contenders]
-        if is_lora or name == PRETRAINED[0]
-        else [dict([one]) for one in contenders.items()]
-    )
-    plain, ours = (
-        times for heat in heats for times in race(heat, 1 + turns, reads_memory=True).values()
-    )
-    # The plain contender is two copies, which is as much as computing each sample twice.
+def _traffic(run: Path, workers: int) -> dict:
+    events = [json.loads(line) for line in (run / "audit.jsonl").read_text().splitlines()]
+    dimension = [one.get("model", one)["dimension"] for one in events if one["event"] in LAYOUTS]
+    steps = [one for one in events if one["event"] == "step"][1:]
+    moved = statistics.median(step["bytes_in"] + step["bytes_out"] for step in steps)
+    return {"bytes": moved, "traffic": moved / (8 * dimension[-1] * workers)}
+
+
+def costs(name: str, is_lora: bool, tolerate: int, turns: int) -> dict:
+    workers = 2 * (tolerate + 1)
+    with tempfile.TemporaryDirectory() as run:
+        contenders = {
+            "plain": _job(name, is_lora, "plain_fine_tuning"),
+            "ours": _job(name, is_lora) | {"workers": workers, "tolerate": tolerate, "out": run},
+        }
+        # A model that is trained in full leaves no memory for both at once.
+        heats = [contenders] if is_lora else [dict([one]) for one in contenders.items()]
+        plain, ours = (
+            times for heat in heats for times in race(heat, 1 + turns, reads_memory=True).values()
+        )
+        traffic = _traffic(Path(run), workers)
+    # The plain contender is two copies.
     step = statistics.median(plain.cpu[1:]) / 2
-    return {
+    return traffic | {
         "name": name,
+        "tolerate": tolerate,
         "is_lora": is_lora,
         "plain_step": step,
-        "step": ratio(ours.cpu[1:], plain.cpu[1:]),
+        "step": 2 * ratio(ours.cpu[1:], plain.cpu[1:]),
         "start": ours.cpu[0] / step,
         "plain_memory": max(plain.memory) / 2,
         "memory": ours.memory[-1],
@@ -48,7 +59,7 @@ def two_threads(sizes: Sizes) -> list[float]:
     """The gain in the wall time of a step, without `portable` and with it."""
     gains = []
     for options in sizes.threaded:
-        job = _job(*sizes.fine_tuned[0]) | {"single": True} | options
+        job = _job(*sizes.fine_tuned[0][:2]) | {"single": True} | options
         one, two = race(
             {n: job | {"threads": n} for n in (1, 2)}, 1 + sizes.fine_tuning_turns
         ).values()

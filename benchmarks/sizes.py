@@ -51,10 +51,13 @@ class Sizes:
     speed_sleep: float = 0.05
     large_width: int = 2800
     torch_workers: int = 6
-    fine_tuned: tuple[tuple[str, bool], ...] = tuple(
-        (name, is_lora) for name in PRETRAINED for is_lora in (True, False)
+    fine_tuned: tuple[tuple[str, bool, int], ...] = tuple(
+        (name, is_lora, tolerate)
+        for name in PRETRAINED
+        for is_lora in (True, False)
+        for tolerate in ((1, 2) if name == PRETRAINED[0] else (1,))
     )
-    """Each model, and whether with LoRA."""
+    """Each model, whether with LoRA, and s."""
     fine_tuning_turns: int = 3
     threaded: tuple[dict, ...] = ({}, {"portable": True})
 
@@ -94,7 +97,7 @@ TINY = Sizes(
     speed_sleep=0.002,
     large_width=8,
     torch_workers=3,
-    fine_tuned=(("", True),),
+    fine_tuned=(("", True, 1),),
     fine_tuning_turns=1,
     threaded=(),
 )
