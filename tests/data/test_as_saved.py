@@ -333,6 +333,11 @@ def test_formulas_in_a_dropped_column_do_no_harm_and_long_numbers_keep_their_dig
     assert len(read(path, categorical="code").preprocessing.feature_names) == 2
 
 
+def test_a_value_that_is_merged_across_counts_once(save):
+    with_gap = read(save(csv(NAMES, *changed(2, lambda n: None, [3]))))
+    assert read(save(xlsx(NAMES, *ROWS, merged=["B5:C5"]))).sha256 == with_gap.sha256
+
+
 def test_a_sheet_is_chosen_by_name_or_else_the_first_with_a_warning(save):
     path = save(xlsx(NAMES, *ROWS, Old=[NAMES, *ROWS[:20]]))
     assert doubted(
