@@ -26,7 +26,7 @@ import psutil
 import bgc_async
 from bgc_async.adversaries.registry import BUILT_IN
 from tests.proxy import Proxy
-from tests.support import ROOT, Stage, flags, is_alive, last_step, single_digest, wait_until
+from tests.support import ROOT, Stage, events, flags, is_alive, last_step, single_digest, wait_until
 
 STEPS = 150
 PLUG_INS = ROOT / "tests/plug_ins.py"
@@ -144,13 +144,18 @@ class Chaos:
                 self.main.stderr
             )
             assert "Traceback" not in self.main.stderr, self.main.stderr
-            if self.remote and not any(
-                is_alive(w) and w not in self.frozen for w in self.workers()
-            ):
-                self.start_worker(victim)
+            if self.remote:
+                self.keep_one_worker()
             self.main = self.stage.bgc("train", *self.options, "--resume", self.stage.run)
             self.await_resumption()
         self.happened[mishap] += 1
+
+    def keep_one_worker(self):
+        """A resumed run waits ten minutes for its first worker, and takes no convicted one."""
+        convicted = {event["worker"] for event in events(self.stage.run, "conviction")}
+        eligible = {w: one.process for w, one in self.remote.items() if w not in convicted}
+        if eligible and not any(is_alive(p) and p not in self.frozen for p in eligible.values()):
+            self.start_worker(min(eligible))
 
     def await_resumption(self):
         wait_until(lambda: "step " in self.main.stderr or self.is_over())
