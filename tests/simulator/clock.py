@@ -77,6 +77,10 @@ class VirtualBackground(Background):
         super().__init__()
         self._loop, self._unit_seconds, self._free_at = asyncio.get_running_loop(), unit_seconds, 0
 
+    async def uninterrupted(self, work):
+        """To block on `start` would stop the clock that it needs."""
+        return work()
+
     def start(self, work):
         future = Future()
         future.set_running_or_notify_cancel()

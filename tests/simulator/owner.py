@@ -34,16 +34,21 @@ class Owner:
         rng = self._rng
         while True:
             await asyncio.sleep(self._seconds * rng.choice([0.1, 1, 3]) * rng.random())
-            assert self._answer({"command": "status"})["step"] >= 0
+            status = self._answer({"command": "status"})
             is_left = self._enrolled < len(self._network.machines)
             # The run may have finished, or the worker be convicted.
             with suppress(InputError):
                 if is_left and (self._enrolled < self._seats or rng.random() < 0.6):
                     self._invite(self._enrolled)
-                elif rng.random() < 0.25:
+                elif rng.random() < 0.25 and self._can_dismiss(status):
                     self._answer(
                         {"command": "dismiss", "worker": str(rng.randrange(self._enrolled))}
                     )
+
+    def _can_dismiss(self, status):
+        """Before its first step, a run waits for a machine in place of each that is dismissed."""
+        dismissed = sum(worker["state"] == "dismissed" for worker in status["workers"])
+        return status["state"] != "waiting" or dismissed < len(self._network.machines) - self._seats
 
     def _invite(self, number):
         invitation, enrol = key_of(f"invitation {number}"), self._network.fleet.on_enrol

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.simulator.fixes import FIXES, without
-from tests.simulator.scenario import draw_scenario
+from tests.simulator.scenario import draw_scenario, staged
 from tests.simulator.sweep import MODES, sweep
 from tests.support import python
 
@@ -50,6 +50,12 @@ def test_a_seed_gives_the_same_run_again(seed):
         return [{name: event[name] for name in event.keys() - salted} for event in events]
 
     assert story("first") == story("second")
+
+
+def test_a_run_that_takes_too_long_is_reported(monkeypatch):
+    monkeypatch.setattr("tests.simulator.scenario._LONGEST_SECONDS", 5)
+    with pytest.raises(TimeoutError):
+        staged({}, 3, 1, unit_seconds=0.5).play("run")
 
 
 def test_one_command_replays_a_seed():
