@@ -10,7 +10,6 @@ import numpy as np
 from ..adversaries.view import Committed, View
 from ..coding.assignments import shares_of
 from ..coding.code import Batch, Code
-from ..coding.field import MODULUS
 from ..coding.striping import Span, from_table, gathered, length_of
 from ..digests import full_digest
 from ..fleet.pace import Clock
@@ -18,7 +17,7 @@ from ..learning.model import AnyInput, AnyModel
 from ..learning.units import HeldUnits, StepUnits, unpack_units
 from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
-from ..protocol.workers import Query
+from ..protocol.workers import Malformed, Query, validate
 from ..samples import Array
 from ..transport.compression import compress_vector
 from ..transport.dealer import Dealer
@@ -30,8 +29,8 @@ _REPORT_SECONDS = 1.0
 _NOTHING = np.zeros(0, np.uint64)
 
 
-def _is_in_field(values: Array) -> bool:
-    return values.ndim == 1 and values.dtype == np.uint64 and values.max(initial=0) < MODULUS
+def _is_valid(values: Array, length: int) -> bool:
+    return not isinstance(validate(values, length), Malformed)
 
 
 class _Reporter:
@@ -128,7 +127,7 @@ class StepAnswers:
 
     def _coded(self, answer: Answer) -> Answer:
         """Under --compress, where that is shorter."""
-        if self._factor and answer.values.size and _is_in_field(answer.values):
+        if self._factor and answer.values.size and _is_valid(answer.values, answer.values.size):
             coded = compress_vector(answer.values, self._factor)
             if coded.nbytes < answer.values.nbytes:
                 return replace(answer, values=coded, factor=self._factor)
@@ -140,7 +139,7 @@ class StepAnswers:
 
     def _is_vector(self, values: Array) -> bool:
         """An attack's may not be. It then goes whole, since stripes might hide what is wrong."""
-        return not self._hook or (values.shape == (self._dimension,) and _is_in_field(values))
+        return not self._hook or _is_valid(values, self._dimension)
 
     def more_stripes(self, fetch: Fetch) -> Answer | None:
         """Unsigned, since the digest that it has signed vouches for them."""
