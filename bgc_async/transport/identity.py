@@ -127,6 +127,11 @@ def check_endpoint(endpoint: str, option: str) -> str:
     return endpoint
 
 
+def key_stem(path: Path) -> Path:
+    """Of PATH, PATH.key or PATH.key_secret."""
+    return Path(re.sub(r"\.key(_secret)?$", "", str(path)))
+
+
 def write_keys(path: Path, pair: tuple[str, str] | None = None) -> tuple[Path, Path]:
     """Write PATH.key and PATH.key_secret as ZeroMQ certificates."""
     if path.name in ("", ".."):
@@ -165,7 +170,7 @@ def _signing_line(secret: str) -> str:
 def add_signing_key(path: Path) -> Path:
     """Have PATH.key name its signing key. The secret file stays as it is."""
     pair = read_key_pair(path)
-    public = path.with_name(re.sub(r"\.key(_secret)?$", "", path.name) + ".key")
+    public = Path(f"{key_stem(path)}.key")
     text = _certificate(*pair)
     if public.exists():
         if read_public_key(public) != pair[0]:

@@ -4,7 +4,6 @@ That is in `~/.local/state/bgc-async`, or under `XDG_STATE_HOME`.
 """
 
 import os
-import re
 from pathlib import Path
 
 from blake3 import blake3
@@ -19,11 +18,6 @@ def kept_path(role: str, public: str) -> Path:
     state = Path(os.environ.get("XDG_STATE_HOME", ""))
     home = state if state.is_absolute() else Path("~/.local/state").expanduser()
     return home / "bgc-async" / f"{role}-{blake3(public.encode()).hexdigest(8)}"
-
-
-def stem(path: Path) -> Path:
-    """Of PATH, PATH.key or PATH.key_secret."""
-    return Path(re.sub(r"\.key(_secret)?$", "", str(path.expanduser().absolute())))
 
 
 def is_kept(path: Path) -> bool:

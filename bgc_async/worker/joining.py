@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..text import printable
 from ..transport import keyring
 from ..transport.dealer import Dealer, UnwelcomeError
-from ..transport.identity import Login
+from ..transport.identity import Login, key_stem
 from ..transport.invitations import ASK_AGAIN, Invitation
 from ..transport.messages import Enrol, Stop
 from ..transport.signatures import Signer
@@ -22,7 +22,7 @@ def enrol(
 ) -> Login:
     """The key is on disk before it is shown, so the same call again is always welcome."""
     guest = invitation.login
-    path = keyring.kept_path("worker", guest.name) if key is None else keyring.stem(key)
+    path = key_stem(key.expanduser().absolute()) if key else keyring.kept_path("worker", guest.name)
     if time.time() > invitation.expires and not keyring.is_kept(path):
         raise InputError(f"by this machine's clock, the invitation has expired. {ASK_AGAIN}")
     public, secret = keyring.keep(path)
