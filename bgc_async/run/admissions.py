@@ -2,7 +2,7 @@
 
 import re
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ..cluster.placement import Placement
 from ..coding.assignments import MAX_WORKERS
@@ -27,8 +27,8 @@ class Admissions:
     journal: Journal
     fleet: Fleet
     placement: Placement
-    barred: set[str | int] = field(default_factory=set)
-    """The keys of workers that were convicted in an earlier log."""
+    barred: set[str | int]
+    """The `WorkerManager`'s, which may grow."""
 
     def __post_init__(self) -> None:
         self._history, self._members = self.journal.history, self.journal.history.members

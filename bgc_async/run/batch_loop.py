@@ -39,8 +39,6 @@ class BatchLoop:
         self.learner = steps.node.job.learner
         untried = self.learner.findings()
         self._modes = [_Mode(first, untried, []) for first in (0, _FIRST_EVALUATION)]
-        self._barred: set[str | int] = set()
-        """Convicted before a restart, and perhaps not among today's workers."""
 
     def total(self, batch: object, is_evaluation: bool) -> Coroutine[None, None, AnySum]:
         """Reads the batch and the autocast state at once, in the caller's thread."""
@@ -75,7 +73,7 @@ class BatchLoop:
     def state(self) -> dict[str, Any]:
         history, identities = self._node.journal.history, self._identities()
         refuse_if_in_doubt(history)
-        convicted = self._barred | {identities[worker] for worker in history.convicted}
+        convicted = self._node.workers.barred | {identities[worker] for worker in history.convicted}
         modes = json.loads(json.dumps([asdict(mode) for mode in self._modes]))
         return {"format": STATE_FORMAT, "modes": modes, "convicted": sorted(convicted, key=str)}
 
@@ -96,10 +94,9 @@ class BatchLoop:
                 f"this is no state of a cluster ({describe(error)}). Give what its state_dict() "
                 "returned."
             ) from error
-        self._modes, self._barred = [training, evaluation], self._barred | barred
+        self._modes = [training, evaluation]
+        self._node.workers.barred.update(barred)
         journal, fleet = self._node.journal, self._node.fleet
-        if admissions := self._node.workers.admissions:
-            admissions.barred |= barred
         for worker, identity in enumerate(self._identities()):
             if fleet and identity in barred and worker not in journal.history.convicted:
                 journal.write("barred", worker=worker)

@@ -40,9 +40,11 @@ class WorkerManager:
         self._rebalancer = Rebalancer(
             self.job.settings, self.fleet.speeds if self.fleet else Speeds()
         )
+        self.barred: set[str | int] = set()
+        """Convicted before a restart, and perhaps not among today's workers."""
         self.admissions = None
         if self.fleet and self.placement:
-            self.admissions = Admissions(self.journal, self.fleet, self.placement)
+            self.admissions = Admissions(self.journal, self.fleet, self.placement, self.barred)
         self.proof_writer: ProofWriter | None = None
         self.enclosed: set[str] = set()
         """The digests of the tensors that a proof in the folder holds."""
