@@ -81,21 +81,19 @@ def read_run_keys(request: Request, header: Record | None) -> RunKeys | None:
 
 def _read(request: Request, header: Record | None) -> RunKeys | None:
     operation = request.operation
-    if operation.dask is not None and (operation.key or operation.authorized):
+    names_keys = operation.key or operation.authorized
+    if operation.dask is not None and names_keys:
         raise InputError("--dask makes its own keys for the run. Leave out --key and --authorized.")
-    if operation.dask is not None or not (
-        operation.listen or operation.key or operation.authorized
-    ):
+    if operation.dask is not None or not (operation.listen or names_keys):
         return None
-    is_counted = operation.key if operation.authorized else header or "workers" in request.given
-    if not (operation.listen and is_counted):
+    if not operation.listen or (operation.authorized and not operation.key):
+        raise InputError(_NO_OPEN_DOOR)
+    if not (operation.authorized or header or "workers" in request.given):
         raise InputError(_NO_OPEN_DOOR)
     if not operation.key:
-        return (
-            RunKeys(header.get("main_key", ""), None, [])
-            if header
-            else RunKeys(*new_keys(), [], True)
-        )
+        if header:
+            return RunKeys(header.get("main_key", ""), None, [])
+        return RunKeys(*new_keys(), [], is_new=True)
     public, secret = read_key_pair(Path(operation.key))
     if not operation.authorized:
         return RunKeys(public, secret, [])
