@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from zmq.utils import z85
 
 from bgc_async import InputError
+from bgc_async.run.background import alongside
 from bgc_async.transport.messages import Done, Enrol
 from tests.simulator.network import signer_of
 
@@ -23,12 +24,9 @@ class Owner:
 
     @asynccontextmanager
     async def control(self, folder, answer):
-        self._answer, task = answer, asyncio.create_task(self._act())
-        try:
+        self._answer = answer
+        with alongside(self._act()):
             yield
-        finally:
-            if not task.cancel():
-                task.result()
 
     async def _act(self):
         rng = self._rng
