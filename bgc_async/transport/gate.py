@@ -33,6 +33,7 @@ SLACK = 32 * 1024
 """Bytes that a connection may send beyond the reply that it owes."""
 GREETING_SECONDS = 30.0
 POLL_MILLISECONDS = 20
+_PATROL_SECONDS = 0.01
 _SPARE_CONNECTIONS = 64
 _ADMISSION_BURST, _ADMISSION_SECONDS = 8, 2.0
 _EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -77,6 +78,7 @@ class Gate(threading.Thread):
         """Refusals, each with when it is due and the address that it is for."""
         self._guesses: Counter[bytes] = Counter()
         self._noticed: dict[str, float] = {}
+        self._patrol_due = 0.0
         self.address: str | int = ""
         """The socket's path or port."""
 
@@ -138,7 +140,10 @@ class Gate(threading.Thread):
             self._on_closed(gone)
 
     def _patrol(self) -> None:
-        now = time.monotonic()
+        """By the clock: it looks at every connection, and a stranger can make any number."""
+        if (now := time.monotonic()) < self._patrol_due:
+            return
+        self._patrol_due = now + _PATROL_SECONDS
         with self._lock:
             live = [peer for peer in self._peers.values() if not peer.is_cut]
             unknown = [peer for peer in live if peer.worker is None]
