@@ -64,8 +64,10 @@ def _parts(folder: Path, reader: Reader) -> list[Path]:
             f"{origin} is a Delta or Iceberg table, whose files also hold deleted rows. "
             "Export it as plain Parquet."
         )
-    files = _files(folder, (), follows_links=reader.rules.heeds_structure)
-    names = [str(path.relative_to(folder)) for path in files if _is_parquet(path)]
+    files = list(filter(_is_parquet, _files(folder, (), reader.rules.heeds_structure)))
+    if reader.rules.heeds_structure:
+        files = _once_each(files, folder)
+    names = [str(path.relative_to(folder)) for path in files]
     if not names:
         raise InputError(
             f"{origin} is a folder without Parquet parts or train-images-idx3-ubyte[.gz]. "
@@ -90,6 +92,16 @@ def _files(folder: Path, above: tuple[Path, ...], follows_links: bool) -> Iterat
             if not path.exists():
                 raise InputError(f"{printable(path)} is a link to nothing. Mend or remove it.")
             yield from _files(path, above, follows_links) if path.is_dir() else ()
+
+
+def _once_each(files: list[Path], folder: Path) -> list[Path]:
+    """Less the links to others among them, as in `latest -> version-2`."""
+    root = folder.resolve()
+    found_at = {path: root / path.relative_to(folder) for path in files}
+    places = set(found_at.values())
+    return [
+        path for path, at in found_at.items() if (to := path.resolve()) == at or to not in places
+    ]
 
 
 def _is_parquet(path: Path) -> bool:

@@ -370,6 +370,15 @@ def test_parts_that_were_saved_unlike_or_are_linked_are_one_table(tmp_path, farm
         read(folder)
 
 
+@pytest.mark.parametrize("link", ["latest", "latest.parquet"])
+def test_a_part_that_a_link_reaches_again_counts_once(tmp_path, link):
+    (folder := tmp_path / "table" / "version-2").mkdir(parents=True)
+    FRAME.to_parquet(folder / "0.parquet")
+    (folder.parent / link).symlink_to("version-2" + "/0.parquet" * link.endswith("parquet"))
+    (tmp_path / "alias").symlink_to("table")
+    assert read(folder.parent).sha256 == read(tmp_path / "alias").sha256 == read(FRAME).sha256
+
+
 def labelled(path, names, **columns):
     features = {name: {"_type": "ClassLabel", "names": names[name]} for name in names}
     metadata = {"huggingface": json.dumps({"info": {"features": features}})}
