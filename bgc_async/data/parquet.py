@@ -126,8 +126,10 @@ def _read_part(path: Path, folders: tuple[str, ...]) -> Any:
         table = file.read(use_threads=False)
     # One part's categories may be another's text, or be in another order.
     for at, column in enumerate(table.columns):
-        if pa.types.is_dictionary(column.type):
-            table = table.set_column(at, table.field(at).name, column.cast(column.type.value_type))
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        kind = pa.large_string() if str(kind) == "string_view" else kind
+        if kind != column.type:
+            table = table.set_column(at, table.field(at).name, column.cast(kind))
     for key, equals, value in (map(unquote, folder.partition("=")) for folder in folders):
         if equals and key not in table.column_names:
             cell = pa.scalar(None if value == _NO_KEY else value, pa.string())

@@ -354,11 +354,12 @@ def test_a_sheet_is_chosen_by_name_or_else_the_first_with_a_warning(save):
     assert bgc_async.train(resume=run, steps=2).steps == 2
 
 
-@pytest.mark.parametrize("farm", ["text", "ordered", "index"])
+@pytest.mark.parametrize("farm", ["text", "ordered", "index", "view"])
 def test_parts_that_were_saved_unlike_or_are_linked_are_one_table(tmp_path, farm):
     (folder := tmp_path / "table").mkdir()
     (elsewhere := tmp_path / "elsewhere").mkdir()
     kinds = {"text": str, "ordered": pd.CategoricalDtype(["moor", "dale"], ordered=True)}
+    kinds["view"] = pd.ArrowDtype(pa.string_view())
     FRAME[:10].astype({"farm": "category"}).to_parquet(folder / "a.parquet", index=False)
     rest = FRAME[10:].astype({"farm": kinds.get(farm, "category")})
     rest.to_parquet(elsewhere / "0.parquet", index=farm == "index")
