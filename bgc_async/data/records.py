@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice, repeat
-from typing import Any, cast
+from typing import Any
 
 from bgc_async.data.files import require_memory
 from bgc_async.data.frames import from_frame
@@ -64,34 +64,54 @@ def _widened(columns: dict[str, list[object]], keys: Iterable[str]) -> dict[str,
     return {name: columns.get(name, []) for name in names}
 
 
-def _unwrapped(whole: Record, origin: str, reader: Reader) -> Iterable[Record]:
+def _unwrapped(whole: Record, origin: str, reader: Reader) -> list[Record]:
     """The records of a file that is one object, as pandas or a web service writes it."""
-    values: list[Any] = list(whole.values())
-    kinds = set(map(type, values))
     flat = _flat(whole, origin, is_strict=False)
-    if reader.expected and reader.has_wanted(flat) and list not in kinds:
+    if reader.expected and reader.has_wanted(flat) and list not in map(type, whole.values()):
         return [whole]
-    lists = [
-        key for key, one in flat.items() if isinstance(one, list) and {*map(type, one)} == {dict}
-    ]
+    tables = {
+        key: one
+        for key, one in flat.items()
+        if isinstance(one, list) and {*map(type, one)} == {dict}
+    } or _spread_tables(whole, "", reader)
     # The others describe the table, as the schema that pandas may write does.
-    lists = [key for key in lists if reader.has_wanted(flat[key][0])] or lists
-    if len(lists := ["data"] if "data" in lists else lists) > 1:
-        raise InputError(f"{origin} has several lists of records: {some(lists)}. Save one alone.")
-    if lists:
-        return cast(list[Record], flat[lists[0]])
+    keys = [key for key, rows in tables.items() if reader.has_wanted(rows[0])] or list(tables)
+    if len(keys := ["data"] if "data" in keys else keys) > 1:
+        raise InputError(f"{origin} has several tables: {some(keys)}. Save one alone.")
+    if not keys:
+        raise InputError(f"{origin} is JSON, but one object that is not plainly a table. {_FIX}")
+    return tables[keys[0]]
+
+
+def _spread_tables(whole: Record, key: str, reader: Reader) -> dict[str, list[Record]]:
+    """By their keys: the object as one table, or else those within it."""
+    if rows := _from_lists(whole):
+        return {key: rows}
+    within: dict[str, list[Record]] = {}
+    for name, one in whole.items():
+        if isinstance(one, dict):
+            within |= _spread_tables(one, f"{key}.{name}" if key else name, reader)
+    return within or ({key: rows} if (rows := _from_objects(whole, reader)) else {})
+
+
+def _from_lists(whole: Record) -> list[Record]:
+    """A list for each row beside one of names, or a list for each column."""
     with suppress(LookupError, TypeError, ValueError):
-        if "columns" in whole and "data" in whole:
-            return [dict(zip(map(str, whole["columns"]), r, strict=True)) for r in whole["data"]]
-        if kinds == {list}:
-            return [dict(zip(whole, row, strict=True)) for row in zip(*values, strict=True)]
-    if kinds == {dict}:
-        index = list(dict.fromkeys(key for one in values for key in one))
-        if reader.has_wanted(whole) or all(map(is_number, index)):
-            return ({name: one.get(key) for name, one in whole.items()} for key in index)
-        if reader.has_wanted(index) or all(map(is_number, whole)):
-            return values
-    raise InputError(f"{origin} is JSON, but one object that is not plainly a table. {_FIX}")
+        if "columns" in whole and (rows := whole.get("data", whole.get("rows"))):
+            return [dict(zip(map(str, whole["columns"]), row, strict=True)) for row in rows]
+        if {*map(type, whole.values())} == {list}:
+            return [dict(zip(whole, row, strict=True)) for row in zip(*whole.values(), strict=True)]
+    return []
+
+
+def _from_objects(whole: Record, reader: Reader) -> list[Record]:
+    """An object for each column, or one for each row."""
+    if {*map(type, whole.values())} != {dict}:
+        return []
+    index = list(dict.fromkeys(key for one in whole.values() for key in one))
+    if reader.has_wanted(whole) or all(map(is_number, index)):
+        return [{name: one.get(key) for name, one in whole.items()} for key in index]
+    return list(whole.values()) if reader.has_wanted(index) or all(map(is_number, whole)) else []
 
 
 def _records(text: str, origin: str) -> Iterator[tuple[int, Record]]:

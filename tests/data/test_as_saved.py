@@ -177,6 +177,11 @@ TWINS = {
     },
     "json by named columns": FRAME.set_axis([f"plot {k}" for k in range(30)]).to_json(),
     "json of lists": json.dumps(FRAME.to_dict("list"), indent=1),
+    **{
+        f"wrapped json by {way}": json.dumps({"meta": {"tags": ["a"]}, "got": FRAME.to_dict(way)})
+        for way in ("list", "dict", "index", "split")
+    },
+    "json of columns and rows": json.dumps({"columns": NAMES, "rows": ROWS}),
     "wrapped json": json.dumps(
         {"ok": True, "tags": ["a"], "reply": {"rows": FRAME.to_dict("records")}}
     ),
@@ -251,7 +256,8 @@ STOPS = {
     "5 cells for 4": arff("{},,{},{},{}"),
     "'a.b' twice": '{"a.b": 1, "a": {"b": 2}, "crop": 3}\n' * 9,
     "'b.c' twice": '{"a": {"b": {"c": 2}, "b.c": 1}, "crop": 3}\n' * 9,
-    "several lists of records: 'train', 'test'": json.dumps(
+    "several tables: 'old', 'new'": json.dumps({k: FRAME.to_dict("list") for k in ("old", "new")}),
+    "several tables: 'train', 'test'": json.dumps(
         {k: FRAME.to_dict("records") for k in ("train", "test")}
     ),
 }
