@@ -81,8 +81,8 @@ def _attributes(lines: Iterator[tuple[int, str]], origin: str) -> Iterator[_Attr
         if match := _ATTRIBUTE.match(line):
             values = _cells(match[2]) if match[2] else None
             zero = values[0] if values else "0" * bool(match[3])
-            if values and len(values) == 1:
-                values += _words(match[2])
+            if values:
+                values = list(dict.fromkeys([*values, *_words(match[2])]))
             yield _Attribute(_unquoted(match[1]), values, zero, bool(match[4]))
         elif not re.match("(?i)@(relation|inputs?|outputs?)", line):
             raise InputError(

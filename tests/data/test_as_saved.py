@@ -170,6 +170,7 @@ TWINS = {
     "arff with a brace in a remark": arff("{},{},{},{}", ARFF.replace("moor}", "moor} % or {fen}")),
     "arff with trailing commas": arff("{},{},{},{},"),
     "arff with spaces": arff("'{}' {}  {} {} % so", ARFF.replace("hill,dale,", "hill dale ")),
+    "arff with commas and spaces": arff("{},{},{},{}", ARFF.replace("dale,", "dale ")),
     "sparse arff with remarks": arff("{{0 {}, 1 {}, 2 {}, 3 {}}} % so"),
     **{
         f"json by {way}": FRAME.to_json(orient=way)
