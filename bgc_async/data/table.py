@@ -195,6 +195,9 @@ class Table:
             mark = self.decimal or reading.mark
             kind = f"a number with a decimal {_MARKS[mark]}" if mark else "a number"
             cell = _text(self.columns[name][int(reading.bad[0])].as_py())
+            if name_key(cell) == name_key(name):
+                where = self.place(int(reading.bad[0]))
+                raise InputError(f"{where} repeats the header. Remove it, and any other such rows.")
             if reading.bad.tolist() == [0] and self.named:
                 fix = f"If that row holds units or remarks, remove it. {fix}"
             raise ColumnError(

@@ -247,6 +247,7 @@ STOPS = {
     "line 2, column 'farm': '2031-05-04 00:00:00' is a date": xlsx(
         NAMES, *changed(0, lambda t: date(2031, 5, 4))
     ),
+    "line 12 repeats the header": csv(NAMES, *ROWS[:10], NAMES, *ROWS[10:]),
     "line 2, column 'trees': 'many'": csv(NAMES, *changed(1, lambda n: "many", [0])),
     "'1000 t' is not a number.* holds units": csv(NAMES, [None, None, "mm", "1000 t"], *ROWS),
     "line 4, column 'crop': 't'": csv(NAMES, *ROWS[:2], UNITS, *ROWS[2:]),
