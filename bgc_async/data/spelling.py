@@ -12,6 +12,7 @@ NULL = "\\N"
 """As databases write it. This is a gap anywhere."""
 UNCALCULATED = "#UNCALCULATED"
 """Stands for a formula whose result the workbook does not hold."""
+RECALCULATE = "Open it in Excel or LibreOffice, recalculate it, and save it again."
 
 GROUPING = " '’\u00a0\u202f\u2009"
 """Thousands separators that are never a decimal mark."""

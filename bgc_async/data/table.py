@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from bgc_async.data.numerals import Reading, read_numbers
 from bgc_async.data.reader import Doubt, Habits, Numerals, Reader
 from bgc_async.data.spelling import (
+    RECALCULATE,
     UNCALCULATED,
     is_number,
     is_word,
@@ -159,7 +160,7 @@ class Table:
             raise ColumnError(
                 f"{self.place(row)}, column {quoted(name)}: its formulas were never calculated, so "
                 "the workbook holds no values for them",
-                "Open it in Excel or LibreOffice, recalculate it, and save it again.",
+                RECALCULATE,
             )
 
     def _trained(self, name: str) -> Numerals | None:

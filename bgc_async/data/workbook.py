@@ -11,11 +11,14 @@ from pathlib import Path
 from bgc_async.data import files
 from bgc_async.data.delimited import read_delimited
 from bgc_async.data.reader import Doubt, Reader
-from bgc_async.data.spelling import UNCALCULATED, quoted, some
+from bgc_async.data.spelling import RECALCULATE, UNCALCULATED, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
 from bgc_async.memory import available_memory
 from bgc_async.text import printable, suggest
+
+_EMPTY_XLS_FORMULA = re.compile(rb"\xd0\xcf\x11\xe0.*?\x06\0.{8}\x03\0{5}\xff\xff", re.DOTALL)
+"""A FORMULA record with the result "". Scripts store that too, for what they cannot calculate."""
 
 
 def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
@@ -31,6 +34,9 @@ def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
         sheets = _sheets(path, origin, None, reader)
     if not (filled := {name: text for name, text in sheets.items() if text.strip()}):
         raise InputError(f"{origin} has no sheet with data. Give a table with one row a sample.")
+    if _EMPTY_XLS_FORMULA.match(path.read_bytes()):
+        text = f"{origin} has formulas without a value, as scripts save them, and they are gaps."
+        reader.notes.append(Doubt(f"{text} {RECALCULATE}"))
     reader = replace(reader, options=replace(reader.options, separator="\t"))
     if len(filled) > 1:
         name = _choose(filled, origin, reader)

@@ -341,6 +341,11 @@ def test_formulas_in_a_dropped_column_do_no_harm_and_long_numbers_keep_their_dig
     assert len(read(path, categorical="code").preprocessing.feature_names) == 2
 
 
+def test_an_xls_file_with_formulas_that_have_no_value_draws_a_warning(save):
+    rows = changed(3, lambda n: xlwt.Formula(str(n)), range(20, 30))
+    assert doubted(read(save(xls(NAMES, *rows))), "formulas without a value")
+
+
 def test_a_value_that_is_merged_across_counts_once(save):
     with_gap = read(save(csv(NAMES, *changed(2, lambda n: None, [3]))))
     assert read(save(xlsx(NAMES, *ROWS, merged=["B5:C5"]))).sha256 == with_gap.sha256
