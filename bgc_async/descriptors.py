@@ -1,4 +1,4 @@
-"""Keeping a run's port and its log's lock out of forks, such as a DataLoader's processes.
+"""Keeping ports and locks out of forks, such as a DataLoader's processes.
 
 A fork would hold them for as long as it lives, which may be long after the run has ended.
 """

@@ -2,7 +2,9 @@
 
 import argparse
 import os
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ..errors import InputError
@@ -21,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..worker.joining import enrol
+    from ..worker.joining import enrol, exclusively
 
     # Nothing that the model starts needs it.
     from_environment = os.environ.pop(VARIABLE, "")
@@ -32,4 +34,6 @@ def run(arguments: argparse.Namespace) -> int:
     invitation = Invitation.from_word(word)
     if arguments.connect:
         invitation = replace(invitation, endpoint=check_endpoint(arguments.connect, "--connect"))
-    return work(arguments, lambda: enrol(invitation, arguments.key, arguments.patience, say))
+    enrolled = partial(enrol, invitation, arguments.key, arguments.patience, say)
+    with ExitStack() as stack:
+        return work(arguments, lambda: stack.enter_context(exclusively(enrolled())))

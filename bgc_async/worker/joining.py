@@ -1,12 +1,14 @@
 """Turning an invitation into a key that the main node knows."""
 
+import fcntl
 import platform
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from ..descriptors import keep_from_forks
 from ..errors import InputError
 from ..text import printable
 from ..transport import keyring
@@ -39,3 +41,24 @@ def enrol(
         raise InputError(printable(reply.text, 2000))
     say(f"this worker's public key is {printable(path, 4000)}.key. Proofs are checked against it.")
     return replace(guest, name=public, secret=secret)
+
+
+@contextmanager
+def exclusively(login: Login) -> Iterator[Login]:
+    """Two processes with one key would take each other's link away, without end."""
+    path = keyring.kept_path("lock", f"{login.name} {login.main_key}")
+    with ExitStack() as stack:
+        # Where no lock can be had, the worker goes on without.
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+            lock = stack.enter_context(path.open("rb"))
+            keep_from_forks(lock, lambda file, at: not file.closed and file.fileno() == at)
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    "this invitation is used already, by a `bgc join` that still runs on this "
+                    "machine. Stop that one first, or get a second worker's line from `bgc invite`."
+                ) from None
+        yield login

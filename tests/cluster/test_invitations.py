@@ -129,6 +129,8 @@ def test_each_bad_invitation_is_refused_with_the_fix_and_the_same_line_rejoins(s
 
     stage.join(second, "bo", "--key", stage.folder / "own")
     wait_until(lambda: last_step(stage.run) > 5)
+    assert "still runs on this machine" in refusal(stage.join(used, "ada"))
+    assert stage.states() == ["working", "working"]
     first.kill()
     wait_until(lambda: stage.states() == ["absent", "working"])
     assert kept_key(stage.join(used, "ada")) == key
