@@ -20,7 +20,6 @@ the same prefix, and `state.` has what that leaves out. `test_rows` gives the he
 data, from 0, and the arrays under `data.` are the preprocessing.
 """
 
-import fcntl
 import json
 import os
 import time
@@ -33,7 +32,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..descriptors import keep_from_forks
+from ..descriptors import lock
 from ..errors import InputError
 from ..samples import Array
 from ..text import printable
@@ -42,7 +41,6 @@ from .log import Record
 ARCHIVE_FORMAT = 3
 RESULT_FORMAT = 1
 LOG, MODEL, CHECKPOINT, RESULT = "audit.jsonl", "model.npz", "checkpoint.npz", "result.json"
-_LOCK_SECONDS = 2.0
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
@@ -105,14 +103,8 @@ class RunFolder:
     def open_log(self) -> BinaryIO:
         """The log, locked against a second main node."""
         file = (self.path / LOG).open("a+b", buffering=0)
-        keep_from_forks(file, lambda log, number: not log.closed and log.fileno() == number)
-        # A main node that was just killed may take a moment to end.
-        deadline = time.monotonic() + _LOCK_SECONDS
-        while time.monotonic() < deadline:
-            with suppress(BlockingIOError):
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return file
-            time.sleep(0.05)
+        if lock(file):
+            return file
         file.close()
         raise InputError(
             f"{printable(self.path)} is in use by a running main node. Stop that first."

@@ -1,6 +1,5 @@
 """Turning an invitation into a key that the main node knows."""
 
-import fcntl
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -8,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..descriptors import keep_from_forks
+from ..descriptors import lock
 from ..errors import InputError
 from ..text import printable
 from ..transport import keyring
@@ -51,14 +50,9 @@ def exclusively(login: Login) -> Iterator[Login]:
         # Where no lock can be had, the worker goes on without.
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
-            lock = stack.enter_context(path.open("rb"))
-            keep_from_forks(lock, lambda file, at: not file.closed and file.fileno() == at)
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+            if not lock(stack.enter_context(path.open("ab"))):
                 raise InputError(
                     "this invitation is used already, by a `bgc join` that still runs on this "
                     "machine. Stop that one first, or get a second worker's line from `bgc invite`."
-                ) from None
+                )
         yield login
