@@ -65,10 +65,11 @@ def _read_path(path: Path, reader: Reader) -> "Block | Table":
         if path.is_file():  # A pipe can be read only once.
             with path.open("rb") as file:
                 head = file.read(HEAD_BYTES)
-        if _is_workbook(path, head):
+        is_xls = head.startswith(b"\xd0\xcf\x11\xe0")
+        if is_xls or (head.startswith(b"PK\x03\x04") and _is_zipped_workbook(path)):
             from bgc_async.data.workbook import read_workbook
 
-            return read_workbook(path, origin, reader)
+            return read_workbook(path, origin, reader, is_xls)
         if reader.options.sheet is not None and not reader.expected:
             raise InputError(f"{origin} is no workbook. Leave out --sheet.")
         if path.is_dir() and any(re.search("(?i)idx.*ubyte", p.name) for p in path.iterdir()):
@@ -87,9 +88,7 @@ def _read_path(path: Path, reader: Reader) -> "Block | Table":
         return _read_text(text, origin, reader)
 
 
-def _is_workbook(path: Path, head: bytes) -> bool:
-    if not head.startswith(b"PK\x03\x04"):
-        return head.startswith(b"\xd0\xcf\x11\xe0")
+def _is_zipped_workbook(path: Path) -> bool:
     with ZipFile(path) as archive:
         names = set(archive.namelist())
         is_ods = "mimetype" in names and b"spreadsheet" in archive.open("mimetype").read(100)

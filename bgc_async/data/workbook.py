@@ -17,11 +17,11 @@ from bgc_async.errors import InputError
 from bgc_async.memory import available_memory
 from bgc_async.text import printable, suggest
 
-_EMPTY_XLS_FORMULA = re.compile(rb"\xd0\xcf\x11\xe0.*?\x06\0.{8}\x03\0{5}\xff\xff", re.DOTALL)
+_EMPTY_XLS_FORMULA = re.compile(rb"\x06\0.{8}\x03\0{5}\xff\xff", re.DOTALL)
 """A FORMULA record with the result "". Scripts store that too, for what they cannot calculate."""
 
 
-def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
+def read_workbook(path: Path, origin: str, reader: Reader, is_xls: bool) -> Table:
     wanted = reader.options.sheet
     sheets = _sheets(path, origin, wanted, reader)
     if wanted is not None and not any(sheets.values()):
@@ -34,7 +34,7 @@ def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
         sheets = _sheets(path, origin, None, reader)
     if not (filled := {name: text for name, text in sheets.items() if text.strip()}):
         raise InputError(f"{origin} has no sheet with data. Give a table with one row a sample.")
-    if _EMPTY_XLS_FORMULA.match(path.read_bytes()):
+    if is_xls and _EMPTY_XLS_FORMULA.search(path.read_bytes()):
         text = f"{origin} has formulas without a value, as scripts save them, and they are gaps."
         reader.notes.append(Doubt(f"{text} {RECALCULATE}"))
     reader = replace(reader, options=replace(reader.options, separator="\t"))
