@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 from bgc_async.data.files import require_memory
 from bgc_async.data.frames import from_frame
@@ -22,6 +22,13 @@ Record = dict[str, Any]
 _BETWEEN = re.compile(r"[\s,]*")
 _CHECK_EVERY = 1 << 20
 _FIX = 'Write one object a sample, such as {"x": 1, "y": 2}: in pandas, orient="records".'
+
+
+class _Found(NamedTuple):
+    """A table within one object."""
+
+    first: Record
+    rows: Iterable[Record]
 
 
 def read_records(text: str, origin: str, reader: Reader) -> Table:
@@ -64,34 +71,38 @@ def _widened(columns: dict[str, list[object]], keys: Iterable[str]) -> dict[str,
     return {name: columns.get(name, []) for name in names}
 
 
-def _unwrapped(whole: Record, origin: str, reader: Reader) -> list[Record]:
+def _unwrapped(whole: Record, origin: str, reader: Reader) -> Iterable[Record]:
     """The records of a file that is one object, as pandas or a web service writes it."""
     flat = _flat(whole, origin, is_strict=False)
     if reader.expected and reader.has_wanted(flat) and list not in map(type, whole.values()):
         return [whole]
     tables = {
-        key: one
+        key: _Found(one[0], one)
         for key, one in flat.items()
         if isinstance(one, list) and {*map(type, one)} == {dict}
     } or _spread_tables(whole, "", reader)
     # The others describe the table, as the schema that pandas may write does.
-    keys = [key for key, rows in tables.items() if reader.has_wanted(rows[0])] or list(tables)
+    keys = [key for key, table in tables.items() if reader.has_wanted(table.first)] or list(tables)
     if len(keys := ["data"] if "data" in keys else keys) > 1:
         raise InputError(f"{origin} has several tables: {some(keys)}. Save one alone.")
     if not keys:
         raise InputError(f"{origin} is JSON, but one object that is not plainly a table. {_FIX}")
-    return tables[keys[0]]
+    return tables[keys[0]].rows
 
 
-def _spread_tables(whole: Record, key: str, reader: Reader) -> dict[str, list[Record]]:
+def _spread_tables(whole: Record, key: str, reader: Reader) -> dict[str, _Found]:
     """By their keys: the object as one table, or else those within it."""
     if rows := _from_lists(whole):
-        return {key: rows}
-    within: dict[str, list[Record]] = {}
+        return {key: _Found(rows[0], rows)}
+    within: dict[str, _Found] = {}
     for name, one in whole.items():
         if isinstance(one, dict):
             within |= _spread_tables(one, f"{key}.{name}" if key else name, reader)
-    return within or ({key: rows} if (rows := _from_objects(whole, reader)) else {})
+    if within:
+        return within
+    records = _from_objects(whole, reader)
+    first = next(records, None)
+    return {} if first is None else {key: _Found(first, chain([first], records))}
 
 
 def _from_lists(whole: Record) -> list[Record]:
@@ -104,14 +115,15 @@ def _from_lists(whole: Record) -> list[Record]:
     return []
 
 
-def _from_objects(whole: Record, reader: Reader) -> list[Record]:
-    """An object for each column, or one for each row."""
+def _from_objects(whole: Record, reader: Reader) -> Iterator[Record]:
+    """An object for each column or row. One row at a time, as sparse columns fill far more room."""
     if {*map(type, whole.values())} != {dict}:
-        return []
+        return
     index = list(dict.fromkeys(key for one in whole.values() for key in one))
     if reader.has_wanted(whole) or all(map(is_number, index)):
-        return [{name: one.get(key) for name, one in whole.items()} for key in index]
-    return list(whole.values()) if reader.has_wanted(index) or all(map(is_number, whole)) else []
+        yield from ({name: one.get(key) for name, one in whole.items()} for key in index)
+    elif reader.has_wanted(index) or all(map(is_number, whole)):
+        yield from whole.values()
 
 
 def _records(text: str, origin: str) -> Iterator[tuple[int, Record]]:
