@@ -85,6 +85,17 @@ def is_alive(process):
         return False
 
 
+def spawned_workers():
+    """The ids of the living worker interpreters below this process."""
+    found = set()
+    for process in psutil.Process().children(recursive=True):
+        # One that is just ending has no command line, or is gone by the time it is asked.
+        with suppress(psutil.NoSuchProcess):
+            if "child import main" in " ".join(process.cmdline()):
+                found.add(process.pid)
+    return found
+
+
 def free_endpoint():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

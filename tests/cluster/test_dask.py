@@ -127,6 +127,7 @@ def test_tls_without_certificates_is_a_clear_error():
 def test_workers_outlast_their_only_host_four_times_and_not_the_run(stage, network):
     script = """
 import bgc_async, distributed, json, psutil, time
+from tests.support import spawned_workers as ours
 
 class Enough(Exception): ...
 
@@ -143,10 +144,6 @@ def on_event(event):
                 process.kill()
             time.sleep(1)
 
-def ours():
-    living = [p for p in psutil.Process().children(True) if p.status() != "zombie"]
-    return [p.pid for p in living if "child import main" in p.cmdline()[-1]]
-
 if __name__ == "__main__":
     killed, told = [], []
     options = dict(n_workers=1, host="127.0.0.1", dashboard_address=None)
@@ -158,7 +155,7 @@ if __name__ == "__main__":
             kept, deadline = error, time.monotonic() + 10
             while ours() and time.monotonic() < deadline:
                 time.sleep(0.1)
-            print(json.dumps({"left": ours(), "told": told}))
+            print(json.dumps({"left": list(ours()), "told": told}))
 """
     (stage.folder / "script.py").write_text(script)
     result = stage.start(*network.on(0), sys.executable, stage.folder / "script.py").result()
@@ -170,11 +167,8 @@ if __name__ == "__main__":
 @pytest.mark.parametrize("closes", [True, False])
 def test_a_retired_dask_worker_takes_its_process_along(stage, closes):
     script = f"""
-import bgc_async, distributed, json, psutil, time
-
-def ours():
-    living = [p for p in psutil.Process().children() if p.status() != "zombie"]
-    return {{p.pid for p in living if "child import main" in p.cmdline()[-1]}}
+import bgc_async, distributed, json, time
+from tests.support import spawned_workers as ours
 
 class Enough(Exception): ...
 
@@ -184,7 +178,7 @@ def on_event(event):
         client.retire_workers([min(client.nthreads())], close_workers={closes})
     elif event["event"] == "step":
         time.sleep(0.05)
-        if len(ours()) == 2 and len(ours() & first) == 1 and len(event["responses"]) == 2:
+        if len(now := ours()) == 2 and len(now & first) == 1 and len(event["responses"]) == 2:
             raise Enough
 
 first, local = set(), dict(host="127.0.0.1", protocol="tcp://", dashboard_address=None)

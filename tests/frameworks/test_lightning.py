@@ -111,4 +111,4 @@ def test_what_it_cannot_support_is_refused_by_name_and_leaves_no_worker():
         fit(Ramped(), single(), precision="64-true")
     with pytest.raises(InputError, match=r"no trainer\.callbacks"):
         fit(Nosy(), Protect(**CLUSTER))
-    assert psutil.Process().children() == before
+    assert set(psutil.Process().children()) <= set(before)

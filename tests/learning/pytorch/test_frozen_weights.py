@@ -3,6 +3,7 @@
 import gc
 import runpy
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -140,7 +141,7 @@ def test_equal_tensors_stay_apart_when_a_pass_writes_to_one():
 @pytest.mark.parametrize("is_named", [False, True], ids=["forked", "spawned"])
 def test_local_workers_map_the_main_nodes_copy(tmp_path, is_named):
     def files(process):
-        with Path(f"/proc/{process.pid}/maps").open() as lines:
+        with suppress(FileNotFoundError), Path(f"/proc/{process.pid}/maps").open() as lines:
             return {line.split()[4] for line in lines if "bgc-tensors" in line}
 
     gc.collect()
