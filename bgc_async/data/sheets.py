@@ -171,16 +171,16 @@ def _text(value: object, decimal: str) -> str:
 
 
 def _write(path: str, wanted: str | None, decimal: str, uncalculated: str, memory: int) -> None:
-    """Each sheet's name as a line of JSON, and then any rows of it, each after a tab."""
+    """Each sheet's name and whether it is hidden, as JSON, and then any rows, each after a tab."""
     with suppress(ValueError, OSError):
         limit = psutil.Process().memory_info().vms + memory
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
     with open(path, "rb") as file:  # noqa: PTH123
         book, out = CalamineWorkbook.from_filelike(file), sys.stdout.buffer
     for facts in (one for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet):
-        out.write(json.dumps(name := facts.name).encode() + b"\n")
-        is_visible = facts.visible == SheetVisibleEnum.Visible
-        if not (is_visible if wanted is None else name.strip().casefold() == wanted):
+        name, is_hidden = facts.name, facts.visible != SheetVisibleEnum.Visible
+        out.write(json.dumps([name, is_hidden]).encode() + b"\n")
+        if is_hidden if wanted is None else name.strip().casefold() != wanted:
             continue
         with ThreadPoolExecutor() as pool:
             scan = pool.submit(_scan, path, name, uncalculated)

@@ -23,7 +23,7 @@ _EMPTY_XLS_FORMULA = re.compile(rb"\x06\0.{8}\x03\0{5}\xff\xff", re.DOTALL)
 
 def read_workbook(path: Path, origin: str, reader: Reader, is_xls: bool) -> Table:
     wanted = reader.options.sheet
-    sheets = _sheets(path, origin, wanted, reader)
+    sheets, hidden = _sheets(path, origin, wanted, reader)
     if wanted is not None and not any(sheets.values()):
         if not reader.expected:
             raise InputError(
@@ -31,7 +31,9 @@ def read_workbook(path: Path, origin: str, reader: Reader, is_xls: bool) -> Tabl
                 f"sheets are {some(list(sheets), 20)}. Give --sheet one of them."
             )
         # A test file need not name its sheets as the training file does.
-        sheets = _sheets(path, origin, None, reader)
+        sheets, hidden = _sheets(path, origin, None, reader)
+    if hidden and wanted is None:
+        origin += f" (without the hidden {some(hidden, 3)}, which --sheet can name)"
     if not (filled := {name: text for name, text in sheets.items() if text.strip()}):
         raise InputError(f"{origin} has no sheet with data. Give a table with one row a sample.")
     if is_xls and _EMPTY_XLS_FORMULA.search(path.read_bytes()):
@@ -44,8 +46,10 @@ def read_workbook(path: Path, origin: str, reader: Reader, is_xls: bool) -> Tabl
     return read_delimited(next(iter(filled.values())), origin, reader)
 
 
-def _sheets(path: Path, origin: str, wanted: str | None, reader: Reader) -> dict[str, bytes]:
-    """The text of the wanted one, or of all that are visible."""
+def _sheets(
+    path: Path, origin: str, wanted: str | None, reader: Reader
+) -> tuple[dict[str, bytes], list[str]]:
+    """The text of the wanted one or of all that are visible, and the names of the hidden ones."""
     marker = UNCALCULATED * reader.rules.heeds_structure
     key, memory = wanted and wanted.strip().casefold(), available_memory()
     facts = json.dumps([str(path), key, reader.options.decimal or ".", marker, memory])
@@ -68,7 +72,8 @@ def _sheets(path: Path, origin: str, wanted: str | None, reader: Reader) -> dict
         )
     files.require_memory(files.TEXT_GROWTH * len(done.stdout), origin)
     parts = (part.partition(b"\n") for part in re.split(rb"\n(?!\t)", done.stdout) if part)
-    return {json.loads(name): rows[1:].replace(b"\n\t", b"\n") for name, _, rows in parts}
+    found = [(json.loads(head), rows[1:].replace(b"\n\t", b"\n")) for head, _, rows in parts]
+    return {name: text for (name, _), text in found}, [name for (name, hid), _ in found if hid]
 
 
 def _choose(sheets: dict[str, bytes], origin: str, reader: Reader) -> str:

@@ -1,5 +1,6 @@
 """Files as people save them give the samples of their clean twin, or name the true cause."""
 
+import io
 import json
 import zipfile
 from datetime import date
@@ -365,6 +366,15 @@ def test_a_sheet_is_chosen_by_name_or_else_the_first_with_a_warning(save):
     run = bgc_async.train(path, sheet="Data", steps=1, single=True).run_dir
     assert len(bgc_async.predict(run, path, sheet="Data")) == 30
     assert bgc_async.train(resume=run, steps=2).steps == 2
+
+
+@pytest.mark.parametrize("cover", [[], [["Harvest"]], [["Title", "Harvest"], ["Year", 2031]]])
+def test_data_on_a_hidden_sheet_is_read_only_by_name_and_the_error_says_so(save, cover):
+    book = openpyxl.load_workbook(io.BytesIO(xlsx(NAMES, *ROWS, Cover=cover)))
+    book["Data"].sheet_state = "hidden"
+    with pytest.raises(InputError, match="the hidden 'Data', which --sheet can name"):
+        read(path := save(written(book.save)))
+    assert read(path, sheet="Data").sha256 == read(FRAME).sha256
 
 
 @pytest.mark.parametrize("farm", ["text", "ordered", "index", "view"])
