@@ -2,6 +2,7 @@
 
 import os
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +12,14 @@ class Ratchet:
 
     def respond(self, query, honest, view):
         time.sleep(0.002 * 3 ** min(query.step, 7))
+        return honest
+
+
+class Dawdler:
+    """Answers rightly but late, until there is a file "hurry": a run outlasts what a test does."""
+
+    def respond(self, query, honest, view):
+        time.sleep(0 if Path("hurry").exists() else 0.2)
         return honest
 
 

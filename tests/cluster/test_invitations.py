@@ -21,6 +21,7 @@ from bgc_async.transport.invitations import Invitation
 from tests.network import Network, can_make_namespaces
 from tests.support import (
     NOT_ROOT,
+    ROOT,
     bgc,
     events,
     free_endpoint,
@@ -29,8 +30,7 @@ from tests.support import (
     wait_until,
 )
 
-PACE = "--attack", "slow,delay=0.03"
-"""Right answers, a little late, so that a run outlasts what a test does to it."""
+PACE = "--attack", f"{ROOT}/tests/plug_ins.py:Dawdler"
 
 
 def start(stage, *options, steps=10**6, workers=2, endpoint=None, **variables):
@@ -78,6 +78,8 @@ def test_machines_come_and_go_and_the_model_is_that_of_one_process(stage):
     for host, fate in ((1, "dismissed"), (2, "convicted")):
         again = stage.join(words[host], f"home{host}", prefix=network.on(host))
         assert (again.wait(), f"worker {host} is {fate}" in again.stderr) == (0, True)
+    wait_until(lambda: stage.states().count("working") == 3)
+    Path("hurry").touch()
 
     result = main.result()
     assert (result["model_sha256"], result["convicted"]) == (single_digest(steps=900), [2])
@@ -154,6 +156,8 @@ def test_a_run_with_listed_keys_takes_a_newcomer_in_place_of_a_liar(stage):
     word = stage.invite()
     assert "is convicted" in refusal(stage.join(word, "bo", "--key", "keys/host1.key_secret"))
     stage.join(word, "cy")
+    wait_until(lambda: assigned(stage)[-1] == [0, 2])
+    Path("hurry").touch()
     assert main.result()["model_sha256"] == single_digest(steps=300)
     assert assigned(stage) == [[0, 1], [0, 2]]
     assert bgc_async.audit_run(stage.run).valid
