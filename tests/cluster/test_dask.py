@@ -126,7 +126,7 @@ def test_tls_without_certificates_is_a_clear_error():
 @pytest.mark.slow
 def test_workers_outlast_their_only_host_four_times_and_not_the_run(stage, network):
     script = """
-import bgc_async, distributed, json, psutil, time
+import bgc_async, dask, distributed, json, psutil, time
 from tests.support import spawned_workers as ours
 
 class Enough(Exception): ...
@@ -146,6 +146,8 @@ def on_event(event):
 
 if __name__ == "__main__":
     killed, told = [], []
+    # Or else Dask drops its host for good, if that is down again 15 s after an earlier death.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
     options = dict(n_workers=1, host="127.0.0.1", dashboard_address=None)
     with distributed.LocalCluster(**options) as cluster:
         client = distributed.Client(cluster.scheduler_address, set_as_default=False)
