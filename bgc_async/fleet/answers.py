@@ -8,9 +8,10 @@ from ..transport.messages import Answer, WireError
 from .pace import Timing
 
 
-def timing_of(answer: Answer, seconds: float, units: int) -> Timing:
+def timing_of(answer: Answer, seconds: float, units: int, upload: int) -> Timing:
     # Whatever it claims, it computed for no longer than it was waited for. NaN counts as that.
-    return Timing(seconds, units, answer.seconds if 0 <= answer.seconds <= seconds else seconds)
+    computing = answer.seconds if 0 <= answer.seconds <= seconds else seconds
+    return Timing(seconds, units, computing, upload)
 
 
 def as_sent(answer: Answer, is_whole: bool, length: int) -> Sent | Malformed:

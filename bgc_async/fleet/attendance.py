@@ -1,7 +1,7 @@
 """Whom a step waits for, and who sends its stripes, given who has been prompt lately."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from .deadlines import MAX_BACKOFF_STEPS, Deadlines
 from .membership import Membership
@@ -33,6 +33,11 @@ class Attendance:
 
     def is_prompt(self, worker: int) -> bool:
         return self.is_expected(worker) and not self._relief[worker]
+
+    def spared(self, workers: Iterable[int], senders: Iterable[int]) -> set[int]:
+        """Those that are not prompt, unless so few are that one of them is a sender."""
+        tardy = {worker for worker in workers if not self.is_prompt(worker)}
+        return tardy if tardy.isdisjoint(senders) else set()
 
     def heard(self, worker: int) -> None:
         self.unheard[worker] = 0

@@ -56,12 +56,14 @@ class Deadlines:
         self._accounts: dict[int, _Account] = defaultdict(_Account)
         self._steps, self._charged = 0, 0.0
 
-    def begin_step(self, loads: Mapping[int, int], suspects: int) -> None:
-        self.pace.begin_step(loads, suspects)
+    def begin_step(
+        self, loads: Mapping[int, int], suspects: int, spared: Collection[int] = ()
+    ) -> None:
+        self.pace.begin_step(loads, suspects, spared)
         self._steps, self._charged = self._steps + 1, 0.0
         for account in self._accounts.values():
             slow = account.too_slow
-            if slow and slow.seconds <= (1 + REFILL) * self.free(slow.units):
+            if slow and slow.seconds <= (1 + REFILL) * self.free(slow.units, slow.upload):
                 # The others have slowed down too.
                 account.too_slow, account.shunned_until, account.backoff = None, 0, 1
 
@@ -73,9 +75,9 @@ class Deadlines:
             refill = REFILL * max(0, seconds - self._charged) / shares
             account.credit = min(1, account.credit + refill / self.full_credit)
 
-    def free(self, units: int, uploads: float = 1) -> float:
+    def free(self, units: int, upload: int = 0) -> float:
         """Seconds to wait before so many units are better computed at the main node."""
-        return self.crowding * max(self.pace.seconds(uploads), self.own * units)
+        return self.crowding * max(self.pace.seconds(upload), self.own * units)
 
     def credit(self, worker: int) -> float:
         return self._accounts[worker].credit * self.full_credit
@@ -90,7 +92,7 @@ class Deadlines:
             self._accounts[worker].credit -= seconds / self.full_credit
 
     def answered(self, worker: int, timing: Timing, is_wanted: bool) -> None:
-        account, free = self._accounts[worker], self.free(timing.units)
+        account, free = self._accounts[worker], self.free(timing.units, timing.upload)
         if is_wanted or timing.seconds <= free + max(REFILL * free, self.credit(worker)):
             account.too_slow = None
             account.backoff = 1 if account.credit == 1 else account.backoff

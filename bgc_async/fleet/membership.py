@@ -28,6 +28,8 @@ class WorkerConnection:
     """When its latest question was sent."""
     load: int | None = None
     """Its units, if that question is a step's work."""
+    upload: int = 0
+    """The coordinates that the question asks of it."""
     is_overdue: bool = False
     answers_late: bool = False
     """Whether its last request, though no longer wanted, got a real answer."""

@@ -81,7 +81,8 @@ class Requests:
         workers = [worker for worker in code.workers if worker not in self._members.banned]
         self._counts = np.bincount(batch.shares, minlength=code.shares)
         self._units = {worker: self._units_of([worker]) for worker in workers}
-        deadlines.begin_step(self._units, suspects)
+        spared = self.attendance.spared(workers, work.striping.due)
+        deadlines.begin_step(self._units, suspects, spared)
         self._defaulted, self.uploads = {}, Counter()
         self.attendance.unheard.update(workers)
         self.waited, self._step = {"responses": 0.0, "symbols": 0.0}, batch.step
@@ -178,7 +179,7 @@ class Requests:
         wait = Wait(self._deadlines, self._members.changed, self._clock, question.started)
         is_expected, is_due_a_call = self.attendance.is_expected, self.attendance.is_due_a_call
         counted_on = {w for w in workers if w in question.asked and is_expected(w)}
-        uploads = max(1, _longest(question.due) / _longest(self._questions[0].due))
+        upload = max(map(length_of, question.due.values()), default=0)
 
         def is_optional(worker: int) -> bool:
             """Worth a short wait, though the others' replies would do."""
@@ -206,7 +207,7 @@ class Requests:
                 break
             counted_on.update(awaited)
             units = self._units_of(missing[: max(0, shortfall)])
-            free = self._deadlines.free(units, uploads)
+            free = self._deadlines.free(units, upload)
             for worker in await wait.hold(awaited, done, free, SURGE * free, longest):
                 if shortfall > 0:
                     self._miss(question, worker, wait.elapsed)
@@ -240,6 +241,7 @@ class Requests:
                 connection.sent.add(question.id)
                 connection.asked = self._clock()
                 connection.load = self._units[worker] if question.kind is Work else None
+                connection.upload = length_of(question.due.get(worker, ()))
                 frames = question.frames(connection)
                 return connection.link.request(question.id, *frames, reply_size=8 * question.length)
         return None
@@ -254,7 +256,8 @@ class Requests:
         current = next((question for question in self._questions if question.id == reply.id), None)
         connection.answers_late = current is None and isinstance(reply, Answer)
         if connection.load is not None and isinstance(reply, Answer):
-            timing = timing_of(reply, self._clock() - connection.asked, connection.load)
+            seconds = self._clock() - connection.asked
+            timing = timing_of(reply, seconds, connection.load, connection.upload)
             self._deadlines.answered(worker, timing, bool(current) and not connection.is_overdue)
             if timing.units:
                 self._speeds.note(worker, self._step, timing.computing / timing.units)
@@ -282,7 +285,3 @@ class Requests:
                 "error", worker, f"worker {worker} signed for other inputs than it got."
             )
             question.given_up.add(worker)
-
-
-def _longest(due: Spans) -> int:
-    return max(map(length_of, due.values()), default=1)

@@ -105,6 +105,23 @@ def test_nor_are_they_kept_in_debt_when_every_link_slows(monkeypatch, quickest):
     assert not any(stood_in_for()[20:])
 
 
+@pytest.mark.parametrize("shortest", [1, 1 << 14], ids=["striped", "whole"])
+@pytest.mark.parametrize(("workers", "tolerate"), [(2, 1), (3, 1), (6, 2)])
+def test_nor_when_only_their_uploads_slow(monkeypatch, workers, tolerate, shortest):
+    answer = Machine.answer
+
+    def then_slow(machine, message):
+        if machine.work and machine.work.step == 10:
+            machine.hardware = replace(machine.hardware, upload=0.5)
+        answer(machine, message)
+
+    monkeypatch.setattr(Machine, "answer", then_slow)
+    monkeypatch.setattr("bgc_async.coding.striping.SHORTEST", shortest)
+    long_run({}, workers, tolerate, 40, unit_seconds=0.001).play("run")
+    assert any(stood_in_for()[10:20])
+    assert not any(stood_in_for()[20:])
+
+
 def test_one_that_takes_its_samples_drop_by_drop_does_not_hold_up_the_start(monkeypatch):
     monkeypatch.setattr("bgc_async.fleet.setup._CHUNK_BYTES", 1)
     shaping = function_model("Steady", 1, 12)
@@ -125,3 +142,11 @@ def test_a_slow_uplink_is_soon_spared_its_stripes(monkeypatch, redundancy):
     long_run({}, 3, 1, 120, redundancy=redundancy).play("run")
     late = events("run", "step")[60:]
     assert sum(bool(step["absent"]) or step["seconds"] > 0.3 for step in late) <= 3
+
+
+def test_a_staller_cannot_hide_behind_a_slow_uplink_that_is_spared():
+    scenario = long_run({2: {Work: [Habit(delay=1.5)]}}, 3, 1, 150, redundancy=2)
+    slow = scenario.machines[1]
+    slow.hardware = replace(slow.hardware, upload=0.5)
+    scenario.play("run")
+    assert sum(step["seconds"] > 1 for step in events("run", "step")[50:]) <= 10

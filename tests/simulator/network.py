@@ -34,6 +34,8 @@ class Hardware:
     pause: float = 0.0
     cuts: float = 0.0
     """The chance that the link breaks in place of a reply, for up to as long."""
+    upload: float = 0.0
+    """The seconds for which each number of an answer takes up the link."""
 
 
 class MemoryLink(Link):
@@ -48,6 +50,10 @@ class MemoryLink(Link):
         due = max(loop.time() + self._machine.hardware.latency, self._due[direction] + TICK)
         self._due[direction] = due
         loop.call_at(due, arrive, *arguments)
+
+    def occupy(self, direction, seconds):
+        now = self._network.loop.time() + self._machine.hardware.latency
+        self._due[direction] = max(now, self._due[direction]) + seconds
 
     def send(self, frame):
         self._network.bytes_out += len(frame)
@@ -162,6 +168,8 @@ class Machine:
         return reply
 
     def answer(self, message):
+        if self.hardware.upload and self.link and isinstance(message, messages.Answer):
+            self.link.occupy("in", self.hardware.upload * message.values.size)
         self.send(messages.encode(message))
 
     def send(self, frame):
