@@ -58,18 +58,16 @@ def test_the_farewell_crosses_a_slow_link(stage, listen, proxy):
 
 
 @pytest.mark.slow
-def test_when_every_link_slows_the_workers_are_soon_used_again(stage, listen, proxy):
+def test_when_every_link_slows_the_workers_are_used_again(stage, listen, proxy):
+    """How soon is tested on the virtual clock, in `fleet/test_waiting.py`."""
     stage.bgc("train", *listen, "--steps", 10**6)
     for worker in range(3):
         stage.worker(worker, "--connect", proxy.endpoint)
     wait_until(lambda: last_step(stage.run) > 10)
-    before = last_step(stage.run)
     proxy.impair(0.6)
-    # A reply may be past the proxy already, so no step need lose them all.
-    wait_until(lambda: any(e["absent"] for e in events(stage.run, "step")[before:]))
-    missed = next(e["step"] for e in events(stage.run, "step")[before:] if e["absent"])
-    wait_until(lambda: last_step(stage.run) > missed + 3)
-    wait_until(lambda: any(not e["absent"] for e in events(stage.run, "step")[missed:][:10]))
+    # The step that is under way may be past the proxy already.
+    slowed = last_step(stage.run) + 2
+    wait_until(lambda: any(not e["absent"] for e in events(stage.run, "step")[slowed:]))
 
 
 def test_names_resolve_to_either_family(monkeypatch):
