@@ -147,7 +147,10 @@ async def test_an_overlong_multipart_message_is_cut_while_it_arrives(scene, size
 
 
 async def test_an_oversize_frame_closes_the_connection(scene):
-    (await scene.join(0)).send(bytes(2 << 20))
+    peer = await scene.join(0)
+    # Or else the count of its bytes may cut it first.
+    scene.router.links[0].allow(4 << 20)
+    peer.send(bytes(2 << 20))
     await scene.until(("lost", 0, "it disconnected"))
 
 
