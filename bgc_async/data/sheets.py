@@ -13,6 +13,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain, islice, repeat
 from typing import Any
@@ -34,41 +35,66 @@ _ODD_CELL = re.compile(
 )
 """A formula, an error or a long number: its attributes, its formula, and its value."""
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_VALUE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value"
+_CALCULATING_GENERATOR = re.compile(rb"(?i)generator>[\w. ]*(office|gnumeric|calligra)")
+"""Spreadsheet programs, as they sign an .ods file."""
 _BATCH_CELLS, _MOST_CELLS, _FOOTER_ROWS = 1 << 16, 10**8, 3
 
 
-def _scan(path: str, sheet: str, uncalculated: str) -> tuple[Cells, Ranges]:
-    """What calamine does not tell of a sheet."""
+@dataclass
+class _Untold:
+    """What calamine does not tell of a sheet.
+
+    A script cannot calculate, so for a formula it stores no result, or else 0. In a column where
+    it has stored any other result, it knew them, and 0 is one.
+    """
+
+    is_scripted: bool = False
+    cells: Cells = field(default_factory=dict)
+    merged: Ranges = field(default_factory=list)
+    _lacking: list[tuple[int, int]] = field(default_factory=list)
+    _zeros: list[tuple[int, int]] = field(default_factory=list)
+    _calculated: set[int] = field(default_factory=set)
+
+    def put(self, row: int, column: int, value: object) -> None:
+        self.cells.setdefault(row, {})[column] = value
+
+    def formula(self, row: int, column: int, result: str | None) -> None:
+        if result is None:
+            self._lacking.append((row, column))
+        elif self.is_scripted and result in ("0", "0.0"):
+            self._zeros.append((row, column))
+        else:
+            self._calculated.add(column)
+
+    def mark_uncalculated(self, marker: str) -> None:
+        zeros = (cell for cell in self._zeros if cell[1] not in self._calculated)
+        for row, column in chain(self._lacking, zeros):
+            self.put(row, column, marker)
+
+
+def _scan(path: str, sheet: str) -> _Untold:
     if is_zipfile(path):
         with ZipFile(path) as archive:
             if "xl/workbook.xml" in archive.namelist():
-                return _scan_xlsx(archive, sheet, uncalculated), []
+                return _scan_xlsx(archive, sheet)
             if "content.xml" in archive.namelist():
-                return _scan_ods(path, uncalculated).get(sheet, ({}, []))
-    return {}, []
+                return _scan_ods(path).get(sheet, _Untold())
+    return _Untold()
 
 
-def _scan_xlsx(archive: ZipFile, sheet: str, uncalculated: str) -> Cells:
-    """Writers that cannot calculate store no result, or else 0 and a plea to calculate it all."""
-    cells: Cells = {}
-    zeros, calculated = list[tuple[int, int]](), set[int]()
-    is_due = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+def _scan_xlsx(archive: ZipFile, sheet: str) -> _Untold:
+    """Scripts ask whoever opens the file to calculate it all."""
+    found = _Untold(bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))))
     for attributes, formula, result, plain in _matches(archive, sheet):
         if not (place := re.search(rb'\br="([A-Z]+)([0-9]+)"', attributes)):
             continue
         row, column, value = int(place[2]) - 1, _column(place[1]), (result or plain).decode()
         if b't="e"' in attributes or not formula:
-            cells.setdefault(row, {})[column] = value
-        elif value == "0" and is_due:
-            zeros.append((row, column))
-        elif value or b't="str"' in attributes:
-            calculated.add(column)
-        elif uncalculated:
-            cells.setdefault(row, {})[column] = uncalculated
-    for row, column in zeros if uncalculated else ():
-        if column not in calculated:
-            cells.setdefault(row, {})[column] = uncalculated
-    return cells
+            found.put(row, column, value)
+        else:
+            found.formula(row, column, value if value or b't="str"' in attributes else None)
+    return found
 
 
 def _matches(archive: ZipFile, sheet: str) -> Iterator[tuple[bytes, bytes, bytes, bytes]]:
@@ -91,34 +117,34 @@ def _column(letters: bytes) -> int:
 
 
 @cache
-def _scan_ods(path: str, uncalculated: str) -> dict[str | None, tuple[Cells, Ranges]]:
+def _scan_ods(path: str) -> dict[str | None, _Untold]:
     """All sheets, as they share one XML file. Of a cell that repeats, the first is enough."""
-    sheets: dict[str | None, tuple[Cells, Ranges]] = {}
+    sheets: dict[str | None, _Untold] = {}
     with ZipFile(path) as archive:
         if not re.search(rb'formula=|rows-spanned="(?!1")', archive.read("content.xml")):
             return sheets
+        meta = archive.read("meta.xml") if "meta.xml" in archive.namelist() else b""
+        is_scripted = not _CALCULATING_GENERATOR.search(meta)
         for event, node in ElementTree.iterparse(archive.open("content.xml"), ("start", "end")):
             if (event, node.tag) == ("start", f"{_TABLE}table"):
-                found, row = sheets.setdefault(node.get(f"{_TABLE}name"), ({}, [])), 0
+                found, row = sheets.setdefault(node.get(f"{_TABLE}name"), _Untold(is_scripted)), 0
             elif (event, node.tag) == ("end", f"{_TABLE}table-row"):
-                _scan_ods_row(node, row, uncalculated, *found)
+                _scan_ods_row(node, row, found)
                 row += _count(node, "rows-repeated")
                 node.clear()
     return sheets
 
 
-def _scan_ods_row(
-    node: ElementTree.Element, row: int, uncalculated: str, cells: Cells, merged: Ranges
-) -> None:
+def _scan_ods_row(node: ElementTree.Element, row: int, found: _Untold) -> None:
     column = 0
     for cell in node:
         types = [value for key, value in cell.items() if key.endswith("}value-type")]
         if "error" in types:
-            cells.setdefault(row, {})[column] = "".join(cell.itertext())
-        elif cell.get(f"{_TABLE}formula") and not (types or len(cell)):
-            cells.setdefault(row, {})[column] = uncalculated
+            found.put(row, column, "".join(cell.itertext()))
+        elif cell.get(f"{_TABLE}formula"):
+            found.formula(row, column, cell.get(_VALUE, "") if types or len(cell) else None)
         if (height := _count(cell, "rows-spanned")) > 1:
-            merged.append(((row, column), (row + height - 1, column)))
+            found.merged.append(((row, column), (row + height - 1, column)))
         column += _count(cell, "columns-repeated")
 
 
@@ -183,10 +209,13 @@ def _write(path: str, wanted: str | None, decimal: str, uncalculated: str, memor
         if is_hidden if wanted is None else name.strip().casefold() != wanted:
             continue
         with ThreadPoolExecutor() as pool:
-            scan = pool.submit(_scan, path, name, uncalculated)
-            sheet, (odd, merged) = book.get_sheet_by_name(name), scan.result()
-        merged = (sheet.merged_cell_ranges or merged) if uncalculated else []
-        rows = _rows(sheet, odd, merged) if sheet.start else iter(())
+            scan = pool.submit(_scan, path, name)
+            sheet, untold = book.get_sheet_by_name(name), scan.result()
+        merged: Ranges = []
+        if uncalculated:
+            untold.mark_uncalculated(uncalculated)
+            merged = sheet.merged_cell_ranges or untold.merged
+        rows = _rows(sheet, untold.cells, merged) if sheet.start else iter(())
         while batch := list(islice(rows, _BATCH_CELLS // (sheet.width + 1) + 1)):
             columns = (_texts(column, decimal) for column in zip(*batch, strict=True))
             lines = map("\t".join, zip(*columns, strict=True))

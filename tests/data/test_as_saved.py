@@ -111,6 +111,10 @@ def formula(of, **more):
     return {"formula": f"of:={of}", **more}
 
 
+def stored_as_zero(of):
+    return formula(of, valuetype="float", value=0)
+
+
 CALC = "urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"
 ERROR = {"valuetype": "string", "stringvalue": "", "qattributes": {(CALC, "value-type"): "error"}}
 MERGED = [
@@ -239,6 +243,10 @@ STOPS = {
     "line 12, column 'crop': its formulas were never": ods(
         NAMES, *changed(3, formula, range(10, 30))
     ),
+    "line 2, column 'trees': its formulas were never": ods(NAMES, *changed(1, stored_as_zero)),
+    "line 22, column 'rain': its formulas were never": ods(
+        NAMES, *changed(2, stored_as_zero, range(20, 30))
+    ),
     "line 5, column 'rain': '#DIV/0!'": ods(
         NAMES, *changed(2, lambda n: formula("1/0", **ERROR, text="#DIV/0!"), [3])
     ),
@@ -270,6 +278,22 @@ STOPS = {
 def test_or_else_the_true_cause_is_named(save, message):
     with pytest.raises(InputError, match=message):
         read(save(STOPS[message]))
+
+
+def test_a_zero_among_the_results_of_a_script_is_a_result(save):
+    plain = changed(1, lambda n: n % 3)
+    files = [
+        ods(NAMES, *changed(1, lambda n: formula(n % 3, valuetype="float", value=n % 3))),
+        with_xlsxwriter([NAMES, *changed(1, lambda n: (f"={n % 3}", n % 3))]),
+    ]
+    assert {read(save(file)).sha256 for file in files} == {read(save(csv(NAMES, *plain))).sha256}
+
+
+@pytest.mark.parametrize("program", ["LibreOffice/7.4.7.2$Linux_X86_64", "MicrosoftOffice/16.0"])
+def test_a_spreadsheet_program_may_calculate_nothing_but_zeros(save, monkeypatch, program):
+    monkeypatch.setattr(opendocument, "TOOLSVERSION", program)
+    data = read(save(ods(NAMES, *changed(1, stored_as_zero, range(20, 30)))))
+    assert data.sha256 == read(save(csv(NAMES, *changed(1, lambda n: 0, range(20, 30))))).sha256
 
 
 @pytest.mark.parametrize(
