@@ -1,4 +1,4 @@
-import os
+from pathlib import Path
 
 import pytest
 
@@ -28,18 +28,35 @@ def one_thread():
     torch.set_num_threads(threads)
 
 
-def _fail_skips_in_ci(report):
-    if os.environ.get("CI") and report.skipped and NOT_ROOT not in str(report.longrepr):
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+    parser.addoption("--passed", type=Path, help="a file of tests to leave out; passes are added")
+
+
+def pytest_collection_modifyitems(config, items):
+    if (path := config.option.passed) and path.exists():
+        passed = set(path.read_text().splitlines())
+        items[:] = [item for item in items if item.nodeid not in passed]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if path := config.option.passed:
+        with path.open("a") as file:
+            file.writelines(f"{one.nodeid}\n" for one in terminalreporter.stats.get("passed", []))
+
+
+def _fail_skips(report, config):
+    if config.option.no_skips and report.skipped and NOT_ROOT not in str(report.longrepr):
         report.outcome = "failed"
-        report.longrepr = f"CI must run every test: {report.longrepr}"
+        report.longrepr = f"every test must run: {report.longrepr}"
     return report
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    return _fail_skips_in_ci((yield))
+def pytest_runtest_makereport(item):
+    return _fail_skips((yield), item.config)
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_make_collect_report():
-    return _fail_skips_in_ci((yield))
+def pytest_make_collect_report(collector):
+    return _fail_skips((yield), collector.config)

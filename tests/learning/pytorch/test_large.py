@@ -4,7 +4,6 @@ import pytest
 
 import bgc_async
 from bgc_async.learning import isolation
-from bgc_async.learning.backends.pytorch import backend
 from tests.support import events
 from tests.torch_support import (
     CLUSTER,
@@ -16,6 +15,8 @@ from tests.torch_support import (
     rows,
     torch,
 )
+
+LARGE_FROM = "bgc_async.learning.backends.pytorch.backend._LARGE_FROM"
 
 
 class Counting(nn.Linear):
@@ -62,7 +63,7 @@ JOBS = {
 def test_it_trains_the_same_model(monkeypatch, name):
     build, loss, batch = JOBS[name]
     thorough, _ = protected_run(build, loss, [batch] * 3, single=True)
-    monkeypatch.setattr(backend, "_LARGE_FROM", 0)
+    monkeypatch.setattr(LARGE_FROM, 0)
     sparing, cluster = protected_run(build, loss, [batch] * 3, **CLUSTER)
     assert_same_bits(sparing, thorough)
     assert all(step["responses"] for step in events(cluster.run_dir, "step"))
@@ -74,7 +75,7 @@ def test_the_start_takes_few_rows(monkeypatch, tmp_path):
             file.write("." * len(batch[0]))
         return classify(module, batch)
 
-    monkeypatch.setattr(backend, "_LARGE_FROM", 0)
+    monkeypatch.setattr(LARGE_FROM, 0)
     # This thread may still be running as the first trial begins, which would have that repeated.
     monkeypatch.setattr(isolation, "_cpu_times", lambda trusted: {})
     with bgc_async.protect(plain(), noting, micro_batch=16, single=True) as cluster:
@@ -88,7 +89,7 @@ def test_a_changed_variable_is_noticed_though_the_first_row_hides_it(monkeypatch
     def weighted(module, batch):
         return F.cross_entropy(module(batch[0]), batch[1], weights)
 
-    monkeypatch.setattr(backend, "_LARGE_FROM", 0)
+    monkeypatch.setattr(LARGE_FROM, 0)
     batch, weights = (rows()[0], torch.arange(24) % 2), torch.ones(2)
     module, earlier = protected_run(plain, weighted, [batch], single=True)
     with bgc_async.protect(module, weighted, micro_batch=4, **CLUSTER) as cluster:
