@@ -60,7 +60,7 @@ $(VENV)/.dev: $(VENV)/.base
 	@touch $@
 
 $(VENV)/.extras: $(VENV)/.dev
-	$(INSTALL) '$(TORCH)' dask-jobqueue peft trl expecttest --editable '.[transformers,lightning,dask]'
+	$(INSTALL) '$(TORCH)' peft trl expecttest --editable '.[transformers,lightning,slurm]'
 	@touch $@
 
 $(VENV)/arm/python: tests/emulate-arm | $(BIN)/python

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Train on a Slurm cluster, one worker to a node. Needs `pip install dask-jobqueue`.
+"""Train on a Slurm cluster, one worker to a node. Needs `pip install '.[slurm]'`.
 
     python launch/slurm.py --queue PARTITION --nodes 8 DATA --model mlp:256,128
 
