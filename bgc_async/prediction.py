@@ -9,6 +9,7 @@ from typing import Any
 
 from .data import DataOptions, Doubt, Preprocessing
 from .data.reader import ReadingRules
+from .digests import arrays_sha256
 from .errors import InputError
 from .job.building import build_learner
 from .job.settings import OBJECT
@@ -116,6 +117,16 @@ def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
         >>> module.load_state_dict(bgc_async.load_state_dict(run))
         <All keys matched successfully>
     """
+    return state_dict_of(run)
+
+
+def state_dict_of(run: str | os.PathLike[str], sha256: str | None = None) -> dict[str, Any]:
     from .learning.backends.pytorch.trees import to_state_dict
 
-    return to_state_dict(section("parameters", _load_model_file(run)))
+    parameters = section("parameters", _load_model_file(run))
+    if sha256 and arrays_sha256(parameters) != sha256:
+        raise InputError(
+            f"{printable(run)} now holds another model than this result's. If its folder has "
+            "moved, use bgc_async.load_state_dict(FOLDER)."
+        )
+    return to_state_dict(parameters)

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from .adversaries import Adversary
 from .blocking import blocking
 from .digests import arrays_sha256
-from .errors import DivergedError
+from .errors import BgcError, DivergedError
 from .learning.definitions import Definition
 from .options import ColumnNames, PathLike, given_options
-from .prediction import load_state_dict
+from .prediction import state_dict_of
 from .protocol.answers import Offload
 from .record.folder import CHECKPOINT, MODEL, RESULT, section
 from .record.history import COSTS
@@ -79,7 +79,7 @@ class Result:
 
     def state_dict(self) -> dict[str, Any]:
         """The trained tensors of a PyTorch model, for `module.load_state_dict`."""
-        return load_state_dict(self.run_dir)
+        return state_dict_of(self.run_dir, self.model_sha256)
 
 
 async def train_async(
@@ -234,6 +234,7 @@ async def complete(run: Run) -> Result:
     facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
     result = Result(**facts, run_dir=str(folder.path), log_head=finished["hash"])
     journal.log.sync()
+    folder.flush()
     folder.save_result(vars(result))
     return result
 
@@ -259,7 +260,7 @@ async def _train(run: Run) -> Record:
             await background(lambda: state.restore(node.folder.load(CHECKPOINT), journal.history))
         journal.step = state.step
         # A result beside an unfinished log would mean that the log was cut short.
-        (node.folder.path / RESULT).unlink(missing_ok=True)
+        node.folder.remove(RESULT)
         journal.write("resumed", step=state.step, steps=job.settings.steps, format=LOG_FORMAT)
 
     async def checkpoint() -> float:
@@ -296,7 +297,7 @@ async def _train(run: Run) -> Record:
             if state.step % every == 0 if every else clock() > due:
                 due = await checkpoint()
     except asyncio.CancelledError:
-        with suppress(OSError):
+        with suppress(BgcError):
             await _save_checkpoint(node, state, background.uninterrupted)
         raise
     except DivergedError as error:

@@ -29,7 +29,7 @@ LAYERS = [
     "protocol",
     "data coding",
     "portable provenance",
-    "blocking digests options plugins",
+    "blocking digests files options plugins",
     "allocator descriptors errors memory micro_batches samples sandbox text version",
 ]
 """From the top. Each part of the package imports only from the lines below its own."""

@@ -50,5 +50,5 @@ def test_a_fork_that_outlives_a_run_holds_neither_its_port_nor_a_connection_nor_
         os.close(writing)
     peer.settimeout(30)
     assert len(peer.recv(4096, socket.MSG_WAITALL)) < 4096
-    with bgc_async.protect(nn.Linear(8, 2), classify, **options), RunFolder(stage.run).open_log():
+    with bgc_async.protect(nn.Linear(8, 2), classify, **options), RunFolder(stage.run).locked_log():
         pass

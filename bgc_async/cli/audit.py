@@ -13,14 +13,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("run", metavar="RUN", help="a run's folder")
     add("--expect", metavar="HEAD", help="the log head that training printed")
     add("--replay", action="store_true", help="train again in one process and compare every step")
-    add("--data", metavar="PATH", help="the training data, if it has moved")
-    add("--test-data", metavar="PATH", help="the test data, if it has moved")
-    add(
-        "--model",
-        metavar="FILE.py:FACTORY",
-        help="your model's code; only --replay loads it unasked",
-    )
+    add_data_arguments(parser)
+    add("--model", metavar="FILE.py:FACTORY", help="your model's code, to recompute with")
     add("--json", action="store_true", help="print the findings as one JSON object")
+
+
+def add_data_arguments(parser: argparse.ArgumentParser) -> None:
+    when = "if it has moved, or you did not start the run on this machine"
+    parser.add_argument("--data", metavar="PATH", help=f"the training data, {when}")
+    parser.add_argument("--test-data", metavar="PATH", help="the test data, likewise")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -2,11 +2,12 @@
 
 import argparse
 import contextlib
+import io
 import sys
 from pathlib import Path
+from typing import BinaryIO
 
-from ..errors import InputError
-from ..text import printable
+from ..files import folder_for
 from .common import add_option, say
 
 _READING = ("missing", "separator", "encoding", "decimal", "header", "sheet")
@@ -17,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("run", metavar="RUN", help="a run's folder, or its model.npz")
     add("data", metavar="DATA", help="with the training data's columns, in any order")
     add("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
-    add("--model", metavar="FILE.py:FACTORY", help="your model's code, if it has moved")
+    add("--model", metavar="FILE.py:FACTORY", help="your model's code, unless you trained it here")
     for name in _READING:
         add_option(parser, name)
 
@@ -26,16 +27,21 @@ def run(arguments: argparse.Namespace) -> int:
     from ..data import DataOptions, Doubt, write_predictions
     from ..prediction import make_predictions
 
-    if arguments.out and arguments.out.is_file():
-        raise InputError(f"{printable(arguments.out)} exists already. Choose another --out.")
+    if out := arguments.out:
+        (folder := folder_for(out)).check_replaceable(out.name)
     options = DataOptions(**{k: v for k in _READING if (v := getattr(arguments, k)) is not None})
     with contextlib.redirect_stdout(sys.stderr):
         predictions = make_predictions(arguments.run, arguments.data, arguments.model, options)
     for note in predictions.notes:
         say(f"warning: {note}" if isinstance(note, Doubt) else note)
-    with contextlib.ExitStack() as stack:
-        stream = sys.stdout
-        if arguments.out:
-            stream = stack.enter_context(arguments.out.open("w", encoding="utf-8", newline=""))
-        write_predictions(stream, predictions.names, predictions.values)
+
+    def write(file: BinaryIO) -> None:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        write_predictions(text, predictions.names, predictions.values)
+        text.detach()
+
+    if out:
+        folder.write(out.name, write)
+    else:
+        write_predictions(sys.stdout, predictions.names, predictions.values)
     return 0

@@ -5,10 +5,13 @@ import contextlib
 import sys
 from pathlib import Path
 
+from .audit import add_data_arguments
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run's folder")
     parser.add_argument("--out", type=Path, metavar="FILE", help="(default: RUN/report.html)")
+    add_data_arguments(parser)
     parser.add_argument(
         "--model", metavar="FILE.py:FACTORY", help="your model's code, to recompute convictions"
     )
@@ -20,6 +23,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     # The model's code may print, and standard output is for the page's path.
     with contextlib.redirect_stdout(sys.stderr):
-        page = write_report(arguments.run, arguments.out, arguments.model)
+        page = write_report(
+            arguments.run, arguments.out, arguments.model, arguments.data, arguments.test_data
+        )
     print(printable(page, 4000))
     return 0

@@ -70,6 +70,8 @@ def is_running(folder: RunFolder) -> bool:
             fcntl.flock(log, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
             return True
+        except OSError:
+            pass  # No main node runs where files cannot be locked.
     return False
 
 

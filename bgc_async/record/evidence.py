@@ -28,8 +28,8 @@ def tensor_name(digest: str) -> str:
 
 def keep_tensors(folder: RunFolder, tensors: Mapping[str, Array]) -> None:
     for digest, data in tensors.items():
-        if not folder.has(name := tensor_name(digest)):
-            folder.save(name, {"tensor": data})
+        if not folder.keeps(name := tensor_name(digest)):
+            folder.keep(name, {"tensor": data})
 
 
 def share_runs(batch: Batch) -> list[list[int]]:
@@ -45,7 +45,7 @@ def keep_evidence(
     constants: Array | None,
 ) -> Record:
     """Returns the fields of the `evidence` event. `constants` are kept unless the job has them."""
-    copy = next(n for n in count(1) if not folder.has(dispute_name(step_units.step, n)))
+    copy = next(n for n in count(1) if not folder.keeps(dispute_name(step_units.step, n)))
     arrays = {"parameters": parameters, "units": step_units.numbers}
     facts: Record = {"copy": copy, "parameters": vector_digest(parameters)}
     if step_units.source.is_streamed:
@@ -53,7 +53,7 @@ def keep_evidence(
         facts["inputs"] = vector_digest(arrays["inputs"])
     if constants is not None and len(constants):
         facts["constants"] = vector_digest(constants)
-        if not folder.has(name := constants_name(facts["constants"])):
-            folder.save(name, {"constants": constants})
-    folder.save(dispute_name(step_units.step, copy), arrays)
+        if not folder.keeps(name := constants_name(facts["constants"])):
+            folder.keep(name, {"constants": constants})
+    folder.keep(dispute_name(step_units.step, copy), arrays)
     return facts | {"shares": share_runs(batch)}

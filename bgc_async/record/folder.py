@@ -12,7 +12,8 @@
   second proof repeats them, since each proof stands alone.
 - `proofs/worker-N.npz`: the proof of a keyed worker's lie.
 
-Each carries a `format`, and later releases keep opening it.
+Each carries a `format`, and later releases keep opening it. Disputes and proofs hold samples, so
+only their owner can read them.
 
 `model.npz` needs only NumPy. A built-in model is `parameters.0.weight` (inputs × outputs),
 `parameters.0.bias`, and so on, with ReLU between layers. A PyTorch model is its `state_dict` under
@@ -22,11 +23,13 @@ data, from 0, and the arrays under `data.` are the preprocessing.
 
 import json
 import os
+import tempfile
 import time
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -34,6 +37,7 @@ import numpy as np
 
 from ..descriptors import lock
 from ..errors import InputError
+from ..files import Folder, WriteError, writing
 from ..samples import Array
 from ..text import printable
 from .log import Record
@@ -41,6 +45,7 @@ from .log import Record
 ARCHIVE_FORMAT = 3
 RESULT_FORMAT = 1
 LOG, MODEL, CHECKPOINT, RESULT = "audit.jsonl", "model.npz", "checkpoint.npz", "result.json"
+_RESERVE_BYTES = 1 << 18
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
@@ -52,39 +57,40 @@ def section(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
     return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
 
 
-class RunFolder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
+class RunFolder(Folder):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._unsaved: dict[str, Mapping[str, Array]] = {}
+        self._reserve: BinaryIO | None = None
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "RunFolder":
         """Takes the folder, or one of the run's files in it."""
-        folder = cls(path)
-        if folder.path.name in (LOG, MODEL, RESULT, CHECKPOINT) and folder.path.is_file():
-            folder = cls(folder.path.parent)
-        if not folder.has(LOG):
+        path = Path(path).expanduser().absolute()
+        if path.name in (LOG, MODEL, RESULT, CHECKPOINT) and path.is_file():
+            path = path.parent
+        if not (path / LOG).is_file():
             raise InputError(
-                f"{printable(folder.path)} is not a run's folder: it has no {LOG}. Give the folder "
+                f"{printable(path)} is not a run's folder: it has no {LOG}. Give the folder "
                 "that training wrote. If the run is still loading, wait until it has begun."
             )
-        return folder
+        return cls(path)
 
     @classmethod
     def create(cls, out: str | None) -> "RunFolder":
         """`out`, or a new folder under logs/."""
         stamp = Path("logs", time.strftime("%Y%m%d-%H%M%S"))
         names = [out] if out else (f"{stamp}-{n}" if n else stamp for n in range(10_000))
-        for name in names:
-            folder = cls(name)
+        for path in map(Path, names):
             try:
-                folder.path.mkdir(parents=True, exist_ok=bool(out))
+                path.mkdir(parents=True, exist_ok=bool(out))
             except FileExistsError:
                 continue
             except OSError as error:
                 raise InputError(
-                    f"cannot create {printable(folder.path)}: {error.strerror}. Use another --out."
+                    f"cannot create {printable(path)}: {error.strerror}. Use another --out."
                 ) from error
-            return folder
+            return cls(path)
         raise InputError(
             "the run's folder cannot be made: a file has its name. Choose another --out."
         )
@@ -92,71 +98,85 @@ class RunFolder:
     def has(self, name: str) -> bool:
         return (self.path / name).is_file()
 
-    def check_unused(self) -> None:
-        files = [self.path / name for name in (LOG, MODEL, CHECKPOINT, RESULT)]
-        if any(file.is_file() and file.stat().st_size for file in files):
-            raise InputError(
-                f"{printable(self.path)} holds an earlier run. Choose another --out, or continue "
-                "that run with --resume."
-            )
-
-    def open_log(self) -> BinaryIO:
+    @contextmanager
+    def locked_log(self) -> Iterator[BinaryIO]:
         """The log, locked against a second main node."""
-        file = (self.path / LOG).open("a+b", buffering=0)
-        if lock(file):
-            return file
-        file.close()
-        raise InputError(
-            f"{printable(self.path)} is in use by a running main node. Stop that first."
-        )
+        with ExitStack() as stack:
+            with writing(self.path / LOG):
+                descriptor = self.open(LOG, os.O_RDWR | os.O_CREAT)
+            file = stack.enter_context(os.fdopen(descriptor, "r+b", buffering=0))
+            try:
+                is_ours = lock(file)
+            except OSError as error:
+                raise InputError(
+                    f"cannot lock {printable(self.path / LOG)} against a second main node: "
+                    f"{error.strerror}. Keep the run on a file system that has locks, such as a "
+                    "local disk."
+                ) from error
+            if not is_ours:
+                raise InputError(
+                    f"{printable(self.path)} is in use by a running main node. Stop that first."
+                )
+            self.remove_drafts()
+            with suppress(OSError):
+                self._reserve = stack.enter_context(
+                    tempfile.TemporaryFile(buffering=0, dir=self.path)
+                )
+                self._reserve.write(os.urandom(_RESERVE_BYTES))
+            yield file
+
+    def release_reserve(self) -> None:
+        """Frees the space that was set aside, so that a full disk takes the log's last lines."""
+        if self._reserve:
+            with suppress(OSError):
+                self._reserve.truncate(0)
 
     def save(self, name: str, arrays: Mapping[str, Array]) -> None:
         contents: dict[str, Any] = {"format": ARCHIVE_FORMAT, **arrays}
-        self.replace(name, lambda file: np.savez(file, **contents))
+        within, _, file_name = name.rpartition("/")
+        folder = self.subfolder(within) if within else self
+        folder.write(file_name, partial(np.savez, **contents), b"format.npy", bool(within))
+
+    def keep(self, name: str, arrays: Mapping[str, Array]) -> None:
+        """Saves evidence. If the disk will not take it now, `flush` tries again."""
+        try:
+            self.save(name, arrays)
+        except (WriteError, InputError):
+            self._unsaved[name] = arrays
+
+    def keeps(self, name: str) -> bool:
+        return name in self._unsaved or self.has(name)
+
+    def flush(self) -> None:
+        for name in list(self._unsaved):
+            self.save(name, self._unsaved[name])
+            del self._unsaved[name]
 
     def load(self, name: str) -> dict[str, Array]:
         return load_archive(self.path / name)
 
     def save_result(self, result: Record) -> None:
         text = json.dumps({"format": RESULT_FORMAT, **result}, indent=2) + "\n"
-        self.replace(RESULT, lambda file: file.write(text.encode()))
-
-    def replace(self, name: str, write: Callable[[BinaryIO], object]) -> None:
-        target = self.path / name
-        if not target.parent.is_dir():
-            target.parent.mkdir()
-            _sync_folder(self.path)
-        draft = target.with_name(f".{target.name}.part")
-        try:
-            with draft.open("wb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-            _sync_folder(target.parent)
-        finally:
-            draft.unlink(missing_ok=True)
+        self.write(RESULT, text.encode(), b'"model_sha256"')
 
 
-def _sync_folder(path: Path) -> None:
-    """A new name outlasts a power cut only after this. Some file systems cannot do it."""
-    with suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def check_unused(path: Path) -> None:
+    files = [path / name for name in (LOG, MODEL, CHECKPOINT, RESULT)]
+    files += [*path.glob("proofs/worker-*.npz"), *path.glob("disputes/step-*.npz")]
+    if any(file.is_symlink() or (file.exists() and file.stat().st_size) for file in files):
+        raise InputError(
+            f"{printable(path)} holds an earlier run. Choose another --out, or continue that run "
+            "with --resume."
+        )
 
 
 def load_archive(path: Path) -> dict[str, Array]:
+    if not path.is_file():
+        raise InputError(f"{printable(path)} is missing. If the run was cut short, --resume it.")
     try:
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
         version = int(arrays["format"])
-    except FileNotFoundError:
-        raise InputError(
-            f"{printable(path)} is missing. If the run was cut short, --resume it."
-        ) from None
     except (
         OSError,
         ValueError,

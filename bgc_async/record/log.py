@@ -60,10 +60,12 @@ import json
 import math
 import os
 from collections.abc import Iterator, MutableMapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import BgcError
+from ..files import WriteError, writing
 
 LOG_FORMAT = 3
 Record = dict[str, Any]
@@ -103,13 +105,19 @@ def chain(head: str, body: Record) -> str:
 
 
 class LogWriter:
-    """Appends to an unbuffered file, so that a line is with the kernel once it is written."""
+    """Never drops a line. What the disk will not take waits in memory for the next attempt.
 
-    def __init__(self, file: BinaryIO, head: str = "") -> None:
+    `write` does not raise for that, so that a full disk cannot keep a verdict from being reached.
+    Call `flush` or `sync` before acting on what was written.
+    """
+
+    def __init__(self, file: BinaryIO, path: Path, head: str = "") -> None:
         import structlog  # Workers import this module for its constants.
 
-        self._file, self.head = file, head
-        self._is_torn = False
+        self._file, self._path, self.head = file, path, head
+        self._size = os.fstat(file.fileno()).st_size
+        is_unended = self._size and os.pread(file.fileno(), 1, self._size - 1) != b"\n"
+        self._unwritten = b"\n" if is_unended else b""
         self._logger = structlog.wrap_logger(
             self,
             processors=[
@@ -125,8 +133,18 @@ class LogWriter:
         self._logger.info(event, **fields)
         return self._latest
 
+    def flush(self) -> None:
+        """Raises unless the kernel has every line."""
+        while rest := self._unwritten:
+            with writing(self._path):
+                done = os.pwrite(self._file.fileno(), rest, self._size)
+            self._size, self._unwritten = self._size + done, rest[done:]
+
     def sync(self) -> None:
-        os.fsync(self._file.fileno())
+        """Raises unless the disk has every line."""
+        self.flush()
+        with writing(self._path):
+            os.fsync(self._file.fileno())
 
     def _link(self, _logger: object, _method: str, fields: MutableMapping[str, Any]) -> Record:
         body: Record = plain({"event": fields.pop("event"), **fields})
@@ -134,12 +152,10 @@ class LogWriter:
         return self._latest
 
     def info(self, line: str) -> None:
-        """structlog's sink. Nothing follows a line that a full disk has torn."""
-        if not self._is_torn:
-            self._is_torn, rest = True, f"{line}\n".encode()
-            while rest:
-                rest = rest[self._file.write(rest) :]
-            self._is_torn, self.head = False, self._latest["hash"]
+        """structlog's sink."""
+        self._unwritten, self.head = self._unwritten + f"{line}\n".encode(), self._latest["hash"]
+        with suppress(WriteError):
+            self.flush()
 
 
 class LogReader:

@@ -1,6 +1,5 @@
 """One verified gradient a step, in as many attempts as it takes."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -53,6 +52,8 @@ class MainNode:
 
     async def total(self, step_units: StepUnits, step_input: AnyInput) -> AnySum:
         refuse_if_in_doubt(self.journal.history)
+        self.journal.log.flush()
+        self.folder.flush()
         self.journal.step = step_units.step
         await self.workers.prepare(step_units, step_input)
         for left in reversed(range(_MOST_ATTEMPTS)):
@@ -64,8 +65,7 @@ class MainNode:
                 if total in self._unchecked and not revision and looks_diverged(total):
                     await self.spot_check(total)
             except BaseException:
-                with suppress(OSError):
-                    self.journal.write("step_abandoned", step=step_units.step)
+                self.journal.write("step_abandoned", step=step_units.step)
                 raise
             self.workers.tell_warnings()
             if revision is None:

@@ -1,7 +1,6 @@
 """Opening and closing a run, in an order that leaves nothing behind wherever it fails."""
 
 import asyncio
-import errno
 import math
 import random
 import threading
@@ -12,11 +11,11 @@ from contextlib import (
     ExitStack,
     asynccontextmanager,
     closing,
-    suppress,
 )
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 from threadpoolctl import threadpool_limits
 
@@ -27,16 +26,17 @@ from ..cluster.remote import RunKeys, read_run_keys
 from ..coding import field
 from ..coding.code import Code
 from ..data import Doubt
-from ..errors import BgcError, DivergedError, InputError, TooManyFaultsError
+from ..errors import DivergedError, InputError, TooManyFaultsError
+from ..files import WriteError
 from ..fleet.deadlines import SURGE, Deadlines
 from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import first_code
 from ..job.job import Job
 from ..job.preparation import prepare
 from ..job.request import Request, make_request
-from ..job.settings import Operation
+from ..job.settings import Operation, stored_source
 from ..record.control import serving
-from ..record.folder import RunFolder
+from ..record.folder import LOG, RunFolder, check_unused
 from ..record.history import History, describe_code, read_history, recorded_code
 from ..record.journal import Journal, log_warnings
 from ..record.log import LOG_FORMAT, LogWriter, Record
@@ -95,13 +95,10 @@ async def open_run(
                 raise
             if run.node.fleet:
                 run.node.fleet.farewell = "the run has ended."
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    except WriteError as error:
+        if own_loop:
             raise
-        raise BgcError(
-            f"cannot write the run's files: {error.strerror}. The last checkpoint is intact. "
-            "Free some space on the disk, then continue with --resume."
-        ) from error
+        raise WriteError(f"{error} The run can then be continued with --resume.") from error
 
 
 def _record_stop(run: Run, error: BaseException) -> None:
@@ -114,9 +111,8 @@ def _record_stop(run: Run, error: BaseException) -> None:
         )
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         reason = "interrupted"
-    with suppress(OSError):
-        if not run.node.journal.history.finished:
-            run.node.journal.write("run_stopped", reason=reason or "error", text=printable(error))
+    if not run.node.journal.history.finished:
+        run.node.journal.write("run_stopped", reason=reason or "error", text=printable(error))
 
 
 async def _open(
@@ -128,7 +124,7 @@ async def _open(
     request = make_request(data, options, history.header)
     operation, code = request.operation, None
     if operation.out and not folder:
-        RunFolder(operation.out).check_unused()
+        check_unused(Path(operation.out))
     keys = read_run_keys(request, history.header)
     if keys and not (keys.listed or history.header or "rebalance" in request.given):
         # Invited machines come and go.
@@ -187,12 +183,13 @@ async def _open(
         if keys and not own_loop:
             keys.keep()
         folder = RunFolder.create(operation.out)
-        log = LogWriter(stack.enter_context(folder.open_log()))
-        folder.check_unused()
+        log = _open_log(stack, folder, stack.enter_context(folder.locked_log()))
+        check_unused(folder.path)
     journal, is_resumed = Journal(log, history, operation.on_event), history.header is not None
     if not is_resumed:
         facts |= {"main_key": keys.public} if keys else {}
         journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.by_name)
+        log.sync()
         for note in job.notes:
             journal.notice("doubt" if isinstance(note, Doubt) else "data", None, str(note))
         is_remote = keys or (placement and operation.dask is not None)
@@ -226,18 +223,29 @@ def _reopen(
     stack: AsyncExitStack, options: Mapping[str, Any]
 ) -> tuple[RunFolder, History, LogWriter]:
     folder = RunFolder.existing(options["resume"])
-    if options.get("out") is not None and RunFolder(options["out"]).path != folder.path:
+    if options.get("out") is not None and stored_source(options["out"]) != str(folder.path):
         raise InputError("a resumed run stays in its own folder. Leave out --out.")
-    file = stack.enter_context(folder.open_log())
+    file = stack.enter_context(folder.locked_log())
     history, reader = read_history(folder)
     if history.header and history.header["own_loop"]:
         raise InputError("this run was driven by a loop of the user's own, and cannot be resumed.")
     refuse_if_in_doubt(history)
     file.truncate(reader.size)
-    file.seek(reader.size - 1)
-    if file.read(1) != b"\n":
-        file.write(b"\n")
-    return folder, history, LogWriter(file, reader.head)
+    return folder, history, _open_log(stack, folder, file, reader.head)
+
+
+def _open_log(
+    stack: AsyncExitStack, folder: RunFolder, file: BinaryIO, head: str = ""
+) -> LogWriter:
+    log = LogWriter(file, folder.path / LOG, head)
+
+    @stack.callback
+    def write_what_waits() -> None:
+        folder.release_reserve()
+        log.sync()
+        folder.flush()
+
+    return log
 
 
 def _start_workers(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..coding.field import Integers
 from ..digests import arrays_sha256
-from ..errors import InputError
+from ..errors import BgcError, InputError
 from ..job.job import Job
 from ..learning.model import AnyInput, AnySum
 from ..learning.results import Arrays, Scores, diverged
@@ -65,7 +65,7 @@ class TrainingState:
     def checkpoint(self, history: History) -> Arrays:
         assert history.header
         if self._is_torn:
-            raise OSError("the last update failed halfway")
+            raise BgcError("the last update failed halfway")
         return {
             "run": np.array(history.header["hash"]),
             "step": np.array(self.step),

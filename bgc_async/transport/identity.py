@@ -1,7 +1,6 @@
 """Who may connect, and how a worker proves who it is. A routing id is never an identity."""
 
 import hmac
-import os
 import re
 import secrets
 import shlex
@@ -15,6 +14,7 @@ import zmq
 from zmq.utils import z85
 
 from ..errors import InputError
+from ..files import folder_for, writing
 from ..text import printable
 from .signatures import Signer
 
@@ -137,17 +137,17 @@ def write_keys(path: Path, pair: tuple[str, str] | None = None) -> tuple[Path, P
     if path.name in ("", ".."):
         raise InputError("a key needs a name, as in `bgc keygen keys/main`.")
     public, secret = (path.with_name(path.name + suffix) for suffix in (".key", ".key_secret"))
-    if public.exists() or secret.exists():
+    if any(file.exists() and file.stat().st_size for file in (public, secret)):
         raise InputError(f"{printable(path)} has a key already. Choose another name, or remove it.")
-    try:
+    with writing(secret):
         path.parent.mkdir(parents=True, exist_ok=True)
-        # Made private before the secret is in it.
-        os.close(os.open(secret, os.O_CREAT | os.O_EXCL, 0o600))
-        pair = pair or new_keys()
-        secret.write_text(_certificate(*pair, is_secret=True))
-        public.write_text(_certificate(*pair))
-    except OSError as error:
-        raise InputError(f"cannot write {printable(secret)}: {error.strerror}.") from error
+    folder, pair = folder_for(secret), pair or new_keys()
+    folder.write(secret.name, _certificate(*pair, is_secret=True).encode(), is_private=True)
+    try:
+        folder.write(public.name, _certificate(*pair).encode())
+    except BaseException:
+        folder.remove(secret.name)
+        raise
     return public, secret
 
 
@@ -178,11 +178,8 @@ def add_signing_key(path: Path) -> Path:
         old = re.sub(r"(?m)^\s*signing-key.*\n", "", _read_text(public))
         new, count = re.subn(r"(?m)^metadata\s*\n", f"metadata\n{_signing_line(pair[1])}\n", old)
         text = new if count == 1 and old.isascii() else text
-    try:
-        (draft := public.with_name(f".{public.name}.part")).write_text(text)
-        draft.replace(public)
-    except OSError as error:
-        raise InputError(f"cannot write {printable(public)}: {error.strerror}.") from error
+    # It has been read as this very key, so it needs no mark.
+    folder_for(public).write(public.name, text.encode(), mark=b"")
     return public
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from ..errors import InputError
+from ..errors import BgcError, InputError
 from ..text import printable
-from .identity import read_key_pair, write_keys
+from .identity import add_signing_key, read_key_pair, write_keys
 
 
 def kept_path(role: str, public: str) -> Path:
@@ -21,7 +21,7 @@ def kept_path(role: str, public: str) -> Path:
 
 
 def is_kept(path: Path) -> bool:
-    return Path(f"{path}.key_secret").exists()
+    return (secret := Path(f"{path}.key_secret")).exists() and secret.stat().st_size > 0
 
 
 def keep(path: Path, pair: tuple[str, str] | None = None) -> tuple[str, str]:
@@ -29,8 +29,10 @@ def keep(path: Path, pair: tuple[str, str] | None = None) -> tuple[str, str]:
     if not is_kept(path):
         try:
             write_keys(path, pair)
-        except InputError as error:
-            raise InputError(f"{error} Give --key, or another XDG_STATE_HOME.") from error
+        except BgcError as error:
+            raise type(error)(f"{error} Or give --key, or another XDG_STATE_HOME.") from error
+    elif not Path(f"{path}.key").exists():
+        add_signing_key(path)
     return read_key_pair(path)
 
 

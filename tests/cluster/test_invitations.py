@@ -235,7 +235,7 @@ def test_local_workers_can_be_watched_and_dismissed_but_not_invited(stage):
 
 
 def test_only_its_owner_reaches_a_run(monkeypatch):
-    folder = RunFolder(bgc_async.train(steps=1, single=True).run_dir)
+    folder = RunFolder.existing(bgc_async.train(steps=1, single=True).run_dir)
     home = control._socket_path(folder).parent
     assert (home.stat().st_uid, home.stat().st_mode & 0o777) == (os.geteuid(), 0o700)
     monkeypatch.setattr(os, "geteuid", lambda: home.stat().st_uid + 1)

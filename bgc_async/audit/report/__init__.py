@@ -6,6 +6,7 @@ from pathlib import Path
 import jinja2
 
 from ...errors import BgcError
+from ...files import folder_for
 from ...record.folder import RunFolder
 from ...text import counted, printable
 from ..recompute import Sources
@@ -13,12 +14,21 @@ from ..verify import BASIS, Auditor
 from . import plots
 from .summary import Summary
 
+_MARK = b'<link rel="icon" href="data:,">\n<title>Run '
+"""Near the start of every report."""
+
 
 def write_report(
-    run: str | os.PathLike[str], out: Path | None = None, model: str | None = None
+    run: str | os.PathLike[str],
+    out: Path | None = None,
+    model: str | None = None,
+    data: object = None,
+    test_data: object = None,
 ) -> Path:
     folder, summary = RunFolder.existing(run), Summary()
-    auditor = Auditor(folder, sources=Sources(model=model))
+    out = out or folder.path / "report.html"
+    (target := folder_for(out)).check_replaceable(out.name, _MARK)
+    auditor = Auditor(folder, sources=Sources(data, test_data, model))
     audit = auditor.run(watch=summary.add)
     if auditor.history.header is None:
         raise BgcError(f"there is nothing to report: {audit.describe()[0]}")
@@ -28,7 +38,6 @@ def write_report(
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["text"] = printable
-    out = out or folder.path / "report.html"
     page = environment.get_template("page.html").render(
         name=folder.path.name,
         home=os.path.relpath(folder.path, out.absolute().parent),
@@ -39,5 +48,5 @@ def write_report(
         run=summary,
         figures=plots.draw_all(summary, audit),
     )
-    out.write_text(page, encoding="utf-8", errors="replace")
+    target.write(out.name, page.encode(errors="replace"), _MARK)
     return out
