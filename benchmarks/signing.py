@@ -10,6 +10,7 @@ from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import full_digest
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
+from bgc_async.learning.specs import arithmetic_of
 from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.signing import StatementSigner
 from bgc_async.proofs.writing import ProofWriter
@@ -35,7 +36,16 @@ def signing(sizes: Sizes) -> float:
     sent, total = Sent(full_digest([response]), response), len(job.held.numbers)
     proof_writer, signatories = ProofWriter(Roster([None] * WORKERS, None, TOLERATE), "run"), []
     for worker in code.workers:
-        setup = Setup(0, worker, TOLERATE, total, model.spec, proof_writer.run, proof_writer.secret)
+        setup = Setup(
+            0,
+            worker,
+            TOLERATE,
+            total,
+            model.spec,
+            arithmetic_of(model.spec),
+            proof_writer.run,
+            proof_writer.secret,
+        )
         signatories.append(
             one := StatementSigner(Signer(str(worker)), Source(), setup, constants, model)
         )

@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import importlib.util
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -41,6 +42,20 @@ def load_object(reference: str, kind: str) -> Any:
     return getattr(module, name)
 
 
+def modules_of(files: Collection[Path]) -> list[ModuleType]:
+    """Those that have been imported from these files."""
+    names, paths = {file.name for file in files}, {file.resolve() for file in files}
+    loaded = (one for one in list(sys.modules.values()) if isinstance(one, ModuleType))
+    homes = ((module, Path(str(vars(module).get("__file__")))) for module in loaded)
+    return [module for module, home in homes if home.name in names and home.resolve() in paths]
+
+
+def forget_modules(files: Collection[Path]) -> None:
+    """The next import runs these files again."""
+    for module in modules_of(files):
+        sys.modules.pop(module.__name__, None)
+
+
 def _import_module(name: str) -> ModuleType:
     # As under `python -m`, but last, so that the folder shadows nothing that is installed.
     if (here := str(Path.cwd())) not in sys.path:
@@ -49,15 +64,17 @@ def _import_module(name: str) -> ModuleType:
 
 
 def _import_file(path: Path) -> ModuleType:
-    name = "bgc_plugin_" + hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]
+    source = path.read_bytes()
+    name = "bgc_plugin_" + hashlib.sha256(bytes(path) + source).hexdigest()[:12]
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
-        assert spec and spec.loader  # noqa: PT018
+        assert spec
         if str(path.parent) not in sys.path:
             sys.path.append(str(path.parent))
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
-            spec.loader.exec_module(module)
+            # Cached bytecode would miss an edit that kept the file's size, within the same second.
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         except BaseException:
             del sys.modules[name]
             raise

@@ -2,21 +2,23 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .data import DataOptions, Doubt, Preprocessing
-from .data.reader import ReadingRules
 from .digests import arrays_sha256
 from .errors import InputError
 from .job.building import build_learner
-from .job.settings import OBJECT
 from .learning.definitions import Definition
-from .legacy.rules import rules_of
+from .record import migrations
 from .record.folder import LOG, MODEL, load_archive, section
+from .record.history import History
 from .record.journal import logger
+from .record.log import BrokenLogError, LogReader
+from .record.own_runs import recall
 from .samples import Array
 from .text import describe, printable
 
@@ -28,39 +30,66 @@ class Predictions:
     notes: tuple[str, ...]
 
 
-def _load_model_file(run: str | os.PathLike[str]) -> dict[str, Array]:
+@dataclass(frozen=True, eq=False)
+class _SavedModel:
+    arrays: dict[str, Array]
+    factory: str | None
+    """What this user named as its code when they trained it on this machine."""
+    doubt: str | None
+
+
+def _load_model(run: str | os.PathLike[str]) -> _SavedModel:
     path = Path(run).expanduser()
-    arrays = load_archive(path if path.is_file() else path / MODEL)
-    if "model" not in arrays:
+    stored = load_archive(path := path if path.is_file() else path / MODEL)
+    if "model" not in stored:
         raise InputError(f"{printable(path)} holds no model. Give a run's folder or its {MODEL}.")
-    return arrays
+    digest = arrays_sha256({name: array for name, array in stored.items() if name != "format"})
+    history, doubt = History(), str(stored["doubt"]) if "doubt" in stored else None
+    if path.name == MODEL and (log := path.with_name(LOG)).is_file():
+        # A model does not need its log, so as much of that is used as can be read.
+        with suppress(BrokenLogError, OSError, LookupError, TypeError, ValueError):
+            for record in LogReader(log):
+                history.add(record)
+    if history.finished or history.model_doubt:
+        doubt = history.model_doubt.text if history.model_doubt else None
+    with _unaltered():
+        arrays = migrations.model_file(stored, history.header)
+    return _SavedModel(arrays, recall(digest).get("model"), doubt and printable(doubt, 1000))
+
+
+@contextmanager
+def _unaltered() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{MODEL} has been altered ({describe(error)}). Restore it.") from error
 
 
 def make_predictions(
     run: str | os.PathLike[str], data: object, definition: Definition | None, options: DataOptions
 ) -> Predictions:
-    arrays = _load_model_file(run)
+    arrays = (model := _load_model(run)).arrays
     if "data.version" not in arrays:
         raise InputError(
             "this run trained on a Dataset, which prepares its own samples. Load the weights with "
             "bgc_async.load_state_dict(run), and call the module."
         )
-    try:
+    with _unaltered():
         saved, preprocessing = json.loads(str(arrays["model"])), Preprocessing.from_arrays(arrays)
-        if definition is None and saved["name"] != OBJECT:
-            definition = saved["name"]
+        definition = model.factory if definition is None else definition
+        if definition is None and saved["spec"]["kind"] != "network":
+            raise InputError(
+                "this model needs its code, and a saved model is not trusted to choose that. Name "
+                f"it yourself with --model (it was {printable(saved['name'])})."
+            )
         learner = build_learner(saved["spec"], definition)
         parameters = learner.initial()
         learner.restore(parameters, section("parameters", arrays) | section("state", arrays))
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{MODEL} has been altered ({describe(error)}). Restore it.") from error
-    preprocessing = rules_of(int(arrays["data.version"])).completed(
-        preprocessing, Path(run).expanduser() / LOG
-    )
-    rules = ReadingRules(heeds_structure=rules_of(int(arrays["format"])).reading.heeds_structure)
-    features, notes = preprocessing.transform(data, options, rules)
+    features, notes = preprocessing.transform(data, options)
+    if model.doubt:
+        notes = Doubt(model.doubt), *notes
     outputs = learner.predict(parameters, features)
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")
@@ -87,7 +116,7 @@ def predict(
     Args:
         run: The run's folder.
         data: A path, a data frame or an array. A target column is ignored.
-        model: The run's own, if that was a Python object.
+        model: Your own model, unless you trained it on this machine from a named factory.
 
     Examples:
         >>> run = bgc_async.train(([[0.0], [1.0]] * 50, ["no", "yes"] * 50), single=True).run_dir
@@ -123,7 +152,10 @@ def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
 def state_dict_of(run: str | os.PathLike[str], sha256: str | None = None) -> dict[str, Any]:
     from .learning.backends.pytorch.trees import to_state_dict
 
-    parameters = section("parameters", _load_model_file(run))
+    model = _load_model(run)
+    if model.doubt:
+        logger.warning("%s", model.doubt)
+    parameters = section("parameters", model.arrays)
     if sha256 and arrays_sha256(parameters) != sha256:
         raise InputError(
             f"{printable(run)} now holds another model than this result's. If its folder has "

@@ -9,7 +9,7 @@ import platform
 import re
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +30,10 @@ class Source:
     """Of the factory's name, its file, and the files beside that which it imports."""
     libraries: tuple[str, ...] = ()
     """The installed releases that those files import."""
+    logic: str = ""
+    """A digest that leaves out comments, layout and whatever runs only as a script."""
+    reference: str = ""
+    files: tuple[Path, ...] = ()
 
 
 def read_source(reference: str) -> Source:
@@ -38,7 +42,7 @@ def read_source(reference: str) -> Source:
     try:
         root, first = _locate(reference, where)
         is_installed = root.is_relative_to(sysconfig.get_path("purelib"))
-        texts, waiting, outside = {}, [first], set[str]()
+        texts, waiting, outside = {}, [first], set[tuple[str, ...]]()
         while waiting:
             if (path := waiting.pop()) in texts:
                 continue
@@ -47,14 +51,25 @@ def read_source(reference: str) -> Source:
                 is_library = is_installed and folder == root and parts[0] != where.split(".")[0]
                 files = [] if is_library else list(_files(folder, parts))
                 waiting += files if parts[0] != __package__ else []
-                outside.update(() if files or folder != root else parts[:1])
+                if not files and folder == root:
+                    outside.add(tuple(parts[:2]))
     except (OSError, ValueError, SyntaxError, ImportError, StopIteration) as error:
         raise InputError(
             f"cannot read the model '{printable(reference)}'. Name it as FILE.py:FACTORY."
         ) from error
-    first_digest, *others = (hashlib.sha256(text).hexdigest() for text in texts.values())
-    digest = hashlib.sha256(" ".join([name, first_digest, *sorted(others)]).encode()).hexdigest()
-    return Source(digest, tuple(_releases(outside)))
+    digest, logic = _digest(name, texts.values()), _digest(name, map(_logic, texts.values()))
+    return Source(digest, tuple(sorted(set(_releases(outside)))), logic, reference, tuple(texts))
+
+
+def _digest(name: str, texts: Iterable[bytes]) -> str:
+    first, *others = (hashlib.sha256(text).hexdigest() for text in texts)
+    return hashlib.sha256(" ".join([name, first, *sorted(others)]).encode()).hexdigest()
+
+
+def _logic(text: bytes) -> bytes:
+    statements = map(ast.unparse, ast.parse(text).body)
+    kept = (one for one in statements if not one.startswith("if __name__ == '__main__':"))
+    return "\n".join(kept).encode(errors="backslashreplace")
 
 
 def _locate(reference: str, where: str) -> tuple[Path, Path]:
@@ -85,10 +100,23 @@ def _imports(tree: ast.AST, root: Path, path: Path) -> Iterator[tuple[Path, list
             yield from ((folder, [*parts, alias.name]) for alias in node.names)
 
 
-def _releases(modules: set[str]) -> Iterator[str]:
-    for name in sorted(modules - sys.stdlib_module_names - {__package__}):
-        with suppress(importlib.metadata.PackageNotFoundError):
-            yield f"{name} {importlib.metadata.version(name)}"
+def _releases(imports: set[tuple[str, ...]]) -> Iterator[str]:
+    """A library's distribution may have another name than its import, as with `sklearn`."""
+    others = [parts for parts in imports if parts[0] not in {*sys.stdlib_module_names, __package__}]
+    providers = importlib.metadata.packages_distributions() if others else {}
+    for parts in others:
+        names = sorted(set(providers.get(parts[0], parts[:1])))
+        if len(names) > 1:
+            # They share a namespace, such as `google`.
+            names = [name for name in names if _has_module(name, parts)] or names
+        for name in names:
+            with suppress(importlib.metadata.PackageNotFoundError):
+                yield f"{parts[0]} {importlib.metadata.version(name)}"
+
+
+def _has_module(distribution: str, parts: tuple[str, ...]) -> bool:
+    files = importlib.metadata.files(distribution) or ()
+    return any(file.with_suffix("").parts[: len(parts)] == parts for file in files)
 
 
 def machine(source: Source, kernels: str, is_portable: bool) -> str:

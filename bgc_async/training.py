@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Never
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .adversaries import Adversary
@@ -20,11 +21,13 @@ from .learning.definitions import Definition
 from .options import ColumnNames, PathLike, given_options
 from .prediction import state_dict_of
 from .protocol.answers import Offload
-from .record.folder import CHECKPOINT, MODEL, RESULT, section
+from .record.folder import CHECKPOINT, MODEL, section
 from .record.history import COSTS
-from .record.log import LOG_FORMAT, Record
+from .record.log import Record
+from .record.own_runs import remember
 from .run.main_node import MainNode
 from .run.opening import Run, open_run
+from .run.resuming import first_state
 from .run.training_state import EVALUATION_SAMPLES, TrainingState
 
 if TYPE_CHECKING:
@@ -59,7 +62,7 @@ class Result:
     convicted: list[int]
     """The workers that were shown to be faulty, sorted."""
     local_computations: int
-    """c: units that the main node computed to settle disputes."""
+    """c: units that the main node computed to settle disputes, or to check a vote."""
     tournament_symbols: int
     """κ: numbers that workers sent in tournaments."""
     stand_ins: int
@@ -76,6 +79,8 @@ class Result:
     """Of a model that has neither an accuracy nor an error."""
     spot_checks: int = 0
     """Steps that the main node computed again."""
+    doubt: str | None = None
+    """Why the model may be wrong, if more than s workers were convicted over the whole run."""
 
     def state_dict(self) -> dict[str, Any]:
         """The trained tensors of a PyTorch model, for `module.load_state_dict`."""
@@ -193,7 +198,8 @@ async def train_async(
         attacks: For a drill, an adversary or its name for some workers, by number. The flag is
             `--attack WORKERS=NAME[,key=value...]`.
         leaf: How a tournament ends. The main node computes the unit ("compute", the default), or
-            its holders "vote", which lowers c. A run still checks a vote before it convicts.
+            its holders "vote", as in the paper. A run checks a vote before it convicts, so that
+            saves no work.
         timeout: The longest wait for a worker, in seconds, times H·K under local steps. By default,
             waits follow the work.
         spot_check: The chance that the main node also computes a whole step: 0.01, or 0 if no fault
@@ -208,7 +214,8 @@ async def train_async(
         authorized: A folder with the `.key` of each worker that needs no invitation.
         dask: A Dask `Client`, or a scheduler's address, on which to place the workers.
         out: The run's folder ("logs/<time>"). An earlier run is never overwritten.
-        resume: The folder of a run to continue, with its stored settings.
+        resume: The folder of a run to continue, with its stored settings. Unless you started it on
+            this machine, name its data, model and addresses again.
         checkpoint_every: Steps between checkpoints. The default is about 5 seconds.
         on_event: Called with each event of the log, and with `opened`, `waiting` and `inner_steps`.
             Without it, warnings go to the logger `bgc_async`.
@@ -227,11 +234,12 @@ async def train_async(
 async def complete(run: Run) -> Result:
     journal, folder = run.node.journal, run.node.folder
     finished = journal.history.finished
-    if not finished or finished["steps"] < run.node.job.settings.steps:
+    if not finished or finished["steps"] < run.node.job.settings.steps or journal.history.doubt:
         finished = await _train(run)
     facts = {name: finished[name] for name in Result.__annotations__ if name in finished}
     # The log writes 1.0 as 1.
     facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
+    facts["doubt"] = doubt.text if (doubt := journal.history.doubt) else None
     result = Result(**facts, run_dir=str(folder.path), log_head=finished["hash"])
     journal.log.sync()
     folder.flush()
@@ -252,21 +260,15 @@ async def _save_checkpoint(node: MainNode, state: TrainingState, offload: Offloa
 
 
 async def _train(run: Run) -> Record:
-    node, every = run.node, run.operation.checkpoint_every
+    node, every = run.node, run.request.operation.checkpoint_every
     job, journal, background = node.job, node.journal, node.background
-    state, clock = await background(lambda: TrainingState(job)), background.clock
-    if run.is_resumed:
-        if node.folder.has(CHECKPOINT):
-            await background(lambda: state.restore(node.folder.load(CHECKPOINT), journal.history))
-        journal.step = state.step
-        # A result beside an unfinished log would mean that the log was cut short.
-        node.folder.remove(RESULT)
-        journal.write("resumed", step=state.step, steps=job.settings.steps, format=LOG_FORMAT)
+    (state, kept_until), clock = await first_state(run), background.clock
 
     async def checkpoint() -> float:
         """Returns when the next one is due, so that they take a small share of the time."""
         started = clock()
-        await _save_checkpoint(node, state, background)
+        if state.step >= kept_until:
+            await _save_checkpoint(node, state, background)
         return clock() + max(_CHECKPOINT_SECONDS, (clock() - started) / _CHECKPOINT_SHARE)
 
     due = await checkpoint()
@@ -298,7 +300,8 @@ async def _train(run: Run) -> Record:
                 due = await checkpoint()
     except asyncio.CancelledError:
         with suppress(BgcError):
-            await _save_checkpoint(node, state, background.uninterrupted)
+            if state.step >= kept_until:
+                await _save_checkpoint(node, state, background.uninterrupted)
         raise
     except DivergedError as error:
         raise DivergedError(f"in step {journal.step}, {error}") from None
@@ -306,16 +309,20 @@ async def _train(run: Run) -> Record:
     await checkpoint()
     scores = await background(state.evaluate)
     arrays = state.model_file()
+    if doubt := journal.history.doubt:
+        arrays["doubt"] = np.array(doubt.text)
     node.folder.save(MODEL, arrays)
+    digest = arrays_sha256(arrays)
+    remember(digest, {"model": factory} if (factory := run.request.factory) else {})
     return journal.write(
         "run_finished",
         steps=steps,
         model_sha256=arrays_sha256(section("parameters", arrays)),
-        model_file_sha256=arrays_sha256(arrays),
+        model_file_sha256=digest,
         **scores,
         convicted=sorted(journal.history.convicted),
         **{name: journal.history.costs[name] for name in COSTS},
         seconds_per_step=round(statistics.median(timings or [journal.history.last_seconds]), 6),
-        spot_checks=journal.history.spot_checks.count,
-        warnings=journal.warnings,
+        spot_checks=journal.history.spot_checks,
+        warnings=list(journal.history.warnings),
     )

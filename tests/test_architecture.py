@@ -21,7 +21,6 @@ LAYERS = [
     "worker",
     "fleet",
     "job",
-    "legacy",
     "record proofs",
     "learning",
     "adversaries",
@@ -112,8 +111,12 @@ def test_the_main_node_cannot_know_who_attacks(folder):
     assert not [name for name in imports(folder) if name.startswith("bgc_async.adversaries")]
 
 
-def test_nothing_is_pickled():
-    assert not [name for name in imports("") if "pickle" in name or name in ("marshal", "dill")]
+def test_nothing_is_unpickled():
+    assert [name for name in imports("") if "pickle" in name or name in ("marshal", "dill")] == [
+        "pickle"
+    ]
+    used = (re.findall(r"\bpickle\.(\w+)", path.read_text()) for path in PACKAGE.rglob("*.py"))
+    assert {name for names in used for name in names} == {"Pickler"}
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +15,8 @@ from ..job.arrays import ArrayJob
 from ..job.building import build_model
 from ..job.job import Job
 from ..job.preparation import prepare
-from ..job.request import Request, make_request
-from ..job.settings import OBJECT, OPTIONS, Settings
+from ..job.request import UnnamedError, make_request
+from ..job.settings import Settings
 from ..learning.constants import NamedTensors
 from ..learning.definitions import Definition
 from ..learning.packing import unpack
@@ -27,6 +27,7 @@ from ..record.evidence import constants_name, dispute_name, share_runs, tensor_n
 from ..record.folder import RunFolder
 from ..record.history import recorded_code
 from ..record.log import Record
+from ..record.migrations import origin
 from ..samples import Array
 from ..text import printable
 from .algebra import UnsoundError, require
@@ -34,6 +35,7 @@ from .rederive import BY_DIGEST
 from .verdict import distrusting
 
 _NAME_THE_MODEL = "the audit runs a model's code only when you name it with --model."
+_NAME_THE_DATA = "it is no longer where the run found it, or has changed. Name it with --data."
 
 
 def _is_built_in(header: Record) -> bool:
@@ -54,20 +56,10 @@ class Sources:
         return self.model is not None or _is_built_in(header)
 
     def job(self, header: Record) -> Job:
-        job = prepare(self._request(header))
+        options = {name: value for name, value in vars(self).items() if name != "data"}
+        job = prepare(make_request(self.data, options, header | {"operation": {}}))
         job.check_against(header)
         return job
-
-    def _request(self, header: Record) -> Request:
-        """As a resume would make it, but the user's model need not be where the run found it."""
-        options = {name: value for name, value in vars(self).items() if name != "data"}
-        if self.model is None or _is_built_in(header):
-            return make_request(self.data, options, header)
-        logged = header["settings"]
-        name = OPTIONS["model"].check(self.model) if isinstance(self.model, str) else OBJECT
-        request = make_request(self.data, options, header | {"settings": logged | {"model": name}})
-        # model.npz holds the logged name, and a replay must give that file again.
-        return replace(request, settings=replace(request.settings, model=logged["model"]))
 
 
 @dataclass(frozen=True)
@@ -89,6 +81,8 @@ class Recomputer:
         self._folder, self._header, self._job = folder, header, job
         self._definition = job.definition if job else definition
         self.notes: dict[str, None] = {}
+        self.is_off = False
+        """For a run that today's rules cannot recompute."""
         self._case: _Case | None = None
         self._false_responses: dict[int, str] = {}
 
@@ -96,11 +90,14 @@ class Recomputer:
     def job(self) -> Job | None:
         try:
             if not (self._job or _is_built_in(self._header)):
-                raise InputError(_NAME_THE_MODEL)
+                raise UnnamedError(_NAME_THE_MODEL)
             return self._job or Sources().job(self._header)
-        except BgcError as error:
+        except UnnamedError as error:
             self._do_without(error)
-            return None
+        except BgcError:
+            # The reader's complaint may quote the file, and a report is made to be sent on.
+            self._do_without(f"{_NAME_THE_DATA} {origin(self._header)}".strip())
+        return None
 
     def _do_without(self, cause: object) -> None:
         self.notes[f"Convictions were not recomputed from the data: {cause}"] = None
@@ -122,7 +119,9 @@ class Recomputer:
 
     def open_step(self, record: Record, assignment: Record) -> None:
         self.abandon_step()
-        name = dispute_name(record["step"], record.get("copy", 1))
+        if self.is_off:
+            return
+        name = dispute_name(record["step"], record["copy"])
         evidence, constants = self._load(name, record, "parameters", "inputs"), None
         if "constants" in record:
             if (

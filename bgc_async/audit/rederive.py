@@ -49,7 +49,8 @@ class StepAudit:
         self._false_digests: dict[str, str] = {}
         self._is_agreed = False
         self._votes_were_full = True
-        self._computations = self._symbols = 0
+        self._computations = self._symbols = self._leaves = 0
+        self._voted_leaves: set[int] = set()
         self._claims: dict[int, int] = {}
         self._standing: set[int] = set()
         """The values that a vote did not rule out."""
@@ -80,12 +81,9 @@ class StepAudit:
             self._may_charge = set()
         getattr(self, f"_{kind}")(record)
 
-    def expect_convictions(self, wrong: list[int]) -> None:
+    def expect_convictions(self) -> None:
         """After a failed spot check."""
-        require(wrong, "the spot check fails, and nobody was wrong")
-        self._require_active(wrong)
-        self._due = {worker: {"reason": "spot-check", "unit": None} for worker in wrong}
-        self._may_charge = set()
+        self._expects, self._may_charge = frozenset(), {"spot-check"}
 
     def _require_active(self, workers: list[int]) -> None:
         is_valid = (
@@ -185,7 +183,7 @@ class StepAudit:
     def _leaf(self, record: Record) -> None:
         require(record["unit"] == self._start, f"the tournament ends at unit {self._start}")
         require(elements(record["claims"]) == self._claims, "the matches imply other claims")
-        self._holders = self.batch.holders(self._start, self._stop)
+        self._holders, self._leaves = self.batch.holders(self._start, self._stop), self._leaves + 1
         self._expects = frozenset({"local_computation"})
         if self._settings["leaf"] == "vote" and self._unidentified:
             self._expects = frozenset({"vote"})
@@ -262,6 +260,10 @@ class StepAudit:
             expected = min(self._standing) * coefficient % MODULUS
         self.verdict = DerivedConviction(coefficient, expected)
         self._convicted.add(worker)
+        if reason == "vote":
+            self._voted_leaves.add(self._leaves)
+        if reason == "spot-check":
+            return
         self._expects = _BETWEEN_ROUNDS if self._tested else _BETWEEN_ROUNDS | {"step"}
         self._may_charge, self._is_agreed = {"malformed"}, False
 
@@ -280,7 +282,9 @@ class StepAudit:
         require(is_complete, "a group's response is missing")
         require(not hasattr(self, "batch") or self.batch.units == record["units"], "p has changed")
         counts = record["local_computations"], record["tournament_symbols"], record["stand_ins"]
-        expected = self._computations, self._symbols, len(record["absent"])
+        checks = record["vote_checks"]
+        require(checks in (0, len(self._voted_leaves)), "it counts other votes than convicted")
+        expected = self._computations + checks, self._symbols, len(record["absent"])
         require(counts == expected, f"c, κ and the stand-ins were {expected}")
 
         rounds = computations = max(0, self._at_start + 1 - self._redundancy)
@@ -289,7 +293,7 @@ class StepAudit:
             per_round += max(0, self._code.replication - 2)
             if self._votes_were_full:
                 computations = min(rounds, self._at_start // self._redundancy)
-        self.bounds = Bounds(computations, rounds * per_round)
+        self.bounds = Bounds(computations + checks, rounds * per_round)
         require(self._computations <= computations, f"c is above its bound of {computations}")
         require(
             self._symbols <= rounds * per_round, f"κ is above its bound of {rounds * per_round}"

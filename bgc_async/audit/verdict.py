@@ -19,14 +19,16 @@ from typing import Literal
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, PluginError
-from ..job.building import build_model
+from ..job.building import answer_as_new, build_model
 from ..learning.model import AnyModel
+from ..learning.specs import arithmetic_of
 from ..memory import available_memory
 from ..options import POSITIVE
 from ..proofs.checking import Proof, Truth, require
 from ..proofs.files import UnprovenError, read_proof
 from ..proofs.statements import origin_of
 from ..provenance import Source, read_source
+from ..record.migrations import arithmetic
 from ..sandbox import scratch_folder
 from ..text import describe, printable
 from ..transport.identity import read_signing_key, upgrade_command
@@ -153,8 +155,11 @@ def _main() -> None:
     print(f"\n{json.dumps(vars(verdict))}")
 
 
-def _model_of(proof: Proof, definition: str | None, scratch: str | None) -> AnyModel:
+def _model_of(
+    proof: Proof, source: Source, definition: str | None, scratch: str | None
+) -> AnyModel:
     model = build_model(proof.facts["model"], definition, proof.constants)
+    answer_as_new(model, source)
     model.backend.tensors.supply(proof.tensors)
     model.backend.tensors.check_complete()
     return model.confined(scratch)
@@ -165,30 +170,36 @@ def judge(
 ) -> Verdict:
     with distrusting(), ExitStack() as stack:
         spec = proof.facts["model"]
+        signed, ours = proof.facts.get("arithmetic", arithmetic(spec)), arithmetic_of(spec)
+        if signed != ours:
+            return _unsure(
+                f"the worker computed by version {printable(signed, 20)} of the arithmetic, and "
+                f"this release computes by version {ours}. Use the worker's release of bgc-async"
+            )
         try:
-            model = _model_of(proof, definition, scratch)
+            model = _model_of(proof, source, definition, scratch)
         except InputError as error:
             return _unsure(printable(error, 1000).rstrip("."))
-        if proof.facts["format"] == 1 and model.backend.keeps_state:
-            return _unsure(
-                "the proof is of format 1, in which a main node could make a PyTorch worker sign "
-                "values that its inputs do not give"
-            )
         if spec["kind"] != "network":
             stack.enter_context(threadpool_limits(1, user_api="blas"))
         try:
             truth = proof.truth(model)
         except PluginError as error:
             return _unsure(f"{printable(error, 500)}. Here it may write no file and open no socket")
+        if proof.facts["format"] < model.backend.provable_from:
+            return _unsure(
+                f"the proof is of format {proof.facts['format']}, in which a main node could use "
+                "the state that this model keeps to make a worker sign a false value"
+            )
         require(false := proof.false_claims(truth), "what this key signed is true")
         if spec["kind"] != "network":
-            ours, theirs = origin_of(model, source).machine, proof.facts["machine"]
-            if ours != theirs:
+            here, there = origin_of(model, source).machine, proof.facts["machine"]
+            if here != there:
                 return _unsure(
-                    f"it computes another value, but it is {printable(ours, 500)}, and the worker "
-                    f"signed on {printable(theirs, 500)}, which may give other bits"
+                    f"it computes another value, but it is {printable(here, 500)}, and the worker "
+                    f"signed on {printable(there, 500)}, which may give other bits"
                 )
-            if proof.truth(_model_of(proof, definition, scratch)) != truth:
+            if proof.truth(_model_of(proof, source, definition, scratch)) != truth:
                 return _unsure("the model gives it two different values for the same inputs")
         return Verdict("lied", _sentence(proof, model, false[0], truth))
 

@@ -1,6 +1,7 @@
 """The audit of a run's folder, in one pass over its log."""
 
 import json
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,12 +10,17 @@ from typing import Any, TypedDict
 from ..coding.field import MODULUS
 from ..digests import arrays_sha256
 from ..errors import BgcError, InputError
+from ..job.job import Job, MismatchError
+from ..job.request import UnnamedError
 from ..learning.definitions import Definition
+from ..learning.specs import arithmetic_of
 from ..proofs.checking import Proof
-from ..proofs.files import UnprovenError, proof_name, read_proof
+from ..proofs.files import UnprovenError, describe_proof, proof_name, read_proof
 from ..record.folder import LOG, MODEL, RESULT, RunFolder, section
 from ..record.history import COSTS, History
 from ..record.log import BrokenLogError, LogReader, Record, plain
+from ..record.migrations import origin
+from ..record.own_runs import remember
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
 from .explain import Wording, explain
@@ -29,6 +35,7 @@ _RESULT_FIELDS = {
     *("model_sha256", "steps", "test_accuracy", "test_rmse", "convicted", *COSTS),
     *("seconds_per_step", "warnings", "log_head"),
 }
+_UNREADABLE = "its data or its model could not be loaded as they were then."
 BASIS = {
     "attested": "on the main node's word",
     "log": "re-derived from the log",
@@ -46,6 +53,8 @@ class Finding(TypedDict):
     proof: str | None
     """Within the run's folder."""
     signed: bool
+    samples: int
+    """How many the proof shows."""
 
 
 @dataclass
@@ -81,7 +90,7 @@ class AuditReport:
     spot_checks: int = 0
     """Steps that the main node computed again."""
     doubt: str | None = None
-    """What a failed spot check means for the model."""
+    """Why the model may be wrong, if more than s workers lied. A replay that passes settles it."""
     dismissed: list[int] = field(default_factory=list)
     """The workers that were let go with no accusation."""
     changes: list[str] = field(default_factory=list)
@@ -102,7 +111,11 @@ class AuditReport:
             f"{len(self.convicted)} convicted.{replay}{doubt}",
             *(
                 f"{c['sentence']} (Line {c['line']}, {BASIS[c['basis']]}.) "
-                + (f"Signed: {c['proof']}." if c["signed"] else "Not signed.")
+                + (
+                    f"Signed. {describe_proof(c['worker'], c['samples'])}"
+                    if c["signed"]
+                    else "Not signed."
+                )
                 for c in self.convictions
             ),
             *self.changes,
@@ -128,10 +141,11 @@ def audit_run(
         run: The run's folder.
         expect: The `log_head` that training gave, in which the log must end.
         replay: Also train again in this process, and compare every step.
-        data: The training data, if it has moved or was a Python object.
+        data: The training data, unless you started the run on this machine from a file that is
+            still there.
         test_data: The same for the test data.
-        model: Your own model, to recompute convictions with. Only a replay runs code that the log
-            names.
+        model: Your own model, to recompute convictions with. Without it, only a replay of a run
+            that you started on this machine runs the model's code.
         collate_fn: The run's own, if it had one.
 
     Examples:
@@ -161,6 +175,10 @@ class Auditor:
         self._step: StepAudit | None = None
         self._code: LoggedCode | None = None
         self._replay: Replay | None = None
+        self._difference: tuple[int, BrokenLogError] | None = None
+        """The first step in which the replay differed, unless the run has since redone it."""
+        self._charges: dict[int, tuple[Record, Finding]] = {}
+        """The convictions that have no proof so far."""
         self._settings: Record
         self._recomputer: Recomputer
 
@@ -180,9 +198,12 @@ class Auditor:
         report.convicted = sorted(self.history.convicted)
         report.dismissed = sorted(self.history.members.dismissed)
         report.unchecked_steps = len(self._unchecked)
-        report.spot_checks = self.history.spot_checks.count
-        report.doubt = self.history.spot_checks.doubt()
-        report.replayed = report.valid and self._wants_replay
+        report.spot_checks = self.history.spot_checks
+        report.replayed = report.valid and self._replay is not None
+        if report.replayed and self.history.doubt:
+            remember(reader.head, {"replayed": True})
+        elif doubt := self.history.doubt or self.history.model_doubt:
+            report.doubt = doubt.text
         if self.history.header:
             report.notes += self._recomputer.notes
         if reader.is_torn:
@@ -192,8 +213,7 @@ class Auditor:
     def _guarded(self, record: Record, watch: Callable[[Record], None] | None) -> None:
         try:
             self._check(record)
-            if self._replay:
-                self._replay.check(record)
+            self._compare_with_replay(record)
             if watch:
                 watch(record)
             self.history.add(record)
@@ -205,22 +225,37 @@ class Auditor:
             problem = f"the event is not of its documented form ({describe(error)})"
             raise BrokenLogError(self._reader.line, problem) from error
 
+    def _compare_with_replay(self, record: Record) -> None:
+        """A difference fails the audit only at the end, as a resume may yet discard that step."""
+        if self._difference and record.get("sound", math.inf) <= self._difference[0]:
+            self._difference = None
+        if self._replay and not self._difference:
+            try:
+                self._replay.check(record)
+            except UnsoundError as error:
+                step = min(record.get("step", math.inf), self.history.steps)
+                self._difference = step, BrokenLogError(self._reader.line, str(error))
+
     def _check(self, record: Record) -> None:
         kind = record["event"]
         if finished := self.history.finished:
-            is_longer = kind == "resumed" and record["steps"] > finished["steps"]
-            require(
-                is_longer and not self._header["own_loop"], "the log goes on after the run finished"
+            is_due = kind == "resumed" and (
+                record["steps"] > finished["steps"] or "sound" in record
             )
-        if self.history.spot_checks.failure:
+            require(
+                is_due and not self._header["own_loop"], "the log goes on after the run finished"
+            )
+        if self.history.header and self.history.reliance.has_failed_a_check:
             is_onward = kind in {*EVENTS, "spot_check", "resumed"} - {"evidence", "conviction"}
-            require(not is_onward, "the run goes on after a failed spot check")
+            require(not is_onward or "sound" in record, "the run goes on after a failed spot check")
         if kind in EVENTS:
             require(not self._is_stopped, "the log goes on after the run stopped")
             require(record["step"] == self._next_step, f"step {self._next_step} comes next")
             self._check_step(record)
         elif kind == "spot_check":
             self._spot_check(record)
+        elif kind == "proof":
+            self._check_proof(record)
         elif kind in MEMBERSHIP_EVENTS:
             self._report.changes += filter(None, [check_change(record, self.history)])
         elif kind == "barred":
@@ -241,10 +276,7 @@ class Auditor:
             self._step, self._is_stopped = None, kind == "run_stopped"
             self._recomputer.abandon_step()
             if kind == "resumed":
-                require(0 <= record["step"] <= self.history.steps, "it resumes past the last step")
-                steps = record.get("steps", self._settings["steps"])
-                require(steps >= self._settings["steps"], "it resumes a run to make it shorter")
-                self._next_step, self._settings = record["step"], self._settings | {"steps": steps}
+                self._resume(record)
         elif kind in ("layout", "step_abandoned"):
             require(record["step"] == self._next_step, f"step {self._next_step} comes next")
             require(kind != "layout" or self._step is None, "the layout changes within a step")
@@ -254,7 +286,7 @@ class Auditor:
             self._finish(record)
         else:
             require(
-                kind in ("notice", "evaluation", "checkpoint"),
+                kind in ("notice", "evaluation", "checkpoint", "doubted"),
                 f"'{printable(kind)}' is not an event",
             )
 
@@ -265,17 +297,61 @@ class Auditor:
 
     def _start(self, header: Record) -> None:
         require(header["modulus"] == str(MODULUS), "the field is not GF(2^61 − 1)")
-        self._header, self._settings, job = header, header["settings"], None
+        self._header, self._settings = header, header["settings"]
         if self._wants_replay and header["own_loop"]:
             raise InputError("a loop of the user's own cannot be replayed. Leave out --replay.")
-        sources = self._sources
+        job = self._prepare(header, self._wants_replay)
+        self._replay = Replay(job, header) if job and self._wants_replay else None
+
+    def _prepare(self, header: Record, needs_job: bool = False) -> Job | None:
+        """Gets ready to recompute convictions, unless today's rules cannot."""
+        sources, job, obstacle = self._sources, None, None
         # Streamed batches are kept with the evidence, so their model alone will do.
         given = [sources.data] if "call" in header["model"]["spec"] else vars(sources).values()
         is_given = any(source is not None for source in given) and sources.has_model(header)
-        if self._wants_replay or is_given:
-            job = sources.job(header)
-            self._replay = Replay(job, header) if self._wants_replay else None
+        if header["arithmetic"] != arithmetic_of(header["model"]["spec"]):
+            obstacle = (
+                f"it computed by version {header['arithmetic']} of the arithmetic. {origin(header)}"
+            )
+        elif needs_job or is_given:
+            try:
+                job = sources.job(header)
+            except UnnamedError:
+                raise
+            except InputError as error:
+                if not origin(header):
+                    raise
+                obstacle = (
+                    str(error)
+                    if isinstance(error, MismatchError)
+                    else f"{_UNREADABLE} {origin(header)}"
+                )
         self._recomputer = Recomputer(self._folder, header, job, sources.model)
+        if obstacle:
+            self._recomputer.is_off = True
+            self._report.notes.append(f"This run cannot be recomputed here: {obstacle}".strip())
+        return job
+
+    def _resume(self, record: Record) -> None:
+        history, steps = self.history, record["steps"]
+        sound = record.get("sound", history.steps)
+        require(0 <= record["step"] <= sound <= history.steps, "it resumes past the last step")
+        require(steps >= self._settings["steps"], "it resumes a run to make it shorter")
+        if "sound" in record:
+            doubt = history.reliance.doubt
+            require(
+                doubt and sound in (doubt.step, history.steps),
+                "it discards steps that are not in doubt",
+            )
+            if doubt and sound > doubt.step:
+                self._report.notes.append(
+                    f"The first {sound} steps were in doubt. The log says a replay settled that."
+                )
+        self._next_step, self._settings = record["step"], self._settings | {"steps": steps}
+        if "arithmetic" in record:
+            self._report.notes += self._recomputer.notes
+            self._replay = None
+            self._prepare(self._header | {name: record[name] for name in ("arithmetic", "model")})
 
     def _assign(self, record: Record) -> None:
         settings, code = self._settings, LoggedCode(record)
@@ -299,7 +375,7 @@ class Auditor:
             assert self._code
             self._next_step = record["step"]
             self._step = StepAudit(self._settings, self._code, self._convicted)
-            self._step.expect_convictions(record["wrong"])
+            self._step.expect_convictions()
 
     def _check_step(self, record: Record) -> None:
         kind = record["event"]
@@ -309,9 +385,14 @@ class Auditor:
         require(
             not is_redone_otherwise, "this step had another gradient before the run was resumed"
         )
-        if self._code is None:
-            is_single = self._settings["single"] and record.get("decoded") == "single"
-            require(kind in ENDINGS and is_single, "there is no assignment for this event")
+        if self._code is None or record.get("decoded") == "single":
+            is_alone = (
+                self.history.is_overrun(self._code.workers)
+                if self._code
+                else self._settings["single"]
+            )
+            is_single = kind in ENDINGS and record.get("decoded") == "single" and not self._step
+            require(is_alone and is_single, "there is no assignment for this event")
             self._next_step += kind == "step"
             return
         step = self._step = self._step or StepAudit(self._settings, self._code, self._convicted)
@@ -343,42 +424,41 @@ class Auditor:
             if truth is not None or self._recomputer.confirms_digest(record):
                 basis = "data"
         expected = step.verdict.expected if truth is None else truth
-        wording, proof = Wording(self._header["model"]["spec"]), self._check_proof(record)
-        self._report.convictions.append(
-            {
-                "worker": record["worker"],
-                "step": record["step"],
-                "reason": record["reason"],
-                "line": self._reader.line,
-                "basis": basis,
-                "sentence": explain(
-                    self._layout, wording, record, step.verdict.coefficient, expected
-                ),
-                "proof": proof,
-                "signed": proof is not None,
-            }
-        )
+        wording = Wording(self._header["model"]["spec"])
+        finding: Finding = {
+            "worker": record["worker"],
+            "step": record["step"],
+            "reason": record["reason"],
+            "line": self._reader.line,
+            "basis": basis,
+            "sentence": explain(self._layout, wording, record, step.verdict.coefficient, expected),
+            "proof": None,
+            "signed": False,
+            "samples": 0,
+        }
+        self._report.convictions.append(finding)
+        self._charges[record["worker"]] = record, finding
 
-    def _check_proof(self, record: Record) -> str | None:
+    def _check_proof(self, record: Record) -> None:
         """Against the key in the log. Only `bgc verify`, with its owner's own key, shows a lie."""
-        if "proof_sha256" not in record:
-            return None
+        require(record["worker"] in self._charges, "this proof belongs to no conviction")
+        conviction, finding = self._charges.pop(record["worker"])
         check_signer(record, self.history)
         if not self._folder.has(name := proof_name(record["worker"])):
             self._report.notes.append(f"{name} is missing, so its conviction counts as not signed.")
-            return None
+            return
         try:
             arrays = read_proof(self._folder.path / name)
             with distrusting():
                 proof = Proof(arrays, bytes.fromhex(record["signing_key"]))
         except UnprovenError as error:
             raise UnsoundError(f"{name} proves nothing: {error}") from None
-        is_cited = arrays_sha256(arrays) == record["proof_sha256"]
+        is_cited = arrays_sha256(arrays) == record["sha256"]
         about = proof.facts["run"], proof.batch.step, proof.worker
-        is_about = about == (self._header["hash"], record["step"], record["worker"])
-        is_claim = proof.claim is None or str(proof.claim) == record.get("claimed")
+        is_about = about == (self._header["hash"], conviction["step"], conviction["worker"])
+        is_claim = "unit" not in conviction or proof.claim in (None, int(conviction["claimed"]))
         require(is_cited and is_about and is_claim, f"{name} is not this conviction's proof")
-        return name
+        finding.update({"proof": name, "signed": True, "samples": proof.samples})
 
     def _finish(self, record: Record) -> None:
         is_own_loop = self._header["own_loop"]
@@ -387,7 +467,7 @@ class Auditor:
         require(record["steps"] == self._next_step == steps, "steps are missing")
         require(record["convicted"] == sorted(self._convicted), "other workers were convicted")
         is_summed = all(record[name] == self.history.costs[name] for name in COSTS)
-        is_summed &= record.get("spot_checks", 0) == self.history.spot_checks.count
+        is_summed &= record.get("spot_checks", 0) == self.history.spot_checks
         require(is_summed, "the steps add up otherwise")
 
     def _check_model_file(self, finished: Record) -> None:
@@ -396,20 +476,31 @@ class Auditor:
             arrays = self._folder.load(MODEL)
         except InputError:
             raise BrokenLogError(self._reader.line, f"{MODEL} is missing or damaged") from None
-        del arrays["format"]
-        digests = arrays_sha256(section("parameters", arrays)), arrays_sha256(arrays)
+        contents = {name: array for name, array in arrays.items() if name != "format"}
+        digests = arrays_sha256(section("parameters", arrays)), arrays_sha256(contents)
         if digests != (finished.get("model_sha256"), finished.get("model_file_sha256")):
             raise BrokenLogError(
                 self._reader.line, f"{MODEL} is not the model that this run trained"
             )
         if self._replay and not self._replay.gives(arrays):
             problem = f"the replay gives other preprocessing, labels or state than {MODEL} has"
-            raise BrokenLogError(self._reader.line, problem)
+            self._fail_replay(BrokenLogError(self._reader.line, problem))
+
+    def _fail_replay(self, error: BrokenLogError) -> None:
+        """Unless the run's own rules may be the cause."""
+        if not self._header.get("has_other_rules"):
+            raise error
+        self._replay = None
+        self._report.notes.append(
+            f"This run cannot be replayed here: in {error}. {origin(self._header)}"
+        )
 
     def _check_ending(self, expect: str | None) -> None:
         reader, finished = self._reader, self.history.finished
         if not reader.head or (finished and reader.is_torn):
             raise BrokenLogError(reader.line + 1, "it is not a JSON event")
+        if self._difference:
+            self._fail_replay(self._difference[1])
         if finished and not self._header["own_loop"]:
             self._check_model_file(finished)
         if self._folder.has(RESULT):

@@ -7,6 +7,7 @@ import time
 from ..coding.assignments import MAX_WORKERS
 from ..errors import InputError
 from ..options import POSITIVE
+from ..text import counted
 from .common import say
 
 _LONGEST_HOURS = 24 * 366
@@ -18,6 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--address", metavar="tcp://HOST:PORT", help="by which the other machine reaches this one")
     add("--count", type=int, default=1, metavar="N", help="lines, one a machine (default: 1)")
     add("--hours", type=float, default=24, metavar="H", help="until it expires (default: 24)")
+    add(
+        "--revoke",
+        nargs="?",
+        const="",
+        metavar="INVITATION",
+        help="instead, withdraw this invitation, or all that are unused",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -27,6 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
     from ..transport.identity import check_endpoint, new_keys
     from ..transport.invitations import Invitation
 
+    if (word := arguments.revoke) is not None:
+        public = Invitation.from_word(word).login.name if word else None
+        facts = ask(RunFolder.existing(arguments.run), "revoke", invitation=public)
+        print(f"Revoked {counted(facts['revoked'], 'invitation')}.")
+        return 0
     if (address := arguments.address) and is_wildcard(check_endpoint(address, "--address")):
         raise InputError("--address is what the other machine connects to. Give this one's host.")
     POSITIVE.check("--hours", arguments.hours)

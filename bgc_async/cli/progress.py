@@ -7,7 +7,7 @@ from time import monotonic
 from typing import TYPE_CHECKING
 
 from ..audit.explain import REASONS
-from ..proofs.files import proof_name
+from ..proofs.files import describe_proof
 from ..record.log import Record
 from ..text import counted, listed, printable, some_workers
 from ..training import Result
@@ -49,11 +49,12 @@ class Progress:
                 self._score = _score(record)
             case "conviction":
                 why = record.get("detail") or REASONS[record["reason"]]
-                proof = f" Proof: {proof_name(record['worker'])}" * ("proof_sha256" in record)
                 self._say(
-                    f"step {record['step']}: worker {record['worker']} convicted: it {why}.{proof}",
+                    f"step {record['step']}: worker {record['worker']} convicted: it {why}.",
                     "bold red",
                 )
+            case "proof":
+                self._say(describe_proof(record["worker"], record["samples"]))
             case "notice" if record["is_warning"]:
                 self._say(f"warning: {record['text']}", "yellow")
             case "notice" if record["kind"] != "joined" or self._is_remote or self._first:
@@ -69,7 +70,7 @@ class Progress:
         settings, self.run_dir = header["settings"], run_dir
         self._is_remote = header["keys"] is not None
         self._steps = settings["steps"]
-        self._inner_steps = settings["local_steps"] if settings.get("islands") else 0
+        self._inner_steps = settings["local_steps"] if settings["islands"] else 0
         copies = settings["tolerate"] + settings["redundancy"]
         where = (
             "in one process"

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from ..text import printable
+from ..text import counted, printable
 from .common import print_table
 
 
@@ -30,9 +30,12 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     steps = f"/{status['steps']}" if status["steps"] else ""
     loss = "" if status["loss"] is None else f"  loss {status['loss']}"
-    print(printable(f"{status['state']}  step {status['step']}{steps}{loss}"))
+    doubt = f"  {status['doubt']}" if status["doubt"] else ""
+    print(printable(f"{status['state']}  step {status['step']}{steps}{loss}{doubt}", 2000))
     if status["workers"]:
         print_table([_cells(worker) for worker in status["workers"]])
+    if unused := status["invitations"]:
+        print(f"{counted(unused, 'unused invitation')}. `bgc invite RUN --revoke` withdraws them.")
     return 0
 
 

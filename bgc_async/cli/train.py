@@ -7,7 +7,7 @@ import re
 import shlex
 import sys
 
-from ..errors import InputError
+from ..errors import InputError, TooManyFaultsError
 from ..job.settings import OPTIONS
 from ..text import printable
 from .common import add_option, say
@@ -70,4 +70,6 @@ def run(arguments: argparse.Namespace) -> int:
             say(f"Interrupted. Continue with: bgc train --resume {shlex.quote(progress.run_dir)}")
         raise
     print(json.dumps(vars(result)) if arguments.json else summary(result))
+    if result.doubt:
+        raise TooManyFaultsError(result.doubt)
     return 0

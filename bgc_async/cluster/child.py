@@ -49,10 +49,7 @@ def work(config: WorkerConfig) -> None:
     if config.is_omniscient and config.private_folder:
         files = (Path(config.private_folder, name) for name in SAMPLE_FILES)
         samples = Samples(*(np.load(file, mmap_mode="r") for file in files))
-    is_inherited = not isinstance(config.model, str)
-    options = WorkerOptions(
-        config.model, attack, config.coalition, samples, is_inherited=is_inherited
-    )
+    options = WorkerOptions(config.model, attack, config.coalition, samples)
     try:
         serve(config.login, options, config.patience)
     except BgcError as error:

@@ -92,7 +92,7 @@ def _read(request: Request, header: Record | None) -> RunKeys | None:
         raise InputError(_NO_OPEN_DOOR)
     if not operation.key:
         if header:
-            return RunKeys(header.get("main_key", ""), None, [])
+            return RunKeys(header["main_key"], None, [])
         return RunKeys(*new_keys(), [], is_new=True)
     public, secret = read_key_pair(Path(operation.key))
     if not operation.authorized:

@@ -70,7 +70,7 @@ def read_arff(text: bytes, origin: str, reader: Reader) -> Table:
     )
     nominal = [k for k, attribute in enumerate(attributes) if attribute.values]
     reader = replace(reader, options=replace(reader.options, decimal="."))
-    dates = {tidy(a.name) for a in attributes if a.is_date and reader.rules.heeds_structure}
+    dates = {tidy(a.name) for a in attributes if a.is_date}
     return replace(assemble(names, columns, origin, place, reader, ",", nominal), dates=dates)
 
 

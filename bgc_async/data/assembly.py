@@ -48,9 +48,7 @@ def assemble(
         raise InputError(f"{origin} has more than one column {quoted(twice[0])}. Rename one.")
     markers = reader.missing
     cells = {name: _with_gaps(columns[k], markers) for k, name in named.items()}
-    declared = {
-        named[k] for k in categorical if k in named and reader.rules.trusts_declared_categories
-    }
+    declared = {named[k] for k in categorical if k in named}
     return Table(origin, cells, place, reader, names is not None, separator, margins, declared)
 
 

@@ -113,8 +113,7 @@ def infer_schema(table: Table, target: Target, rows: Array) -> TableSchema:
         )
     if encoded := [name for name, categories in columns.items() if categories]:
         table.notes.append(f"One-hot encoded as categories: {some(encoded)}.")
-    habits = table.habits() if table.reader.rules.keeps_habits else None
-    return TableSchema(columns, tuple(table.names), targets, table.named, habits)
+    return TableSchema(columns, tuple(table.names), targets, table.named, table.habits())
 
 
 def _feature(table: Table, name: str, rows: Array, is_forced: bool) -> tuple[str, ...] | None:

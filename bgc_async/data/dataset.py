@@ -10,7 +10,7 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
 from bgc_async.data.preprocessing import Preprocessing, scaled
-from bgc_async.data.reader import Reader, ReadingRules
+from bgc_async.data.reader import Reader
 from bgc_async.data.scaling import GRID, Moments, Scaling, root_mean_square
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
@@ -41,11 +41,10 @@ def load(
     options: DataOptions = DEFAULTS,
     seed: int = 0,
     user_model: bool = False,
-    rules: ReadingRules = ReadingRules(),
 ) -> Dataset:
     """Prepares the digits (None), a path, a data frame or a pair (features, targets)."""
     notes: list[str] = []
-    data = read(source, reader := Reader(options, notes, rules=rules))
+    data = read(source, reader := Reader(options, notes))
     apart: Block | Table | None = data.test if isinstance(data, Block) else None
     if isinstance(data, Block) and (options.drop or options.categorical or options.missing):
         raise InputError(
@@ -73,8 +72,7 @@ def load(
 
         schema = infer_schema(data, target, train_rows)
     if test_source is not None:
-        expected = schema.expected() if rules.keeps_habits else None
-        apart = read(test_source, replace(reader, expected=expected))
+        apart = read(test_source, replace(reader, expected=schema.expected()))
         apart = (apart.test or apart) if isinstance(apart, Block) else apart
     values = schema.values(data, notes)
     is_image = len(schema.shape) > 1
@@ -143,7 +141,7 @@ def _target(
 
 def _samples_in(data: "Block | Table", target: Target, notes: list[str]) -> Array:
     rows = target.present_rows(notes)
-    if not isinstance(data, Block) and data.reader.rules.heeds_structure:
+    if not isinstance(data, Block):
         from bgc_async.data.totals import refuse_totals
 
         refuse_totals(data, rows)

@@ -55,7 +55,7 @@ def _dialect(text: bytes, origin: str, reader: Reader) -> Dialect:
     """Training's separator holds, unless another makes more sense of the cells."""
     if given := reader.options.separator:
         return Dialect.of(text, origin, given)
-    sniffed = Dialect.sniff(text, origin, may_mix=reader.rules.mixes_separators)
+    sniffed = Dialect.sniff(text, origin)
     if not (expected := reader.expected) or not (separator := expected.habits.separator):
         return sniffed
     trained = Dialect.of(text, origin, separator)

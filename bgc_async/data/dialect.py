@@ -56,8 +56,7 @@ class Dialect:
         return cls(text, origin, separator)
 
     @classmethod
-    def sniff(cls, text: bytes, origin: str, may_mix: bool = True) -> "Dialect":
-        """`may_mix` allows spaces and tabs in one file."""
+    def sniff(cls, text: bytes, origin: str) -> "Dialect":
         if declared := re.match(_DECLARED, text):
             text = text[declared.end() :]
             dialect = cls(text, origin, declared[1].decode())
@@ -67,7 +66,7 @@ class Dialect:
             spaced = cls(re.sub(rb"(?m)^ +| +$", b"", text), origin, " ")
             if spaced._evenness() and any(map(is_number, spaced.sample()[-1].cells)):
                 return cls(re.sub(rb" +", b" ", spaced.text), origin, " ")
-        elif may_mix and dialect.separator == "\t" and not declared:
+        elif dialect.separator == "\t" and not declared:
             spaced = cls.of(text[: text.find(b"\n", _GLANCE) + 1 or None], origin, " ")
             if spaced._evenness() > evenness and all(map(is_number, spaced.sample()[-1].cells)):
                 return cls.of(text, origin, " ")

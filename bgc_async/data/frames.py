@@ -52,7 +52,7 @@ def from_frame(
     table = assemble(names, list(map(_simple, columns)), origin, place, reader, "", declared)
     if targets is not None:
         require_one_each(targets, len(table), origin)
-    has_names = reader.rules.heeds_structure and isinstance(frame, pa.Table)
+    has_names = isinstance(frame, pa.Table)
     return replace(table, targets=targets, class_names=class_names(frame) if has_names else {})
 
 

@@ -40,7 +40,7 @@ def read_parquet(path: Path, reader: Reader) -> Table:
                     f"{printable(part)} and {printable(parts[0])} differ in the columns "
                     f"{some(sorted(odd))}. Keep only the parts of one table in the folder."
                 )
-            if reader.rules.heeds_structure and class_names(table) not in ({}, classes):
+            if class_names(table) not in ({}, classes):
                 raise InputError(
                     f"{printable(part)} and {printable(parts[0])} number their classes "
                     "differently. Save them again as one data set."
@@ -64,9 +64,7 @@ def _parts(folder: Path, reader: Reader) -> list[Path]:
             f"{origin} is a Delta or Iceberg table, whose files also hold deleted rows. "
             "Export it as plain Parquet."
         )
-    files = list(filter(_is_parquet, _files(folder, (), reader.rules.heeds_structure)))
-    if reader.rules.heeds_structure:
-        files = _once_each(files, folder)
+    files = _once_each(list(filter(_is_parquet, _files(folder, ()))), folder)
     names = [str(path.relative_to(folder)) for path in files]
     if not names:
         raise InputError(
@@ -82,16 +80,16 @@ def _parts(folder: Path, reader: Reader) -> list[Path]:
     return [folder / name for name in names]
 
 
-def _files(folder: Path, above: tuple[Path, ...], follows_links: bool) -> Iterator[Path]:
+def _files(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
     """But for those whose names say that they hold no data."""
     above = *above, folder.resolve()
     for path in (path for path in folder.iterdir() if path.name[0] not in "._"):
         if path.is_file():
             yield path
-        elif not (path.is_symlink() and (not follows_links or path.resolve() in above)):
+        elif not (path.is_symlink() and path.resolve() in above):
             if not path.exists():
                 raise InputError(f"{printable(path)} is a link to nothing. Mend or remove it.")
-            yield from _files(path, above, follows_links) if path.is_dir() else ()
+            yield from _files(path, above) if path.is_dir() else ()
 
 
 def _once_each(files: list[Path], folder: Path) -> list[Path]:

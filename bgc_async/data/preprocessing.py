@@ -2,7 +2,7 @@
 
 In `model.npz` these are the arrays under `data.`:
 
-- `version`: 1, or 2 with the last row.
+- `version`: 2. Version 1 lacks the last entry of this list.
 - `task`, `classes`, `target_name`: The label of output k is `classes[k]`, unless `class_outputs`
   gives each class's output.
 - `target_mean`, `target_scale`: A regression value is `output * target_scale + target_mean`.
@@ -32,7 +32,7 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import require_memory
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
-from bgc_async.data.reader import Reader, ReadingRules
+from bgc_async.data.reader import Reader
 from bgc_async.data.scaling import GRID, Scaling
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
@@ -44,7 +44,6 @@ if TYPE_CHECKING:
     from bgc_async.data.table import Table
 
 VERSION = 2
-"""It adds how a table was written. A model with nothing of the kind is still stored as 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +81,11 @@ class Preprocessing:
         return self.schema.shape if len(self.schema.shape) > 1 else None
 
     def transform(
-        self, source: object, options: DataOptions = DEFAULTS, rules: ReadingRules = ReadingRules()
+        self, source: object, options: DataOptions = DEFAULTS
     ) -> tuple[Array, tuple[str, ...]]:
         """Prepared features for every data row of `source`, and notes for the user."""
         notes: list[str] = []
-        data = read(source, Reader(options, notes, self.schema.expected(), rules))
+        data = read(source, Reader(options, notes, self.schema.expected()))
         if isinstance(data, Block) and data.test is not None:
             data = data.test
             notes.append(f"{data.origin}: predicting the {counted(len(data), 'test sample')}.")
@@ -125,9 +124,7 @@ class Preprocessing:
 
     def to_arrays(self) -> dict[str, Array]:
         fields = {
-            "version": VERSION
-            if isinstance(self.schema, TableSchema) and self.schema.habits
-            else 1,
+            "version": VERSION,
             "task": self.task,
             "classes": np.array(self.classes, dtype=str),
             "target_name": self.target_name,

@@ -72,26 +72,11 @@ class Expected:
         return is_whole or not all(map(self.is_value, found))
 
 
-class ReadingRules(NamedTuple):
-    """An older run turns some off: it must get the samples that it trained on, misread or not."""
-
-    mixes_separators: bool = True
-    tells_text_formats_apart: bool = True
-    takes_null_for_a_gap: bool = True
-    takes_targets_as_labels: bool = True
-    trusts_declared_categories: bool = True
-    keeps_habits: bool = True
-    """Whether further tables are read as the training table was."""
-    heeds_structure: bool = True
-    """Merged cells, formulas, totals, linked parts, class names, declared dates and nested keys."""
-
-
 @dataclass(frozen=True)
 class Reader:
     options: DataOptions
     notes: list[str] = field(default_factory=list)
     expected: Expected | None = None
-    rules: ReadingRules = field(default_factory=ReadingRules)
 
     @property
     def habits(self) -> Habits:
@@ -109,8 +94,6 @@ class Reader:
     @property
     def missing(self) -> tuple[str, ...]:
         """The cells that are gaps in any column."""
-        is_label = not self.rules.takes_null_for_a_gap or (
-            self.expected and self.expected.is_label(NULL)
-        )
+        is_label = self.expected and self.expected.is_label(NULL)
         markers = {*self.options.missing, *self.habits.missing, *([] if is_label else [NULL])}
         return tuple(sorted(markers))

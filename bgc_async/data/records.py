@@ -39,7 +39,7 @@ def read_records(text: str, origin: str, reader: Reader) -> Table:
         records, first = zip(repeat(first[0][0]), _unwrapped(first[0][1], origin, reader)), []
     for row, (line, record) in enumerate(chain(first, records)):
         if dict in map(type, record.values()):
-            record = _flat(record, f"{origin}, line {line}", reader.rules.heeds_structure)
+            record = _flat(record, f"{origin}, line {line}", is_strict=True)
         lines.append(line)
         if (cells := (row + 1) * (len(columns) + len(record))) > checked + _CHECK_EVERY:
             require_memory(12 * (checked := cells), f"{origin}, with {len(columns):,} keys,")

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -112,8 +112,7 @@ class TableSchema:
     """Every column of the training table, for matching by position."""
     targets: tuple[str, ...]
     named: bool = True
-    habits: Habits | None = None
-    """None in a run that did not keep them."""
+    habits: Habits = field(default_factory=Habits)
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -143,7 +142,7 @@ class TableSchema:
             {label_key(label) for labels in self.columns.values() for label in labels},
             not all(self.columns.values()),
             self.columns.get(self.header[0]) == (),
-            self.habits or Habits(),
+            self.habits,
         )
 
     def aligned(self, data: "Block | Table", notes: list[str]) -> "Table":
@@ -200,7 +199,7 @@ class TableSchema:
         return values
 
     def to_arrays(self) -> dict[str, Array]:
-        habits = {"targets": self.targets, **self.habits.to_arrays()} if self.habits else {}
+        habits = {"targets": self.targets, **self.habits.to_arrays()}
         return {name: np.array(value) for name, value in habits.items()} | {
             "columns": np.array(list(self.columns), str),
             "category_counts": np.array([len(c) for c in self.columns.values()], np.int64),
@@ -215,6 +214,5 @@ class TableSchema:
         counts = zip(saved["columns"].tolist(), saved["category_counts"].tolist(), strict=True)
         columns = {name: tuple(islice(labels, count)) for name, count in counts}
         header = tuple(saved["header"].tolist())
-        targets = tuple(saved.get("targets", saved["target_name"][None]).tolist())
-        habits = Habits.from_arrays(saved) if saved["version"] > 1 else None
-        return cls(columns, header, targets, bool(saved["named"]), habits)
+        targets = tuple(saved["targets"].tolist())
+        return cls(columns, header, targets, bool(saved["named"]), Habits.from_arrays(saved))

@@ -211,10 +211,8 @@ def _write(path: str, wanted: str | None, decimal: str, uncalculated: str, memor
         with ThreadPoolExecutor() as pool:
             scan = pool.submit(_scan, path, name)
             sheet, untold = book.get_sheet_by_name(name), scan.result()
-        merged: Ranges = []
-        if uncalculated:
-            untold.mark_uncalculated(uncalculated)
-            merged = sheet.merged_cell_ranges or untold.merged
+        untold.mark_uncalculated(uncalculated)
+        merged = sheet.merged_cell_ranges or untold.merged
         rows = _rows(sheet, untold.cells, merged) if sheet.start else iter(())
         while batch := list(islice(rows, _BATCH_CELLS // (sheet.width + 1) + 1)):
             columns = (_texts(column, decimal) for column in zip(*batch, strict=True))

@@ -36,7 +36,7 @@ def read(source: object, reader: Reader) -> "Block | Table":
     targets = None
     if isinstance(source, tuple | list) and len(source) == 2 and _is_pair(source):
         source, given = source
-        as_labels = reader.rules.takes_targets_as_labels and reader.options.task != REGRESSION
+        as_labels = reader.options.task != REGRESSION
         targets = arrays.as_targets(given, as_labels, reader.options.missing)
     if not (hasattr(source, "columns") or isinstance(source, dict)):
         features = arrays.as_array(source, "features")
@@ -110,7 +110,7 @@ def _read_zipped(path: Path, origin: str, reader: Reader) -> "Block | Table":
 
 
 def _read_text(text: bytes, origin: str, reader: Reader) -> "Block | Table":
-    if reader.rules.tells_text_formats_apart and not reader.options.separator:
+    if not reader.options.separator:
         refuse_known(TEXT, text, origin)
         if re.match(_JSON, text):
             from bgc_async.data.records import read_records

@@ -50,9 +50,8 @@ def _sheets(
     path: Path, origin: str, wanted: str | None, reader: Reader
 ) -> tuple[dict[str, bytes], list[str]]:
     """The text of the wanted one or of all that are visible, and the names of the hidden ones."""
-    marker = UNCALCULATED * reader.rules.heeds_structure
     key, memory = wanted and wanted.strip().casefold(), available_memory()
-    facts = json.dumps([str(path), key, reader.options.decimal or ".", marker, memory])
+    facts = json.dumps([str(path), key, reader.options.decimal or ".", UNCALCULATED, memory])
     command = [sys.executable, "-P", str(Path(__file__).with_name("sheets.py")), facts]
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
     if done.returncode < 0 or b"MemoryError" in done.stderr:

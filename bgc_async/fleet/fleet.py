@@ -113,6 +113,7 @@ class Fleet:
                 connection.sent = set()
                 if connection.setup is not setup:
                     probe = await setup.introduce(link, self.requests.ids, self.clock)
+                    await self._hold_back(connection, setup)
                     self.deadlines.pace.guess(worker, probe)
                     connection.probed, patch = probe.seconds, setup.own.input.patch
                     connection.parameters = patch and patch.result
@@ -131,6 +132,18 @@ class Fleet:
                 continue
             connection.is_overdue = False
             members.has_changed.set()
+
+    async def _hold_back(self, connection: WorkerConnection, setup: WorkerSetup) -> None:
+        """Until a lie of this worker's could be proved. Meanwhile nothing waits for it."""
+        while not setup.is_settled:
+            connection.is_overdue = True
+            self.members.turned_away.add(connection.link.worker)
+            self.members.has_changed.set()
+            connection.wake.clear()
+            await connection.wake.wait()
+        for other in self.members.connections.values():
+            other.wake.set()
+        setup.check(connection.link.worker)
 
     async def _attend(self, connection: WorkerConnection) -> None:
         worker = connection.link.worker

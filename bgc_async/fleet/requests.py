@@ -6,7 +6,7 @@ import operator
 import statistics
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -89,7 +89,9 @@ class Requests:
         asked = [worker for worker in workers if not deadlines.is_resting(worker)]
         id, whole, striping = next(self.ids), Query(batch.step, 0, batch.units), work.striping
         facts = WorkFrames(id, work), striping.dimension, asked, self._clock(), striping.due
-        self.pose([Question(Work, whole, id, *facts)])
+        self.pose([question := Question(Work, whole, id, *facts)])
+        # Workers can be asked about it after its end too, but its vectors are not kept.
+        self._work = replace(question, frames=lambda _: (), replies={})
         if writer := setup.proof_writer:
             writer.begin_attempt(id, batch, work.units, work.input.packed, setup.constants)
 
@@ -137,13 +139,13 @@ class Requests:
         return replies
 
     async def fetch(self, wanted: Spans) -> Mapping[int, Reply]:
-        work = self._questions[0]
+        work = self._work
         fetch = Fetch(next(self.ids), work.id, to_table(wanted))
         return await self._ask(fetch, work.query, list(wanted), work.length, wanted)
 
     async def symbols(self, workers: Sequence[int], query: Query) -> Mapping[int, Reply]:
         assert query.coordinate is not None
-        work = self._questions[0]
+        work = self._work
         ask = Ask(next(self.ids), work.id, query.start, query.stop, query.coordinate)
         # One that was not sent this attempt has nothing to say about it.
         asked = [worker for worker in workers if worker in work.asked]
@@ -156,8 +158,12 @@ class Requests:
         question = Question(
             type(message), query, message.id, lambda _: frames, length, workers, started, due
         )
-        self.pose([self._questions[0], question])
-        replies = await self._collect(question, workers, len(workers))
+        self.pose([*(under_way := self._questions[:1]), question])
+        try:
+            replies = await self._collect(question, workers, len(workers))
+        finally:
+            if not under_way:
+                self._questions = []
         self.waited["symbols" if question.kind is Ask else "responses"] += self._clock() - started
         return {
             w: reply.values if isinstance(reply, Sent) else reply for w, reply in replies.items()

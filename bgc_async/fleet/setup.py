@@ -16,11 +16,11 @@ from ..coding.code import Code, Indices
 from ..digests import array_digest
 from ..learning.model import AnyModel
 from ..learning.probing import FAILED, OwnProbe
+from ..learning.specs import arithmetic_of
 from ..learning.units import HeldUnits
 from ..proofs.roster import SigningWorker
 from ..proofs.statements import SigningTerms
 from ..proofs.writing import ProofWriter
-from ..samples import Array
 from ..text import listed, printable
 from ..transport import messages
 from ..transport.links import Link
@@ -82,14 +82,11 @@ class WorkerSetup:
         self._spec = json.loads(json.dumps(self.model.spec))
         self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
         self._tensors = self.model.backend.tensors
-        self._from_factory: dict[int, set[str]] = {}
-        """The named tensors that each worker says its factory gave."""
 
-    def irreplaceable(self) -> dict[str, Array]:
-        """The named tensors but for those that s + 1 workers, and so an honest one, had already."""
-        givers = Counter(name for names in self._from_factory.values() for name in names)
-        held = self._tensors.held.items()
-        return {name: one.copy() for name, one in held if givers[name] <= self.tolerate}
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is known which code and machine the workers must describe."""
+        return not self.proof_writer or self.proof_writer.roster.is_settled
 
     def progress(self, worker: int) -> int:
         """A measure that it cannot raise for ever by starting over."""
@@ -102,36 +99,32 @@ class WorkerSetup:
             await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
             self._note(link, "constants", start)
         samples = len(self.held.samples) if self.held else 0
-        facts = link.worker, self.tolerate, samples, self._spec
+        facts = link.worker, self.tolerate, samples, self._spec, arithmetic_of(self.model.spec)
         proof_writer = self.proof_writer
         signing = (proof_writer.run, proof_writer.secret) if proof_writer else ("", b"")
-        from_factory = await self._build(link, Setup(next(ids), *facts, *signing), ids)
+        await self._build(link, Setup(next(ids), *facts, *signing), ids)
         probed, timing = await self._probe(link, next(ids), clock)
         if proof_writer:
             terms = self._spec, self._constants_digest, probed.code, probed.machine
             member = probed.signing_key, SigningTerms(proof_writer.run, link.worker, *terms)
             proof_writer.roster.enrol(SigningWorker(*member))
-            self.check(link.worker)
-        self._from_factory[link.worker] = from_factory
         return timing
 
-    async def _build(self, link: Link, setup: Setup, ids: Iterator[int]) -> set[str]:
-        """Sends the tensors that the worker lacks. Returns those that its factory gave."""
+    async def _build(self, link: Link, setup: Setup, ids: Iterator[int]) -> None:
+        """Sends the tensors that the worker lacks."""
         names, sent = list(self._tensors.sizes), 0
-        holdings = await _request(link, setup, Holdings, reply_size=2 * len(names))
-        if not holdings.is_from_factory.shape == holdings.is_lacking.shape == (len(names),):
+        holdings = await _request(link, setup, Holdings, reply_size=len(names))
+        if holdings.is_lacking.shape != (len(names),):
             raise IncompatibleError("it counts other tensors than the model has")
         for name in compress(names, holdings.is_lacking):
             data = self._tensors.held[name].copy()
             for start in range(0, len(data), _CHUNK_BYTES):
                 await _request(link, Tensors(next(ids), part := data[start:][:_CHUNK_BYTES]), Done)
                 self._note(link, "tensors", sent := sent + len(part))
-        return set(compress(names, holdings.is_from_factory))
 
     def check(self, worker: int) -> None:
         """Of one that has been introduced. Later arrivals may show that it is the odd one out."""
         if self.proof_writer and (objection := self.proof_writer.roster.objection(worker)):
-            self._from_factory.pop(worker, None)
             raise IncompatibleError(objection)
 
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:

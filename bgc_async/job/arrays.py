@@ -14,7 +14,6 @@ from ..learning.definitions import LINEAR_MODELS, hidden_widths
 from ..learning.learner import AnyLearner
 from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.units import HeldUnits, StepUnits, batch_units, whole
-from ..legacy.rules import rules_of
 from ..record.log import Record
 from ..samples import Array, Samples, permutation
 from .building import build_learner
@@ -84,7 +83,6 @@ def prepare_arrays(request: Request) -> ArrayJob:
         options=options,
         seed=settings.seed,
         user_model=not settings.is_built_in,
-        rules=rules_of(request.format).reading,
     )
     return (_built_in if settings.is_built_in else _users_own)(request, dataset)
 

@@ -7,6 +7,7 @@ import operator
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 from ..errors import BgcError, InputError
@@ -19,8 +20,8 @@ from ..learning.model import AnyModel, Model
 from ..learning.specs import WHOLE_BATCH, Spec, UserSpec
 from ..learning.task import Task
 from ..learning.tasks.local_steps import LocalSteps
-from ..legacy.rules import rules_of
-from ..plugins import load_object
+from ..plugins import forget_modules, load_object, modules_of
+from ..provenance import Source
 from ..samples import Array
 from ..text import describe
 
@@ -40,6 +41,17 @@ def build_model(
 ) -> AnyModel:
     """The model that a run's spec describes. User code comes only from `definition`."""
     return _build(spec, definition, constants, None)[0]
+
+
+def answer_as_new(model: AnyModel, source: Source) -> None:
+    """For a worker that signs, and for a verifier."""
+
+    def renew() -> tuple[Backend[Any], list[ModuleType]]:
+        forget_modules(source.files)
+        return build_model(model.spec, source.reference).backend, modules_of(source.files)
+
+    if source.reference:
+        model.backend.answer_as_new(renew)
 
 
 def build_learner(
@@ -62,10 +74,8 @@ def _build(
         )
     else:
         try:
-            built, homes = _instantiate(definition, spec), rules_of(spec.get("format", 1)).backends
-            home = next(
-                home for kind, home in (BACKENDS | homes).items() if isinstance(built, kind)
-            )
+            built = _instantiate(definition, spec)
+            home = next(home for kind, home in BACKENDS.items() if isinstance(built, kind))
             parts = importlib.import_module(f"..{home}", __package__).PARTS
             backend = parts.backend(spec, built, constants, example)
         except BgcError:

@@ -13,14 +13,21 @@ from ..learning.encoding import MAX_DIMENSION
 from ..learning.learner import AnyLearner
 from ..learning.model import AnyModel
 from ..learning.results import Arrays, Scores
-from ..learning.specs import LocalSpec, UserSpec
+from ..learning.specs import LocalSpec, UserSpec, arithmetic_of
 from ..learning.units import HeldUnits, StepUnits
-from ..legacy.rules import rules_of
 from ..memory import most_memory
 from ..record.log import Record, plain
+from ..record.migrations import origin
 from .building import build_model
 from .request import Request
 from .settings import Settings
+
+
+class MismatchError(InputError):
+    """What was given does not reproduce a stored run."""
+
+    def __init__(self, problem: str, header: Record) -> None:
+        super().__init__(f"{problem} {origin(header)}".strip())
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +68,26 @@ class Job(ABC):
 
     def describe(self) -> Record:
         """The facts that a resume or an audit must find unchanged."""
-        return {"data": self.describe_data(), "model": self.learner.describe()}
+        model = {"model": self.learner.describe(), "arithmetic": arithmetic_of(self.model.spec)}
+        return {"data": self.describe_data(), **model}
 
     def check_against(self, header: Record) -> None:
-        facts = plain(self.describe())
+        facts, logged = plain(self.describe()), header["model"]
         if facts["data"] != header["data"]:
-            raise InputError(
+            raise MismatchError(
                 "the data is not what this run was trained on: its digest has changed. "
-                "Restore the original DATA and --test-data, or start a new run."
+                "Restore the original DATA and --test-data, or start a new run.",
+                header,
             )
-        if facts["model"] != header["model"]:
-            raise InputError(
+        ours = facts["model"]
+        if facts["arithmetic"] != header["arithmetic"]:
+            # The other facts are about the encoded vector, which depends on the arithmetic.
+            ours, logged = ours["spec"], logged["spec"]
+        if not logged.items() <= ours.items():
+            raise MismatchError(
                 "the model is not the one that this run trained: its parameters or first values "
-                "have changed. Restore the original --model, or start a new run."
+                "have changed. Restore the original --model, or start a new run.",
+                header,
             )
 
 
@@ -115,8 +129,6 @@ def user_spec(request: Request) -> UserSpec:
     }
     if request.settings.portable:
         spec["portable"] = True
-    if rules_of(request.format).names_its_format:
-        spec["format"] = request.format
     return spec
 
 

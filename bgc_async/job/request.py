@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
 from ..data import DataOptions
 from ..errors import InputError
-from ..learning.definitions import LINEAR_MODELS, Definition, TorchModel
+from ..learning.definitions import LINEAR_MODELS, Definition, TorchModel, hidden_widths
 from ..options import Scope, declared, flag
-from ..record.log import LOG_FORMAT, Record, plain
+from ..record.log import Record, plain
+from ..record.own_runs import recall
 from ..text import listed, printable, suggest
 from .settings import (
+    BATCHES,
     ISLANDS,
     LOCAL_OPTIONS,
     MICRO_BATCH,
@@ -32,6 +35,11 @@ _COMPRESS_ALONE = (
     "Without them a step is one exact gradient, which rounding would change. Add --local-steps, "
     "such as 50, or leave out --compress."
 )
+_PLACES = "listen", "key", "authorized", "dask"
+
+
+class UnnamedError(InputError):
+    """A stored run needs something that only the user may name."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,20 @@ class Request:
     assignment: ArrayLike | None
     collate_fn: Callable[[list[Any]], object] | None
     given: frozenset[str]
-    format: int
-    """Whose rules it computes by: a stored run keeps its own."""
+
+    @property
+    def factory(self) -> str | None:
+        """The name of the user's model, if it has one."""
+        return self.model if isinstance(self.model, str) and not self.settings.is_built_in else None
+
+    def names(self) -> Record:
+        """The code, files and addresses that the user has named, for `remember`."""
+        facts = self.describe()
+        names = facts["sources"] | {name: facts["operation"][name] for name in _PLACES}
+        names["model"] = self.factory
+        return {
+            name: value for name, value in names.items() if value not in (None, OBJECT, BATCHES)
+        }
 
     def describe(self) -> Record:
         """For the log."""
@@ -74,7 +94,15 @@ def make_request(
     for name in given.keys() - OPTIONS.keys():
         raise InputError(f"there is no option '{printable(name)}'.{suggest(name, OPTIONS)}")
     given = {name: OPTIONS[name].check(value) for name, value in given.items()}
-    model, assignment, test_data = _bundle(given), given.get("assignment"), given.get("test_data")
+    model, assignment = _bundle(given), given.get("assignment")
+    if header:
+        named = _named(header, given | {"data": data, "model": model})
+        data, model = named.pop("data"), named.pop("model")
+        given |= {name: value for name, value in named.items() if value is not None}
+        # The user's model may have moved. Whether it is the same is found by computing.
+        if hidden_widths(model) is None and not Settings(**header["settings"]).is_built_in:
+            given.pop("model", None)
+        header = header | {"operation": header["operation"] | dict.fromkeys(_PLACES)}
     for name in ("model", "assignment"):
         if not isinstance(given.get(name, ""), str):
             given[name] = OBJECT
@@ -86,21 +114,17 @@ def make_request(
     if header is None:
         settings = replace(settings, batch_size=0) if is_own_batches(data) else settings
         settings = _completed(_with_islands(settings, given))
-    else:
-        data = _recalled(data, header["sources"]["data"], "data")
-        test_data = _recalled(test_data, header["sources"]["test_data"], "test_data")
-    model = _recalled(model, settings.model, "model")
+        model = settings.model if model is None else model
     return Request(
         settings,
         data_options,
         operation,
         data,
-        test_data,
+        given.get("test_data"),
         model,
         assignment,
         given.get("collate_fn"),
         frozenset(given),
-        stored.get("format", LOG_FORMAT),
     )
 
 
@@ -125,10 +149,36 @@ def _filled(holder: type[Holder], given: Mapping[str, Any], stored: Record | Non
     return after
 
 
-def _recalled(value: Any, stored: str | None, name: str) -> Any:
-    if value is None and stored == OBJECT:
-        raise InputError(f"this run took its {name} from Python. Pass the same {name}= again.")
-    return stored if value is None else value
+def _named(header: Record, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The code, files and addresses of a stored run. The log only says which of them it needs."""
+    logged = {**header["sources"], "model": header["settings"]["model"]}
+    logged |= {name: header["operation"].get(name) for name in _PLACES}
+    own, named, lacking = recall(header["hash"]), {}, []
+    for name, stored in logged.items():
+        if (value := given.get(name)) is not None:
+            named[name] = value
+        elif stored == OBJECT:
+            raise UnnamedError(
+                f"this run took its {name} from Python. Pass the same {name}= again."
+            )
+        elif stored in (None, BATCHES) or (name == "model" and hidden_widths(stored) is not None):
+            named[name] = stored
+        elif name in own and not _is_stream(own[name]):
+            named[name] = own[name]
+        else:
+            what = "the data" if name == "data" else flag(name)
+            lacking.append(f"{what} (it was {printable(stored)})")
+    if lacking:
+        raise UnnamedError(
+            "a run's folder is not trusted to choose code, files or addresses, and there is no "
+            f"record that you started this run on this machine. Name {listed(lacking)} yourself."
+        )
+    return named
+
+
+def _is_stream(name: str) -> bool:
+    """Such as a pipe, which cannot give its data again and may never end."""
+    return (path := Path(name)).exists() and not (path.is_file() or path.is_dir())
 
 
 def _bundle(given: dict[str, Any]) -> Any:

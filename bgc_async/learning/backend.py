@@ -6,10 +6,11 @@ the built-in network, a gradient function, and a PyTorch module.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, TypeVar
+from types import ModuleType
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -75,8 +76,8 @@ class Backend(ABC, Generic[State]):
     """Those that the constants only name."""
     kernels = ""
     """What selects its arithmetic on this machine. Unless portable, workers must have the same."""
-    keeps_state = False
-    """Whether it computes on an object that lasts from one state to the next."""
+    provable_from = 1
+    """The first format of proofs in which no earlier request could sway a worker's answer."""
 
     @abstractmethod
     def write(self, state: State) -> tuple[Header, Sequence[Array]]:
@@ -123,6 +124,12 @@ class Backend(ABC, Generic[State]):
 
     def check_state(self, state: State, units: int) -> None:
         """The same for the state, in a step with so many units, or if on any earlier state."""
+
+    def answer_as_new(self, renew: Callable[[], tuple[Any, Collection[ModuleType]]]) -> None:
+        """From now on, give only results that a verifier's newly built model would.
+
+        `renew` imports the model's files again, and returns its new backend and those modules.
+        """
 
     def unlike(self) -> str:
         """The parts in which its code differs from what the latest state names, for a message."""

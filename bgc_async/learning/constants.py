@@ -3,10 +3,10 @@
 Most are pretrained weights, which a worker's own factory gives too. So only the rest are sent to
 it, and only what no factory gives is stored with a dispute or a proof.
 
-A tensor is large from 4 KiB on. It counts as the factory's once more than s workers had it from
-theirs. The main node keeps one copy of the tensors beside the user's, and `train` another that it
-trains. Private copies and local workers map the first, and a page takes room only once it is
-written.
+A tensor is large from 4 KiB on. It counts as the factory's if the main node itself gets it from the
+named factory. The main node keeps one copy of the tensors beside the user's, and `train` another
+that it trains. Private copies and local workers map the first, and a page takes room only once it
+is written.
 """
 
 from collections.abc import Iterable, Sequence

@@ -5,6 +5,13 @@ from typing import Literal, NotRequired, TypedDict
 WHOLE_BATCH = "loss(module, batch)"
 """The `call` of a loop that brings its own batches."""
 
+ARITHMETIC = {"network": 1, "user": 1}
+"""For each kind of model, the version of how a unit's inputs become integers.
+
+Raise it whenever the same inputs would give other integers, as after a change to a rounding or a
+seed. Workers sign it, so that no later release calls an honest answer a lie.
+"""
+
 
 class LocalSpec(TypedDict):
     steps: int
@@ -32,8 +39,6 @@ class NetworkSpec(TypedDict):
 
 class UserSpec(TypedDict):
     kind: Literal["user"]
-    format: NotRequired[int]
-    """The format whose rules it computes by. Absent in format 1."""
     seed: int
     micro_batch: int
     classes: int
@@ -48,9 +53,6 @@ class UserSpec(TypedDict):
     # The main node finds the rest by trying the model.
     input_shape: NotRequired[list[int]]
     layout: NotRequired[str]
-    # Only format 1 fixes the scales for the whole run.
-    unit_bits: NotRequired[int]
-    exponents: NotRequired[list[int]]
 
 
 Spec = NetworkSpec | UserSpec
@@ -59,3 +61,7 @@ Spec = NetworkSpec | UserSpec
 
 def micro_batch_of(spec: Spec) -> int:
     return spec["micro_batch"] if spec["kind"] == "user" else 1
+
+
+def arithmetic_of(spec: Spec) -> int:
+    return ARITHMETIC[spec["kind"]]

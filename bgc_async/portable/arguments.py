@@ -46,7 +46,7 @@ def _would_crash(name: str, given: dict[str, Any]) -> bool:
 
 def _stand_ins(name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
     if name == "binary_cross_entropy":
-        # Released digests pin that a NaN here gives a NaN, as it does in every other loss.
+        # A NaN gives a NaN, as in every other loss, so that it is reported as divergence.
         return (*(x.masked_fill(x.isnan(), 0) for x in args[:2]), *args[2:])
     if name == "_ctc_loss" and args[0].ndim:
         # PyTorch's kernel reads wherever a label points. Ours refuses one that is no class.

@@ -82,7 +82,7 @@ class Portable(Watch):  # type: ignore[no-untyped-call]
         return NotImplemented
 
     def in_halves(self, op: Any, function: Handler, args: Any, kwargs: Any) -> Any:
-        """What exact steps alone can compute keeps its released bits. The rest is widened whole."""
+        """Exact steps are portable in half precision too. Anything else is done in float32."""
         self.widens = False
         try:
             return function(*args, **kwargs)

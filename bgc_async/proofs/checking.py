@@ -57,6 +57,11 @@ class Proof:
             self._check_span()
         require(not self._unread, "it holds arrays that nothing vouches for")
 
+    @property
+    def samples(self) -> int:
+        """How many it shows."""
+        return int(self.inputs.sizes.sum()) if len(self._shown) else 0
+
     def _take(self, name: str, dtype: Any, *shape: int) -> Array:
         """−1 is any length. An array that is left out is empty."""
         if name not in self._unread:

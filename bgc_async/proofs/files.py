@@ -24,9 +24,9 @@ import numpy as np
 from ..errors import InputError
 from ..memory import available_memory
 from ..samples import Array
-from ..text import describe, printable
+from ..text import counted, describe, printable
 
-PROOF_FORMAT = 2
+PROOF_FORMAT = 3
 _MOST_ARRAYS, _MOST_INFLATION, _ALWAYS_ALLOWED = 18, 100, 64 << 20
 _MEMORY_SHARE = 8
 
@@ -37,6 +37,10 @@ class UnprovenError(Exception):
 
 def proof_name(worker: int | str) -> str:
     return f"proofs/worker-{worker}.npz"
+
+
+def describe_proof(worker: int, samples: int) -> str:
+    return f"Proof: {proof_name(worker)}, which shows {counted(samples, 'sample')} of the data."
 
 
 def read_proof(path: Path) -> dict[str, Array]:

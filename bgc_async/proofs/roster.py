@@ -25,7 +25,8 @@ class Roster:
     def __init__(
         self, listed_keys: Sequence[bytes | None], origin: Origin | None, tolerate: int
     ) -> None:
-        """A main node with no model file has no `origin`. It takes one that s + 1 workers share.
+        """A main node with no model file has no `origin`. It takes one that s + 1 workers share,
+        and gives no work to anyone until then.
 
         The keys may grow, as workers are invited.
         """
@@ -38,6 +39,10 @@ class Roster:
         if self._origin is None:
             origin, backers = Counter(m.origin for m in self.members.values()).most_common(1)[0]
             self._origin = origin if backers > self._tolerate else None
+
+    @property
+    def is_settled(self) -> bool:
+        return self._origin is not None
 
     def objection(self, worker: int) -> str | None:
         """Why a worker that has enrolled must be turned away, with the fix."""

@@ -1,8 +1,9 @@
 """What a keyed worker signs.
 
-A **context** names all that a step's answers depend on, as the worker received it. A **statement**
-is the context's digest, a query, and the digest of the answer. So a main node that feeds a worker
-false inputs, or mixes its replies from two attempts, holds only true statements.
+A **context** names all that a step's answers depend on, as the worker received it, and the
+version of the worker's own arithmetic. A **statement** is the context's digest, a query, and the
+digest of the answer. So a main node that feeds a worker false inputs, or mixes its replies from two
+attempts, holds only true statements.
 """
 
 import json
@@ -15,12 +16,13 @@ from blake3 import blake3
 from ..coding.code import Batch, Indices
 from ..digests import DIGEST_BYTES, array_digest
 from ..learning.model import AnyModel
+from ..learning.specs import ARITHMETIC
 from ..learning.units import Units
 from ..protocol.workers import Query
 from ..provenance import Source, machine
 from ..samples import Array
 
-STATEMENT_FORMAT = 2
+STATEMENT_FORMAT = 3
 _EAGER_UNITS = 1 << 17
 
 
@@ -67,6 +69,8 @@ def step_facts(
 
 def context(terms: SigningTerms, facts: dict[str, Any], unit_digests: Array) -> bytes:
     parts = vars(terms) | facts | {"unit_digests": array_digest(unit_digests)}
+    # It is this release's own, so no main node can have a worker sign for another.
+    parts["arithmetic"] = ARITHMETIC[terms.model["kind"]]
     return json.dumps(parts, sort_keys=True, separators=(",", ":")).encode()
 
 

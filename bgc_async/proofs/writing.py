@@ -2,7 +2,7 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -31,8 +31,8 @@ from .statements import UnitDigests
 class CheckedProof(NamedTuple):
     key: bytes
     arrays: Arrays
-    tensors: set[str]
-    """The digests of those that it holds."""
+    samples: int
+    """How many it shows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +59,10 @@ class ProofWriter:
         )
         self._contexts: dict[int, tuple[bytes, bytes, bytes]] = {}
         self._signed: dict[int, list[_Signed]] = defaultdict(list)
-        self.begin_tournament()
-
-    def begin_tournament(self) -> None:
         self._paths: dict[int, list[_Signed]] = defaultdict(list)
+
+    def begin_tournament(self, players: Iterable[int]) -> None:
+        self._paths.update({worker: [] for worker in players})
 
     def _unit_digests(self, worker: int) -> Array:
         step_units = self._step_units
@@ -110,7 +110,7 @@ class ProofWriter:
             with suppress(UnprovenError, ValueError):
                 proof = Proof(arrays, key := self._context(charge.worker)[0])
                 if proof.claim in (None, charge.claimed) and proof.false_claims(proof.truth(model)):
-                    return CheckedProof(key, arrays, set(tensors))
+                    return CheckedProof(key, arrays, proof.samples)
         return None
 
     def drafts(self, charge: Conviction, response: Response | None) -> Iterator[Arrays]:

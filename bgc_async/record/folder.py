@@ -42,7 +42,7 @@ from ..samples import Array
 from ..text import printable
 from .log import Record
 
-ARCHIVE_FORMAT = 3
+ARCHIVE_FORMAT = 4
 RESULT_FORMAT = 1
 LOG, MODEL, CHECKPOINT, RESULT = "audit.jsonl", "model.npz", "checkpoint.npz", "result.json"
 _RESERVE_BYTES = 1 << 18

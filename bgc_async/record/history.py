@@ -1,19 +1,27 @@
 """What a run has settled so far. The log is its source of truth, also past the last checkpoint."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..coding.code import Code
 from ..errors import InputError
-from ..text import printable, some_workers
+from ..text import printable
+from .doubt import ModelDoubt, Reliance
 from .folder import LOG, RunFolder
 from .log import BrokenLogError, LogReader, Record
 from .members import Members
+from .own_runs import recall
 
 COSTS = ("local_computations", "tournament_symbols", "stand_ins")
+FIRST_STEPS = 3
+"""Enough for the gradients to show the optimiser's settings as well as the loss."""
+IN_DOUBT = "in-doubt"
+"""The kind of notice that tells of a doubt about the model."""
 _DIGEST_BYTES = 16
+_WARNINGS_KEPT = 100
 
 
 class StepDigests:
@@ -28,46 +36,19 @@ class StepDigests:
     def append(self, digest: str) -> None:
         self._bytes += bytes.fromhex(digest)
 
+    def forget_from(self, step: int) -> None:
+        del self._bytes[_DIGEST_BYTES * step :]
+
     def of(self, step: int) -> str:
         """Empty for a step that is still to come."""
         return self._bytes[_DIGEST_BYTES * step : _DIGEST_BYTES * (step + 1)].hex()
 
 
 @dataclass
-class SpotCheckTally:
-    count: int = 0
-    failure: Record | None = None
-    _passed: set[int] = field(default_factory=set)
-
-    def add(self, record: Record) -> None:
-        self.count += 1
-        if record["passed"]:
-            self._passed.add(record["step"])
-        else:
-            self.failure = record
-
-    def doubt(self) -> str | None:
-        """What a failed check means for the model."""
-        if not self.failure:
-            return None
-        failed, liars = self.failure["step"], some_workers(self.failure["wrong"])
-        earlier = [step for step in self._passed if step < failed]
-        first = max(earlier, default=-1) + 1
-        text = (
-            f"The model is in doubt from step {first} on: in step {failed}, a spot check showed "
-            f"that {liars} had passed off a false gradient."
-        )
-        if len(earlier) < first:
-            text += (
-                f" Step {first - 1} passed its check. If they lie only at times, earlier steps may "
-                "be spoilt too, which `bgc audit --replay` shows."
-            )
-        return text
-
-
-@dataclass
 class History:
     header: Record | None = None
+    """With the changes that each resume has made."""
+    head: str = ""
     assignment: Record | None = None
     layout: Record | None = None
     """The `dimension` and `blocks` of the vector in the latest step."""
@@ -79,10 +60,33 @@ class History:
     """How far any attempt has come."""
     last_seconds: float = 0.0
     last_loss: float | None = None
-    checkpoints: set[str] = field(default_factory=set)
-    """Their digests."""
-    spot_checks: SpotCheckTally = field(default_factory=SpotCheckTally)
+    first_losses: dict[int, float | None] = field(default_factory=dict)
+    checkpoints: dict[str, int | None] = field(default_factory=dict)
+    """By its digest, the step of each. None if the run has since gone back to an earlier one."""
+    spot_checks: int = 0
+    warnings: dict[str, str] = field(default_factory=dict)
+    """The kind of each, by its text."""
+    reliance: Reliance = field(init=False)
     _gradients: StepDigests = field(default_factory=StepDigests)
+    _comparable_from: int = 0
+    """Earlier steps were computed by another version of the arithmetic."""
+    _is_checked: bool = False
+    """Whether the attempt that is under way has passed a spot check."""
+    _model_steps: int = 0
+    """Those of the latest saved model."""
+    _discarded_model: ModelDoubt | None = None
+
+    @property
+    def doubt(self) -> ModelDoubt | None:
+        """About the steps so far, unless this user has replayed them."""
+        doubt = self.reliance.doubt if self.header else None
+        return None if doubt and recall(self.head).get("replayed") else doubt
+
+    @property
+    def model_doubt(self) -> ModelDoubt | None:
+        """About the saved model, which may be older than the latest step."""
+        doubt = self.doubt
+        return doubt if doubt and doubt.step < self._model_steps else self._discarded_model
 
     @property
     def workers(self) -> range:
@@ -107,38 +111,88 @@ class History:
         """For good."""
         return self.convicted | self.members.dismissed
 
+    def is_overrun(self, workers: Collection[int]) -> bool:
+        """Whether more of these are convicted than the run tolerates."""
+        assert self.header
+        return bool(len(self.convicted.intersection(workers)) > self.header["settings"]["tolerate"])
+
     def contradicts(self, step: int, gradient: str) -> bool:
         """Whether this step was logged before, with another digest."""
-        return self._gradients.of(step) not in ("", gradient)
+        return step >= self._comparable_from and self._gradients.of(step) not in ("", gradient)
 
     def add(self, record: Record) -> None:
         self.members.add(record)
+        self.head = record["hash"]
         match record["event"]:
             case "run_started":
                 self.header, self.layout = record, record["model"]
+                self.reliance = Reliance(record)
             case "layout":
                 self.layout = record
-            case "resumed" if "steps" in record and self.header:
-                settings = self.header["settings"] | {"steps": record["steps"]}
-                self.header, self.finished = self.header | {"settings": settings}, None
+            case "resumed":
+                self._resume(record)
             case "assignment":
-                self.assignment = record
+                self.assignment, self.reliance.pools = record, recorded_code(record).pools
             case "conviction" | "barred":
                 self.convicted.add(record["worker"])
-            case "attempt":
-                self.costs.update({name: record[name] for name in COSTS})
+                self.reliance.review(self.convicted)
+            case "doubted":
+                self.reliance.doubt = ModelDoubt(0, record["text"])
             case "spot_check":
-                self.spot_checks.add(record)
+                self.spot_checks += 1
+                self._is_checked = record["passed"]
+                if not record["passed"]:
+                    self.reliance.fail_a_check(record["step"])
             case "checkpoint":
-                self.checkpoints.add(record["sha256"])
-            case "step":
-                if self._gradients.is_next(record["step"]):
-                    self._gradients.append(record["gradient"])
-                self.steps = max(self.steps, record["step"] + 1)
-                self.last_seconds, self.last_loss = record["seconds"], record["loss"]
-                self.costs.update({name: record[name] for name in COSTS})
+                self.checkpoints[record["sha256"]] = record["step"]
+            case "notice" if record["is_warning"] and len(self.warnings) < _WARNINGS_KEPT:
+                self.warnings[record["text"]] = record["kind"]
+            case "step" | "attempt":
+                self._end_attempt(record)
+            case "step_abandoned":
+                self._is_checked = False
             case "run_finished":
-                self.finished = record
+                self.finished, self._model_steps = record, record["steps"]
+                self._discarded_model = None
+
+    def _end_attempt(self, record: Record) -> None:
+        step, is_new = record["step"], self._gradients.is_next(record["step"])
+        self.costs.update({name: record[name] for name in COSTS})
+        if is_new and record.get("responses") and not self._is_checked:
+            self.reliance.rely(step, set(map(int, record["responses"])), self.convicted)
+        self._is_checked = False
+        if record["event"] == "step":
+            if is_new:
+                self._gradients.append(record["gradient"])
+            if step < FIRST_STEPS:
+                self.first_losses[step] = record["loss"]
+            self.steps = max(self.steps, step + 1)
+            self.last_seconds, self.last_loss = record["seconds"], record["loss"]
+
+    def _resume(self, record: Record) -> None:
+        assert self.header
+        self.header = self.header | {
+            "settings": self.header["settings"] | {"steps": record["steps"]},
+            "operation": self.header["operation"] | record["operation"],
+        }
+        self.finished, self._is_checked = None, False
+        if "sound" in record:
+            self._keep_only(record["sound"])
+        if "arithmetic" in record:
+            self.header |= {name: record[name] for name in ("arithmetic", "model")}
+            self.layout, self._comparable_from = record["model"], self.steps
+
+    def _keep_only(self, sound: int) -> None:
+        """So many steps, which settles the doubt. If that is all of them, a replay has done so."""
+        if sound < self._model_steps:
+            self._discarded_model = self.reliance.doubt
+        self.reliance.forget_from(sound if sound < self.steps else 0)
+        self._gradients.forget_from(sound)
+        self.steps, self._comparable_from = sound, min(sound, self._comparable_from)
+        self.warnings = {text: kind for text, kind in self.warnings.items() if kind != IN_DOUBT}
+        for digest, step in self.checkpoints.items():
+            if step and step > sound:
+                self.checkpoints[digest] = None
 
 
 def describe_code(code: Code) -> Record:

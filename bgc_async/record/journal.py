@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..protocol import events
-from .history import History
+from ..text import counted
+from .history import IN_DOUBT, History
 from .log import LogWriter, Record
 
 _ELEMENTS = {"symbols", "stood_in", "totals", "claims", "value", "claimed", "expected"}
-_ROUTINE = {"joined", "rebalanced", "data", "advice", "check", "speeds", "islands"}
+_ROUTINE = {"joined", "rebalanced", "data", "advice", "check", "speeds", "islands", "resume"}
 _ALWAYS_TOLD = 4
-_WARNINGS_KEPT = 100
 
 logger = logging.getLogger("bgc_async")
 
@@ -27,6 +27,11 @@ def _as_text(value: object) -> str | list[str] | dict[int, str]:
 def log_warnings(record: Record) -> None:
     if record["event"] == "conviction":
         logger.warning("worker %d is convicted in step %d.", record["worker"], record["step"])
+    elif record["event"] == "proof":
+        samples = counted(record["samples"], "sample")
+        logger.warning(
+            "the proof against worker %d shows %s of the data.", record["worker"], samples
+        )
     elif record["event"] == "waiting" or record.get("is_warning") or record.get("kind") == "advice":
         logger.warning("%s", record["text"])
 
@@ -37,7 +42,6 @@ class Journal:
     ) -> None:
         self.log, self.history, self.show = log, history, watcher or log_warnings
         self.step = 0
-        self.warnings: list[str] = []
         self._incidents: Counter[tuple[str, int | None]] = Counter()
 
     def write(self, event: str, **fields: object) -> Record:
@@ -62,13 +66,11 @@ class Journal:
         self._incidents[kind, worker] += 1
         count = self._incidents[kind, worker]
         if (
-            kind in ("data", "doubt", "model", "rebalanced", "placement")
+            kind in (IN_DOUBT, "data", "doubt", "model", "rebalanced", "placement")
             or count <= _ALWAYS_TOLD
             or count.bit_count() == 1
         ):
             is_warning = kind not in _ROUTINE
-            if is_warning and text not in self.warnings and len(self.warnings) < _WARNINGS_KEPT:
-                self.warnings.append(text)
             facts = {"kind": kind, "worker": worker, "count": count, "is_warning": is_warning}
             self.write("notice", step=self.step, **facts, text=text)
 

@@ -8,8 +8,8 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
 
 - `run_started`: `format`, `version`, `modulus`, `settings`, `data_options`, `sources`, `operation`,
   `keys` (those in `--authorized`, by name), `main_key` (public), `own_loop`; `data` (its `sha256`
-  and sizes); `model` (its `spec`, `dimension`, digests of its first values, and `blocks`: the name,
-  shape and fixed-point scale of each run of coordinates).
+  and sizes); `arithmetic` (its version); `model` (its `spec`, `dimension`, digests of its first
+  values, and `blocks`: the name, shape and fixed-point scale of each run of coordinates).
 - `assignment`: `workers`, `matrix` (a string of 0 and 1 for each), `scale` (L); if balanced, the
   `slowness` that each worker was measured at.
 - `round`: `unidentified` (s_t); the groups, each `common` and one of `others`; `agreed`.
@@ -27,31 +27,36 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
 - `correction`: the decoder's `coordinate`, all `symbols` there, and who is `wrong`.
 - `conviction`: `worker`; `reason`: `computation`, `non-holder`, `vote`, `decoder`, `stand-in`,
   `digest`, `spot-check` or `malformed`; where they apply `unit`, `training_unit`, `row`,
-  `coordinate`, `claimed`, `expected`, `detail`, `digest`; with a proof, `proof_sha256` and the
-  `signing_key`.
+  `coordinate`, `claimed`, `expected`, `detail`, `digest`. It is on disk before the worker is told.
+- `proof`: follows the conviction of a `worker` that signed its lie: the proof's `sha256`, the
+  `signing_key`, and how many `samples` the proof shows.
 - `step`: `units`, `loss`, the `gradient`'s digest; `decoded`: `groups`, `decoder`, `alone` or
   `single`; digests of `responses`; the `senders` whose stripes came, and each worker's `uploads` in
   bytes; who was `absent` (stood in for) or `late` (not needed); the convicted worker whose response
-  was computed as a `check`, if any; `local_computations`, `tournament_symbols`, `stand_ins`;
+  was computed as a `check`, if any; `local_computations` (of which `vote_checks`
+  confirmed a vote), `tournament_symbols`, `stand_ins`;
   `bytes_in`, `bytes_out`; `seconds`, and of those `seconds_waiting`, `seconds_in_matches`,
   `seconds_computing`; `seconds_at_workers`, the median of their own word.
 - `attempt`: as `step`, for one that must be computed again; `reason`: `scale`, `state` that the
   module newly carries, or a new `weighing` of the loss.
-- `spot_check`: whether it `passed`. If not, who was `wrong`; their `evidence` and convictions
-  follow, and no further step.
+- `spot_check`: whether it `passed`. If not, the `evidence` and the convictions follow, and no
+  further step until the run is resumed.
 - `invitation`: its public half as `invitation`, and when it `expires`.
 - `enrolled`: the new `worker`, its `name` by its own word, its `key` and `signing_key`, and the
   `invitation` that it used.
+- `revoked`: an unused `invitation` that no longer works.
 - `dismissed`: a `worker` that was let go with no accusation.
 - `barred`: a `worker` that was convicted before a restart, in another log.
+- `doubted`: the `text` of a doubt about the model from before a restart, in another log.
 - `step_abandoned`: the step failed or was cancelled. Its convictions stand.
 - `checkpoint`: the `step` that it resumes from, and the `sha256` of its arrays.
 - `evaluation`: `test_accuracy`, `test_rmse` and perhaps `test_loss`, on up to 2,000 test samples.
 - `notice`: `kind` (such as `joined`, `left`, `late`, `error`, `incompatible`, `model`, `advice`,
   `check`, `unchecked`), `worker`, `count`, `is_warning`, `text`.
 - `run_stopped`: `reason`: `interrupted`, `diverged`, `too-many-faults` or `error`; `text`.
-- `resumed`: the `step` from which the run goes on, the `steps` that it now has, and the `format`
-  from here on. Steps since the checkpoint appear again.
+- `resumed`: the `step` from which the run goes on; its `steps`, `operation` and `format` from here
+  on. Steps since the checkpoint appear again. If the model was in doubt, how many steps are kept as
+  `sound`. If the version of the `arithmetic` changes, that and the `model`.
 - `run_finished`: the result's fields, and `model_file_sha256` over every array of `model.npz`.
 """
 
@@ -66,8 +71,9 @@ from typing import Any, BinaryIO
 
 from ..errors import BgcError
 from ..files import WriteError, writing
+from .migrations import LogMigration
 
-LOG_FORMAT = 3
+LOG_FORMAT = 4
 Record = dict[str, Any]
 
 _LINE_LIMIT = 1 << 28
@@ -159,7 +165,10 @@ class LogWriter:
 
 
 class LogReader:
-    """Streams a log's records and checks their chain. An unfinished last line is left out."""
+    """Streams a log's records in today's form, and checks their chain.
+
+    An unfinished last line is left out.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -169,6 +178,7 @@ class LogReader:
         self.is_torn = False
 
     def __iter__(self) -> Iterator[Record]:
+        migrate = LogMigration()
         with self._path.open("rb") as file:
             while raw := file.readline(_LINE_LIMIT):
                 if not raw.strip():
@@ -186,7 +196,11 @@ class LogReader:
                     self.size + len(raw),
                     record["hash"],
                 )
-                yield record
+                try:
+                    records = list(migrate(record))
+                except (LookupError, TypeError, AttributeError):
+                    raise BrokenLogError(self.line, "it is not of its documented form") from None
+                yield from records
 
     def _verified(self, raw: bytes) -> Record:
         line = self.line + 1

@@ -22,6 +22,14 @@ class Members:
     """Of each invitation, by its public half."""
     redeemed: dict[str, int] = field(default_factory=dict)
     """The worker that each used invitation brought."""
+    revoked: set[str] = field(default_factory=set)
+
+    @property
+    def unused(self) -> list[str]:
+        """The invitations that are neither used nor revoked. Some may have expired."""
+        return [
+            one for one in self.expiries if one not in self.redeemed and one not in self.revoked
+        ]
 
     def add(self, record: Record) -> None:
         match record["event"]:
@@ -33,6 +41,8 @@ class Members:
                 self.redeemed[record["invitation"]] = len(self.everyone)
                 signing_key = bytes.fromhex(record["signing_key"])
                 self.everyone.append(Member(record["name"], record["key"], signing_key))
+            case "revoked":
+                self.revoked.add(record["invitation"])
             case "dismissed":
                 self.dismissed.add(record["worker"])
 

@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..cluster.placement import Placement
@@ -32,7 +33,7 @@ class Admissions:
 
     def __post_init__(self) -> None:
         self._history, self._members = self.journal.history, self.journal.history.members
-        self.release()
+        self.release(self._history.gone)
         self.fleet.enrol = self.enrol
 
     def _write(self, event: str, **fields: object) -> None:
@@ -52,6 +53,21 @@ class Admissions:
             raise InputError(_FULL)
         self._write("invitation", invitation=invitation, expires=expires)
         self.placement.expect(invitation)
+
+    def revoke(self, invitation: str | None) -> Record:
+        """One unused invitation by its public half, or all of them."""
+        members = self._members
+        if invitation in members.redeemed:
+            raise InputError(
+                f"worker {members.redeemed[invitation]} has used that invitation. `bgc dismiss` "
+                "lets it go."
+            )
+        if invitation and invitation not in members.expiries:
+            raise InputError("that invitation is not one of this run's. Give the run that made it.")
+        chosen = [one for one in members.unused if invitation in (None, one)]
+        for one in chosen:
+            self._write("revoked", invitation=one)
+        return {"revoked": len(chosen)}
 
     def enrol(self, invitation: str, request: Enrol) -> Message | None:
         """Of a guest that has shown the invitation's secret. The request is hostile."""
@@ -74,6 +90,8 @@ class Admissions:
         members = self._members
         if invitation in members.redeemed:
             return f"this invitation has been used already, under another key. {ASK_AGAIN}"
+        if invitation in members.revoked:
+            return f"this invitation has been revoked. {ASK_AGAIN}"
         if time.time() > members.expiries[invitation]:
             return f"this invitation has expired. {ASK_AGAIN}"
         is_key = is_public_key(request.key) and len(request.signing_key) == KEY_BYTES
@@ -103,11 +121,18 @@ class Admissions:
         if worker not in history.gone:
             self._write("dismissed", worker=worker)
         if not self.fleet.requests.is_under_way:
-            self.release()
+            self.release([worker])
         remaining = len(set(history.present) - history.gone)
         return {"worker": worker, "lacking": max(0, self.fleet.code.replication - remaining)}
 
-    def release(self) -> None:
-        """Between steps, so that the main node need not redo what the dismissed have begun."""
-        for worker in self._members.dismissed - self.fleet.members.banned.keys():
-            self.fleet.ban(worker, f"worker {worker} is dismissed, and is accused of nothing.")
+    def release(self, workers: Iterable[int]) -> None:
+        """Tells convicted or dismissed workers so, once the log on disk has it.
+
+        Call it between steps, so that the main node need not redo what the dismissed have begun.
+        """
+        for worker in set(workers) - self.fleet.members.banned.keys():
+            self.journal.log.sync()
+            verdict = "dismissed, and is accused of nothing"
+            if worker in self._history.convicted:
+                verdict = "convicted, and takes no further part in this run"
+            self.fleet.ban(worker, f"worker {worker} is {verdict}.")

@@ -21,6 +21,16 @@ def alongside(endless: Coroutine[None, None, NoReturn]) -> Iterator[None]:
         task.result()
 
 
+async def to_the_end(work: Coroutine[None, None, T]) -> T:
+    """A cancellation takes effect only once the work is done. A second one does so at once."""
+    task = asyncio.create_task(work)
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        await task
+        raise
+
+
 class Background:
     """Work runs in the order given, so a checkpoint never sees half of an update."""
 

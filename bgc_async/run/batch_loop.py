@@ -15,9 +15,9 @@ from ..learning.backends.pytorch.learner import ModuleLearner
 from ..learning.backends.pytorch.runner import ambient_autocast
 from ..learning.model import AnySum
 from ..learning.packing import Header
-from ..text import describe
-from .attempt import conviction_notice
-from .spot_checks import refuse_if_in_doubt
+from ..record.history import IN_DOUBT
+from ..text import describe, printable
+from .spot_checks import refuse_after_a_failed_check
 from .user_loop import UserLoop
 
 STATE_FORMAT = 1
@@ -72,10 +72,11 @@ class BatchLoop:
 
     def state(self) -> dict[str, Any]:
         history, identities = self._node.journal.history, self._identities()
-        refuse_if_in_doubt(history)
+        refuse_after_a_failed_check(history)
         convicted = self._node.workers.barred | {identities[worker] for worker in history.convicted}
         modes = json.loads(json.dumps([asdict(mode) for mode in self._modes]))
-        return {"format": STATE_FORMAT, "modes": modes, "convicted": sorted(convicted, key=str)}
+        state = {"format": STATE_FORMAT, "modes": modes, "convicted": sorted(convicted, key=str)}
+        return state | ({"doubt": history.doubt.text} if history.doubt else {})
 
     def load(self, state: Mapping[str, Any]) -> None:
         """In the event loop's thread."""
@@ -96,8 +97,11 @@ class BatchLoop:
             ) from error
         self._modes = [training, evaluation]
         self._node.workers.barred.update(barred)
-        journal, fleet = self._node.journal, self._node.fleet
+        journal, admissions = self._node.journal, self._node.workers.admissions
+        if doubt := state.get("doubt"):
+            journal.write("doubted", text=(text := printable(doubt, 1000)))
+            journal.notice(IN_DOUBT, None, text)
         for worker, identity in enumerate(self._identities()):
-            if fleet and identity in barred and worker not in journal.history.convicted:
+            if admissions and identity in barred and worker not in journal.history.convicted:
                 journal.write("barred", worker=worker)
-                fleet.ban(worker, conviction_notice(worker))
+                admissions.release([worker])

@@ -6,28 +6,34 @@ from weakref import WeakKeyDictionary
 
 from ..cluster.placement import Placement
 from ..digests import vector_digest
-from ..errors import InputError
 from ..fleet.fleet import Fleet
-from ..job.job import Job
+from ..job.job import Job, MismatchError
 from ..learning.encoding import Layout
 from ..learning.model import AnyInput, AnySum, VerifiedSum
 from ..learning.results import diverged
 from ..learning.units import StepUnits
 from ..record.folder import RunFolder
-from ..record.history import COSTS
+from ..record.history import COSTS, History
 from ..record.journal import Journal
 from ..record.log import Record, logged_loss, plain
 from .attempt import Attempt
 from .background import Background
 from .inner_steps import following
-from .spot_checks import SpotChecks, looks_diverged, refuse_if_in_doubt, spot_check
+from .spot_checks import SpotChecks, looks_diverged, refuse_after_a_failed_check, spot_check
 from .worker_manager import WorkerManager
 
 _MOST_ATTEMPTS = 200
-_ANOTHER_GRADIENT = (
-    "step {} now gives another gradient than the log has. The model's code, the data, PyTorch or "
-    "the CPU has changed, or the step was unchecked and spoilt. Restore them, or start a new run."
-)
+_TOO_FEW = "the main node trains alone until it has {} workers that are not convicted."
+
+
+def another_gradient(step: int, history: History) -> MismatchError:
+    assert history.header
+    return MismatchError(
+        f"step {step} now gives another gradient than the log has. The model's code, the data, "
+        "PyTorch or the CPU has changed, or the step was unchecked and spoilt. Restore them, or "
+        "start a new run.",
+        history.header,
+    )
 
 
 @dataclass
@@ -41,17 +47,24 @@ class MainNode:
     fleet: Fleet | None
     placement: Placement | None
     spot_checks: SpotChecks
+    factory: str | None
 
     def __post_init__(self) -> None:
         self.workers = WorkerManager(
-            self.job, self.journal, self.background, self.fleet, self.placement, self.folder
+            self.job,
+            self.journal,
+            self.background,
+            self.fleet,
+            self.placement,
+            self.folder,
+            self.factory,
         )
         self._blocks: object = None
         self._unchecked = WeakKeyDictionary[AnySum, Attempt]()
         """The attempt behind each sum that rests on the workers' word, while that is in use."""
 
     async def total(self, step_units: StepUnits, step_input: AnyInput) -> AnySum:
-        refuse_if_in_doubt(self.journal.history)
+        refuse_after_a_failed_check(self.journal.history)
         self.journal.log.flush()
         self.folder.flush()
         self.journal.step = step_units.step
@@ -70,7 +83,7 @@ class MainNode:
             self.workers.tell_warnings()
             if revision is None:
                 if self.journal.history.contradicts(step_units.step, str(facts["gradient"])):
-                    raise InputError(_ANOTHER_GRADIENT.format(step_units.step))
+                    raise another_gradient(step_units.step, self.journal.history)
                 self.journal.write("step", **facts)
                 return total
             self.journal.write("attempt", **facts, reason=revision.reason)
@@ -85,13 +98,19 @@ class MainNode:
         model, fleet, started = self.job.model, self.fleet, self.background.clock()
         self._log_layout(step_units.step, step_input.layout)
         attempt = None
+        if fleet and self.workers.may_go_on and self.journal.history.is_overrun(fleet.code.workers):
+            self.journal.notice_once("alone", _TOO_FEW.format(fleet.code.replication))
+            fleet = None
         with following(self.job.settings, fleet, self.journal) as tick:
             if fleet:
                 attempt = Attempt(self.workers, fleet, self.folder, step_units, step_input)
-                values, facts = await attempt.run(tick)
+                try:
+                    values, facts = await attempt.run(tick)
+                finally:
+                    await attempt.settle()
             else:
                 values = await self.background(lambda: model.total(step_input, step_units, tick))
-                facts = {"decoded": "single", **dict.fromkeys(COSTS, 0)}
+                facts = {"decoded": "single", **dict.fromkeys(COSTS, 0), "vote_checks": 0}
         is_checked = not fleet or fleet.code.replication > 1
         total = VerifiedSum(values, step_units, step_input, is_checked)
         if attempt and facts["decoded"] != "alone":

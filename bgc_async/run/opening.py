@@ -24,6 +24,7 @@ from ..cluster.choice import choose_placement
 from ..cluster.placement import Placement
 from ..cluster.remote import RunKeys, read_run_keys
 from ..coding import field
+from ..coding.assignments import GENERATORS
 from ..coding.code import Code
 from ..data import Doubt
 from ..errors import DivergedError, InputError, TooManyFaultsError
@@ -34,23 +35,23 @@ from ..fleet.rebalancing import first_code
 from ..job.job import Job
 from ..job.preparation import prepare
 from ..job.request import Request, make_request
-from ..job.settings import Operation, stored_source
+from ..job.settings import stored_source
 from ..record.control import serving
-from ..record.folder import LOG, RunFolder, check_unused
+from ..record.folder import CHECKPOINT, LOG, RunFolder, check_unused
 from ..record.history import History, describe_code, read_history, recorded_code
 from ..record.journal import Journal, log_warnings
 from ..record.log import LOG_FORMAT, LogWriter, Record
+from ..record.own_runs import remember
 from ..text import printable
 from ..transport.identity import Listener
 from ..transport.links import LinkEvents, Links
 from ..transport.router import Router
 from ..version import __version__
-from .attempt import conviction_notice
 from .background import Background
 from .main_node import MainNode
 from .owner import answer
 from .reminders import reminding
-from .spot_checks import DEFAULT_CHANCE, SpotChecks, refuse_if_in_doubt
+from .spot_checks import DEFAULT_CHANCE, SpotChecks
 
 _UNLIKE_CPUS = (
     "workers whose CPU or PyTorch differs from this machine's will be turned away. "
@@ -77,7 +78,7 @@ class Host:
 @dataclass(frozen=True)
 class Run:
     node: MainNode
-    operation: Operation
+    request: Request
     is_resumed: bool
 
 
@@ -132,10 +133,16 @@ async def _open(
     if history.assignment:
         code = recorded_code(history.assignment)
     elif not request.settings.single:
+        if (
+            history.header
+            and request.assignment is None
+            and request.settings.assignment not in GENERATORS
+        ):
+            raise InputError("the run stopped before it logged its --assignment. Give that again.")
         settings, code = first_code(request, len(keys.listed) or None if keys else None)
         request = replace(request, settings=settings)
     is_over = history.finished and history.finished["steps"] == request.settings.steps
-    placement = host.placement(request, keys) if code and not is_over else None
+    placement = host.placement(request, keys) if code and (history.doubt or not is_over) else None
 
     last = stack.enter_context(ExitStack())
     background = stack.enter_context(closing(host.background()))
@@ -183,7 +190,7 @@ async def _open(
         if keys and not own_loop:
             keys.keep()
         folder = RunFolder.create(operation.out)
-        log = _open_log(stack, folder, stack.enter_context(folder.locked_log()))
+        log = _open_log(stack, folder, stack.enter_context(folder.locked_log()), history)
         check_unused(folder.path)
     journal, is_resumed = Journal(log, history, operation.on_event), history.header is not None
     if not is_resumed:
@@ -195,6 +202,8 @@ async def _open(
         is_remote = keys or (placement and operation.dask is not None)
         if is_remote and job.model.backend.kernels and not job.settings.portable:
             journal.notice("advice", None, _UNLIKE_CPUS)
+    assert history.header
+    remember(history.header["hash"], request.names())
     if code and not history.assignment and job.settings.assignment != "balanced":
         journal.write("assignment", step=0, **describe_code(code))
     if fleet:
@@ -205,7 +214,14 @@ async def _open(
         # --tolerate 0 asks for no protection, as in a drill that shows what an attack does.
         chance = DEFAULT_CHANCE if job.settings.tolerate else 0.0
     node = MainNode(
-        job, folder, journal, background, fleet, placement, SpotChecks(chance, host.random)
+        job,
+        folder,
+        journal,
+        background,
+        fleet,
+        placement,
+        SpotChecks(chance, host.random),
+        request.factory,
     )
     try:
         await stack.enter_async_context(
@@ -216,7 +232,7 @@ async def _open(
         if keys and not keys.listed:
             raise InputError(text) from error
         journal.notice("advice", None, text)
-    return Run(node, operation, is_resumed)
+    return Run(node, request, is_resumed)
 
 
 def _reopen(
@@ -229,20 +245,25 @@ def _reopen(
     history, reader = read_history(folder)
     if history.header and history.header["own_loop"]:
         raise InputError("this run was driven by a loop of the user's own, and cannot be resumed.")
-    refuse_if_in_doubt(history)
     file.truncate(reader.size)
-    return folder, history, _open_log(stack, folder, file, reader.head)
+    return folder, history, _open_log(stack, folder, file, history)
 
 
 def _open_log(
-    stack: AsyncExitStack, folder: RunFolder, file: BinaryIO, head: str = ""
+    stack: AsyncExitStack, folder: RunFolder, file: BinaryIO, history: History
 ) -> LogWriter:
-    log = LogWriter(file, folder.path / LOG, head)
+    log = LogWriter(file, folder.path / LOG, history.head)
 
     @stack.callback
     def write_what_waits() -> None:
         folder.release_reserve()
-        log.sync()
+        try:
+            log.sync()
+        except WriteError:
+            if history.doubt and folder.has(CHECKPOINT):
+                # The log cannot tell a resume of the doubt, so nothing is left to resume from.
+                folder.rename(CHECKPOINT, f"doubted-{CHECKPOINT}")
+            raise
         folder.flush()
 
     return log
@@ -274,7 +295,5 @@ def _start_workers(
     slowness = (history.assignment or {}).get("slowness", {})
     fleet.speeds.slowness = {int(worker): slow for worker, slow in slowness.items()}
     stack.push_async_callback(fleet.aclose)
-    for worker in history.convicted:
-        fleet.ban(worker, conviction_notice(worker))
     placement.start(fleet.links.endpoint)
     return fleet

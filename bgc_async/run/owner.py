@@ -14,6 +14,8 @@ def answer(node: MainNode, main_key: str | None, request: Record) -> Record:
         raise InputError("this run has no workers, since it was started with --single.")
     if request["command"] == "dismiss":
         return admissions.dismiss(request["worker"])
+    if request["command"] == "revoke":
+        return admissions.revoke(request["invitation"])
     for invitation in request["invitations"]:
         admissions.invite(invitation, request["expires"])
     is_guess = is_wildcard(endpoint := admissions.fleet.links.endpoint)

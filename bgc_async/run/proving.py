@@ -5,8 +5,6 @@ from contextlib import suppress
 from ..cluster.placement import Placement
 from ..errors import InputError
 from ..job.job import Job
-from ..job.settings import OBJECT
-from ..legacy.rules import may_be_signed
 from ..proofs.roster import Roster
 from ..proofs.statements import Origin, origin_of
 from ..proofs.writing import ProofWriter
@@ -16,24 +14,20 @@ from ..record.journal import Journal
 from ..text import listed
 from ..transport.identity import upgrade_command
 
-_OLD_RULES = "this run computes by rules too old to sign under, so convictions come with no proof."
 _NO_FILE = (
-    "the main node has no model file to hold the workers to, so a liar may describe code that "
-    "nobody has, and spoil its proof. Name the workers' factory as model='FILE.py:FACTORY'."
+    "the main node has no model file to hold the workers to, so it uses none of them until {} "
+    "describe the same code and machine. Name the workers' factory as model='FILE.py:FACTORY'."
 )
 
 
 async def open_proof_writer(
-    job: Job, placement: Placement, journal: Journal, offload: Offload
-) -> ProofWriter | None:
-    if not may_be_signed(job.model.spec):
-        journal.notice_once("unsigned", _OLD_RULES)
-        return None
-    keys, header, origin = placement.signing_keys, journal.history.header, _own_origin(job)
+    job: Job, factory: str | None, placement: Placement, journal: Journal, offload: Offload
+) -> ProofWriter:
+    keys, header, origin = placement.signing_keys, journal.history.header, _own_origin(job, factory)
     assert header
     assert keys is not None
     if origin is None and job.settings.workers <= 2 * job.settings.tolerate:
-        journal.notice("advice", None, _NO_FILE)
+        journal.notice("advice", None, _NO_FILE.format(job.settings.tolerate + 1))
     if older := [name for name, key in zip(placement.names or (), keys, strict=True) if not key]:
         text = (
             f"the .key files of {listed(older)} name no signing key. Those workers sign, but "
@@ -47,10 +41,10 @@ async def open_proof_writer(
     return writer
 
 
-def _own_origin(job: Job) -> Origin | None:
+def _own_origin(job: Job, factory: str | None) -> Origin | None:
     if job.settings.is_built_in:
         return Origin()
-    if job.settings.model != OBJECT:
+    if factory:
         with suppress(InputError):
-            return origin_of(job.model, read_source(job.settings.model))
+            return origin_of(job.model, read_source(factory))
     return None

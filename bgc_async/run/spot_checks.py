@@ -5,6 +5,7 @@ It computes the whole sum. One response from each pool would cost less, but in a
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,11 +13,13 @@ import numpy as np
 
 from ..digests import full_digest
 from ..errors import DivergedError, TooManyFaultsError
+from ..files import WriteError
 from ..learning.model import AnySum
-from ..protocol.answers import Encoder
+from ..protocol.answers import Compute, Encoder
 from ..protocol.events import Conviction
 from ..record.history import History
 from .attempt import Attempt
+from .background import to_the_end
 from .inner_steps import following
 from .self_check import unrepeatable
 
@@ -43,37 +46,56 @@ def looks_diverged(total: AnySum) -> bool:
 
 async def spot_check(attempt: Attempt, total: AnySum) -> None:
     """If the sum is false, convicts those who made it so, and ends the run."""
-    manager, step = attempt.workers, total.units.step
-    job, journal, background = manager.job, manager.journal, manager.background
+    check = _check(attempt, total)
+    # Local steps can be broken off. Anything else has to be waited for, so its result is kept.
+    await (check if attempt.workers.job.settings.islands else to_the_end(check))
+
+
+async def _check(attempt: Attempt, total: AnySum) -> None:
+    job, journal, background = (
+        attempt.workers.job,
+        attempt.workers.journal,
+        attempt.workers.background,
+    )
     with following(job.settings, None, journal) as tick:
         truth = await background(partial(job.model.total, total.input, total.units, tick))
-        if np.array_equal(truth, total.values):
-            journal.write("spot_check", step=step, passed=True)
-            return
-        compute = job.model.computer(total.input, total.units, tick)
-        compute = job.model.task.cached(compute, len(truth))
+        journal.write(
+            "spot_check", step=total.units.step, passed=np.array_equal(truth, total.values)
+        )
+        if journal.history.reliance.has_failed_a_check:
+            try:
+                await _convict(attempt, attempt.computer(tick))
+            finally:
+                await attempt.settle()
+            refuse_after_a_failed_check(journal.history)
 
-        def is_false(worker: int) -> bool:
-            response = Encoder(attempt.batch, worker, compute).response
-            return full_digest([response]) != attempt.digests[worker]
 
-        heard = sorted(attempt.digests.keys() - journal.history.convicted)
-        wrong = [worker for worker in heard if await background(partial(is_false, worker))]
-    if not wrong:
-        raise unrepeatable(step, "two different gradients for one batch")
-    charges = [Conviction(w, "spot-check", digest=attempt.digests[w].hex()) for w in wrong]
+async def _convict(attempt: Attempt, compute: Compute) -> None:
+    journal, background = attempt.workers.journal, attempt.workers.background
+
+    def is_false(worker: int) -> bool:
+        response = Encoder(attempt.batch, worker, compute).response
+        return full_digest([response]) != attempt.digests[worker]
+
+    with suppress(WriteError):
+        journal.log.sync()
+    charges = [
+        Conviction(worker, "spot-check", digest=attempt.digests[worker].hex())
+        for worker in sorted(attempt.digests.keys() - journal.history.convicted)
+        if await background(partial(is_false, worker))
+    ]
+    if not charges:
+        raise unrepeatable(attempt.batch.step, "two different gradients for one batch")
     for charge in charges:
         await background(partial(attempt.confirm, charge))
-    journal.write("spot_check", step=step, passed=False, wrong=wrong)
     attempt.keep_evidence()
     for charge in charges:
         attempt.record(charge)
-    refuse_if_in_doubt(journal.history)
 
 
-def refuse_if_in_doubt(history: History) -> None:
-    if history.header and (doubt := history.spot_checks.doubt()):
+def refuse_after_a_failed_check(history: History) -> None:
+    if history.header and history.reliance.has_failed_a_check and (doubt := history.reliance.doubt):
         raise TooManyFaultsError(
-            f"more than {history.header['settings']['tolerate']} workers are faulty. {doubt} "
-            "Train again with a higher --tolerate, or on other machines."
+            f"more than {history.header['settings']['tolerate']} workers are faulty. {doubt.text} "
+            "Use a higher --tolerate, or other machines."
         )

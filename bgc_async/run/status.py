@@ -12,6 +12,8 @@ is one of:
 - `unknown`: the run is not live, or is another user's, so only its log was read.
 """
 
+import time
+
 from ..fleet.fleet import Fleet
 from ..record.history import History
 from ..record.log import Record
@@ -22,7 +24,8 @@ STATUS_FORMAT = 1
 
 def logged_status(history: History, state: str) -> Record:
     assert history.header
-    names = [member.name for member in history.members.everyone]
+    members = history.members
+    names = [member.name for member in members.everyone]
 
     def describe(worker: int) -> Record:
         states = {
@@ -43,6 +46,8 @@ def logged_status(history: History, state: str) -> Record:
         "step": history.steps,
         "steps": None if history.header["own_loop"] else history.header["settings"]["steps"],
         "loss": history.last_loss,
+        "doubt": doubt.text if (doubt := history.doubt or history.model_doubt) else None,
+        "invitations": sum(members.expiries[one] >= time.time() for one in members.unused),
         "workers": [describe(worker) for worker in history.workers],
     }
 

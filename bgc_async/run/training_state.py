@@ -1,17 +1,15 @@
 """The parameters and the optimiser at the main node, and their checkpoint."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from ..coding.field import Integers
-from ..digests import arrays_sha256
-from ..errors import BgcError, InputError
+from ..errors import BgcError
 from ..job.job import Job
-from ..learning.model import AnyInput, AnySum
+from ..learning.model import AnyInput, AnySum, VerifiedSum
 from ..learning.results import Arrays, Scores, diverged
-from ..legacy.rules import rules_of
 from ..record.folder import prefixed, section
 from ..record.history import History
 from ..samples import Array
@@ -21,8 +19,9 @@ EVALUATION_SAMPLES = 2000
 
 
 class TrainingState:
-    def __init__(self, job: Job) -> None:
-        self.job, self._learner = job, job.learner
+    def __init__(self, job: Job, code: str = "") -> None:
+        """`code` is a digest of the user's model, if that has a file."""
+        self.job, self._learner, self.code = job, job.learner, code
         self.parameters = job.learner.initial()
         self.step = 0
         settings = job.settings
@@ -32,6 +31,17 @@ class TrainingState:
 
     def _pack(self, previous: Array | None = None, values: Integers | None = None) -> AnyInput:
         return self.job.model.pack_step(self._learner.state_of(self.parameters), previous, values)
+
+    def compute_alone(self, on_attempt: Callable[[AnyInput], object] = lambda _: None) -> AnySum:
+        """The next step's sum, as one honest machine finds it."""
+        step_units, step_input = self.job.draw(self.step), self.step_input
+        while True:
+            on_attempt(step_input)
+            values = self.job.model.total(step_input, step_units)
+            total = VerifiedSum(values, step_units, step_input, is_checked=False)
+            if (revision := self._learner.revise(total)) is None:
+                return total
+            step_input = revision.input
 
     def update(self, total: AnySum) -> str | None:
         """Take one step. Returns a warning if there is one."""
@@ -69,6 +79,7 @@ class TrainingState:
         return {
             "run": np.array(history.header["hash"]),
             "step": np.array(self.step),
+            "code": np.array(self.code),
             "convicted": np.array(sorted(history.convicted), dtype=np.int64),
             **prefixed("parameters", self._learner.snapshot(self.parameters)),
             **prefixed("optimizer", self._optimizer.state()),
@@ -76,23 +87,8 @@ class TrainingState:
             **({"step_input": self.step_input.packed} if self.step_input.patch else {}),
         }
 
-    def restore(self, arrays: Mapping[str, Array], history: History) -> None:
-        assert history.header
-        if str(arrays.get("run")) != history.header["hash"]:
-            raise InputError("checkpoint.npz is another run's. Remove it to resume from step 0.")
+    def restore(self, arrays: Mapping[str, Array]) -> None:
         self.step = int(arrays["step"])
-        if self.step > history.steps or not history.convicted.issuperset(arrays["convicted"]):
-            raise InputError(
-                "audit.jsonl ends before the checkpoint. Restore the log, or remove checkpoint.npz "
-                "to resume from step 0."
-            )
-        contents = {name: array for name, array in arrays.items() if name != "format"}
-        rules = rules_of(max(history.header["format"], int(arrays["format"])))
-        if rules.logs_checkpoints and arrays_sha256(contents) not in history.checkpoints:
-            raise InputError(
-                "checkpoint.npz is not one that audit.jsonl records: it was changed, or the log "
-                "was cut. Restore them, or remove checkpoint.npz to resume from step 0."
-            )
         self._learner.restore(self.parameters, section("parameters", arrays))
         self._optimizer.restore(section("optimizer", arrays))
         self.step_input = self._pack(arrays.get("step_input"))

@@ -90,6 +90,12 @@ class ClusterHandle:
         return sorted(self._node.journal.history.convicted)
 
     @property
+    def doubt(self) -> str | None:
+        """Why the gradients so far may be false, once more than s workers have been convicted."""
+        doubt = self._node.journal.history.doubt
+        return doubt.text if doubt else None
+
+    @property
     def run_dir(self) -> str:
         """The run's folder."""
         return str(self._node.folder.path)
@@ -114,5 +120,5 @@ async def open_user_loop(
             steps=history.steps,
             convicted=sorted(history.convicted),
             **{name: history.costs[name] for name in COSTS},
-            spot_checks=history.spot_checks.count,
+            spot_checks=history.spot_checks,
         )

@@ -1,15 +1,18 @@
 """Having the workers ready before each step: set up, restarted, and assigned their data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..cluster.placement import Placement
 from ..coding import combinations
 from ..coding.code import Code
+from ..errors import BgcError
 from ..fleet.fleet import Fleet
 from ..fleet.rebalancing import Rebalancer, UnitCounts
 from ..fleet.setup import WorkerSetup, held_units
 from ..fleet.speeds import Speeds, measure
 from ..fleet.startup import wait_for_enrolments, wait_for_loading, wait_for_workers
+from ..job.building import build_model
 from ..job.job import Job
 from ..learning.definitions import Definition
 from ..learning.model import AnyInput
@@ -19,6 +22,7 @@ from ..proofs.writing import ProofWriter
 from ..record.folder import RunFolder
 from ..record.history import describe_code
 from ..record.journal import Journal
+from ..samples import Array
 from ..text import listed, some_workers
 from .admissions import Admissions
 from .background import Background
@@ -35,6 +39,8 @@ class WorkerManager:
     fleet: Fleet | None
     placement: Placement | None
     folder: RunFolder
+    factory: str | None
+    """The name of the user's model, if it has one."""
 
     def __post_init__(self) -> None:
         self._rebalancer = Rebalancer(
@@ -60,6 +66,28 @@ class WorkerManager:
             or self.placement.can_renew
             or not self.fleet.members.setup
         )
+
+    @property
+    def may_go_on(self) -> bool:
+        """With more than s convicts in the assignment. Only a resume gets that far in `train`."""
+        return not (self.journal.history.header or {}).get("own_loop")
+
+    def irreplaceable(self) -> dict[str, Array]:
+        """The named tensors that a verifier's factory will not give. Workers have no say in it."""
+        held = self.job.model.backend.tensors.held
+        return {name: held[name].copy() for name in held if name not in self._from_factory}
+
+    @cached_property
+    def _from_factory(self) -> set[str]:
+        if not self.factory:
+            return set()
+        if self.job.definition == self.factory:
+            return self.job.model.backend.tensors.own
+        try:
+            model = build_model(self.job.model.spec, self.factory, self.job.model.backend.constants)
+        except BgcError:
+            return set()
+        return model.backend.tensors.own
 
     def tell_warnings(self) -> None:
         for text in self.job.learner.warnings.take():
@@ -102,7 +130,7 @@ class WorkerManager:
         is_first = not fleet.members.setup
         if placement.signing_keys is not None and not self.proof_writer:
             self.proof_writer = await open_proof_writer(
-                job, placement, self.journal, self.background
+                job, self.factory, placement, self.journal, self.background
             )
         facts = job.model, job.settings.tolerate, fleet.on_notice, job.resident
         fleet.set_up(WorkerSetup(*facts, own, self.proof_writer))
@@ -148,7 +176,7 @@ class WorkerManager:
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
         if self.fleet and self.admissions:
-            self.admissions.release()
+            self.admissions.release(self.journal.history.gone)
             await self._rebalance(self.fleet, step_units)
         if self.fleet and self.job.settings.islands:
             self._tell_of_idle_workers(self.fleet.code, step_units)
@@ -167,7 +195,8 @@ class WorkerManager:
         )
         is_due = members != before or slowed is not None
         # A conviction alone reassigns nothing, unless the user asked for that.
-        is_due &= settings.rebalance or not history.convicted >= set(members) ^ set(before)
+        may_drop = settings.rebalance or (history.is_overrun(before) and self.may_go_on)
+        is_due &= may_drop or not history.convicted >= set(members) ^ set(before)
         if is_due and history.gone.isdisjoint(members):
             code = rebalancer.code_for(members, units.total)
             how = (

@@ -1,6 +1,6 @@
 """The wire format. A message is one frame, and the frame is one msgpack array:
 
-    [{"version": 3, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
+    [{"version": 4, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
 
 Each array is a bin of little-endian bytes. Nils before a bin align it to 8 bytes, so that it is
 used where it arrived, without a copy. Every version keeps the leading map and its "version".
@@ -11,8 +11,8 @@ may be answered with `failure`. A keyed worker signs its `answer` to `work` and 
 - `hello`: opens each connection.
 - `enrol`: in its place, under an invitation: a new worker's public keys. `done` or `stop` follows.
 - `constants` → `done`: up to 4 MiB of a module's state, in which large tensors are named by digest.
-- `setup` → `holdings`: the model as plain values; which of those tensors the worker's factory gave,
-  and which it lacks.
+- `setup` → `holdings`: the model as plain values, and the version of the arithmetic; which of those
+  tensors the worker lacks.
 - `tensors` → `done`: up to 4 MiB of those that it lacks.
 - `assign` → `done`: the assignment.
 - `rows` → `done`: up to 4 MiB of the samples that this worker holds.
@@ -42,7 +42,7 @@ from ..allocator import zeros
 from ..digests import raw_bytes
 from ..samples import Array
 
-WIRE_VERSION = 3
+WIRE_VERSION = 4
 HEADER_LIMIT = 8192
 MOST_REPORTS = 64
 """Of progress, on one request."""
@@ -96,6 +96,7 @@ class Setup(Message):
     samples: int
     """In the whole training set, or 0 if batches are streamed."""
     model: dict[str, Any]
+    arithmetic: int
     run: str = ""
     secret: bytes = b""
     """Of a run whose workers sign. It salts the digests of units."""
@@ -103,9 +104,8 @@ class Setup(Message):
 
 @dataclass(frozen=True)
 class Holdings(Message):
-    """The reply to `Setup`: two flags for each tensor that the constants name."""
+    """The reply to `Setup`: a flag for each tensor that the constants name."""
 
-    is_from_factory: Array
     is_lacking: Array
 
 

@@ -27,6 +27,4 @@ class WorkerOptions:
     """Of the model, for the statements that it signs."""
     scratch: str | None = None
     """If it is given, the model runs in a sandbox, and can write only to this folder."""
-    is_inherited: bool = False
-    """Whether the model is an object of the process that forked this one, with no factory."""
     clock: Clock = time.monotonic

@@ -13,14 +13,13 @@ from ..digests import full_digest
 from ..errors import BgcError
 from ..fleet.pace import Clock
 from ..fleet.setup import held_units, software
-from ..job.building import build_model
+from ..job.building import answer_as_new, build_model
 from ..learning.constants import Delivery, NamedTensors
 from ..learning.learner import Warnings
 from ..learning.model import AnyInput, AnyModel
 from ..learning.probing import FAILED, probe
-from ..learning.specs import Spec
+from ..learning.specs import Spec, arithmetic_of
 from ..learning.units import HeldUnits, StepUnits, unpack_units
-from ..legacy.rules import may_be_signed
 from ..proofs.signing import StatementSigner
 from ..samples import Array, Samples
 from ..text import counted, describe, printable
@@ -172,9 +171,14 @@ class Worker:
         self.forget_model()
         options, constants, self._constants = self._options, self._constants, np.zeros(0, np.uint8)
         spec = cast(Spec, deepcopy(setup.model))
-        if setup.secret and not may_be_signed(spec):
-            raise BgcError("it signs only under the rules of its own release")
+        if setup.arithmetic != (ours := arithmetic_of(spec)):
+            raise BgcError(
+                f"it computes by version {ours} of the arithmetic, and the main node by version "
+                f"{setup.arithmetic}. Install the same release of bgc-async on both."
+            )
         model = build_model(spec, options.model, constants)
+        if setup.secret:
+            answer_as_new(model, options.source)
         if options.scratch:
             model = model.confined(options.scratch)
         if model.sandbox and not model.sandbox.is_enforced:
@@ -189,9 +193,8 @@ class Worker:
         self._warnings = Warnings(model.helpers.warnings)
         self._tensors = tensors = model.backend.tensors
         self._delivery = Delivery(tensors)
-        own = [name in tensors.own and not options.is_inherited for name in tensors.sizes]
         lacking = [name not in tensors.held for name in tensors.sizes]
-        return Holdings(setup.id, np.array(own, bool), np.array(lacking, bool))
+        return Holdings(setup.id, np.array(lacking, bool))
 
     def _probe(self, request: Probe) -> Probed:
         _, model, signer = _sent(self._joined, "a model")

@@ -51,7 +51,6 @@ MODELS = {
     "Built-in models": "learning.backends.grid.network",
     "Compression, up": "learning.encodings.coarse",
     "Compression, down": "learning.encodings.compressed",
-    "Older runs": "legacy.rules",
 }
 WORKERS = {
     "Status": "run.status",

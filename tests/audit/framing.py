@@ -15,6 +15,7 @@ from bgc_async.digests import array_digest, full_digest
 from bgc_async.fleet.setup import held_units
 from bgc_async.job.preparation import prepare
 from bgc_async.job.request import make_request
+from bgc_async.learning.specs import arithmetic_of
 from bgc_async.proofs.checking import Proof
 from bgc_async.proofs.files import UnprovenError
 from bgc_async.proofs.roster import Roster, SigningWorker
@@ -24,7 +25,6 @@ from bgc_async.protocol.events import Conviction
 from bgc_async.protocol.stripes import Sent
 from bgc_async.protocol.workers import Query
 from bgc_async.provenance import Source, read_source
-from bgc_async.record.log import LOG_FORMAT
 from bgc_async.samples import Samples
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
@@ -36,8 +36,8 @@ FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
 
 
 @cache
-def job_of(format, **options):
-    return prepare(replace(make_request((FEATURES, FEATURES.argmax(1)), options), format=format))
+def job_of(**options):
+    return prepare(make_request((FEATURES, FEATURES.argmax(1)), options))
 
 
 class Operator:
@@ -47,7 +47,7 @@ class Operator:
         self.name = options.get("model") if "py:" in options.get("model", "") else None
         self.source = read_source(self.name) if self.name else Source()
         options = {"model": "mlp:4", "batch_size": "full", "test_fraction": 0} | options
-        self.options, self.job = options, job_of(LOG_FORMAT, **options)
+        self.options, self.job = options, job_of(**options)
         model, role = (
             self.job.model,
             WorkerOptions(
@@ -56,6 +56,7 @@ class Operator:
         )
         self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
         self.spec, self.constants = json.loads(json.dumps(model.spec)), model.backend.constants
+        self.arithmetic = arithmetic_of(self.spec)
         self.draw, learner = self.job.draw(0), self.job.learner
         self.parameters = model.pack_step(learner.state_of(learner.initial())).packed
         self.code, self.number, self.run = Code(cyclic(3, 2)), 0, "run"
@@ -76,7 +77,16 @@ class Operator:
         shard, self.proof_writer = self.draw.source, ProofWriter(Roster([], None, 1), self.run)
         self.proof_writer.secret = self.proof_writer.unit_digests._secret = bytes(32)
         self.send(wire.Constants, 0, len(self.constants), self.constants)
-        self.send(wire.Setup, self.number, 1, len(shard.samples), self.spec, self.run, bytes(32))
+        self.send(
+            wire.Setup,
+            self.number,
+            1,
+            len(shard.samples),
+            self.spec,
+            self.arithmetic,
+            self.run,
+            bytes(32),
+        )
         self.send(wire.Assign, np.array(self.code.workers), self.code.matrix)
         rows = shard.take(held_units(self.code, self.number, len(shard.numbers))).samples
         self.send(wire.Rows, rows.features, rows.targets)
@@ -108,7 +118,7 @@ class Operator:
 
     def proof(self, unit=None, *spans, coordinate=5):
         """About the whole response, or about a unit, by answers for these spans."""
-        self.proof_writer.begin_tournament()
+        self.proof_writer.begin_tournament([self.number])
         for span in spans:
             query = Query(self.draw.step, *span, coordinate)
             self.hear(query, self.send(wire.Ask, 1, *span, coordinate))

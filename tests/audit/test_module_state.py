@@ -6,7 +6,7 @@ import pytest
 
 from bgc_async.errors import BgcError
 from bgc_async.learning.packing import pack, unpack
-from tests.audit.framing import Operator, job_of
+from tests.audit.framing import Operator
 from tests.support import ROOT
 
 torch = pytest.importorskip("torch")
@@ -61,14 +61,6 @@ def test_equal_numbers_of_two_types_are_two_states():
     operator.parameters = with_attribute(operator.parameters, "keep", 1.0)
     assert operator.work().response.tolist() != before.tolist()
     assert operator.verdict(operator.proof()).endswith("is true")
-
-
-@pytest.mark.parametrize("format", [1, 99])
-def test_a_worker_signs_under_no_other_rules(format):
-    operator = Operator(**STATEFUL)
-    operator.spec = job_of(1, **operator.options).model.spec | {"format": format}
-    with pytest.raises(BgcError, match="only under the rules of its own release"):
-        operator.brief()
 
 
 def test_a_path_from_the_main_node_changes_no_file_at_a_worker(tmp_path):

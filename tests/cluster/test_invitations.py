@@ -272,3 +272,21 @@ def test_a_resumed_run_knows_its_workers_and_guests_from_the_moment_it_listens(s
     assert [worker.wait() for worker in workers] == [0, 0, 0]
     assert result.model_sha256 == single_digest(steps=20)
     assert len(events(stage.run, "enrolled")) == 3
+
+
+def test_an_unused_invitation_can_be_revoked(stage):
+    main = start(stage, steps=3)
+    used, leaked, *others = (stage.invite() for _ in range(4))
+    stage.join(used, "ada")
+    wait_until(lambda: events(stage.run, "enrolled"))
+    assert stage.status()["invitations"] == 3
+    assert "`bgc dismiss`" in bgc("invite", stage.run, "--revoke", used).stderr
+    assert bgc("invite", stage.run, "--revoke", leaked).stdout == "Revoked 1 invitation.\n"
+    assert "has been revoked" in refusal(stage.join(leaked, "eve"))
+    assert bgc("invite", stage.run, "--revoke").stdout == "Revoked 2 invitations.\n"
+    main.kill()
+    main = stage.bgc("train", "--resume", stage.run, "--json")
+    assert "has been revoked" in refusal(stage.join(others[0], "eve"))
+    stage.join(stage.invite(), "bo")
+    assert main.result()["model_sha256"] == single_digest(steps=3)
+    assert bgc_async.audit_run(stage.run).valid

@@ -18,7 +18,6 @@ from odf import opendocument, table, text
 import bgc_async
 from bgc_async import InputError
 from bgc_async.data import DataOptions, load
-from bgc_async.legacy.rules import rules_of
 from tests.data.tables import doubted
 from tests.data.test_formats import written
 
@@ -451,16 +450,3 @@ def test_class_labels_are_classes_by_name_in_their_own_order(tmp_path):
     assert load(path, options=DataOptions(task="regression")).preprocessing.classes == ()
     run = bgc_async.train(path, steps=1, single=True).run_dir
     assert set(bgc_async.predict(run, path)) <= set(names["kind"])
-
-
-def test_a_run_of_format_2_gets_the_samples_that_it_trained_on(save):
-    def as_then(content):
-        return load(save(content), options=DataOptions(target="crop"), rules=rules_of(2).reading)
-
-    gaps = changed(0, lambda farm: None, set(range(30)) - {0, 10, 20})
-    assert as_then(TWINS["merged down"]).sha256 == as_then(csv(NAMES, *gaps)).sha256
-    assert len(as_then(xlsx(NAMES, *ROWS, [None, *SUMS])).train) == 25
-    uncalculated = as_then(xlsx(NAMES, *changed(2, lambda n: "=1")))
-    assert uncalculated.sha256 == read(FRAME, drop="rain").sha256
-    test = save(csv(NAMES, *ROWS, ["Total", *SUMS]))
-    assert len(load(FRAME, test, rules=rules_of(2).reading).test) == 31

@@ -120,15 +120,17 @@ async def test_rebalancing_takes_a_returning_worker_back():
     assert (members[1], members[-1]) == ([1, 2], [0, 1, 2])
 
 
-def test_too_many_faults_exit_with_3_and_stay_that_way(stage):
-    options = ["--workers", 4, "--tolerate", 1, "--attack", "0,1=garbage,start=10"]
-    for arguments in ([*options, "--out", stage.run], ["--resume", stage.run]):
-        main = stage.bgc("train", *arguments)
-        assert main.wait() == 3
-        assert "more than 1 workers are faulty" in main.stderr
-    assert (stage.run / "checkpoint.npz").exists()
+def test_too_many_faults_exit_with_3_and_a_resume_goes_on_without_them(stage):
+    options = ["--workers", 4, "--tolerate", 1, "--attack", "0,1=garbage,start=10", "--steps", 20]
+    main = stage.bgc("train", *options, "--out", stage.run)
+    assert main.wait() == 3
+    assert "more than 1 workers are faulty" in main.stderr
     audit = bgc_async.audit_run(stage.run)
     assert (audit.valid, audit.finished, audit.convicted) == (True, False, [0, 1])
+    result = stage.bgc("train", "--resume", stage.run, "--json").result()
+    assert (result["model_sha256"], result["convicted"]) == (single_digest(steps=20), [0, 1])
+    assert events(stage.run, "assignment")[-1]["workers"] == [2, 3]
+    assert bgc_async.audit_run(stage.run, replay=True).valid
 
 
 class Counting:

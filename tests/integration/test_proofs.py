@@ -1,5 +1,6 @@
 """Keyed workers lie, and a stranger with only the proof and a public key sees it."""
 
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -56,7 +57,8 @@ def test_the_commands_and_the_report(stage):
     )
 
     audit = bgc_async.audit_run(stage.run)
-    assert audit.describe()[1].endswith("Signed: proofs/worker-1.npz.")
+    assert audit.describe()[1].endswith("worker-1.npz, which shows 1 sample of the data.")
+    assert (stage.run / "proofs/worker-1.npz").stat().st_mode & 0o077 == 0
     page = write_report(stage.run).read_text()
     assert 'href="proofs/worker-1.npz"' in page
     assert "no plausible gradient" in page
@@ -92,6 +94,14 @@ def test_each_lie_gives_a_proof(stage, names, options, reason):
     assert all(c["signed"] for c in bgc_async.audit_run(stage.run).convictions)
     for worker, attack in attacks.items():
         assert (found := verdict(stage, worker)).lied, (attack, found)
+
+
+def test_liars_that_a_spot_check_finds_are_traced_to_one_sample_each(stage):
+    cluster = keyed(stage, dict.fromkeys([0, 1], "sign-flip,start=1"), 2)
+    with pytest.raises(bgc_async.TooManyFaultsError, match="a spot check showed"):
+        bgc_async.train(steps=3, tolerate=1, spot_check=1, **cluster)
+    assert [one["samples"] for one in bgc_async.audit_run(stage.run).convictions] == [1, 1]
+    assert verdict(stage, 0).lied
 
 
 class Unsigned:
@@ -162,3 +172,31 @@ def test_a_proof_from_protect_needs_the_same_code_and_like_hardware(stage, porta
     for other, problem in ((model, "not the one that the worker signed for"), (None, "no code")):
         with pytest.raises(bgc_async.InputError, match=problem):
             bgc_async.verify_proof(proof, key, model=other)
+
+
+LIBRARY_USER = """
+import numpy as np
+import limits
+
+class Model:
+    def initial(self, seed):
+        return np.zeros(1)
+
+    def gradient(self, parameters, features, targets, seed):
+        return 1.0, limits.clip(parameters)
+"""
+
+
+def test_another_release_of_a_library_is_turned_away_whatever_its_distribution_is_called(stage):
+    Path("model.py").write_text(LIBRARY_USER)
+    for release in (1, 2):
+        (info := Path(f"site-{release}/limits_python-{release}.dist-info")).mkdir(parents=True)
+        (info / "METADATA").write_text(f"Name: limits_python\nVersion: {release}\n")
+        (info / "RECORD").write_text("limits.py,,\n")
+        (info.parent / "limits.py").write_text(f"clip = lambda x: x.clip(-{release}00, None)\n")
+    first, second = (f"{ROOT}:{stage.folder}/site-{release}" for release in (1, 2))
+    model = "--model", "model.py:Model"
+    stage.bgc("train", *stage.make_keys(1), *model, "--tolerate", 0, PYTHONPATH=first)
+    worker = stage.worker(0, *model, PYTHONPATH=second)
+    assert worker.wait() == 2
+    assert re.search("its machine is limits 2, .* the main node's is limits 1,", worker.stderr)

@@ -107,13 +107,77 @@ def stop_in_step_15(**options):
         )
 
 
-def test_a_redone_step_with_another_gradient_stops_the_run_and_loses_nothing():
+class Turning(Decaying):
+    """It is the same as `Decaying(1)` for the first steps."""
+
+    def gradient(self, parameters, features, targets, seed):
+        return 1.0, parameters * (self.rate if parameters[0] < 0.995 else 1)
+
+
+@pytest.mark.parametrize(("other", "step"), [(Decaying(1.5), 0), (Turning(1.5), 10)])
+def test_a_step_with_another_gradient_stops_the_resume_and_loses_nothing(other, step):
     stop_in_step_15(model=Decaying(1))
-    with pytest.raises(InputError, match="step 10 now gives another gradient"):
-        bgc_async.train(resume="run", model=Decaying(1.5))
+    with pytest.raises(InputError, match=f"step {step} now gives another gradient"):
+        bgc_async.train(resume="run", model=other)
     result = bgc_async.train(resume="run", model=(model := Decaying(1)))
     assert result.model_sha256 == single_digest(model=model, steps=20)
     assert bgc_async.audit_run("run").valid
+
+
+RIDGE = """
+import numpy as np
+
+class Ridge:
+    def initial(self, seed):
+        return np.zeros(3)
+
+    def gradient(self, parameters, features, targets, seed):
+        return 1.0, parameters - 1 + 0 * (parameters[0] > 0.005)
+
+if __name__ == "__main__":
+    steps = 10
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "goes_on_from"),
+    [
+        ("steps = 10", "steps = 20  # More.", 10),
+        ("import numpy", "import os, numpy", 0),
+        ("parameters - 1", "parameters - 2", "step 0 now gives another gradient"),
+        ("+ 0 *", "+ 9 *", "step 6 now gives another gradient"),
+    ],
+)
+def test_after_an_edit_of_the_code_a_resume_gives_the_unbroken_model_or_stops(
+    old, new, goes_on_from
+):
+    Path("model.py").write_text(RIDGE)
+    bgc_async.train(model="model.py:Ridge", steps=10, single=True, out="run")
+    checkpoint = Path("run/checkpoint.npz").read_bytes()
+    Path("model.py").write_text(RIDGE.replace(old, new))
+    if isinstance(goes_on_from, str):
+        with pytest.raises(InputError, match=goes_on_from):
+            bgc_async.train(resume="run", steps=20, checkpoint_every=1)
+        assert Path("run/checkpoint.npz").read_bytes() == checkpoint
+        Path("model.py").write_text(RIDGE)
+        goes_on_from = 10
+    result = bgc_async.train(resume="run", steps=20)
+    assert (
+        result.model_sha256
+        == bgc_async.train(model="model.py:Ridge", steps=20, single=True).model_sha256
+    )
+    assert events("run", "resumed")[-1]["step"] == goes_on_from
+    assert bgc_async.audit_run("run", replay=True).valid
+
+
+def test_a_resume_keeps_the_latest_options_and_the_earlier_warnings():
+    options = {"workers": 2, "tolerate": 1, "spot_check": 0, "attacks": {1: "crash,start=2"}}
+    first = bgc_async.train(steps=4, **options, out="run")
+    bgc_async.train(resume="run", steps=8, spot_check=1)
+    last = bgc_async.train(resume="run", steps=12)
+    assert [event["step"] for event in events("run", "spot_check")] == list(range(4, 12))
+    assert first.warnings
+    assert set(first.warnings) <= set(last.warnings)
 
 
 @pytest.mark.parametrize("name", ["parameters.0.weight", "optimizer.mean"])

@@ -103,7 +103,7 @@ def test_the_reference_says_which_options_shape_the_model():
 
 @pytest.mark.parametrize("name", OTHER_VALUES)
 def test_a_resumed_run_may_change_only_what_is_not_fixed(name):
-    header, change = make_request(None, {}).describe(), {name: OTHER_VALUES[name]}
+    header, change = make_request(None, {}).describe() | {"hash": ""}, {name: OTHER_VALUES[name]}
     if OPTIONS[name].scope is not Scope.START:
         with pytest.raises(InputError, match=f"cannot resume.*{OPTIONS[name].flag} was"):
             make_request(None, change, header)

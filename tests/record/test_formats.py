@@ -17,6 +17,9 @@ from tests.support import ROOT, single_digest
 FIXTURES = ROOT / "tests" / "fixtures"
 RUNS = sorted(str(run.parent.relative_to(FIXTURES)) for run in FIXTURES.rglob("finished"))
 PROOFS = sorted(str(proof.relative_to(FIXTURES)) for proof in FIXTURES.rglob("proof"))
+NOT_RESUMED = {"format-1/misread", "format-1/pytorch"}
+"""Today's rules read other samples from the first one's table, and give the second other labels."""
+NOT_RECOMPUTED = NOT_RESUMED | {"format-1/function"}
 
 
 @pytest.fixture(params=RUNS)
@@ -27,40 +30,80 @@ def result(request):
     return json.loads(Path("finished/result.json").read_text())
 
 
-def test_every_format_has_fixtures():
-    assert {run.split("/")[0] for run in RUNS} == {f"format-{n + 1}" for n in range(LOG_FORMAT)}
+def named():
+    """The run's data and code, which a folder that was made elsewhere does not choose."""
+    model = "model.py:build" if Path("model.py").exists() else None
+    return {"data": next(Path().glob("data.*"), None), "model": model}
 
 
-def test_it_audits_and_reports(result):
-    audit = bgc_async.audit_run("finished", replay=True, expect=result["log_head"])
+def test_every_released_format_has_fixtures():
+    assert {run.split("/")[0] for run in RUNS} >= {f"format-{n}" for n in range(1, LOG_FORMAT)}
+
+
+def test_it_audits_and_reports(result, request):
+    audit = bgc_async.audit_run("finished", replay=True, expect=result["log_head"], **named())
     assert (audit.valid, audit.convicted) == (True, result["convicted"]), audit.problem
-    assert {conviction["basis"] for conviction in audit.convictions} == {"data"}
+    if request.node.callspec.id in NOT_RECOMPUTED:
+        assert not audit.replayed
+        assert "Commit 90b717f of bgc-async can recompute it" in audit.notes[0]
+    else:
+        assert (audit.replayed, audit.notes) == (True, [])
+        assert {conviction["basis"] for conviction in audit.convictions} == {"data"}
     assert "The audit passed" in write_report("finished").read_text()
     assert "Unfinished" in write_report("interrupted").read_text()
 
 
 def test_it_predicts(result):
-    if data := next(Path().glob("data.*"), None):
+    if named()["data"]:
         expected = json.loads(Path("predictions.json").read_text())
-        assert bgc_async.predict("finished", data).tolist() == expected
+        assert bgc_async.predict("finished", **named()).tolist() == expected
     else:
         digits, rows = load_digits(), np.load("finished/model.npz")["test_rows"]
         labels = bgc_async.predict("finished", digits.images[rows]).astype(int)
         assert (labels == digits.target[rows]).mean() == result["test_accuracy"]
 
 
+@pytest.mark.parametrize("run", [run for run in RUNS if "pytorch" in run])
+def test_its_weights_load(run):
+    pytest.importorskip("torch")
+    module = runpy.run_path(FIXTURES / run / "model.py")["build"]().module
+    assert not any(module.load_state_dict(bgc_async.load_state_dict(FIXTURES / run / "finished")))
+
+
 @pytest.mark.slow
-def test_it_resumes(result):
-    resumed = bgc_async.train(resume="interrupted")
+def test_it_resumes_and_is_carried_on(result, request):
+    if request.node.callspec.id in NOT_RESUMED:
+        before = Path("interrupted/audit.jsonl").read_bytes()
+        with pytest.raises(bgc_async.InputError, match="Commit 90b717f of bgc-async can"):
+            bgc_async.train(resume="interrupted", **named())
+        assert Path("interrupted/audit.jsonl").read_bytes() == before
+        return
+    resumed = bgc_async.train(resume="interrupted", **named())
     assert (resumed.model_sha256, resumed.convicted) == (result["model_sha256"], [0])
-    assert bgc_async.audit_run("interrupted", replay=True).valid
-
-
-@pytest.mark.slow
-def test_it_is_carried_on(result):
-    first, second = (bgc_async.train(resume=run, steps=11) for run in ("finished", "interrupted"))
+    first = bgc_async.train(resume="finished", steps=11, **named())
+    second = bgc_async.train(resume="interrupted", steps=11)
     assert first.model_sha256 == second.model_sha256 != result["model_sha256"]
-    assert bgc_async.audit_run("finished", replay=True).valid
+    for run in "finished", "interrupted":
+        audit = bgc_async.audit_run(run, replay=True)
+        assert (audit.valid, audit.replayed) == (
+            True,
+            request.node.callspec.id not in NOT_RECOMPUTED,
+        )
+
+
+def test_a_conviction_of_format_3_keeps_its_proof():
+    run = FIXTURES / "format-3" / "built-in" / "invited"
+    (conviction,) = bgc_async.audit_run(run, replay=True).convictions
+    assert (conviction["proof"], conviction["samples"]) == ("proofs/worker-1.npz", 1)
+    assert bgc_async.verify_proof(run / conviction["proof"], run.with_suffix(".key")).lied
+
+
+def test_a_run_of_format_3_that_failed_a_spot_check_resumes():
+    shutil.copytree(FIXTURES / "format-3" / "built-in" / "doubted", "run")
+    assert "in doubt from step 3" in bgc_async.audit_run("run").doubt
+    result = bgc_async.train(resume="run")
+    assert result.model_sha256 == single_digest(model="logistic", steps=8, batch_size=8)
+    assert bgc_async.audit_run("run", replay=True).valid
 
 
 def test_a_later_format_is_refused_by_name(result):

@@ -8,8 +8,7 @@ import pytest
 import bgc_async
 from bgc_async import DivergedError, InputError, TooManyFaultsError, train
 from bgc_async.audit.report import write_report
-from bgc_async.record.history import SpotCheckTally
-from tests.support import bgc, events, single_digest
+from tests.support import events, single_digest
 
 MODEL = {"model": "mlp:8", "batch_size": 50, "steps": 8}
 SMALL = MODEL | {"workers": 2, "tolerate": 1, "out": "run"}
@@ -56,18 +55,17 @@ def test_the_draws_follow_no_seed():
 
 
 @pytest.mark.parametrize("workers", [2, 5])
-def test_a_failed_check_names_the_liars_and_ends_the_run_for_good(workers):
+def test_a_failed_check_names_the_liars_and_ends_the_run(workers):
     liars = [0, workers - 1]
     options = {"workers": workers, "spot_check": 1, "rebalance": True}
     with pytest.raises(TooManyFaultsError, match="in doubt from step 3 on"):
         train(**SMALL | options, attacks=dict.fromkeys(liars, Shift()))
-    audit = bgc_async.audit_run("run", replay=True)
+    audit = bgc_async.audit_run("run")
     assert (audit.valid, audit.steps, audit.convicted) == (True, 3, liars), audit.problem
     assert {(one["reason"], one["basis"]) for one in audit.convictions} == {("spot-check", "data")}
     assert "in doubt from step 3 on" in audit.describe()[0]
     assert "Every gradient is" not in write_report("run").read_text()
-    again = bgc("train", "--resume", "run")
-    assert (again.returncode, "in doubt from step 3" in again.stderr) == (3, True)
+    assert bgc_async.audit_run("run", replay=True).valid
 
 
 def test_a_lie_that_looks_like_divergence_is_checked_first():
@@ -104,14 +102,6 @@ async def test_a_loop_of_the_users_own_cannot_go_on():
     audit = bgc_async.audit_run("run")
     assert (audit.valid, "from step 3" in audit.doubt) == (True, True), audit.problem
     assert "in doubt from step 3" in write_report("run").read_text()
-
-
-def test_a_passed_check_does_not_vouch_for_the_steps_before_it():
-    tally = SpotCheckTally()
-    tally.add({"step": 4, "passed": True})
-    tally.add({"step": 9, "passed": False, "wrong": [0, 1]})
-    assert "from step 5 on" in tally.doubt()
-    assert "earlier steps may be spoilt too" in tally.doubt()
 
 
 @pytest.mark.parametrize("chance", [-0.1, 2, float("nan"), "often"])

@@ -102,7 +102,7 @@ def _check_proofs(scenario, attempt, folder):
             require(proof.facts["code"] == source.digest, "a proof is dodged: it names other code")
             verdict = judge(proof, source, scenario.own_model)
             require(verdict.lied, f"a proof is dodged: {verdict.sentence}")
-    return sum("proof_sha256" in conviction for conviction in convictions)
+    return sum(event["event"] == "proof" for event in attempt)
 
 
 def cost_of(scenario, events):

@@ -54,7 +54,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             if model.task.inner_steps:
                 return run(model, state, unit, step, is_trial, tick)
             inputs = state, unit.numbers, unit.samples.features, unit.samples.targets
-            function = type(getattr(model.backend, "function", None))
+            function = type(getattr(model.backend, "function", None)).__name__
             key = function, str(model.spec), step, *(array.tobytes() for array in inputs)
             if key not in _RESULTS:
                 _RESULTS[key] = run(model, state, unit, step, is_trial, tick)

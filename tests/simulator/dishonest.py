@@ -13,7 +13,7 @@ import numpy as np
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.learning.packing import pack, unpack
-from tests.audit.framing import Operator, job_of
+from tests.audit.framing import Operator
 from tests.simulator.checks import require
 from tests.simulator.faulty import any_message
 
@@ -94,16 +94,8 @@ class Framer(Operator):
         return header | {"state": state | {name: entry}}, kept + (own if entry else [])
 
     def change_the_rules(self):
-        older = {name: value for name, value in self.spec.items() if name != "format"}
-        self.spec = self.rng.choice([older, older | {"format": 1}, mutated(self.rng, self.spec)])
-        if self.spec.get("format", 1) == 1 and self.spec["kind"] == "user":
-            self._compute_by_format_1()
+        self.spec = mutated(self.rng, self.spec)
         self.brief()
-
-    def _compute_by_format_1(self):
-        self.job = job_of(1, **self.options)
-        self.spec, self.constants = self.job.model.spec, self.job.model.backend.constants
-        self.parameters = self.job.learner.step_input(self.job.learner.initial()).packed
 
     def change_the_constants(self):
         self.constants = self.tampered(self.constants)

@@ -24,7 +24,7 @@ def _stale_vote():
 
     @_around(Requests, "symbols")
     async def everyone(symbols, requests, workers, query):
-        work = requests._questions[0]
+        work = requests._work
         steps[work.id], asked, work.asked = query.step, work.asked, _Asking(work.asked)
         try:
             return await symbols(requests, workers, query)
@@ -33,7 +33,7 @@ def _stale_vote():
 
     @_around(Requests, "_ask")
     def then_as_before(ask, requests, *question):
-        work = requests._questions[0]
+        work = requests._work
         work.asked = list(work.asked)
         return ask(requests, *question)
 
@@ -113,8 +113,8 @@ def _proof_by_description():
 
 
 def _framing_by_downgrade():
-    """A worker signs under any rules."""
-    return [mock.patch("bgc_async.worker.worker.may_be_signed", return_value=True)]
+    """A verifier judges a proof whatever arithmetic it was signed under."""
+    return [mock.patch("bgc_async.audit.verdict.arithmetic_of", return_value=mock.ANY)]
 
 
 def _framing_by_history():

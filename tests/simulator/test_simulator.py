@@ -44,7 +44,7 @@ def test_it_finds_a_hole_by_itself(mode, fix):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_seed_gives_the_same_run_again(seed):
     def story(out):
-        salted = {"time", "hash", "sha256", "proof_sha256", "header", "run_dir"}
+        salted = {"time", "hash", "sha256", "header", "run_dir"}
         salted |= {"main_key", "expires", "text"}
         events = draw_scenario(seed).play(out)[1]
         return [{name: event[name] for name in event.keys() - salted} for event in events]

@@ -54,7 +54,7 @@ def test_a_frame_is_plain_msgpack_and_is_read_without_a_copy():
     frame = encode(Answer(7, values.astype(">u8")))
     header, *_, payload = msgpack.unpackb(frame)
     assert header == {
-        "version": 3,
+        "version": 4,
         "kind": "answer",
         "fields": {"id": 7, "seconds": 0.0, "seal": b"", "digest": b"", "factor": 0},
         "arrays": {"values": ["<u8", [2]]},

@@ -9,7 +9,7 @@ from ...coding.assignments import MAX_WORKERS
 from ...coding.code import Code
 from ...coding.field import MODULUS, signed
 from ...job.settings import Settings
-from ...record.history import recorded_code
+from ...record.history import IN_DOUBT, recorded_code
 from ...record.log import Record
 from ...samples import Array
 from ..explain import Wording, name_coordinate
@@ -94,6 +94,8 @@ class Summary:
             case "evaluation" | "run_finished":
                 for metric in (name for name in METRICS if record.get(name) is not None):
                     self.metric, self.evaluations[self.steps] = metric, float(record[metric])
+            case "notice" if record["kind"] == IN_DOUBT:
+                pass  # The audit says whether it still holds.
             case "notice" if record["is_warning"] and len(self.warnings) < _MOST_WARNINGS:
                 self.warnings.append({"step": record["step"], "text": record["text"]})
             case "run_stopped":
@@ -118,7 +120,7 @@ class Summary:
         column, self.steps = record["step"] // self.width, max(self.steps, record["step"] + 1)
         if record["loss"] is not None:
             self.losses[:, column] += (float(record["loss"]), 1)
-        if self.code is None:
+        if self.code is None or record["decoded"] == "single":
             self.seconds["computing at the main node"] += record["seconds"]
             return
         states = np.full(len(self.states), UNASSIGNED, dtype=np.uint8)

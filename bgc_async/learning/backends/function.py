@@ -1,9 +1,10 @@
 """A gradient function of the user's own: hand-written, JAX, or anything else on NumPy arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import cast
+from types import ModuleType
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from ..flat import FlatLearner
 from ..learner import Parts
 from ..model import Model
 from ..optimizers import OPTIMIZERS
+from ..probing import digest_of
 from ..results import NO_SCORES, Scores, UnitResult, blaming_the_model, diverged, weighted_mean
 from ..seeding import seeded, with_noise
 from ..specs import UserSpec
 from ..units import Units
+from .statefulness import state_digest
 
 
 class FunctionBackend(ArrayBackend):
@@ -34,8 +37,30 @@ class FunctionBackend(ArrayBackend):
         self.architecture = str(len(self.initial))
         self.result_shapes = ResultShapes({"flat": self.initial.shape})
         self.largest_dimension = len(self.initial) + EXTRA_COORDINATES
+        self._renew: Callable[[], tuple[FunctionBackend, Collection[ModuleType]]] | None = None
+
+    def answer_as_new(self, renew: Callable[[], tuple[Any, Collection[ModuleType]]]) -> None:
+        (new, self._modules), self._renew = renew(), renew
+        self.function = new.function
+        self._as_built: bytes | None = state_digest(self.function, self._modules)
 
     def compute(self, state: Array, unit: Units, seed: int) -> UnitResult:
+        if not self._renew:
+            return self._call(state, unit, seed)
+        is_new = self._as_built is not None
+        try:
+            result = self._call(state, unit, seed)
+        finally:
+            if is_new and state_digest(self.function, self._modules) != self._as_built:
+                self._as_built, self.provable_from = None, 3
+        if not is_new and digest_of(result) != digest_of(self._renew()[0]._call(state, unit, seed)):
+            raise PluginError(
+                "the gradient function keeps state from call to call, which changes its result. "
+                "Make it depend on its arguments alone."
+            )
+        return result
+
+    def _call(self, state: Array, unit: Units, seed: int) -> UnitResult:
         with blaming_the_model(), seeded(seed):
             samples = unit.to_samples()
             # A fresh copy is aligned alike everywhere, and the function cannot spoil the original.

@@ -13,7 +13,6 @@ scale, so one above a million times the loss costs the loss some digits.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -35,6 +34,7 @@ _EXPONENT_LIMIT = 900
 _ROUNDING_ERROR = 0.3
 """The root mean square of one rounding, in grid steps."""
 _LARGEST_ERROR = 5e-6
+_TALLIES: Shapes = {"peak": (4,), "clipped": (4,), "strays": (), "non-finite": ()}
 
 
 @dataclass(frozen=True)
@@ -59,27 +59,23 @@ class Scales:
 
 
 class FixedPointLayout(Layout):
-    _SINGLES: ClassVar[Sequence[str]] = "loss", "weight"
-    _TALLIES: ClassVar[Shapes] = {"peak": (4,), "clipped": (4,), "strays": (), "non-finite": ()}
-
     def __init__(self, shapes: ResultShapes, unit_size: int, scales: Scales) -> None:
-        singles: list[Shapes] = [{name: ()} for name in self._SINGLES]
-        singles[0] = {**singles[0], **{f"metric {m}": (METRIC_TERMS,) for m in shapes.metrics}}
+        losses: Shapes = {"loss": (), **{f"metric {m}": (METRIC_TERMS,) for m in shapes.metrics}}
         self._metrics = shapes.metrics
-        self._shapes = [shapes.gradients, shapes.changes, *singles]
+        self._shapes = [shapes.gradients, shapes.changes, losses, {"weight": ()}]
         self._flags, self._unit_size, self._is_sum = shapes.flags, unit_size, shapes.is_sum
         self.scales, self.scale = scales, math.ldexp(1, scales.exponents[GRADIENT])
         self.gradient_size = size_of(shapes.gradients)
         self._loss_at = self.gradient_size + size_of(shapes.changes)
-        self._weight_at = self._loss_at + size_of(singles[0])
-        self._flags_at = self._loss_at + sum(map(size_of, singles))
+        self._weight_at = self._loss_at + size_of(losses)
+        self._flags_at = self._weight_at + 1
         self._tallies_at = self._flags_at + shapes.flags
-        self.dimension = self._tallies_at + size_of(self._TALLIES)
+        self.dimension = self._tallies_at + size_of(_TALLIES)
         self._is_compiled = prepare(self.dimension)
 
     def blocks(self) -> list[Block]:
         scales = [*(math.ldexp(1, exponent) for exponent in self.scales.exponents), 1.0]
-        segments = [*self._shapes, {"used": (self._flags,), **self._TALLIES}]
+        segments = [*self._shapes, {"used": (self._flags,), **_TALLIES}]
         return [
             (name, tuple(shape), scale)
             for shapes, scale in zip(segments, scales, strict=True)
@@ -91,7 +87,7 @@ class FixedPointLayout(Layout):
         mean, tallies = result.weight / self._unit_size, np.zeros_like(total[self._tallies_at :])
         weights = mean, result.rows / self._unit_size, mean, 1.0
         starts, bound = (0, self.gradient_size, self._loss_at, self._weight_at), 1
-        for segment, pieces in zip(range(len(self._shapes)), result.segments(), strict=False):
+        for segment, pieces in enumerate(result.segments()):
             if weights[segment]:
                 factor = math.ldexp(weights[segment], self.scales.exponents[segment])
                 sizes = self._add_pieces(total[starts[segment] :], pieces, factor, times)
@@ -175,7 +171,8 @@ class FixedPointLayout(Layout):
     def mean(self, values: Integers, samples: int) -> MeanGradient:
         if not self.is_finite(values):
             raise diverged("the model gave NaN or infinity")
-        self._check_range(values)
+        if values[self._tallies_at + len(SEGMENTS) : -2].any():
+            raise diverged(f"values grew beyond 2^{_EXPONENT_LIMIT}")
         weight, used = self.weight(values, samples), values[self._flags_at : self._tallies_at] > 0
         changes = values[self.gradient_size : self._loss_at] * self._factor(CHANGES, samples)
         factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
@@ -183,10 +180,6 @@ class FixedPointLayout(Layout):
         metrics = mean_metrics(self._metrics, values[self._loss_at + 1 : self._weight_at])
         gradient = values[: self.gradient_size]
         return MeanGradient(gradient, factor, loss, changes, used.tolist(), metrics=metrics)
-
-    def _check_range(self, values: Integers) -> None:
-        if values[self._tallies_at + len(SEGMENTS) : -2].any():
-            raise diverged(f"values grew beyond 2^{_EXPONENT_LIMIT}")
 
 
 class FixedPoint(Encoding):
@@ -199,8 +192,7 @@ class FixedPoint(Encoding):
 
     def pack(self, shapes: ResultShapes, header: Header, arrays: Sequence[Array]) -> Array:
         """The header's keys are part of the stored format."""
-        ledger = {name: value for name, value in vars(shapes).items() if value or name != "metrics"}
-        return pack({"ledger": ledger} | self.saved() | header, arrays)
+        return pack({"ledger": vars(shapes)} | self.saved() | header, arrays)
 
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
         header, arrays = unpack(packed)

@@ -38,7 +38,7 @@ def size_of(folder):
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def convict_a_keyed_worker(stage, edit=lambda module: None, **variables):
+def convict_a_keyed_worker(stage, edit=lambda module: None, is_named=True, **variables):
     """Returns the factory's name, and the bytes that both workers were sent in all."""
     (path := stage.folder / "model.py").write_text(MODEL)
     _, listen, _, key, _, keys = stage.make_keys(2)
@@ -46,6 +46,7 @@ def convict_a_keyed_worker(stage, edit=lambda module: None, **variables):
     stage.worker(1, "--model", name, "--attack", "sign-flip,start=1")
     edit(module := runpy.run_path(str(path))["build"]().module)
     options = {"listen": listen, "key": key, "authorized": keys, "out": stage.run}
+    options["model"] = name if is_named else None
     with bgc_async.protect(module, classify, tolerate=1, micro_batch=12, **options) as cluster:
         for _ in range(2):
             assert_is_backward(cluster, module, classify, rows())
@@ -69,6 +70,14 @@ def test_what_the_factory_gives_is_neither_sent_nor_stored(stage):
     status, said = verify(stage, name, OTHER_WEIGHTS=1)
     assert status
     assert "cannot tell: the model's factory does not give 1 tensor" in said
+
+
+@pytest.mark.slow
+def test_no_workers_word_leaves_a_tensor_out_of_a_proof(stage):
+    """Both workers say that their factory gave the weights, but the main node has none to ask."""
+    name, sent = convict_a_keyed_worker(stage, is_named=False)
+    assert sent < MATRIX / 8
+    assert verify(stage, name, OTHER_WEIGHTS=1)[0] == 0
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ _SHARES_CLOSURES = "shares_closures"
 
 class ModuleBackend(Backend[ModuleState]):
     spec: UserSpec
-    keeps_state = True
+    provable_from = 2
 
     def __init__(
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object

@@ -30,7 +30,6 @@ from ...seeding import seeded
 from ...specs import WHOLE_BATCH, UserSpec
 from .calling import SPREAD, call, possible_calls, scores_of
 from .determinism import deterministic_for
-from .replica import differences, inventory
 from .weighing import graph
 
 T = TypeVar("T")
@@ -143,9 +142,8 @@ def prepared(
         module = clone()
     elif "call" not in spec:
         ArrayInputs(spec, module).fit(module, example)
-        # The trial is no part of training, but what it did to tensors shapes released digests.
-        changed = differences(inventory(module), inventory(original)).values()
-        if all(value is None or value.role == "attribute" for value in changed):
+        # What the trial changed is no part of training, but for the shapes of lazy layers.
+        if not _is_lazy(original):
             module = clone()
     return _training(module, original)
 

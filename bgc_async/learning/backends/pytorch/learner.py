@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ....digests import vector_digest
+from ....errors import InputError
 from ....samples import Array
 from ...backend import cut
 from ...calibration import calibrate
@@ -42,14 +43,12 @@ from .verified_loss import verified_loss
 class ModuleLearner(Learner[nn.Module, ModuleState]):
     """A module that is passed in changes only in `receive`, `loss` and `restore`."""
 
-    inspector_type = Inspector
-
     def __init__(self, model: Model[ModuleState]) -> None:
         super().__init__(model)
         self._backend = cast(ModuleBackend, model.backend)
         self._tracker = StateTracker(self._backend)
         self._renewal = Renewal(self, self._tracker)
-        self._inspector, self._is_calibrated = self.inspector_type(model, self.warnings.add), False
+        self._inspector, self._is_calibrated = Inspector(model, self.warnings.add), False
         self._schedule: Sequence[Rates] = ()
 
     def _state(self, changes: Differences) -> ModuleState:
@@ -208,7 +207,13 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
 
     def restore(self, parameters: nn.Module, arrays: Mapping[str, Array]) -> None:
         saved = to_state_dict({name: a for name, a in arrays.items() if name != RESUMPTION})
-        parameters.load_state_dict(saved, strict=False)
+        loaded = parameters.load_state_dict(saved, strict=False)
+        if loaded.missing_keys:
+            raise InputError(
+                f"the saved model has no {shown(loaded.missing_keys)}. Give its own module."
+            )
+        for name in loaded.unexpected_keys:
+            parameters.get_buffer(name).copy_(saved[name])
         if RESUMPTION in arrays:
             header, rest = unpack(arrays[RESUMPTION])
             self.model.encoding.resume(header)

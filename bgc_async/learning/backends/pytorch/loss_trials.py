@@ -119,11 +119,11 @@ class LossTrials:
         spans = slice(count), slice(-count, None)
         return sorted({tuple(range(len(sizes))[span]) for span in spans})
 
-    def on_the_ends(self, modes: Sequence[bool] = (True, False)) -> Trial:
+    def _on_the_ends(self) -> Trial:
         """A few rows from each end of the step, in uneven parts."""
         trial = Trial()
         for end in self._ends():
-            self._try(trial, end, None, modes)
+            self._try(trial, end, None, (True, False))
         return trial
 
     def brief(self) -> Trial | None:
@@ -140,7 +140,7 @@ class LossTrials:
 
     def thorough(self) -> Trial:
         """If the ends show too little, also two micro-batches that have a loss."""
-        trial, count = self.on_the_ends(), len(self._units.numbers)
+        trial, count = self._on_the_ends(), len(self._units.numbers)
         if count > 1 and not trial.is_decisive:
             with_loss = (position for position, done in self._each() if abs(done.loss) > 0)
             pair = sorted(list(dict.fromkeys([*itertools.islice(with_loss, 2), 0, 1]))[:2])

@@ -24,14 +24,8 @@ from .side_effects import SideEffects, can_carry, change
 from .trees import to_array
 from .weighing import BY_WEIGHT, SUMMED, PassResult, graph, weight_of
 
-_ALWAYS_SENT = {"side_effects", "carried", "caches", "weighing", "weight_of_a_row", "autocast"}
 _WEIGHING = "weighing", "weight_of_a_row", "reads_eagerly"
 _HALVES: dict[str | None, torch.dtype] = {"bfloat16": torch.bfloat16, "float16": torch.float16}
-
-
-def _without_unused(fields: list[tuple[str, object]]) -> Header:
-    """So a run that has no use for the newer fields keeps the bytes that it began with."""
-    return {name: value for name, value in fields if value or name in _ALWAYS_SENT}
 
 
 @dataclass(frozen=True)
@@ -73,7 +67,7 @@ class PassRules:
 
     def to_header(self) -> Header:
         """Its keys are part of the stored format."""
-        header = asdict(self, dict_factory=_without_unused)
+        header = asdict(self)
         return {"conduct": header.pop("side_effects")} | header
 
     @classmethod

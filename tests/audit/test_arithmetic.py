@@ -1,0 +1,60 @@
+"""A release that computes other bits must never call an earlier one's honest answer a lie."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+
+import bgc_async
+from bgc_async.errors import BgcError
+from bgc_async.learning import seeding, specs, task
+from tests.audit.framing import Operator
+from tests.simulator.fixes import without
+from tests.support import single_digest
+
+
+class Noisy:
+    def initial(self, seed):
+        return np.ones(3)
+
+    def gradient(self, parameters, features, targets, seed):
+        return 1.0, parameters * features[0, :3] + seed % 1000 / 3
+
+
+NOISY = {"model": f"{__file__}:Noisy", "micro_batch": 4}
+
+
+@pytest.mark.parametrize("is_mended", [True, False])
+def test_an_honest_answer_under_one_version_is_not_judged_under_another(monkeypatch, is_mended):
+    operator = Operator(**NOISY).brief().work()
+    proofs = operator.proofs()
+    assert all(operator.verdict(proof).endswith("is true") for proof in proofs)
+
+    monkeypatch.setitem(specs.ARITHMETIC, "user", specs.ARITHMETIC["user"] + 1)
+    monkeypatch.setattr(task, "derived_seed", lambda *parts: seeding.derived_seed(*parts) + 1)
+    with nullcontext() if is_mended else without("framing-by-downgrade"):
+        verdict = operator.verdict(proofs[0])
+    expected = "cannot tell: the worker computed by version" if is_mended else "this key lied"
+    assert expected in verdict
+
+
+@pytest.mark.parametrize("options", [{}, NOISY])
+@pytest.mark.parametrize("change", [-1, 1])
+def test_a_worker_computes_only_by_its_own_version(options, change):
+    operator = Operator(**options)
+    operator.arithmetic += change
+    with pytest.raises(BgcError, match="Install the same release"):
+        operator.brief()
+
+
+def test_other_bits_need_a_new_version():
+    """If a digest here changes, raise that kind's number in `ARITHMETIC`, and pin both anew."""
+    data = np.arange(96.0).reshape(32, 3) % 7, np.arange(32) % 2
+    digests = {
+        "network": single_digest(steps=5),
+        "user": bgc_async.train(data, **NOISY, steps=5, batch_size=8, single=True).model_sha256,
+    }
+    assert {kind: (specs.ARITHMETIC[kind], digests[kind][:16]) for kind in digests} == {
+        "network": (1, "f9606dc7df11d0e0"),
+        "user": (1, "58a44854bbd45572"),
+    }
