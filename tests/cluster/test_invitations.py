@@ -212,7 +212,8 @@ def test_a_loop_of_the_users_own_waits_for_invited_workers(stage):
     assert [one.wait() for one in (main, *workers)] == [0, 0, 0], main.stderr
     assert "bgc invite" in main.stderr
     assert list(events(stage.run, "step")[0]["responses"]) == ["0", "1"]
-    assert not (stage.folder / "state").exists(), "it cannot be resumed, so its key is not kept"
+    kept = list((stage.folder / "state").rglob("*.key_secret"))
+    assert not kept, "it cannot be resumed, so its key is not kept"
 
 
 @pytest.mark.slow
@@ -245,10 +246,17 @@ def test_only_its_owner_reaches_a_run(monkeypatch):
 
 @pytest.mark.slow
 def test_a_resume_without_the_runs_key_says_where_it_was(stage):
-    main = start(stage)
+    main = start(stage, endpoint=(endpoint := free_endpoint()))
     stage.invite()
     main.kill()
-    lost = stage.bgc("train", "--resume", stage.run, XDG_STATE_HOME=stage.folder / "elsewhere")
+    lost = stage.bgc(
+        "train",
+        "--resume",
+        stage.run,
+        "--listen",
+        endpoint,
+        XDG_STATE_HOME=stage.folder / "elsewhere",
+    )
     assert "give a copy of that file as --key" in refusal(lost)
 
 

@@ -144,7 +144,7 @@ if __name__ == "__main__":
     [
         ("steps = 10", "steps = 20  # More.", 10),
         ("import numpy", "import os, numpy", 0),
-        ("parameters - 1", "parameters - 2", "step 0 now gives another gradient"),
+        ("parameters - 1", "parameters - 2", "the model is not the one that this run trained"),
         ("+ 0 *", "+ 9 *", "step 6 now gives another gradient"),
     ],
 )
