@@ -20,14 +20,14 @@ class Stale(GradientAttack):
         if age < 1:
             raise ValueError("age must be at least 1")
         self.age = age
-        self._history: defaultdict[int, dict[int, Array]] = defaultdict(dict)
+        self._history: defaultdict[object, dict[int, Array]] = defaultdict(dict)
 
     def watch(self, view: View) -> None:
         for share in held_shares(view):
             self.forge(share.gradient(), share)
 
     def forge(self, gradient: Array, share: Share) -> Array:
-        by_step = self._history[share.number]
+        by_step = self._history[share.number, len(gradient)]
         by_step[share.view.step] = gradient
         old = sorted(step for step in by_step if step <= share.view.step - self.age)
         for step in old[:-1]:

@@ -13,7 +13,7 @@ from ..errors import BgcError, InputError
 from ..job.job import Job, MismatchError
 from ..job.request import UnnamedError
 from ..learning.definitions import Definition
-from ..learning.specs import arithmetic_of
+from ..learning.specs import CALLS, arithmetic_of
 from ..proofs.checking import Proof
 from ..proofs.files import UnprovenError, describe_proof, proof_name, read_proof
 from ..record.folder import LOG, MODEL, RESULT, RunFolder, section
@@ -277,9 +277,11 @@ class Auditor:
             self._recomputer.abandon_step()
             if kind == "resumed":
                 self._resume(record)
-        elif kind in ("layout", "step_abandoned"):
+        elif kind == "layout":
             require(record["step"] == self._next_step, f"step {self._next_step} comes next")
-            require(kind != "layout" or self._step is None, "the layout changes within a step")
+            require(not hasattr(self._step, "batch"), "the layout changes within a dispute")
+        elif kind == "step_abandoned":
+            require(record["step"] == self._next_step, f"step {self._next_step} comes next")
             self._step = None
             self._recomputer.abandon_step()
         elif kind == "run_finished":
@@ -391,6 +393,7 @@ class Auditor:
                 if self._code
                 else self._settings["single"]
             )
+            is_alone |= self._header["model"]["spec"].get("call") == CALLS
             is_single = kind in ENDINGS and record.get("decoded") == "single" and not self._step
             require(is_alone and is_single, "there is no assignment for this event")
             self._next_step += kind == "step"

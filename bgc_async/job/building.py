@@ -17,7 +17,7 @@ from ..learning.definitions import Definition, GradientFunction, TorchModel
 from ..learning.encodings.compressed import Compressed
 from ..learning.learner import AnyLearner, Parts
 from ..learning.model import AnyModel, Model
-from ..learning.specs import WHOLE_BATCH, Spec, UserSpec
+from ..learning.specs import CALLS, Spec, UserSpec
 from ..learning.task import Task
 from ..learning.tasks.local_steps import LocalSteps
 from ..plugins import forget_modules, load_object, modules_of
@@ -30,8 +30,6 @@ BACKENDS: dict[type, str] = {
     GradientFunction: "learning.backends.function",
 }
 """The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
-FRAMEWORKS = {"transformers": "Trainer", "lightning": "LightningModule"}
-"""A factory may return one of these in place of a module and a loss. `integrations/` adapts it."""
 TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
 """By the key of the spec that asks for it. Without any, a unit is one gradient."""
 
@@ -76,6 +74,8 @@ def _build(
         try:
             built = _instantiate(definition, spec)
             home = next(home for kind, home in BACKENDS.items() if isinstance(built, kind))
+            if isinstance(built, TorchModel) and spec.get("call") == CALLS:
+                home = "learning.backends.pytorch.calls.learner"
             parts = importlib.import_module(f"..{home}", __package__).PARTS
             backend = parts.backend(spec, built, constants, example)
         except BgcError:
@@ -96,8 +96,8 @@ def _build(
 def _recognise(candidate: object, spec: UserSpec) -> object:
     """The model, as one of the kinds in `BACKENDS`, or None."""
     bases = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(candidate).__mro__}
-    for framework, _ in bases & FRAMEWORKS.items() if spec.get("call") == WHOLE_BATCH else ():
-        return importlib.import_module(f"..integrations.{framework}", __package__).adapt(candidate)
+    if ("transformers", "Trainer") in bases and spec.get("call") == CALLS:
+        return importlib.import_module("..integrations.transformers", __package__).adapt(candidate)
     torch = sys.modules.get("torch")
     if torch and isinstance(candidate, torch.nn.Module):
         return TorchModel(candidate)

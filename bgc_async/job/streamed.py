@@ -26,7 +26,7 @@ from ..learning.backends.pytorch.batches import (
 from ..learning.backends.pytorch.datasets import Batches
 from ..learning.results import NO_SCORES, Arrays, Scores
 from ..learning.seeding import derived_seed
-from ..learning.specs import WHOLE_BATCH
+from ..learning.specs import CALLS
 from ..learning.tasks.local_steps import TRIAL_STEPS, island_sizes
 from ..learning.units import StepUnits, StreamedUnits, epoch_slice, packed_island, spans
 from ..micro_batches import MicroBatches
@@ -128,7 +128,7 @@ class DatasetJob(Job):
 
 def prepare_loop(request: Request) -> LoopJob:
     spec = user_spec(request)
-    spec["call"] = WHOLE_BATCH
+    spec["call"] = CALLS
     definition = request.data.model if isinstance(request.data, OwnBatches) else request.model
     return LoopJob(request.settings, definition, build_learner(spec, definition), ())
 

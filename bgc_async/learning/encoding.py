@@ -37,6 +37,8 @@ class Layout(ABC):
     """The integer that stands for a gradient of 1.0."""
     is_coarse = False
     """Whether its integers are small enough to be worth compressing."""
+    is_transient = False
+    """Whether it changes with every step. Then only that of a disputed step is logged."""
 
     @abstractmethod
     def blocks(self) -> list[Block]: ...

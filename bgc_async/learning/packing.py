@@ -45,5 +45,10 @@ def unpack(packed: Array) -> tuple[Header, list[Array]]:
     return values, arrays
 
 
+def header_size(packed: Array) -> int:
+    """The bytes before the first array."""
+    return _aligned(_LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little"))
+
+
 def _aligned(size: int) -> int:
     return size + -size % _ALIGNMENT

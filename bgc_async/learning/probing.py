@@ -59,6 +59,7 @@ def _canonical(result: UnitResult) -> Iterator[Array]:
         for run in runs(len(piece)):
             is_nan = np.isnan(floats := piece[run] + 0)
             yield np.where(is_nan, np.nan, floats) if is_nan.any() else floats
+    yield result.payload
 
 
 @dataclass(frozen=True, eq=False)

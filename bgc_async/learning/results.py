@@ -39,16 +39,20 @@ class UnitResult:
     """Whether it changed state, or gave a metric, that the vector has no room for."""
     metrics: Sequence[float] = ()
     """Those of `metric_terms`, for each metric in turn."""
+    payload: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
+    """Bytes that are passed on as they are, and not added up."""
+    slot: int = 0
 
     def to_bytes(self) -> Array:
-        plain = {k: v for k, v in vars(self).items() if k not in ("gradient", "changes")}
-        return pack(plain | {"pieces": len(self.gradient)}, [*self.gradient, *self.changes])
+        plain = {k: v for k, v in vars(self).items() if k not in ("gradient", "changes", "payload")}
+        arrays = [self.payload, *self.gradient, *self.changes]
+        return pack(plain | {"pieces": len(self.gradient)}, arrays)
 
     @classmethod
     def from_bytes(cls, packed: Array) -> Self:
-        plain, arrays = unpack(packed)
+        plain, (payload, *arrays) = unpack(packed)
         pieces = plain.pop("pieces")
-        return cls(arrays[:pieces], changes=arrays[pieces:], **plain)
+        return cls(arrays[:pieces], changes=arrays[pieces:], payload=payload, **plain)
 
     def segments(self) -> tuple[Sequence[Array], ...]:
         means = [np.array([self.loss, *self.metrics])]

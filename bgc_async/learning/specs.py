@@ -1,11 +1,14 @@
 """Plain values that describe a model. They are sent to workers, logged and signed for."""
 
-from typing import Literal, NotRequired, TypedDict
+from collections.abc import Mapping
+from typing import Any, Literal, NotRequired, TypedDict
 
 WHOLE_BATCH = "loss(module, batch)"
-"""The `call` of a loop that brings its own batches."""
+"""The `call` of a loss that takes the module."""
+CALLS = "calls"
+"""The `call` of `protect`, whose steps are the passes of the module's own calls."""
 
-ARITHMETIC = {"network": 1, "user": 1}
+ARITHMETIC = {"network": 1, "user": 1, CALLS: 2}
 """For each kind of model, the version of how a unit's inputs become integers.
 
 Raise it whenever the same inputs would give other integers, as after a change to a rounding or a
@@ -63,5 +66,5 @@ def micro_batch_of(spec: Spec) -> int:
     return spec["micro_batch"] if spec["kind"] == "user" else 1
 
 
-def arithmetic_of(spec: Spec) -> int:
-    return ARITHMETIC[spec["kind"]]
+def arithmetic_of(spec: Mapping[str, Any]) -> int:
+    return ARITHMETIC[CALLS if spec.get("call") == CALLS else spec["kind"]]

@@ -16,7 +16,7 @@ from blake3 import blake3
 from ..coding.code import Batch, Indices
 from ..digests import DIGEST_BYTES, array_digest
 from ..learning.model import AnyModel
-from ..learning.specs import ARITHMETIC
+from ..learning.specs import arithmetic_of
 from ..learning.units import Units
 from ..protocol.workers import Query
 from ..provenance import Source, machine
@@ -70,7 +70,7 @@ def step_facts(
 def context(terms: SigningTerms, facts: dict[str, Any], unit_digests: Array) -> bytes:
     parts = vars(terms) | facts | {"unit_digests": array_digest(unit_digests)}
     # It is this release's own, so no main node can have a worker sign for another.
-    parts["arithmetic"] = ARITHMETIC[terms.model["kind"]]
+    parts["arithmetic"] = arithmetic_of(terms.model)
     return json.dumps(parts, sort_keys=True, separators=(",", ":")).encode()
 
 

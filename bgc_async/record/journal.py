@@ -5,13 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
+from ..learning.encoding import Layout
 from ..protocol import events
 from ..text import counted
 from .history import IN_DOUBT, History
-from .log import LogWriter, Record
+from .log import LogWriter, Record, plain
 
 _ELEMENTS = {"symbols", "stood_in", "totals", "claims", "value", "claimed", "expected"}
 _ROUTINE = {"joined", "rebalanced", "data", "advice", "check", "speeds", "islands", "resume"}
+_ROUTINE |= {"division"}
 _ALWAYS_TOLD = 4
 
 logger = logging.getLogger("bgc_async")
@@ -42,6 +44,7 @@ class Journal:
     ) -> None:
         self.log, self.history, self.show = log, history, watcher or log_warnings
         self.step = 0
+        self._blocks: object = None
         self._incidents: Counter[tuple[str, int | None]] = Counter()
 
     def write(self, event: str, **fields: object) -> Record:
@@ -58,6 +61,13 @@ class Journal:
         }
         name = re.sub(r"\B(?=[A-Z])", "_", type(event).__name__).lower()
         self.write(name, step=self.step, **fields, **context)
+
+    def write_layout(self, step: int, layout: Layout) -> None:
+        """Unless it is the one that was logged last."""
+        blocks, logged = layout.blocks(), self.history.layout
+        if blocks != self._blocks and logged and plain(blocks) != logged["blocks"]:
+            self.write("layout", step=step, dimension=layout.dimension, blocks=blocks)
+        self._blocks = blocks
 
     def notice(self, kind: str, worker: int | None, text: str) -> None:
         """Repeats thin out to powers of two, so that no peer can fill the log or the terminal."""

@@ -14,6 +14,7 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
   `slowness` that each worker was measured at.
 - `round`: `unidentified` (s_t); the groups, each `common` and one of `others`; `agreed`.
 - `layout`: the `dimension` and `blocks` from here on, when a scale or what is trained has changed.
+  Under `protect` each step has its own, which is logged only before its `evidence`.
 - `evidence`: opens a disputed step: which `copy` of its file this is; digests of its `parameters`,
   and of any `inputs` and `constants`; its units as runs of `shares` (`[share, count]`).
 - `dispute`: `coordinate`, `pool`, the two `groups`, the players' initial `symbols`, and the groups'

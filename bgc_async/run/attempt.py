@@ -188,6 +188,7 @@ class Attempt:
 
     def keep_evidence(self) -> None:
         inputs, self._has_evidence = (self.step_input.packed, self._kept_constants()), True
+        self._journal.write_layout(self.batch.step, self.step_input.layout)
         facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs)
         self._journal.write("evidence", step=self.batch.step, **facts)
 

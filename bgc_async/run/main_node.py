@@ -8,14 +8,13 @@ from ..cluster.placement import Placement
 from ..digests import vector_digest
 from ..fleet.fleet import Fleet
 from ..job.job import Job, MismatchError
-from ..learning.encoding import Layout
 from ..learning.model import AnyInput, AnySum, VerifiedSum
 from ..learning.results import diverged
 from ..learning.units import StepUnits
 from ..record.folder import RunFolder
 from ..record.history import COSTS, History
 from ..record.journal import Journal
-from ..record.log import Record, logged_loss, plain
+from ..record.log import Record, logged_loss
 from .attempt import Attempt
 from .background import Background
 from .inner_steps import following
@@ -59,19 +58,22 @@ class MainNode:
             self.folder,
             self.factory,
         )
-        self._blocks: object = None
         self._unchecked = WeakKeyDictionary[AnySum, Attempt]()
         """The attempt behind each sum that rests on the workers' word, while that is in use."""
 
-    async def total(self, step_units: StepUnits, step_input: AnyInput) -> AnySum:
+    async def total(
+        self, step_units: StepUnits, step_input: AnyInput, is_alone: bool = False
+    ) -> AnySum:
+        """It computes the step itself if it `is_alone` in having the code for it."""
         refuse_after_a_failed_check(self.journal.history)
         self.journal.log.flush()
         self.folder.flush()
         self.journal.step = step_units.step
-        await self.workers.prepare(step_units, step_input)
+        if not is_alone:
+            await self.workers.prepare(step_units, step_input)
         for left in reversed(range(_MOST_ATTEMPTS)):
             try:
-                total, facts = await self._attempt(step_units, step_input)
+                total, facts = await self._attempt(step_units, step_input, is_alone)
                 if self.spot_checks.is_due() or not left:
                     await self.spot_check(total)
                 revision = await self.background(partial(self.job.learner.revise, total))
@@ -94,9 +96,13 @@ class MainNode:
         if attempt := self._unchecked.pop(total, None):
             await spot_check(attempt, total)
 
-    async def _attempt(self, step_units: StepUnits, step_input: AnyInput) -> tuple[AnySum, Record]:
-        model, fleet, started = self.job.model, self.fleet, self.background.clock()
-        self._log_layout(step_units.step, step_input.layout)
+    async def _attempt(
+        self, step_units: StepUnits, step_input: AnyInput, is_alone: bool
+    ) -> tuple[AnySum, Record]:
+        model, started = self.job.model, self.background.clock()
+        fleet = None if is_alone else self.fleet
+        if not step_input.layout.is_transient:
+            self.journal.write_layout(step_units.step, step_input.layout)
         attempt = None
         if fleet and self.workers.may_go_on and self.journal.history.is_overrun(fleet.code.workers):
             self.journal.notice_once("alone", _TOO_FEW.format(fleet.code.replication))
@@ -123,9 +129,3 @@ class MainNode:
             **facts,
             "seconds": round(self.background.clock() - started, 5),
         }
-
-    def _log_layout(self, step: int, layout: Layout) -> None:
-        blocks, logged = layout.blocks(), self.journal.history.layout
-        if blocks != self._blocks and logged and plain(blocks) != logged["blocks"]:
-            self.journal.write("layout", step=step, dimension=layout.dimension, blocks=blocks)
-        self._blocks = blocks

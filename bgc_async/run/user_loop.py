@@ -53,11 +53,13 @@ class UserLoop:
                 step_units, await node.background(lambda: self._follow(first, step_units))
             )
 
-    async def total(self, parameters: object, step_units: StepUnits) -> AnySum:
+    async def total(
+        self, parameters: object, step_units: StepUnits, is_alone: bool = False
+    ) -> AnySum:
         which = f"step {step_units.step}" if step_units.step else "the first step"
         with reminding(self.node.journal.show, f"preparing {which}"):
             step_input = await self.node.background(lambda: self._follow(parameters, step_units))
-        return await self.node.total(step_units, step_input)
+        return await self.node.total(step_units, step_input, is_alone)
 
     def _follow(self, parameters: object, step_units: StepUnits) -> AnyInput:
         learner, check = self.node.job.learner, self.node.workers.self_check

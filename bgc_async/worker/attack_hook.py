@@ -29,7 +29,7 @@ def knowledge(
         return model.partials(step_input, units.take(chosen).edited(edit), units.step, tick)
 
     classes = model.spec["classes"] or units.source.classes()
-    # An evaluation has no gradient, so there attacks take on the loss and the metrics.
+    # A forward pass has no gradient, so there attacks take on the outputs.
     size = step_input.layout.gradient_size or step_input.layout.dimension
     return Knowledge(compute, visible, size, step_input.layout.scale, classes)
 

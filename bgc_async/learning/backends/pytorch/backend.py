@@ -9,26 +9,23 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from torch import nn
 
 from ....errors import InputError
 from ....samples import Array
-from ...backend import Backend, LocalCopy, ResultShapes, cut, size_of
-from ...constants import NAMED_FROM, NamedTensors, pack_constants
+from ...backend import LocalCopy, ResultShapes, cut, size_of
 from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
 from ...packing import Header, unpack
 from ...results import METRIC_TERMS, UnitResult, blaming_the_model
-from ...seeding import LOCK, seeded, with_noise
-from ...shared_memory import SharedBytes, give_back, share
+from ...seeding import LOCK, seeded
 from ...specs import UserSpec
 from ...units import Units
 from .batches import first_row
-from .cloning import cloned
+from .copies import LARGE_FROM, CopyingBackend, noisy, shared_by
 from .fitting import prepared
-from .hardware import kernels
 from .local_steps import ModuleCopy
 from .replica import (
     PARAMETERS,
@@ -42,30 +39,25 @@ from .replica import (
 )
 from .runner import ModuleState, PassRules, Runner
 from .trees import Tree
-from .undo import reachable
-from .values import Value
 from .weighing import SUMMED
 
 _SPARE_COORDINATES = 1 << 20
-_LARGE_FROM = 1 << 24
 _SHARES_CLOSURES = "shares_closures"
 
 
-class ModuleBackend(Backend[ModuleState]):
-    spec: UserSpec
+class ModuleBackend(CopyingBackend[ModuleState]):
     provable_from = 2
 
     def __init__(
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object
     ) -> None:
         """The main node has an `example` of the data, and workers have the `constants`."""
-        self.spec, self.kernels = spec, kernels("portable" in spec)
+        super().__init__(spec)
         self.copy(definition, constants, example)
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         count = sum(value.count for value in read_state(*unpack(self.constants)).values() if value)
         self.largest_dimension = min(2 * count + _SPARE_COORDINATES, MAX_DIMENSION)
-        self.is_large = count >= _LARGE_FROM
-        """Then trials are sparing. It goes by size, not time, since they shape the model."""
+        self.is_large = count >= LARGE_FROM
 
     def copy(
         self,
@@ -76,16 +68,11 @@ class ModuleBackend(Backend[ModuleState]):
     ) -> None:
         """Make the private copy. Workers learn from the constants whether it `rebinds` closures."""
         rebinds = rebinds if constants is None else _SHARES_CLOSURES not in unpack(constants)[0]
-        self._own = _large_tensors(definition.module)
-
-        def clone() -> nn.Module:
-            names = dict(definition.module.named_parameters()).keys() & self._own.keys()
-            self._mapped = {name: self._own[name][0].copy() for name in names}
-            return cloned(definition.module, rebinds, self._mapped)
-
+        self._share(inventory(definition.module))
+        clone = partial(self._clone, definition.module, rebinds)
         module = prepared(self.spec, definition, example, clone)
         self.runner = Runner(
-            self.spec, definition, Replica(module, _shared(module, definition.module))
+            self.spec, definition, Replica(module, shared_by(module, definition.module))
         )
         self.definition, self._rebinds = definition, rebinds
         own = inventory(module)
@@ -98,21 +85,7 @@ class ModuleBackend(Backend[ModuleState]):
             self._open(constants)
 
     def adopt(self, values: Inventory) -> None:
-        header, arrays = write_state(values)
-        header |= {} if self._rebinds else {_SHARES_CLOSURES: True}
-        self._open(*pack_constants(header, arrays))
-
-    def _open(self, constants: Array, at_hand: Sequence[SharedBytes] = ()) -> None:
-        own = [one for found in self._own.values() for one in found]
-        self.constants, self.tensors = constants, NamedTensors(constants, own, at_hand)
-        self._base: Inventory | None = None
-
-    @property
-    def base(self) -> Inventory:
-        """The whole module, from which each step's state is told as differences."""
-        if self._base is None:
-            self._base = merged({}, read_state(*self.tensors.unpack(self.constants)))
-        return self._base
+        self._adopt(values, {} if self._rebinds else {_SHARES_CLOSURES: True})
 
     def load(self, state: ModuleState) -> Runner:
         self.runner.load(state, self.base)
@@ -185,7 +158,7 @@ class ModuleBackend(Backend[ModuleState]):
 
     def perturbed(self, state: ModuleState) -> ModuleState:
         noisy = {
-            name: _with_noise(value)
+            name: noisy(value)
             for name, value in merged(self.base, state.changes).items()
             if value.role == "trainable"
         }
@@ -208,38 +181,8 @@ class ModuleBackend(Backend[ModuleState]):
 
     def rest(self) -> None:
         self.runner.unload()
-        for memory in self._mapped.values():
-            give_back(memory)
-
-    def use_threads(self, count: int) -> None:
-        if "portable" in self.spec:
-            from ....portable.threads import use_threads
-
-            use_threads(count)
-
-
-def _with_noise(value: Value) -> Value:
-    if value.tree[0] == "tensor" and value.tree[2][0] == "float32":
-        return replace(value, arrays=[with_noise(value.arrays[0].view(np.float32)).view(np.uint8)])
-    return value.with_numbers(with_noise(value.numbers()))
-
-
-def _large_tensors(module: nn.Module) -> dict[str, list[SharedBytes]]:
-    """By the name of the value that they are in."""
-    values = inventory(module).items()
-    large = [
-        (name, one) for name, value in values for one in value.arrays if len(one) >= NAMED_FROM
-    ]
-    found: dict[str, list[SharedBytes]] = {}
-    for (name, _), shared in zip(large, share(data for _, data in large), strict=True):
-        found.setdefault(name, []).append(shared)
-    return found
+        super().rest()
 
 
 def _parameters_in(values: Inventory) -> dict[str, Tree]:
     return {name: value.tree for name, value in values.items() if value.role in PARAMETERS}
-
-
-def _shared(clone: nn.Module, original: nn.Module) -> list[object]:
-    theirs = set(map(id, reachable(original)))
-    return [one for one in reachable(clone) if id(one) in theirs]

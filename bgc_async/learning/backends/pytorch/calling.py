@@ -66,11 +66,11 @@ def call(
 ) -> Pass:
     """`classes` chooses the default loss. If it is None, the dtype of the targets does."""
     if form == WHOLE_BATCH and loss:
-        return _checked(loss(module, batch))
+        return checked(loss(module, batch))
     inputs, targets = _split(batch)
     if form == _OWN:
         output = module(**batch)
-        return _checked(
+        return checked(
             output["loss"] if isinstance(output, Mapping) else output.loss, output, targets
         )
     if form == _KEYWORDS:
@@ -80,7 +80,7 @@ def call(
     else:
         output = module(inputs)
     if loss:
-        return _checked(loss(output, targets), output, targets)
+        return checked(loss(output, targets), output, targets)
     return Pass(_default_loss(output, targets, classes), None, output, targets)
 
 
@@ -92,7 +92,7 @@ def _default_loss(output: Any, targets: Tensor, classes: int | None) -> Tensor:
     return nn.functional.mse_loss(scores, targets.to(scores.dtype).reshape(scores.shape))
 
 
-def _checked(result: Any, output: Any = None, targets: Any = None) -> Pass:
+def checked(result: Any, output: Any = None, targets: Any = None) -> Pass:
     loss, weight, metrics = result, None, {}
     if isinstance(result, Mapping):
         if "loss" not in result:

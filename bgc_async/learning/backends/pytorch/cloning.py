@@ -15,6 +15,8 @@ from .replica import hooks_of
 from .undo import reachable
 from .values import is_dense
 
+_UNCOPYABLE = TypeError, RuntimeError, copy.Error
+
 
 class _Globals(dict[str, object]):
     """A function's globals, with a few names bound anew. The rest stay live."""
@@ -129,7 +131,12 @@ def cloned(
             memo[id(hook)] = hook
     # TorchScript would copy parameters with a history, and without one it forgets requires_grad.
     with torch.no_grad():
-        clone = copy.deepcopy(module, memo).cpu()
+        try:
+            clone = copy.deepcopy(module, trial := dict(memo)).cpu()
+            memo.update(trial)
+        except _UNCOPYABLE:
+            memo.update({id(one): one for one in _uncopyable(module, memo)})
+            clone = copy.deepcopy(module, memo).cpu()
         if rebinder:
             rebinder.finish()
     for ours, theirs in zip(clone.parameters(), module.parameters(), strict=True):
@@ -137,6 +144,17 @@ def cloned(
     make_contiguous(clone)
     clone.zero_grad()
     return clone
+
+
+def _uncopyable(module: nn.Module, memo: Mapping[int, Any]) -> Iterator[object]:
+    """Attributes such as a lock or an open file, which a copy can only share."""
+    parts = chain(module.modules(), module.parameters(), module.buffers())
+    known = {**memo, **{id(part): part for part in parts}}
+    for value in [value for part in module.modules() for value in vars(part).values()]:
+        try:
+            copy.deepcopy(value, dict(known))
+        except _UNCOPYABLE:
+            yield value
 
 
 def make_contiguous(module: nn.Module) -> None:

@@ -5,6 +5,7 @@ import os
 import platform
 import re
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -16,6 +17,7 @@ _VARIABLES = re.compile(
 _VECTOR_UNITS = re.compile("s?sse.*|avx.*|amx.*|fma|f16c|asimd.*|sve.*|sme.*|bf16|i8mm|fphp")
 
 
+@cache
 def _processor() -> str:
     """Its maker, on which MKL dispatches, and a digest of its vector units."""
     facts: dict[str, str] = {}

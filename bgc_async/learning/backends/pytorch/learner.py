@@ -1,12 +1,10 @@
 """The main node's part of a PyTorch model. Its parameters are a module."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
@@ -18,7 +16,7 @@ from ...calibration import calibrate
 from ...encodings.fixed_point import FixedPoint
 from ...learner import RESUMPTION, Learner, Optimizer, Parts, Revision
 from ...model import Model, StepInput, VerifiedSum
-from ...packing import Header, unpack
+from ...packing import unpack
 from ...results import Arrays, MeanGradient, Scores, UnitResult
 from ...seeding import LOCK
 from ...units import StepUnits, Units
@@ -33,15 +31,14 @@ from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
 from .renewal import Renewal
 from .replica import Differences, merged, put, shown
-from .runner import ModuleState, PassRules
+from .runner import ModuleState
 from .side_effects import advanced
 from .tracker import StateTracker
-from .trees import from_state_dict, to_state_dict, trainable_in
-from .verified_loss import verified_loss
+from .trees import from_state_dict, scaled, to_state_dict
 
 
 class ModuleLearner(Learner[nn.Module, ModuleState]):
-    """A module that is passed in changes only in `receive`, `loss` and `restore`."""
+    """A module that is passed in changes only in `receive` and `restore`."""
 
     def __init__(self, model: Model[ModuleState]) -> None:
         super().__init__(model)
@@ -107,21 +104,6 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
                 self._backend.definition.module, parameters, units, may_renew=False
             )
 
-    def begin_call(self, autocast: str | None, is_evaluation: bool, shift: int) -> None:
-        self._inspector.rules = replace(
-            self._inspector.rules, autocast=autocast, is_evaluation=is_evaluation, shift=shift
-        )
-
-    def findings(self) -> Header:
-        """All that earlier calls have settled, and that shapes the bits of later ones."""
-        rules, scales = self._inspector.rules.to_header(), self.model.encoding.saved()
-        return {"rules": rules, "is_calibrated": self._is_calibrated, **scales}
-
-    def adopt(self, findings: Header) -> None:
-        rules, is_calibrated = PassRules.from_header(findings["rules"]), findings["is_calibrated"]
-        self.model.encoding.resume(findings)
-        self._inspector.rules, self._is_calibrated = rules, is_calibrated
-
     def _inspect(self, parameters: nn.Module, first: StepUnits) -> tuple[ModuleState, UnitResult]:
         return self._inspector.inspect(self.step_input(parameters).state, first)
 
@@ -159,7 +141,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
                 put(module, name, advanced(start[name], moved.ravel(), carried[name]))
         pieces = zip(cut(mean.integers, shapes.gradients).items(), mean.used, strict=True)
         return {
-            parameters[name]: _scaled(piece, mean.factor, parameters[name]) if is_used else None
+            parameters[name]: scaled(piece, mean.factor, parameters[name]) if is_used else None
             for (name, piece), is_used in pieces
         }
 
@@ -169,18 +151,6 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
         return mean
-
-    def loss(
-        self, total: VerifiedSum[ModuleState], module: nn.Module
-    ) -> tuple[Tensor, Mapping[str, float]]:
-        """What a forward pass returns, with the metrics. It advances the module as one does."""
-        is_double = any(parameter.dtype == torch.float64 for parameter in trainable_in(module))
-        with deterministic(0), torch.inference_mode(False):
-            gradients = self._apply(mean := total.mean(), total.input.state, module)
-            loss = torch.tensor(mean.loss, dtype=torch.float64 if is_double else torch.float32)
-            if not total.input.state.rules.is_evaluation:
-                loss = verified_loss(loss, gradients, module)
-        return loss, mean.metrics
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
         definition, is_portable = self._backend.definition, "portable" in self.model.spec
@@ -231,13 +201,6 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             return vector_digest(np.array(digests, "S"))
 
         return self.model.pack(self._state({})), digest("trainable", "buffer"), digest("frozen")
-
-
-def _scaled(integers: Array, factor: float, like: Tensor) -> Tensor:
-    """The product is taken in float64, though never stored so for a float32 parameter."""
-    out = np.empty(integers.shape, np.float32 if like.dtype == torch.float32 else np.float64)
-    np.multiply(integers, factor, out=out, dtype=np.float64, casting="same_kind")
-    return torch.from_numpy(out).to(like)
 
 
 PARTS = Parts(ModuleBackend, FixedPoint, ModuleLearner)

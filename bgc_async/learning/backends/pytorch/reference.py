@@ -113,7 +113,7 @@ def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
     return ""
 
 
-def _make_plain(module: nn.Module) -> None:
+def make_plain(module: nn.Module) -> None:
     """Take from a child's view of the user's module what may rightly differ from a copy."""
     for parameter in module.parameters():
         # These hooks get the step's mean gradient, at the main node.
@@ -173,7 +173,7 @@ class Reference:
         backend, copy, task = self._backend, self._backend.runner, self._model.task
         if "torch._dynamo" in sys.modules:
             torch.compiler.set_stance("force_eager")
-        _make_plain(original)
+        make_plain(original)
         if not is_live:
             copy.inputs.fit(original, None)
         own = Runner(backend.spec, backend.definition, Replica(original))

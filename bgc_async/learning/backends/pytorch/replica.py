@@ -24,7 +24,7 @@ Differences = dict[str, Value | None]
 PARAMETERS = "trainable", "frozen"
 CHILDREN, HOOKS = CODE = "<parts>", "<hooks>"
 """Stand for a module's class with the names of its children, and for the names of its hooks."""
-_BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"} | {"_compiled_call_impl"}
+BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"} | {"_compiled_call_impl"}
 
 
 def hooks_of(part: nn.Module) -> list[Callable[..., object]]:
@@ -56,7 +56,7 @@ def _slots(module: nn.Module) -> tuple[list[tuple[str, str, Any]], list[object]]
         for name in _class_numbers(type(part)):  # type: ignore[arg-type]
             own.setdefault(name, getattr(part, name))
         # TorchScript keeps each method that has been called among its attributes.
-        hidden = _BOOKKEEPING | {"forward"} if "_c" in own else _BOOKKEEPING
+        hidden = BOOKKEEPING | {"forward"} if "_c" in own else BOOKKEEPING
         attributes += [(prefix + n, "attribute", v) for n, v in own.items() if n not in hidden]
         children = (name for name, child in part._modules.items() if child is not None)
         attributes.append(
@@ -242,12 +242,16 @@ class Replica:
             self.finish()
 
     def seed(self, seed: int) -> None:
-        """A module's own generators start afresh too, each from a seed of its own."""
-        for offset, generator in enumerate(self._generators, start=1):
-            own = (seed + offset) % 2**32
-            if isinstance(generator, torch.Generator):
-                generator.manual_seed(own)
-            elif isinstance(generator, random.Random | np.random.RandomState):
-                generator.seed(own)
-            elif isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = type(generator.bit_generator)(own).state
+        seed_generators(self._generators, seed)
+
+
+def seed_generators(generators: Iterable[object], seed: int) -> None:
+    """A module's own generators start afresh too, each from a seed of its own."""
+    for offset, generator in enumerate(generators, start=1):
+        own = (seed + offset) % 2**32
+        if isinstance(generator, torch.Generator):
+            generator.manual_seed(own)
+        elif isinstance(generator, random.Random | np.random.RandomState):
+            generator.seed(own)
+        elif isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(own).state

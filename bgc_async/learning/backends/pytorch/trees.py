@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter, namedtuple
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -44,12 +44,19 @@ def to_array(tensor: Tensor) -> Array:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
-def flatten(value: object, arrays: Arrays, what: str) -> Tree:
-    """The tree of `value`, whose tensors go into `arrays`. `what` names it in an error."""
+def flatten(
+    value: object, arrays: Arrays, what: str, place: Callable[[Tensor], Tree] | None = None
+) -> Tree:
+    """The tree of `value`, whose tensors go into `arrays` unless `place` takes them.
+
+    `what` names it in an error.
+    """
 
     def each(items: Any) -> list[Tree]:
-        return [flatten(item, arrays, what) for item in items]
+        return [flatten(item, arrays, what, place) for item in items]
 
+    if isinstance(value, Tensor) and place:
+        return place(value)
     if isinstance(value, Tensor) and value.layout is torch.strided:
         arrays[name := str(len(arrays))] = to_array(value)
         return {"bfloat16" if value.dtype == torch.bfloat16 else "tensor": name}
@@ -74,18 +81,20 @@ def flatten(value: object, arrays: Arrays, what: str) -> Tree:
     )
 
 
-def rebuild(tree: Tree, arrays: Mapping[str, Array]) -> Any:
-    """Undo `flatten`. Each tensor is a new copy."""
+def rebuild(tree: Tree, arrays: Mapping[str, Array], inputs: Sequence[Tensor] = ()) -> Any:
+    """Undo `flatten`. Each tensor is a new copy, or one of the `inputs` that were placed."""
     if not isinstance(tree, dict):
         return tree
     ((kind, content),) = tree.items()
+    if kind == "input":
+        return inputs[content]
     if kind == "array":
         return arrays[content].copy()
     if kind in ("tensor", "bfloat16"):
         return torch.tensor(arrays[content], dtype=torch.bfloat16 if kind == "bfloat16" else None)
     if sequence := {"list": list, "tuple": tuple, "rows": Rows}.get(kind):
-        return sequence(rebuild(item, arrays) for item in content)
-    mapping = {rebuild(key, arrays): rebuild(item, arrays) for key, item in content}
+        return sequence(rebuild(item, arrays, inputs) for item in content)
+    mapping = {rebuild(key, arrays): rebuild(item, arrays, inputs) for key, item in content}
     if kind == "named":
         return _named_tuple(tuple(mapping))(**mapping)
     return {"counter": Counter, "dict": dict, "fields": Fields}[kind](mapping)
@@ -122,3 +131,10 @@ def to_state_dict(arrays: Mapping[str, Array]) -> dict[str, Any]:
 
 def trainable_in(module: nn.Module) -> list[nn.Parameter]:
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
+def scaled(integers: Array, factor: float, like: Tensor) -> Tensor:
+    """The product is taken in float64, though never stored so for a float32 parameter."""
+    out = np.empty(integers.shape, np.float32 if like.dtype == torch.float32 else np.float64)
+    np.multiply(integers, factor, out=out, dtype=np.float64, casting="same_kind")
+    return torch.from_numpy(out).to(like)

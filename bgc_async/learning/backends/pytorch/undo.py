@@ -22,6 +22,8 @@ from .values import is_dense, raw, same_bytes
 _CONTAINERS = dict, list, set, deque
 _PLAIN = {type(None), bool, int, float, str, bytes}
 _PROCESS_WIDE = type, types.ModuleType, enum.Enum, logging.Logger, threading.Thread
+_ATTACHED = "_trainer", "_fabric", "_compiled_call_impl"
+"""Lightning's way back to its Trainer, and what a call passes through. No copy has them."""
 
 
 def reachable(root: object, stop_at: Collection[int] = ()) -> Iterator[Any]:
@@ -34,7 +36,7 @@ def reachable(root: object, stop_at: Collection[int] = ()) -> Iterator[Any]:
         seen.add(id(item))
         yield item
         if isinstance(item, dict):
-            waiting += dict.values(item)
+            waiting += (value for key, value in dict.items(item) if not _is_attached(key))
         elif isinstance(item, list | tuple | set | deque):
             waiting += item
         elif isinstance(item, types.MethodType):
@@ -43,6 +45,10 @@ def reachable(root: object, stop_at: Collection[int] = ()) -> Iterator[Any]:
             waiting += item.func, item.args, item.keywords
         elif not isinstance(item, Tensor | types.FunctionType) and hasattr(item, "__dict__"):
             waiting.append(vars(item))
+
+
+def _is_attached(key: object) -> bool:
+    return type(key) is str and key in _ATTACHED
 
 
 def _items(container: Any) -> list[object]:

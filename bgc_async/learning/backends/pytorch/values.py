@@ -35,7 +35,7 @@ _ARRAYS = "tensor", "array"
 _PLAIN = type(None), bool, int, float, str
 _NAMED = type, types.FunctionType, types.MethodType, types.BuiltinFunctionType, types.ModuleType
 _SHOWN = enum.Enum, torch.device, itertools.count, range, complex
-_CLOSED = *GENERATORS, logging.Logger, torch.optim.Optimizer, torch.utils.data.Dataset
+CLOSED = *GENERATORS, logging.Logger, torch.optim.Optimizer, torch.utils.data.Dataset
 _compare = ctypes.CDLL(None).memcmp
 _compare.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
@@ -52,6 +52,8 @@ class Value:
         return replace(self, arrays=[array.copy() for array in self.arrays])
 
     def equals(self, other: "Value | None") -> bool:
+        if other is self:
+            return True
         if other is None or self.role != other.role or not _is_same_tree(self.tree, other.tree):
             return False
         return not self.arrays or all(map(same_bytes, self.arrays, other.arrays))
@@ -93,7 +95,7 @@ class Value:
         _mapped(
             self.tree,
             lambda number: parts.append(np.array([number], dtype=np.float64)),
-            lambda node: parts.append(_as_tensor(node, next(arrays)).double().numpy().ravel()),
+            lambda node: parts.append(as_tensor(node[2], next(arrays)).double().numpy().ravel()),
         )
         return np.concatenate(parts)
 
@@ -114,7 +116,7 @@ class Value:
             return old if new == old else type(old)(round(new))
 
         def tensor(node: Tree) -> Tree:
-            dtype, new = _dtype(node[2][0]), torch.from_numpy(take(math.prod(node[2][1])))
+            dtype, new = dtype_named(node[2][0]), torch.from_numpy(take(math.prod(node[2][1])))
             arrays.append(raw((new if dtype.is_floating_point else new.round()).to(dtype)))
             return node
 
@@ -142,15 +144,19 @@ def same_bytes(left: Array, right: Array) -> bool:
     return len(left) == len(right) and not _compare(left.ctypes.data, right.ctypes.data, len(left))
 
 
-def _dtype(name: str) -> torch.dtype:
+def dtype_named(name: Any) -> torch.dtype:
     if not isinstance(dtype := vars(torch).get(name), torch.dtype):
         raise TypeError("not a dtype")
     return dtype
 
 
-def _as_tensor(node: Tree, data: Array) -> Tensor:
+def label_of(tensor: Tensor) -> Tree:
+    return [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]
+
+
+def as_tensor(label: Tree, data: Array) -> Tensor:
     """Shares the memory of `data` where it can."""
-    dtype, shape = _dtype(node[2][0]), node[2][1]
+    dtype, shape = dtype_named(label[0]), label[1]
     if not len(data):
         return torch.empty(shape, dtype=dtype)
     return torch.from_numpy(data if data.flags.writeable else data.copy()).view(dtype).view(shape)
@@ -205,9 +211,9 @@ class Capture:
             return Value(role, self._tensor(value, arrays), arrays)
         return Value(role, self._tree(value, arrays, 0), arrays)
 
-    def _tensor(self, tensor: Tensor, arrays: list[Array], kind: str = "tensor") -> Tree:
+    def _tensor(self, tensor: Tensor, arrays: list[Array]) -> Tree:
         arrays.append(raw(tensor))
-        return [kind, [], [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]]
+        return ["tensor", [], label_of(tensor)]
 
     def _tree(self, value: Any, arrays: list[Array], depth: int) -> Tree:
         if isinstance(value, np.generic) and value.dtype.kind in "biuf":
@@ -261,7 +267,7 @@ def _parts(value: Any) -> tuple[str, Sequence[Any], Tree]:
         return "other", (), getattr(value, "__qualname__", value.__name__)
     if isinstance(value, dict | set):
         return "other", (), f"{type(value).__name__} of {len(value)}"
-    if isinstance(value, (Tensor, *_CLOSED)) or type(getattr(value, "__dict__", 0)) is not dict:
+    if isinstance(value, (Tensor, *CLOSED)) or type(getattr(value, "__dict__", 0)) is not dict:
         return "other", (), type(value).__name__
     return "object", list(vars(value).values()), [type(value).__name__, *vars(value)]
 
@@ -269,14 +275,13 @@ def _parts(value: Any) -> tuple[str, Sequence[Any], Tree]:
 def imposed(existing: Any, value: Value) -> Any:
     """`existing` made to hold `value`, or a new object where that cannot be done in place."""
     if value.role != "attribute" and is_dense(existing) and _fits(existing, value.tree):
-        existing.detach().copy_(_as_tensor(value.tree, value.arrays[0]))
+        existing.detach().copy_(as_tensor(value.tree[2], value.arrays[0]))
         return existing
     return _imposed(existing, value.tree, iter(value.arrays))
 
 
 def _fits(tensor: Tensor, tree: Tree) -> bool:
-    label = [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]
-    return bool(tree == ["tensor", [], label])
+    return bool(tree == ["tensor", [], label_of(tensor)])
 
 
 def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
@@ -285,7 +290,7 @@ def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
         return type(existing)(tree) if is_numpy else tree
     kind, children, label = tree
     if kind == "dtype":
-        return _dtype(label)
+        return dtype_named(label)
     if kind in ("nan", "other"):
         return math.nan if kind == "nan" else existing
     if kind in _ARRAYS:
@@ -293,7 +298,7 @@ def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
         if Value("attribute", tree, [data]).equals(Capture()("attribute", existing)):
             return existing
         # A new one, as the old may be another name for a parameter.
-        new = _as_tensor(tree, data).clone()
+        new = as_tensor(label, data).clone()
         return new.numpy() if kind == "array" else new.to(getattr(existing, "device", "cpu"))
     if kind in ("dict", "object"):
         keys = list(map(ast.literal_eval, label)) if kind == "dict" else label[1:]

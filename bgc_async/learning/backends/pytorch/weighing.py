@@ -148,9 +148,21 @@ def _is_sum(node: Any) -> bool:
     )
 
 
-def graph(loss: Tensor) -> Iterator[Any]:
-    """Every node behind a loss, once."""
-    seen, waiting = set(), [loss.grad_fn]
+def is_a_sum(loss: Tensor) -> bool:
+    """Whether it adds up its rows, and nothing in it is a mean."""
+    return _has_sum(loss.grad_fn) and not any(_terms(loss.grad_fn, depth=0))
+
+
+def _has_sum(node: Any) -> bool:
+    if node is None or _is_sum(node):
+        return node is not None
+    is_linear = node.name().partition("Backward")[0] in _LINEAR
+    return is_linear and any(_has_sum(source) for source, _ in node.next_functions)
+
+
+def graph(*tensors: Tensor) -> Iterator[Any]:
+    """Every node behind them, once."""
+    seen, waiting = set(), [tensor.grad_fn for tensor in tensors]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
