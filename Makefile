@@ -34,9 +34,10 @@ lint: $(VENV)/.extras
 reference: $(VENV)/.dev
 	$(BIN)/python docs/reference/build.py
 
-simulate: $(VENV)/.dev
+simulate: $(VENV)/.extras
 	$(BIN)/python -m tests.simulator $(ARGS)
 	$(BIN)/python -m tests.simulator --faulty main-node --seeds 2000 $(ARGS)
+	$(BIN)/python -m tests.simulator --faulty calls --seeds 500 $(ARGS)
 
 chaos: $(VENV)/.dev
 	$(BIN)/python -m tests.chaos --runs 500 $(ARGS)
@@ -60,7 +61,7 @@ $(VENV)/.dev: $(VENV)/.base
 	@touch $@
 
 $(VENV)/.extras: $(VENV)/.dev
-	$(INSTALL) '$(TORCH)' peft trl expecttest --editable '.[transformers,lightning,slurm]'
+	$(INSTALL) '$(TORCH)' peft trl sentence-transformers expecttest --editable '.[transformers,lightning,slurm]'
 	@touch $@
 
 $(VENV)/arm/python: tests/emulate-arm | $(BIN)/python

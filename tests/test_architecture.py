@@ -95,7 +95,7 @@ def test_pytorch_is_imported_only_where_it_is_at_home():
         for path in PACKAGE.rglob("*.py")
         if re.search(r"^(from|import) torch\b", path.read_text(), re.MULTILINE)
     }
-    assert {home.name for home in homes} == {"pytorch", "portable", "integrations"}
+    assert {home.name for home in homes} == {"pytorch", "calls", "portable", "integrations"}
 
 
 @pytest.mark.parametrize("folder", ["coding", "protocol"])

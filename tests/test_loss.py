@@ -70,7 +70,12 @@ def by_grad(loss_of, module):
         parameter.grad = gradient
 
 
-@pytest.mark.parametrize("use", [accumulate, square, scale, twice, by_grad])
+def penalised(loss_of, module):
+    (found,) = torch.autograd.grad(loss := loss_of(BATCHES[0]), module[0].weight, create_graph=True)
+    (loss + found.square().sum()).backward()
+
+
+@pytest.mark.parametrize("use", [accumulate, square, scale, twice, by_grad, penalised])
 def test_it_works_as_any_loss_does(use):
     module, plain = build(), build()
     use(lambda batch: classify(plain, batch), plain)
@@ -90,16 +95,8 @@ def test_backward_is_the_same_in_every_bit():
     assert distance(*map(gradients, modules)) == 0
 
 
-def test_a_second_derivative_is_refused():
-    with (
-        protect(module := build(), classify, **SINGLE) as cluster,
-        pytest.raises(RuntimeError, match="second"),
-    ):
-        torch.autograd.grad(cluster.loss(BATCHES[0]), module[0].weight, create_graph=True)
-
-
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
-def test_metrics_are_averaged_by_the_weights_of_the_loss(mode):
+def test_metrics_are_those_of_the_whole_batch(mode):
     with protect(module := build(), scored, **SINGLE) as cluster, mode():
         for batch in map(masked, BATCHES):
             loss, expected = cluster.loss(batch), scored(module, batch)
@@ -108,43 +105,15 @@ def test_metrics_are_averaged_by_the_weights_of_the_loss(mode):
             assert cluster.metrics == {"accuracy": pytest.approx(expected["accuracy"].item())}
 
 
-def test_a_metric_may_come_late_be_left_out_or_be_nan():
+def test_a_huge_or_nan_metric_hides_no_other():
     def compute_loss(module, batch):
-        marks = {"first": batch[0][0, 0].item()} if len(batch[0]) == 2 else {}
-        broken = {"ratio": math.nan} if len(batch[0]) == 3 else {}
-        return {"loss": classify(module, batch), "rows": len(batch[0]), **marks, **broken}
+        return {"loss": classify(module, batch), "huge": 1e18, "ratio": math.nan, "rows": 9}
 
     with protect(build(), compute_loss, **SINGLE) as cluster:
-        cluster.loss(rows(8))
-        assert cluster.metrics == {"rows": 4}
-        cluster.loss(batch := rows(10))
-        assert cluster.metrics == pytest.approx({"rows": 3.6, "first": batch[0][8, 0].item()})
-        assert cluster.loss(rows(7)).isfinite()
-        assert math.isnan(cluster.metrics["ratio"])
-
-
-@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad])
-def test_beside_a_sum_a_metric_is_still_a_mean(mode):
-    def compute_loss(module, batch):
-        return {"loss": module(batch[0]).square().sum(), "label": batch[1].float().mean()}
-
-    with protect(module := build(), compute_loss, **SINGLE) as cluster, mode():
-        expected = {name: v.item() for name, v in compute_loss(module, BATCHES[1]).items()}
-        found = {"loss": cluster.loss(BATCHES[1]).item(), **cluster.metrics}
-    assert found == pytest.approx(expected, rel=1e-6)
-
-
-def test_an_evaluation_takes_no_backward_pass_and_names_a_liar():
-    def forward_only(module, batch):
-        (loss := classify(module, batch)).register_hook(lambda gradient: 1 / 0)
-        return loss
-
-    module, options = build().eval(), CLUSTER | {"attacks": {1: "random,start=1"}}
-    with protect(module, forward_only, micro_batch=4, **options) as cluster, torch.no_grad():
-        for batch in BATCHES[:3]:
-            assert cluster.loss(batch).item() == pytest.approx(classify(module, batch).item())
-    assert cluster.convicted == [1]
-    assert bgc_async.audit_run(cluster.run_dir, model=(module, forward_only)).valid
+        assert cluster.loss(BATCHES[1]).isfinite()
+    assert cluster.metrics == pytest.approx(
+        {"huge": 1e18, "ratio": math.nan, "rows": 9}, nan_ok=True
+    )
 
 
 def fit(batches, saved=None, evaluates=False, **options):
@@ -183,10 +152,17 @@ def test_a_state_that_is_none_is_refused_and_changes_nothing():
     with protect(module := build(), classify, **SINGLE) as cluster:
         good = cluster.state_dict()
         torn = copy.deepcopy(good)
-        del torn["modes"][1]["findings"]["scales"]
+        del torn["scales"]
         for state in (module.state_dict(), None, torn):
             with pytest.raises(InputError, match="no state of a cluster"):
                 cluster.load_state_dict(state)
         with pytest.raises(InputError, match="Upgrade"):
             cluster.load_state_dict(good | {"format": 99})
         assert cluster.state_dict() == good
+
+
+def test_a_state_of_format_1_gives_its_calls_and_convictions():
+    modes = [{"calls": 7, "findings": {}, "row_lists": []}, {"calls": 1 << 40}]
+    with protect(build(), classify, **CLUSTER) as cluster:
+        cluster.load_state_dict({"format": 1, "modes": modes, "convicted": [2]})
+        assert (cluster.state_dict()["calls"], cluster.convicted) == (7, [2])

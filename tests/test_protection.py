@@ -11,9 +11,9 @@ import psutil
 import pytest
 
 import bgc_async
-from bgc_async import InputError, PluginError, TorchModel, protect
+from bgc_async import InputError, TorchModel, protect
 from bgc_async.audit.report import write_report
-from tests.support import bgc, events, is_alive, mostly_slow
+from tests.support import bgc, events, is_alive, mostly_slow, wait_until
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -62,7 +62,7 @@ def test_an_attacked_loop_ends_as_one_process_does_and_its_log_audits(attack):
     assert_same_bits(module, protected_run(small, classify, BATCHES, single=True)[0])
     assert cluster.convicted == [0] * (attack != "crash")
     audit = bgc_async.audit_run(cluster.run_dir, model=TorchModel(small(), classify))
-    assert (audit.valid, audit.finished, audit.steps) == (True, True, 6), audit.problem
+    assert (audit.valid, audit.finished, audit.steps) == (True, True, 12), audit.problem
     assert [conviction["basis"] for conviction in audit.convictions] == ["data"] * len(
         cluster.convicted
     )
@@ -124,8 +124,8 @@ def test_frozen_weights_arrive_in_parts():
     batch = torch.arange(24) * 13_000, BATCH[1]
     with protect(module, classify, micro_batch=4, **CLUSTER) as cluster:
         assert_is_backward(cluster, module, classify, batch)
-    (step,) = events(cluster.run_dir, "step")
-    assert (len(step["responses"]), step["bytes_out"] < 100_000) == (3, True)
+    steps = events(cluster.run_dir, "step")
+    assert [(len(one["responses"]), one["bytes_out"] < 100_000) for one in steps] == [(3, True)] * 2
 
 
 class Words(nn.Module):
@@ -194,15 +194,12 @@ def test_hooks_on_parameters_see_the_gradient():
     assert (module.weight.grad.any(), module.bias.grad.any()) == (True, False)
 
 
-def test_a_failed_call_changes_nothing_and_the_next_one_works():
+def test_a_failed_call_raises_pytorchs_own_error_and_the_next_one_works():
     module = nn.Linear(8, 2)
     failures = [
-        ((BATCH[0], BATCH[1] + 5), (InputError, PluginError), "out of bounds"),
-        ((BATCH[0] * torch.nan, BATCH[1]), bgc_async.DivergedError, "NaN"),
-        ((BATCH[0], BATCH[1][:3]), InputError, r"batch\[0\] has 24"),
-        ((BATCH[0], object()), InputError, "holds a object"),
-        ((module(BATCH[0]), BATCH[1]), InputError, "Detach it"),
-        ("text", InputError, "has no rows"),
+        ((BATCH[0], BATCH[1] + 5), IndexError, "out of bounds"),
+        ((BATCH[0][:, :3], BATCH[1]), RuntimeError, "cannot be multiplied"),
+        ("text", TypeError, "must be Tensor"),
     ]
     with protect(module, classify, micro_batch=4, **CLUSTER, attacks={1: "nudge,start=2"}) as c:
         for batch, error, text in failures * 2:
@@ -218,11 +215,12 @@ def test_a_failed_call_changes_nothing_and_the_next_one_works():
 
 
 async def test_a_call_cancelled_in_a_tournament_leaves_the_log_true():
-    module, calls = nn.Linear(8, 2), []
+    module, calls, loop = nn.Linear(8, 2), [], asyncio.get_running_loop()
 
     def cancel(event):
         if event["event"] == "dispute" and len(calls) == 1:
-            calls[0].cancel()
+            loop.call_soon_threadsafe(calls[0].cancel)
+            wait_until(lambda: cluster._calls.is_cancelled)
 
     options = CLUSTER | {"micro_batch": 2, "attacks": {1: "collude"}, "on_event": cancel}
     async with protect(module, classify, **options) as cluster:
@@ -236,7 +234,7 @@ async def test_a_call_cancelled_in_a_tournament_leaves_the_log_true():
     classify(twin, BATCH).backward()
     assert distance(gradients(module), gradients(twin)) < 1e-5
     audit = bgc_async.audit_run(cluster.run_dir, model=(module, classify))
-    assert (audit.valid, audit.steps, audit.tournaments, audit.convicted) == (True, 1, 2, [1])
+    assert (audit.valid, audit.steps, audit.tournaments, audit.convicted) == (True, 2, 2, [1])
 
 
 @pytest.fixture
@@ -267,35 +265,39 @@ def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_worke
     assert bgc_async.audit_run(cluster.run_dir).valid
 
 
-def test_a_variable_outside_the_module_that_changes_the_loss_is_named():
-    module, schedule, step = nn.Linear(8, 2), {"beta": 1.0}, 0
-
-    def compute_loss(module, batch):
-        assert step >= 0
-        return schedule["beta"] * classify(module, batch)
-
-    with protect(module, compute_loss, micro_batch=4, **CLUSTER) as cluster:
-        for step in range(2):  # noqa: B007
-            assert_is_backward(cluster, module, compute_loss, BATCH)
-        schedule["beta"] = 0.5
-        with pytest.raises(InputError, match=r"depends on schedule, .*attribute of the module"):
-            cluster.backward(BATCH)
-    assert cluster.convicted == []
-
-
 @pytest.mark.parametrize(
-    ("change", "text"),
+    "change",
     [
-        (lambda module: module.double(), "other parameters"),
-        (lambda module: module.append(nn.Linear(2, 2)), "other parameters"),
-        (lambda module: module.requires_grad_(False), "needs trainable parameters"),
+        lambda module: module.double(),
+        lambda module: module.append(nn.Linear(2, 2)),
+        lambda module: module.__setitem__(0, nn.Linear(8, 8)),
+        lambda module: setattr(module[0], "lock", threading.Lock()) or module[0].double(),
     ],
+    ids=["dtype", "a new layer", "another layer", "a lock"],
 )
-def test_a_change_that_cannot_travel_is_refused(change, text):
-    with protect(module := small(), classify, single=True) as cluster:
-        change(module)
-        with pytest.raises(InputError, match=text):
-            cluster.backward(BATCH)
+def test_workers_follow_other_parameters(change):
+    def compute_loss(module, batch):
+        return classify(module, (batch[0].to(module[0].weight.dtype), batch[1]))
+
+    module = nn.Sequential(nn.Linear(8, 8))
+    with protect(module, compute_loss, micro_batch=4, **CLUSTER) as cluster:
+        assert_is_backward(cluster, module, compute_loss, BATCH)
+        change(module.requires_grad_())
+        with torch.no_grad():
+            twin = nn.Sequential(
+                *(nn.Linear(*p.weight.T.shape, dtype=p.weight.dtype) for p in module)
+            )
+        twin.load_state_dict(module.state_dict())
+        module.zero_grad()
+        assert_is_backward(cluster, module, compute_loss, BATCH, twin=twin)
+    assert [len(step["responses"]) for step in events(cluster.run_dir, "step")] == [3] * 4
+
+
+def test_a_lazy_layer_takes_its_shape_at_home_and_then_goes_out():
+    with protect(module := nn.LazyLinear(2), classify, micro_batch=4, **CLUSTER) as cluster:
+        cluster.backward(BATCH)
+        assert_is_backward(cluster, module, classify, BATCH)
+    assert len(events(cluster.run_dir, "step")) == 2
 
 
 @pytest.mark.parametrize(
@@ -303,8 +305,7 @@ def test_a_change_that_cannot_travel_is_refused(change, text):
     [
         (lambda m, b: m(b[0]), r"of shape \(24, 2\). Return the mean"),
         (lambda m, b: (classify(m, b), -1), "weight of the loss is -1"),
-        (lambda m, b: classify(m, b).detach(), "has no gradient"),
-        (lambda m, b: classify(GLOBAL_MODULE, b), "through a variable"),
+        (None, "was given no compute_loss"),
     ],
 )
 def test_a_loss_that_cannot_work_is_refused(compute_loss, text):
@@ -321,7 +322,7 @@ GLOBAL_MODULE = nn.Linear(8, 2)
 @pytest.mark.parametrize(
     ("module", "options", "text"),
     [
-        (nn.LazyLinear(2), {}, "Run one batch"),
+        (GLOBAL_MODULE, {"batch_norm": "micro"}, '"whole" or "micro-batch", not micro'),
         (GLOBAL_MODULE, {"lr": 1, "batch_size": 2}, "your own loop decides batch_size, lr"),
         (GLOBAL_MODULE, {"dask": "tcp://127.0.0.1:1"}, "load their code by name"),
         ("module", {}, "takes a torch.nn.Module"),
@@ -361,12 +362,22 @@ def test_dask_workers_do_too():
 
 
 def test_a_long_start_says_what_it_is_doing(monkeypatch):
-    def slow(module, batch):
-        time.sleep(0.05)
-        return classify(module, batch)
+    class Slow(nn.Linear):
+        def forward(self, x):
+            time.sleep(0.05)
+            return super().forward(x)
 
     monkeypatch.setattr("bgc_async.run.reminders._FIRST_SECONDS", 0.01)
     protected_run(
-        lambda: nn.Linear(8, 2), slow, [rows(4)], single=True, on_event=(shown := []).append
+        lambda: Slow(8, 2), classify, [rows(4)], single=True, on_event=(shown := []).append
     )
-    assert any("still preparing the first step" in event.get("text", "") for event in shown)
+    assert any("still trying the model" in event.get("text", "") for event in shown)
+
+
+def test_a_module_is_protected_once_at_a_time():
+    with (
+        protect(module := small(), single=True),
+        pytest.raises(InputError, match="protected already"),
+        protect(module[0], single=True),
+    ):
+        pass

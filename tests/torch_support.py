@@ -1,10 +1,12 @@
 """Plain PyTorch as the oracle. Importing this skips a test module if PyTorch is missing."""
 
 import copy
+from contextlib import contextmanager
 
 import pytest
 
 import bgc_async
+from tests.support import events
 
 torch = pytest.importorskip("torch")
 nn, F = torch.nn, torch.nn.functional
@@ -65,3 +67,45 @@ def protected_run(build, compute_loss, batches, **options):
 
 def assert_same_bits(ours, theirs):
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
+
+
+def notices(cluster, is_warning=True):
+    return [e["text"] for e in events(cluster.run_dir, "notice") if e["is_warning"] == is_warning]
+
+
+def division(cluster):
+    """The message on how the work was divided."""
+    (text,) = (e["text"] for e in events(cluster.run_dir, "notice") if e["kind"] == "division")
+    return text
+
+
+def one_step(module, loss, data, **options):
+    """What one step of `train` with plain SGD takes for the gradient, and the run's warnings."""
+    usual = {"steps": 1, "batch_size": "full", "micro_batch": 4, "optimizer": "sgd", "lr": 1}
+    usual |= {"test_fraction": 0, "single": True}
+    result = bgc_async.train(data, model=module, loss=loss, **usual | options)
+    state = result.state_dict()
+    return {
+        name: p.detach() - state[name] for name, p in module.named_parameters()
+    }, result.warnings
+
+
+class WithLoss(nn.Module):
+    """A model that returns its own loss."""
+
+    def __init__(self, module, compute_loss):
+        super().__init__()
+        self.module, self.compute_loss = module, compute_loss
+
+    def forward(self, *batch):
+        loss = self.compute_loss(self.module, batch)
+        return loss[0] if isinstance(loss, tuple) else loss
+
+
+@contextmanager
+def flops_here():
+    """Gives a function that counts those of the user's own thread."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    with FlopCounterMode(display=False) as counter:
+        yield counter.get_total_flops

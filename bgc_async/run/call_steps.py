@@ -16,6 +16,7 @@ from ..learning.units import StreamedUnits
 from ..protocol.answers import inline
 from ..record.history import IN_DOUBT
 from ..text import describe, printable
+from .reminders import reminding
 from .spot_checks import refuse_after_a_failed_check
 from .user_loop import UserLoop
 
@@ -47,7 +48,14 @@ class CallSteps:
 
     async def _in_turn(self, work: Callable[[], T]) -> T:
         async with self._steps.turn():
-            return await self._node.background(work)
+            with reminding(self._node.journal.show, "trying the model"):
+                return await self._node.background(work)
+
+    def has_moved(self) -> bool:
+        """Whether the main node computes something else than when the workers joined."""
+        self.compute(self._node.job.model.helpers.stop)
+        check = self._node.workers.self_check
+        return bool(check and self.compute(check.has_moved))
 
     def total(self, step: CallStep, units: StreamedUnits, is_alone: bool) -> AnySum:
         async def total() -> AnySum:

@@ -39,7 +39,7 @@ class SelfCheck:
             is_at_hand = anchor and anchor.constants is self._constants
             self._anchor = anchor if is_at_hand else Anchor.take(model, first.input.state, whole, 0)
 
-    def _has_moved(self) -> bool:
+    def has_moved(self) -> bool:
         model, first = self._job.model, self._first
         if model.backend.constants is not self._constants:
             return False
@@ -48,7 +48,7 @@ class SelfCheck:
 
     def check_external_state(self, changed: list[str]) -> None:
         """Workers have the values of when they started. These variables are known to be new."""
-        if self._has_moved():
+        if self.has_moved():
             what = printable(listed(changed), 200) or "something outside the module"
             raise InputError(
                 f"the loss or the module depends on {what}, which changed, and workers have their "
@@ -74,7 +74,7 @@ class SelfCheck:
                 raise unrepeatable(batch.step, "two different gradients for one micro-batch")
             if self._clock() > deadline:
                 break
-        if self._has_moved():
+        if self.has_moved():
             raise unrepeatable(
                 batch.step, "another gradient for a micro-batch than when the workers joined"
             )

@@ -4,8 +4,8 @@ import psutil
 import pytest
 
 import bgc_async
-from bgc_async import InputError
-from tests.torch_support import CLUSTER, F, assert_same_bits, rows, torch
+from tests.support import events, python
+from tests.torch_support import CLUSTER, F, assert_same_bits, flops_here, nn, rows, torch
 
 lightning = pytest.importorskip("lightning")
 pytestmark = [pytest.mark.usefixtures("one_thread"), pytest.mark.filterwarnings("ignore")]
@@ -82,33 +82,116 @@ def test_keyed_workers_build_the_module_and_a_convicted_key_stays_out(stage):
     assert_same_bits(ours, expected)
 
 
-def test_a_torchmetric_that_misses_rows_is_named():
-    class Scored(Ramped):
-        def __init__(self):
-            super().__init__()
-            self.train_accuracy = MulticlassAccuracy(2, average="micro")
+class Scored(Ramped):
+    def __init__(self, dropout):
+        super().__init__(dropout)
+        self.train_accuracy = MulticlassAccuracy(2, average="micro")
 
+    def training_step(self, batch, index):
+        self.train_accuracy(logits := self.net(batch[0]), batch[1])
+        self.log("accuracy", self.train_accuracy, on_step=False, on_epoch=True)
+        self.log("rate", self.lr_schedulers().get_last_lr()[0] * len(self.trainer.optimizers))
+        self.print("batch", index)
+        return None if index == 2 else F.cross_entropy(logits, batch[1])
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true"])
+def test_a_step_may_use_its_trainer_keep_a_torchmetric_and_skip_a_batch(precision):
+    expected = fit(plain := Scored(0), precision=precision, accumulate_grad_batches=1)
+    found = fit(
+        ours := Scored(0), protection := single(), precision=precision, accumulate_grad_batches=1
+    )
+    torch.testing.assert_close(ours.state_dict(), plain.state_dict())
+    torch.testing.assert_close(found.callback_metrics, expected.callback_metrics)
+    assert len(events(protection.run_dir, "step")) == 3 * 9
+
+
+class Gan(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.automatic_optimization = False
+        self.generator, self.critic = (
+            nn.Sequential(nn.Linear(8, 32), nn.LeakyReLU(), nn.Linear(32, width))
+            for width in (8, 1)
+        )
+
+    def training_step(self, batch):
+        for_generator, for_critic = self.optimizers()
+        noise = torch.randn_like(real := batch[0])
+        losses = {
+            for_generator: lambda: F.softplus(-self.critic(self.generator(noise))).mean(),
+            for_critic: lambda: (
+                F.softplus(self.critic(self.generator(noise).detach()))
+                + F.softplus(-self.critic(real))
+            ).mean(),
+        }
+        for optimizer, loss in losses.items():
+            with self.toggled_optimizer(optimizer):
+                self.manual_backward(loss())
+                optimizer.step(), optimizer.zero_grad()
+
+    def configure_optimizers(self):
+        return [torch.optim.SGD(part.parameters(), 0.1) for part in (self.generator, self.critic)]
+
+
+@pytest.mark.slow
+def test_a_gan_with_manual_optimisation():
+    manual = {"gradient_clip_val": None, "accumulate_grad_batches": 1}
+    with flops_here() as alone:
+        fit(plain := Gan(), **manual)
+    fit(expected := Gan(), single(), **manual)
+    with flops_here() as here:
+        protection = Protect(micro_batch=2, attacks={1: "sign-flip,start=5"}, **CLUSTER)
+        fit(ours := Gan(), protection, **manual)
+    torch.testing.assert_close(ours.state_dict(), plain.state_dict())
+    assert_same_bits(ours, expected)
+    assert (protection.convicted, here() < alone() / 2) == ([1], True)
+
+
+def test_going_back_to_a_checkpoint_undoes_no_conviction():
+    first = Protect(micro_batch=2, attacks={1: "sign-flip,start=12"}, **CLUSTER)
+    saving = lightning.pytorch.callbacks.ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+    trainer = fit(module := Ramped(), first, saving, enable_checkpointing=True)
+    trainer.validate(module, LOADER, ckpt_path="saved/epoch=0.ckpt", verbose=False)
+    first.load_state_dict(
+        torch.load("saved/epoch=0.ckpt", weights_only=False)["callbacks"]["Protect"]
+    )
+    assert first.state_dict()["convicted"] == first.convicted == [1]
+
+
+OLD_NAME = """
+import pytorch_lightning as lightning, torch
+from bgc_async.integrations.lightning import Protect
+
+class Module(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Linear(2, 1)
+    def training_step(self, batch):
+        return self.net(batch).square().mean()
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+protection = Protect(micro_batch=2, workers=2, tolerate=1, attacks={0: "nudge"})
+trainer = lightning.Trainer(max_epochs=1, callbacks=[protection], enable_progress_bar=False)
+trainer.fit(Module(), torch.utils.data.DataLoader(torch.randn(4, 2), 4))
+print("convicted", protection.convicted)
+"""
+
+
+@pytest.mark.slow
+def test_under_its_old_package_name():
+    done = python("-c", OLD_NAME)
+    assert "convicted [0]" in done.stdout, done.stderr
+
+
+def test_an_error_in_a_step_leaves_no_worker():
+    class Failing(Ramped):
         def training_step(self, batch):
-            self.train_accuracy(logits := self.net(batch[0]), batch[1])
-            self.log("accuracy", self.train_accuracy)
-            return F.cross_entropy(logits, batch[1])
+            return self.net(batch[0]).sum() * (1 // 0)
 
-    told = []
-    trainer = fit(Scored(), single(on_event=told.append), max_epochs=1)
-    assert any("train_accuracy" in event["text"] for event in told if event.get("is_warning"))
-    assert 0 <= trainer.callback_metrics["accuracy"] <= 1
-
-
-def test_what_it_cannot_support_is_refused_by_name_and_leaves_no_worker():
-    class Nosy(Ramped):
-        def training_step(self, batch):
-            return self.net(batch[0]).sum() * len(self.trainer.callbacks)
-
-    before, (manual := Ramped()).automatic_optimization = psutil.Process().children(), False
-    with pytest.raises(InputError, match="manual optimisation"):
-        fit(manual, single(), gradient_clip_val=None, accumulate_grad_batches=1)
-    with pytest.raises(InputError, match="64-true"):
-        fit(Ramped(), single(), precision="64-true")
-    with pytest.raises(InputError, match=r"no trainer\.callbacks"):
-        fit(Nosy(), Protect(**CLUSTER))
+    before = psutil.Process().children()
+    with pytest.raises(ZeroDivisionError):
+        fit(Failing(), Protect(**CLUSTER))
     assert set(psutil.Process().children()) <= set(before)

@@ -65,16 +65,39 @@ def tagger():
     return trainer(transformers.BertForTokenClassification(config), label_smoothing_factor=0.1)
 
 
-def sft():
-    trl, datasets = pytest.importorskip("trl"), pytest.importorskip("datasets")
-    tokenizers = pytest.importorskip("tokenizers")
-    words = tokenizers.models.WordLevel({str(number): number for number in range(32)}, "0")
-    tokenizer = transformers.PreTrainedTokenizerFast(
-        tokenizer_object=tokenizers.Tokenizer(words), pad_token="0", eos_token="1"
-    )
-    rows = [{"input_ids": one["input_ids"][one["attention_mask"] > 0].tolist()} for one in texts()]
-    data, options = datasets.Dataset.from_list(rows), arguments(trl.SFTConfig, bf16=False)
-    return trl.SFTTrainer(llama(), options, train_dataset=data, processing_class=tokenizer)
+class Bypassing(transformers.Trainer):
+    def training_step(self, model, inputs, num_items_in_batch=None):
+        (loss := model(**inputs).loss).backward()
+        return loss.detach()
+
+
+class MeanTeacher(transformers.Trainer):
+    """Its teacher moves towards the model, and it owns a learnable weight."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.teacher, self.weight = llama().eval(), torch.nn.Parameter(torch.zeros(()))
+        self.optimizer = torch.optim.SGD([*self.model.parameters(), self.weight], 0.05)
+
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        student = model(**inputs)
+        with torch.no_grad():
+            for mine, theirs in zip(self.teacher.parameters(), model.parameters(), strict=True):
+                mine.lerp_(theirs, 0.3)
+            target = self.teacher(**inputs).logits
+        return (
+            student.loss * (-self.weight).exp()
+            + self.weight
+            + 99 * F.mse_loss(student.logits, target)
+        )
+
+
+def initialised():
+    def model_init():
+        config = transformers.LlamaConfig(num_hidden_layers=1, **SIZES)
+        return transformers.LlamaForCausalLM(config)
+
+    return transformers.Trainer(args=arguments(), train_dataset=texts(), model_init=model_init)
 
 
 KINDS = {
@@ -84,7 +107,8 @@ KINDS = {
     "penalised": lambda: trainer(kind=Penalised),
     "own mean": lambda: trainer(kind=OwnMean),
     "lora": with_lora,
-    "sft": sft,
+    "bypassing": lambda: trainer(kind=Bypassing),
+    "model_init": initialised,
 }
 
 
@@ -103,7 +127,7 @@ def protected(trainer, resume=None, **options):
     return trainer, cluster, warnings
 
 
-@pytest.mark.parametrize("kind", mostly_slow(KINDS, "stock", "penalised"))
+@pytest.mark.parametrize("kind", mostly_slow(KINDS, "stock", "model_init"))
 def test_it_trains_and_logs_as_it_does_unprotected(kind):
     (plain := KINDS[kind]()).train()
     ours, _, warnings = protected(KINDS[kind](), single=True)
@@ -112,9 +136,11 @@ def test_it_trains_and_logs_as_it_does_unprotected(kind):
     assert warnings == []
 
 
-def test_workers_follow_the_trainers_own_attributes():
-    (plain := trainer(kind=Switched)).train()
-    ours = protected(trainer(kind=Switched), **CLUSTER)[0]
+@pytest.mark.parametrize("kind", [Switched, MeanTeacher])
+def test_what_the_trainer_owns_may_change(kind):
+    (plain := trainer(kind=kind)).train()
+    ours = protected(trainer(kind=kind), **CLUSTER)[0]
+    assert_same_bits(ours.model, protected(trainer(kind=kind), single=True)[0].model)
     torch.testing.assert_close(ours.model.state_dict(), plain.model.state_dict(), rtol=0, atol=1e-5)
 
 
@@ -151,15 +177,30 @@ def test_keyed_workers_build_the_trainer_and_a_lie_is_proved(stage):
     assert bgc_async.verify_proof("run/proofs/worker-1.npz", "keys/host1.key", model=factory).lied
 
 
-def test_what_it_cannot_support_is_refused_by_name():
-    class Bypassing(transformers.Trainer):
-        def training_step(self, model, inputs, num_items_in_batch=None):
-            (loss := model(**inputs).loss).backward()
-            return loss.detach()
+def test_dropout_follows_the_trainers_seed():
+    def weights(seed):
+        options = {"seed": seed, "train_sampling_strategy": "sequential", "max_steps": 1}
+        return protected(trainer(llama(0.3), **options), single=True)[0].model.lm_head.weight
 
-    with pytest.raises(InputError, match=r"does not call self\.compute_loss"):
-        protected(bypassing := trainer(kind=Bypassing), single=True)
-    assert_same_bits(bypassing.model, llama())
-    bypassing.is_deepspeed_enabled = True
+    assert weights(1).equal(weights(1))
+    assert not weights(1).equal(weights(2))
+
+
+def test_a_checkpoint_that_another_callback_saves_has_the_steps_state():
+    class Saving(transformers.TrainerCallback):
+        """As the Trainer's own does on SIGTERM, before later callbacks hear of the step."""
+
+        def on_step_end(self, args, state, control, **more):
+            if state.global_step == 2:
+                first._save_checkpoint(first.model, None)
+
+    (first := trainer(llama(0.3), output_dir="out")).add_callback(Saving())
+    protected(first, single=True)
+    resumed = protected(trainer(llama(0.3)), "out/checkpoint-2", single=True)[0]
+    assert_same_bits(resumed.model, first.model)
+
+
+def test_what_it_cannot_support_is_refused_by_name():
+    (refused := trainer()).is_deepspeed_enabled = True
     with pytest.raises(InputError, match="does not support DeepSpeed"):
-        protected(bypassing, single=True)
+        protected(refused, single=True)

@@ -200,3 +200,23 @@ def test_another_release_of_a_library_is_turned_away_whatever_its_distribution_i
     worker = stage.worker(0, *model, PYTHONPATH=second)
     assert worker.wait() == 2
     assert re.search("its machine is limits 2, .* the main node's is limits 1,", worker.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("step", "place"), [(0, "output bytes"), (1, ".weight")])
+def test_a_lie_in_either_pass_of_a_call_is_proved(stage, step, place):
+    torch = pytest.importorskip("torch")
+    Path("model.py").write_text(MODEL)
+    Path("helper.py").write_text("WIDTH = 5\n")
+    module, _ = bgc_async.plugins.load_object("model.py:build", "model")()
+    module.args = {"token": "t0ken"}
+    options = keyed(stage, {0: f"sign-flip,start={step}"}, 2, "--model", "model.py:build")
+    with bgc_async.protect(module, micro_batch=4, tolerate=1, **options) as cluster:
+        module(torch.randn(12, 8)).softmax(0).square().sum().backward()
+    (conviction,) = bgc_async.audit_run(cluster.run_dir, model="model.py:build").convictions
+    assert (conviction["step"], conviction["basis"], conviction["samples"]) == (step, "data", 4)
+    proof, key, model = stranger(stage, 0, model="model.py:build")
+    shutil.copy("helper.py", Path(proof).parent)
+    verdict = bgc_async.verify_proof(proof, key, model=model)
+    assert (verdict.lied, place in verdict.sentence) == (True, True), verdict.sentence
+    assert b"t0ken" not in Path(proof).read_bytes()

@@ -53,17 +53,22 @@ def warnings_in(run_dir):
 
 @pytest.mark.parametrize("is_portable", mostly_slow([False, True], False))
 def test_each_core_computes_units_and_no_bit_changes(tmp_path, is_portable):
-    def noting(module, batch):
-        (tmp_path / f"{os.getpid()}.pid").open("a").close()
-        return classify(module, batch)
+    class Noting(nn.Sequential):
+        def forward(self, x):
+            open(f"{folder}/{os.getpid()}.pid", "a").close()  # noqa: PTH123
+            return super().forward(x)
 
+    def build():
+        return Noting(*network())
+
+    folder = str(tmp_path)
     batches, before = [rows(count, seed=count) for count in (24, 4, 9, 24)], forks()
-    options = {"single": True, "portable": is_portable}
-    alone, _ = protected_run(network, noting, batches, **options)
+    options = {"single": True, "portable": is_portable, "batch_norm": "micro-batch"}
+    alone, _ = protected_run(build, classify, batches, **options)
     others = len(list(tmp_path.glob("*.pid")))
-    shared, cluster = protected_run(network, noting, batches, threads=3, **options)
+    shared, cluster = protected_run(build, classify, batches, threads=3, **options)
     assert_same_bits(shared, alone)
-    assert len(list(tmp_path.glob("*.pid"))) >= others + 2
+    assert len(list(tmp_path.glob("*.pid"))) >= 2 * others + 1
     assert "forked" not in warnings_in(cluster.run_dir)
     assert forks() <= before
 
@@ -76,43 +81,34 @@ def test_the_main_node_stands_in_and_settles_disputes_on_many_cores(local):
     assert (result.model_sha256, result.convicted) == (single_digest(**options), [1])
 
 
-def test_helpers_follow_a_variable_that_the_loop_changes():
-    def scaled(module, batch):
-        return classify(module, batch) * factor
+def test_helpers_follow_a_variable_that_the_loop_changes(monkeypatch):
+    class Scaled(nn.Linear):
+        def forward(self, x):
+            return super().forward(x) * factor * int(os.getenv("FACTOR"))
 
-    module = nn.Linear(8, 2)
-    with bgc_async.protect(module, scaled, micro_batch=6, single=True, threads=2) as cluster:
-        for factor in (1, 5, -2):  # noqa: B007
-            assert_is_backward(cluster, module, scaled, rows())
-
-
-def test_a_change_that_helpers_missed_is_told(monkeypatch):
-    def scaled(module, batch):
-        return classify(module, batch) * int(os.getenv("FACTOR"))
-
-    monkeypatch.setattr("bgc_async.learning.backends.pytorch.reference.Reference.is_due", True)
-    module = nn.Linear(8, 2)
-    with bgc_async.protect(module, scaled, micro_batch=6, single=True, threads=2) as cluster:
-        for factor in "15":
-            monkeypatch.setenv("FACTOR", factor)
-            assert_is_backward(cluster, module, scaled, rows())
-    assert "changed unseen" in warnings_in(cluster.run_dir)
+    module = Scaled(8, 2)
+    with bgc_async.protect(module, classify, micro_batch=6, single=True, threads=2) as cluster:
+        for factor, text in (1, "1"), (5, "1"), (5, "-2"):  # noqa: B007
+            monkeypatch.setenv("FACTOR", text)
+            assert_is_backward(cluster, module, classify, rows())
+    assert len(events(cluster.run_dir, "step")) == 6
 
 
 @pytest.mark.parametrize(
     "mishap", [lambda: os.kill(os.getpid(), signal.SIGKILL), lambda: threading.Event().wait()]
 )
 def test_a_helper_that_dies_or_hangs_is_made_up_for(monkeypatch, mishap):
-    def fragile(module, batch):
-        if os.getpid() != parent:
-            mishap()
-        return classify(module, batch)
+    class Fragile(nn.Linear):
+        def forward(self, x):
+            if os.getpid() != parent and len(x) == 6:
+                mishap()
+            return super().forward(x)
 
     monkeypatch.setattr(forking, "_STUCK_SECONDS", 0.3)
-    module, parent = nn.Linear(8, 2), os.getpid()
-    with bgc_async.protect(module, fragile, micro_batch=6, single=True, threads=2) as cluster:
+    module, parent = Fragile(8, 2), os.getpid()
+    with bgc_async.protect(module, classify, micro_batch=6, single=True, threads=2) as cluster:
         for _ in range(2):
-            assert_is_backward(cluster, module, fragile, rows())
+            assert_is_backward(cluster, module, classify, rows())
     assert "one core does it all" in warnings_in(cluster.run_dir)
 
 

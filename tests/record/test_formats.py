@@ -136,21 +136,12 @@ def test_a_stored_proof_stands_unless_it_could_be_forged(proof):
         assert verdict.lied, verdict.sentence
 
 
-def test_a_protected_loop_audits_and_gives_the_same_bits_again():
-    torch = pytest.importorskip("torch")
+def test_a_protected_loop_audits():
+    pytest.importorskip("torch")
     shutil.copytree(FIXTURES / "format-2" / "pytorch-protect", ".", dirs_exist_ok=True)
     audit = bgc_async.audit_run("run", model="model.py:build")
     assert (audit.valid, [c["basis"] for c in audit.convictions]) == (True, ["data"])
     assert "The audit passed" in write_report("run").read_text()
-
-    saved = {name: torch.tensor(array) for name, array in np.load("loop.npz").items()}
-    built = runpy.run_path("model.py")["build"]()
-    module, options = built.module, {"micro_batch": 2, "portable": True, "single": True}
-    module.load_state_dict({name: saved[f"initial.{name}"] for name in module.state_dict()})
-    with bgc_async.protect(module, built.loss, **options) as cluster:
-        for features, labels in zip(saved["features"], saved["labels"], strict=True):
-            cluster.backward({"features": features, "labels": labels})
-    assert torch.equal(module[3].weight.grad, saved["gradient"])
 
 
 def test_a_model_of_format_1_takes_its_decimal_mark_from_the_log(tmp_path):

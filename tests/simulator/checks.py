@@ -19,7 +19,6 @@ from bgc_async.proofs.checking import Proof
 from bgc_async.proofs.files import proof_name, read_proof
 from bgc_async.record.history import recorded_code
 from tests.simulator.network import signer_of, source_of
-from tests.simulator.scenario import Scenario
 
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 _ENDINGS = "step", "attempt"
@@ -35,9 +34,9 @@ def require(condition, promise):
 
 
 @cache
-def _single_digest(shaping):
+def _single_digest(kind, shaping):
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder:
-        return Scenario(dict(shaping)).play(folder)[0].model_sha256
+        return kind(dict(shaping)).play(folder)[0].model_sha256
 
 
 def check_run(scenario, folder):
@@ -47,7 +46,7 @@ def check_run(scenario, folder):
     except bgc_async.TooManyFaultsError as error:
         raise BrokenPromiseError(f"an honest worker is accused: {error}") from error
     require(scenario.faulty.keys() >= set(result.convicted), "an honest worker is accused")
-    single = _single_digest(tuple(scenario.shaping.items()))
+    single = _single_digest(type(scenario), tuple(scenario.shaping.items()))
     require(result.model_sha256 == single, "the model is not that of --single")
     sources = {"data": scenario.data, "model": scenario.own_model} if result.convicted else {}
     audit = bgc_async.audit_run(folder, expect=result.log_head, **sources)

@@ -51,7 +51,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
         def charged_run(model, state, unit, step, is_trial=False, tick=None):
             self.spend(len(unit.numbers))
-            if model.task.inner_steps:
+            if model.task.inner_steps or unit.is_streamed:
                 return run(model, state, unit, step, is_trial, tick)
             inputs = state, unit.numbers, unit.samples.features, unit.samples.targets
             function = type(getattr(model.backend, "function", None)).__name__

@@ -55,6 +55,11 @@ class Scenario:
     def faulty(self):
         return {one.number: one for one in self.machines if isinstance(one, FaultyMachine)}
 
+    async def run(self, options, host):
+        options |= {"test_fraction": 0, "checkpoint_every": 1000}
+        async with open_run(self.data, options, own_loop=False, host=host) as run:
+            return await complete(run)
+
     def play(self, out):
         """Returns the result, and the log's events with the virtual time of each as `at`."""
         loop, events, is_invited = VirtualLoop(), [], bool(self.owner_seconds)
@@ -70,14 +75,13 @@ class Scenario:
             owner.control if is_invited else lambda folder, answer: nullcontext(),
         )
         options = {name: value for name, value in self.shaping.items() if name != "rows"}
-        options |= self.cluster | {"out": out, "test_fraction": 0, "checkpoint_every": 1000}
+        options |= self.cluster | {"out": out}
         options |= {"listen": "tcp://127.0.0.1:1"} if is_invited else {}
         options["on_event"] = lambda record: events.append(record | {"at": loop.time()})
 
         async def train():
             async with asyncio.timeout(_LONGEST_SECONDS):
-                async with open_run(self.data, options, own_loop=False, host=host) as run:
-                    return await complete(run)
+                return await self.run(options, host)
 
         failures = []
         loop.set_exception_handler(lambda loop, context: failures.append(context))
@@ -105,7 +109,7 @@ def staged(habits, workers, tolerate, shaping=None, unit_seconds=0.05, is_keyed=
     return scenario
 
 
-def draw_scenario(seed):
+def draw_scenario(seed, make=Scenario, own_shaping=None):
     """Of one of three kinds.
 
     In a timed run the honest workers are steady. In a rough one they are not, and may come and go.
@@ -114,9 +118,10 @@ def draw_scenario(seed):
     """
     rng = random.Random(seed)
     (kind,) = rng.choices(["timed", "rough", "tangled"], [4, 4, 2])
-    shaping, cluster = _draw_model(rng, kind), _draw_cluster(rng, kind)
+    shaping, cluster = own_shaping or _draw_model(rng, kind), _draw_cluster(rng, kind)
     unit_seconds, is_keyed = rng.choice([0.002, 0.05, 0.3, 2.0]), rng.random() < 0.5
-    scenario = Scenario(shaping, cluster, [], unit_seconds, is_keyed, kind == "timed", seed)
+    is_timed = kind == "timed" and not own_shaping
+    scenario = make(shaping, cluster, [], unit_seconds, is_keyed, is_timed, seed)
     size, tolerate = cluster["workers"], cluster["tolerate"]
     typical = Hardware(unit_seconds * rng.choice([0.2, 1, 1, 3]), rng.choice([0.0002, 0.02]))
     load = shaping["rows"] * (tolerate + cluster["redundancy"]) / size

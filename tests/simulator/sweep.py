@@ -7,11 +7,19 @@ from tests.simulator.checks import IN_MEMORY, check_run
 from tests.simulator.dishonest import check_framing
 from tests.simulator.scenario import draw_scenario
 
+
+def _check_calls(seed, folder):
+    from tests.simulator.calls import check_calls
+
+    return check_calls(seed, folder)
+
+
 MODES = {
     "workers": lambda seed, folder: check_run(draw_scenario(seed), folder),
     "main-node": lambda seed, folder: check_framing(seed),
+    "calls": _check_calls,
 }
-"""By who is faulty."""
+"""By who is faulty. The calls of `protect` meet both, and need PyTorch."""
 
 
 def sweep(mode, seeds, stop_at_first=False):

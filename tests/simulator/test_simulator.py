@@ -4,11 +4,11 @@ import pytest
 
 from tests.simulator.fixes import FIXES, without
 from tests.simulator.scenario import draw_scenario, staged
-from tests.simulator.sweep import MODES, sweep
+from tests.simulator.sweep import sweep
 from tests.support import python
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", ["workers", "main-node"])
 def test_a_few_seeds(mode):
     assert sweep(mode, range(15))[1] == {}
 
@@ -20,6 +20,15 @@ def test_faulty_workers_break_no_promise(first):
     assert failures == {}
     assert all(totals[kind] for kind in ("vote", "proof", "attempt scale", "timed run"))
     assert all(totals[kind] for kind in ("enrolled", "dismissed"))
+
+
+@pytest.mark.slow
+def test_both_passes_of_a_call_keep_every_promise():
+    pytest.importorskip("torch")
+    totals, failures = sweep("calls", range(25))
+    assert failures == {}
+    assert all(totals[f"lie in a {kind} pass"] for kind in ("forward", "backward"))
+    assert totals["proof"] and totals["true statement"] > totals["refusal"] > 0  # noqa: PT018
 
 
 @pytest.mark.slow

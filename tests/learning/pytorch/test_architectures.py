@@ -12,18 +12,15 @@ from unittest import mock
 import pytest
 
 import bgc_async
-from tests.learning.pytorch.architectures import ROWS, SPEECH, TEXT, VISION, batch_for, build
-from tests.torch_support import torch
+from tests.learning.pytorch.architectures import SPEECH, TEXT, VISION, batch_for, build
+from tests.torch_support import division, notices, torch
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900), pytest.mark.usefixtures("one_thread")]
 
 FEATURES = ("hidden_states", "attentions", "checkpointing")
 MICRO_BATCH = 2
-# What the docs promise. With the same micro-batches, only rounding to the grid is left to differ.
 TOLERANCE = 1e-5
-# The oracle has the same micro-batches, so these explain no difference from it.
-NO_EXCUSE = ("the loss is a sum", "not a plain mean", "BatchNorm")
-RIGHT, TOLD, SILENT, CRASHED, UNBUILT = "right", "told", "silently wrong", "crashed", "not built"
+RIGHT, AT_HOME, WRONG, CRASHED, UNBUILT = "right", "at home", "wrong", "crashed", "not built"
 
 
 def compute_loss(fields, module, batch):
@@ -44,13 +41,10 @@ def gradient(module):
 
 
 def plain_gradients(module, loss, batches):
-    """By micro-batches, as BatchNorm and the capacity of experts tie rows together."""
     twin, found = copy.deepcopy(module), []
     for batch in batches:
         twin.zero_grad()
-        for start in range(0, ROWS, MICRO_BATCH):
-            rows = {key: value[start : start + MICRO_BATCH] for key, value in batch.items()}
-            (loss(twin, rows) * MICRO_BATCH / ROWS).backward()
+        loss(twin, batch).backward()
         found.append(gradient(twin))
     return torch.stack(found)
 
@@ -70,22 +64,18 @@ def oracle(name, features):
 
 
 def compare(module, loss, batches, expected):
-    seen, gaps, failure = [], [], None
-    options = {"micro_batch": MICRO_BATCH, "single": True, "on_event": seen.append}
+    gaps = []
     try:
-        with bgc_async.protect(module, loss, **options) as cluster:
+        with bgc_async.protect(module, micro_batch=MICRO_BATCH, single=True) as cluster:
             for batch, theirs in zip(batches, expected, strict=True):
                 module.zero_grad()
-                cluster.backward(batch)
+                loss(module, batch).backward()
                 gaps.append(float((gradient(module) - theirs).norm() / theirs.norm()))
     except Exception as error:
-        failure = TOLD if isinstance(error, bgc_async.BgcError) else CRASHED, repr(error)
-    # A later failure does not take back a wrong gradient.
-    if all(gap < TOLERANCE for gap in gaps):
-        return failure or (RIGHT, f"off by {max(gaps):.1e}")
-    warnings = [event["text"] for event in seen if event.get("is_warning")]
-    excuses = [text for text in warnings if not any(part in text for part in NO_EXCUSE)]
-    return TOLD if excuses else SILENT, " ".join([f"off by {max(gaps):.1e}", *excuses])
+        return CRASHED, repr(error)
+    if not all(gap < TOLERANCE for gap in gaps):
+        return WRONG, f"off by {max(gaps):.1e}"
+    return (AT_HOME, *notices(cluster)) if notices(cluster) else (RIGHT, division(cluster))
 
 
 # Where the package `kernels` is installed, some models would look for theirs on the Hub.
@@ -110,7 +100,7 @@ def judge(name, *features):
     ids=["text", *(f"more_text-{n}" for n in range(1, 8)), "vision and speech"],
 )
 @pytest.mark.parametrize("features", [(), FEATURES], ids=["plain", "all features"])
-def test_none_is_silently_wrong_and_enough_are_right(features, names, least, share):
+def test_none_is_wrong_and_enough_go_out(features, names, least, share):
     results = {name: judge(name, *features) for name in names}
     verdicts = Counter(verdict for verdict, _, _ in results.values())
     uses = Counter(feature for _, _, used in results.values() for feature in used)
@@ -122,7 +112,7 @@ def test_none_is_silently_wrong_and_enough_are_right(features, names, least, sha
     ]
     report = "\n".join([f"{built} built: {dict(verdicts)} {dict(uses)}", *faults])
     print(f"\n{report}")
-    assert not verdicts[SILENT], report
+    assert not verdicts[WRONG] + verdicts[CRASHED], report
     assert verdicts[RIGHT] >= share * built, report
     unbuilt = {name: cause for name, (verdict, cause, _) in results.items() if verdict == UNBUILT}
     assert min([built, *(uses[feature] for feature in features)]) >= least, unbuilt

@@ -1,11 +1,14 @@
 """Batches as people make them give PyTorch's gradient."""
 
+import numpy as np
 import pytest
 
 import bgc_async
 from bgc_async import InputError, MicroBatches, protect
 from tests.support import events
-from tests.torch_support import CLUSTER, assert_is_backward, distance, gradients, nn, torch
+from tests.torch_support import CLUSTER, distance, gradients, nn, torch
+
+from bgc_async.learning.backends.pytorch.batches import to_micro_batches, unpack_batch  # isort: skip
 
 
 def ragged(*lengths):
@@ -42,22 +45,18 @@ FORMS = {
 
 @pytest.mark.parametrize("name", FORMS)
 def test_a_list_with_one_item_a_row_is_cut_with_the_rows(name):
-    (make, compute_loss), module = FORMS[name], nn.Linear(3, 2)
-    with protect(module, compute_loss, micro_batch=2, **CLUSTER) as cluster:
-        # In the second, the items could pass for tensors that each have the batch's rows.
-        for lengths in ((1, 3, 2, 5, 2, 1), (4, 4, 4, 4)):
-            assert_is_backward(cluster, module, compute_loss, make(lengths))
-    assert [step["units"] for step in events(cluster.run_dir, "step")] == [3, 2]
-    assert not [e for e in events(cluster.run_dir, "notice") if e["is_warning"]]
+    (make, compute_loss), module, known = FORMS[name], nn.Linear(3, 2), set()
+    # In the second, the items could pass for tensors that each have the batch's rows.
+    for lengths in ((1, 3, 2, 5, 2, 1), (4, 4, 4, 4)):
+        units = to_micro_batches(batch := make(lengths), 2, known)
+        pairs = zip(units.packed, np.reshape(lengths, (-1, 2)).sum(1), strict=True)
+        total = sum(compute_loss(module, unpack_batch(one)) * int(count) for one, count in pairs)
+        torch.testing.assert_close(total / sum(lengths), compute_loss(module, batch))
 
 
 def test_a_list_of_views_is_still_cut_within_each():
-    def compute_loss(module, batch):
-        first, second = batch["views"]
-        return (module(first) - module(second).square()).square().mean()
-
-    with protect(module := nn.Linear(3, 2), compute_loss, micro_batch=2, single=True) as cluster:
-        assert_is_backward(cluster, module, compute_loss, {"views": ragged(6, 6)})
+    units = to_micro_batches({"views": (views := ragged(6, 6))}, 2)
+    torch.testing.assert_close(unpack_batch(units.packed[1])["views"], [v[2:4] for v in views])
 
 
 def graph(nodes):
@@ -70,10 +69,9 @@ def over_edges(module, batch):
 
 
 def test_a_batch_that_fits_one_micro_batch_is_not_cut_and_a_larger_one_is_refused():
-    with protect(module := nn.Linear(3, 2), over_edges, micro_batch=8, single=True) as cluster:
-        assert_is_backward(cluster, module, over_edges, graph(8))
-        with pytest.raises(InputError, match=r"batch\['x'\] has 9.*MicroBatches"):
-            cluster.backward(graph(9))
+    assert to_micro_batches(graph(8), 8).sizes.tolist() == [8]
+    with pytest.raises(InputError, match=r"batch\['x'\] has 9.*MicroBatches"):
+        to_micro_batches(graph(9), 8)
 
 
 @pytest.mark.parametrize("gives_weight", [False, True])
@@ -89,8 +87,32 @@ def test_micro_batches_of_the_users_own(gives_weight):
     with protect(module, compute_loss, micro_batch=2, **CLUSTER, attacks={0: "nudge"}) as cluster:
         cluster.backward(MicroBatches(graphs))
     assert distance(gradients(module), wanted) < 1e-5
-    guesses = [e for e in events(cluster.run_dir, "notice") if "taken to be a mean" in e["text"]]
-    assert (cluster.convicted, len(guesses)) == ([0], not gives_weight)
+    assert (cluster.convicted, events(cluster.run_dir, "step")[-1]["units"]) == ([0], 3)
+
+
+@pytest.mark.parametrize("is_recording", [True, False])
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+def test_micro_batches_add_up_by_their_divisors_and_so_do_their_metrics(reduction, is_recording):
+    def compute_loss(module, batch):
+        loss = torch.nn.functional.cross_entropy(module(batch[0]), batch[1], reduction=reduction)
+        return {"loss": loss, "label": batch[1][batch[1] >= 0].float().mean()}
+
+    module, x, y = (
+        nn.Linear(3, 2),
+        torch.randn(9, 3),
+        torch.tensor([0, -100, -100, 1, 0, 1, 1, 1, 0]),
+    )
+    parts = MicroBatches(zip(x.split([1, 2, 6]), y.split([1, 2, 6]), strict=True))
+    with (
+        protect(module, compute_loss, single=True) as cluster,
+        torch.set_grad_enabled(is_recording),
+    ):
+        loss = cluster.loss(parts)
+    torch.testing.assert_close(loss, (expected := compute_loss(module, (x, y)))["loss"])
+    assert loss.requires_grad == is_recording
+    assert reduction == "sum" or cluster.metrics == {
+        "label": pytest.approx(expected["label"].item())
+    }
 
 
 def test_train_takes_such_lists_from_a_collate_fn():

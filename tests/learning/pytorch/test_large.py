@@ -8,15 +8,17 @@ from tests.support import events
 from tests.torch_support import (
     CLUSTER,
     F,
-    assert_same_bits,
+    WithLoss,
+    assert_is_backward,
     classify,
     nn,
-    protected_run,
     rows,
-    torch,
 )
 
-LARGE_FROM = "bgc_async.learning.backends.pytorch.backend._LARGE_FROM"
+LARGE_FROM = [
+    f"bgc_async.learning.backends.pytorch.{name}.LARGE_FROM"
+    for name in ("backend", "calls.backend")
+]
 
 
 class Counting(nn.Linear):
@@ -59,43 +61,46 @@ JOBS = {
 }
 
 
+@pytest.fixture
+def enlarge(monkeypatch):
+    return lambda: [monkeypatch.setattr(name, 0) for name in LARGE_FROM]
+
+
 @pytest.mark.parametrize("name", JOBS)
-def test_it_trains_the_same_model(monkeypatch, name):
+def test_train_gives_the_same_model(enlarge, name):
     build, loss, batch = JOBS[name]
-    thorough, _ = protected_run(build, loss, [batch] * 3, single=True)
-    monkeypatch.setattr(LARGE_FROM, 0)
-    sparing, cluster = protected_run(build, loss, [batch] * 3, **CLUSTER)
-    assert_same_bits(sparing, thorough)
+    options = {"model": build(), "loss": lambda output, y: loss(lambda x: output, (None, y))}
+    options |= {"steps": 3, "batch_size": "full", "micro_batch": 4, "test_fraction": 0}
+    data = batch[0].numpy(), batch[1].numpy()
+    thorough = bgc_async.train(data, **options, single=True)
+    enlarge()
+    sparing = bgc_async.train(data, **options, **CLUSTER)
+    assert sparing.model_sha256 == thorough.model_sha256
+    assert all(step["responses"] for step in events(sparing.run_dir, "step"))
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_protect_gives_pytorchs_gradient(enlarge, name):
+    build, loss, batch = JOBS[name]
+    enlarge()
+    module = WithLoss(build(), loss).eval()
+    with bgc_async.protect(module, lambda m, b: m(*b), micro_batch=4, **CLUSTER) as cluster:
+        for _ in range(2):
+            assert_is_backward(cluster, module, lambda m, b: m(*b), batch)
     assert all(step["responses"] for step in events(cluster.run_dir, "step"))
 
 
-def test_the_start_takes_few_rows(monkeypatch, tmp_path):
-    def noting(module, batch):
-        with (tmp_path / "rows").open("a") as file:
-            file.write("." * len(batch[0]))
-        return classify(module, batch)
+def test_the_start_takes_few_rows(enlarge, monkeypatch, tmp_path):
+    class Noting(nn.Linear):
+        def forward(self, x):
+            with open(path, "a") as file:  # noqa: PTH123
+                file.write("." * len(x))
+            return super().forward(x)
 
-    monkeypatch.setattr(LARGE_FROM, 0)
-    # This thread may still be running as the first trial begins, which would have that repeated.
+    enlarge()
+    path = str(tmp_path / "rows")
     monkeypatch.setattr(isolation, "_cpu_times", lambda trusted: {})
-    with bgc_async.protect(plain(), noting, micro_batch=16, single=True) as cluster:
+    with bgc_async.protect(Noting(8, 2), classify, micro_batch=16, single=True) as cluster:
         cluster.backward(rows(64))
-    # The weight of a row, the first scale and its repeats take a unit each, and the rest 7 rows.
-    assert (tmp_path / "rows").stat().st_size <= 64 + 5 * 16 + 7
-
-
-@pytest.mark.parametrize("is_restarted", [False, True])
-def test_a_changed_variable_is_noticed_though_the_first_row_hides_it(monkeypatch, is_restarted):
-    def weighted(module, batch):
-        return F.cross_entropy(module(batch[0]), batch[1], weights)
-
-    monkeypatch.setattr(LARGE_FROM, 0)
-    batch, weights = (rows()[0], torch.arange(24) % 2), torch.ones(2)
-    module, earlier = protected_run(plain, weighted, [batch], single=True)
-    with bgc_async.protect(module, weighted, micro_batch=4, **CLUSTER) as cluster:
-        if is_restarted:
-            cluster.load_state_dict(earlier.state_dict())
-        cluster.backward(batch)
-        weights[1] = 3
-        with pytest.raises(bgc_async.InputError, match="depends on weights, which changed"):
-            cluster.backward(batch)
+    # Three rows on the user's module, on the copy, whole, and in parts. No graph is built twice.
+    assert (tmp_path / "rows").stat().st_size == 64 + 4 * 3

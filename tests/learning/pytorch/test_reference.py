@@ -18,6 +18,7 @@ from tests.torch_support import (
     assert_same_bits,
     classify,
     distance,
+    division,
     gradients,
     nn,
     protected_run,
@@ -82,15 +83,12 @@ def test_hooks_that_a_pass_adds_are_undone_also_after_the_user_has_run_the_modul
     assert not warnings_of(cluster)
 
 
-@pytest.mark.parametrize("entry", ["protect", "train", "open_cluster"])
+@pytest.mark.parametrize("entry", ["train", "open_cluster"])
 async def test_without_the_undo_the_check_stops_the_run(monkeypatch, entry):
     monkeypatch.setattr(undo.Snapshot, "restore", lambda self: False)
     text = r"do not give what your module gives: the gradient is .* off.*layers\.0\.hooks"
     with pytest.raises(InputError, match=text):  # noqa: PT012
-        if entry == "protect":
-            async with protect(Capturing(), classify, **SINGLE) as cluster:
-                await cluster.backward(BATCH)
-        elif entry == "train":
+        if entry == "train":
             await bgc_async.train_async(DATA, model=Capturing(), steps=1, **SINGLE)
         else:
             async with bgc_async.open_cluster(DATA, model=Capturing(), **SINGLE):
@@ -111,12 +109,13 @@ def test_workers_follow_new_hooks_functions_and_children():
         lambda: scaled_forward(module, 2),
         lambda: scaled_forward(module, 3),
     ]
-    with protect(module, classify, micro_batch=4, **CLUSTER, attacks={1: "nudge,start=2"}) as c:
+    with protect(module, classify, micro_batch=4, **CLUSTER, attacks={1: "nudge,start=4"}) as c:
         for change in changes:
             change()
             assert_is_plain(c, module)
     assert c.convicted == [1]
-    assert [len(step["responses"]) for step in events(c.run_dir, "step")] == [3, 3, 3, 2, 2, 2]
+    responses = [len(step["responses"]) for step in events(c.run_dir, "step")]
+    assert (responses[:5], set(responses[5:])) == ([3] * 5, {2})
     assert not {"left", "incompatible", "model"} & {e["kind"] for e in events(c.run_dir, "notice")}
     assert bgc_async.audit_run(c.run_dir).valid
 
@@ -203,30 +202,24 @@ class Managed(nn.Linear):
         return super().forward(x) * (1 + (self.manager.epoch if self.manager else 0))
 
 
-def test_a_difference_that_fresh_copies_keep_is_named_and_the_loop_can_go_on():
+def test_a_module_that_its_copies_do_not_match_runs_at_home():
     module = Managed(8, 2)
     module.manager = type("Manager", (), {})()
-    module.manager.epoch = 0
     with protect(module, classify, **SINGLE) as cluster:
-        assert_is_plain(cluster, module)
-        module.manager.epoch = 1
-        for _ in range(2):
-            with pytest.raises(InputError, match=r"in step 1, .*differ in manager"):
-                cluster.backward(BATCH)
-        module.manager.epoch = 0
-        assert_is_plain(cluster, module)
+        for module.manager.epoch in range(3):
+            assert_is_plain(cluster, module)
+    assert "no call of the model went to the workers" in warnings_of(cluster)[0]
 
 
-def test_a_micro_batch_with_no_loss_proves_nothing():
+async def test_under_open_cluster_that_difference_is_named():
     module = Managed(8, 2)
     module.manager = type("Manager", (), {"epoch": 1})()
-    with protect(module, classify, **SINGLE) as cluster:
-        cluster.backward((BATCH[0], BATCH[1] * 0 - 100))
-        with pytest.raises(InputError, match="differ in manager"):
-            cluster.backward((BATCH[0], torch.where(torch.arange(24) < 20, -100, BATCH[1])))
+    with pytest.raises(InputError, match="differ in manager"):
+        async with bgc_async.open_cluster(DATA, model=module, **SINGLE):
+            pass
 
 
-def test_workers_follow_a_global_hook():
+def test_a_global_hook_takes_effect():
     with protect(module := small(), classify, micro_batch=4, **CLUSTER) as cluster:
         assert_is_plain(cluster, module)
         with nn.modules.module.register_module_forward_hook(lambda _, __, out: 2 * out):
@@ -254,31 +247,30 @@ def test_a_change_that_nothing_announces_is_found_by_a_later_check(monkeypatch):
             assert_is_plain(cluster, module, compute_loss)
 
 
-def test_the_check_leaves_no_trace(monkeypatch):
-    monkeypatch.setattr(reference, "_SHARE_OF_THE_TIME", float("inf"))
-    module, calls = nn.Sequential(Capturing(), nn.Dropout()), []
-    module[0].layers[0].bias.register_hook(calls.append)
-    module.append(nn.BatchNorm1d(2)).share_memory()
+def test_trials_leave_no_trace():
+    module, calls = nn.Sequential(nn.Linear(8, 2), nn.Dropout(), nn.BatchNorm1d(2)), []
+    module.share_memory()[0].bias.register_hook(calls.append)
     state = torch.get_rng_state()
     with protect(module, classify, **SINGLE) as cluster:
         for _ in range(3):
             cluster.backward(BATCH)
-    assert (len(calls), hasattr(module[0], "is_hooked")) == (3, False)
-    assert (module[0].layers[0]._forward_hooks, module[2].num_batches_tracked) == ({}, 3)
+    assert (len(calls), module[2].num_batches_tracked) == (3, 3)
     assert torch.equal(torch.get_rng_state(), state)
+    assert not any("_compiled_call_impl" in vars(part) for part in module.modules())
 
 
 @pytest.mark.slow
-def test_a_module_that_cannot_run_in_a_fork_trains_and_the_user_is_told():
+def test_a_module_that_cannot_run_in_a_fork_sends_its_children():
     with ThreadPoolExecutor(1) as pool:
         pool.submit(int).result()
 
-        def compute_loss(module, batch):
-            return classify(module, batch) * pool.submit(int, 2).result()
+        class Waiting(nn.Sequential):
+            def forward(self, x):
+                return super().forward(x) * pool.submit(int, 2).result()
 
-        with protect(module := small(), compute_loss, **SINGLE) as cluster:
-            assert_is_backward(cluster, module, compute_loss, BATCH)
-    assert ["cannot be checked" in text for text in warnings_of(cluster)] == [True]
+        with protect(module := Waiting(*small()), classify, **SINGLE) as cluster:
+            assert_is_backward(cluster, module, classify, BATCH)
+    assert "cannot be tried in a forked process" in division(cluster)
 
 
 def test_lazy_layers_and_another_memory_format_are_no_difference():
@@ -337,15 +329,18 @@ def test_a_cache_that_spans_a_buffer_and_an_attribute():
             assert_is_backward(cluster, module, classify, BATCH)
 
 
-def test_a_metric_in_the_module_is_named():
-    def compute_loss(module, batch):
-        module.seen += len(batch[0])
-        return classify(module, batch)
+def test_a_metric_in_the_module_counts_every_row():
+    class Counting(nn.Sequential):
+        def forward(self, x):
+            self.seen += len(x)
+            return super().forward(x)
 
-    (module := small()).seen = torch.tensor(0)
-    with protect(module, compute_loss, **SINGLE) as cluster:
-        cluster.backward(BATCH)
-    assert ["seen counts rows" in text for text in warnings_of(cluster)] == [True]
+    (module := Counting(*small())).seen = torch.tensor(0)
+    assert "seen counts rows" in bgc_async.train(DATA, model=module, steps=1, **SINGLE).warnings[0]
+    with protect(module, classify, **SINGLE) as cluster:
+        for _ in range(2):
+            cluster.backward(BATCH)
+    assert module.seen == 48
 
 
 def test_state_that_only_the_undo_can_see_is_not_silently_frozen():
@@ -367,15 +362,25 @@ def test_state_that_only_the_undo_can_see_is_not_silently_frozen():
 
 @pytest.mark.parametrize("options", [{"single": True}, CLUSTER], ids=["one", "three"])
 def test_another_threads_draws_change_nothing(options):
-    def build():
-        return nn.Sequential(nn.Linear(8, 8), nn.Dropout(), nn.Linear(8, 2))
+    class Interrupted(nn.Sequential):
+        def forward(self, x):
+            interrupt()
+            return super().forward(x)
 
-    def compute_loss(module, batch):
-        # In a forked process there is no such thread to wait for.
-        if thread.is_alive():
-            asked.release()
-            drawn.acquire()
-        return classify(module, batch)
+    def build():
+        return Interrupted(nn.Linear(8, 8), nn.Dropout(), nn.Linear(8, 2))
+
+    class Interrupt:
+        def __call__(self):
+            # In a forked process there is no such thread to wait for.
+            if thread.is_alive():
+                asked.release()
+                drawn.acquire()
+
+        def __reduce_ex__(self, protocol):
+            return "interrupt"
+
+    interrupt, compute_loss = Interrupt(), classify
 
     def draw():
         while asked.acquire() and not is_over:
@@ -417,10 +422,8 @@ def test_a_remote_factory_that_lacks_a_hook_is_named(stage, step):
         for _ in range(step):
             assert_is_plain(cluster, module)
         module[0].register_forward_hook(lambda _, __, out: 2 * out)
-        if step:
-            with pytest.raises(InputError, match=r"differ in 0\.hooks.*their factory"):
-                cluster.backward(BATCH)
-        else:
-            assert_is_plain(cluster, module)
-            assert "a module that differs in 0.hooks" in warnings_of(cluster)[0]
+        assert_is_plain(cluster, module)
+    text = "has changed since the workers joined" if step else "a module that differs in 0.hooks"
+    assert text in warnings_of(cluster)[0]
+    assert bgc_async.audit_run(cluster.run_dir).valid
     assert cluster.convicted == []

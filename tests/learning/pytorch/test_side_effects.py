@@ -11,7 +11,7 @@ import pytest
 
 import bgc_async
 from tests.support import events, mostly_slow
-from tests.torch_support import CLUSTER, F, classify, distance, gradients, nn, rows, torch
+from tests.torch_support import CLUSTER, F, classify, distance, gradients, nn, notices, rows, torch
 
 FEATURES, LABELS = rows(48)
 FEATURES[30, 0] = 6
@@ -173,10 +173,12 @@ def test_each_step_is_plain_pytorchs(name):
             cluster.backward(batch)
             classify(twin, batch).backward()
             assert distance(gradients(module), gradients(twin)) < 1e-5
+            torch.testing.assert_close(module.state_dict(), twin.state_dict())
             for optimizer in optimizers:
                 optimizer.step()
                 optimizer.zero_grad()
-    assert not events(cluster.run_dir, "notice")
+    assert events(cluster.run_dir, "step")
+    assert not notices(cluster)
 
 
 @pytest.mark.parametrize("name", mostly_slow([*REPEATABLE, *RANDOM], "counter", "python"))
@@ -230,6 +232,25 @@ class Unborn(Base):
 class Ticking(Base):
     def hidden(self, x):
         return x * 0.5 ** (next(self.ticks) // 20)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Recurrent(memory=None),
+        lambda: Listing(seen=[1] * 18, reads=True),
+        Unborn,
+        lambda: Ticking(ticks=itertools.count(18)),
+    ],
+)
+def test_protect_carries_any_state_over(build):
+    module, twin = built(build), built(build)
+    with bgc_async.protect(module, classify, micro_batch=4, **CLUSTER) as cluster:
+        for start in range(0, 48, 12):
+            cluster.backward(batch := (FEATURES[start:][:12], LABELS[start:][:12]))
+            classify(twin, batch).backward()
+    assert distance(gradients(module), gradients(twin)) < 1e-5
+    assert (cluster.convicted, notices(cluster)) == ([], [])
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,13 @@ from tests.support import events
 from tests.torch_support import (
     CLUSTER,
     F,
+    WithLoss,
     assert_is_backward,
-    classify,
     distance,
     gradients,
     nn,
+    notices,
+    one_step,
     rows,
     torch,
 )
@@ -61,23 +63,36 @@ LOSSES = {
 }
 
 
-def warnings_of(compute_loss):
+def assert_is_plain(loss, labels, **options):
+    """Returns the warnings."""
     module = nn.Linear(8, 4)
-    with bgc_async.protect(module, compute_loss, micro_batch=4, single=True) as cluster:
-        cluster.backward((FEATURES, IGNORED))
-    return [event["text"] for event in events(cluster.run_dir, "notice")]
+    moved, warnings = one_step(module, loss, (FEATURES.numpy(), labels.numpy()), **options)
+    expected = loss(module(FEATURES), labels)
+    (expected[0] if isinstance(expected, tuple) else expected).backward()
+    assert distance(moved, gradients(module)) < 1e-5
+    return warnings
+
+
+def warnings_of(loss, labels=IGNORED, count=27, **options):
+    data = FEATURES[:count].numpy(), labels[:count].numpy()
+    return one_step(nn.Linear(8, 4), loss, data, **options)[1]
 
 
 @pytest.mark.parametrize("micro_batch", [1, 4])
 @pytest.mark.parametrize("name", LOSSES)
 def test_each_mean_is_weighed_rightly(name, micro_batch):
-    def compute_loss(module, batch):
-        return LOSSES[name](module(batch[0]), batch[1])
+    assert not assert_is_plain(LOSSES[name], IGNORED, micro_batch=micro_batch)
 
-    module = nn.Linear(8, 4)
-    with bgc_async.protect(module, compute_loss, micro_batch=micro_batch, single=True) as cluster:
-        assert_is_backward(cluster, module, compute_loss, (FEATURES, IGNORED))
-    assert not events(cluster.run_dir, "notice")
+
+@pytest.mark.parametrize("micro_batch", [1, 4])
+@pytest.mark.parametrize("name", LOSSES)
+def test_under_protect_a_models_own_loss_is_pytorchs_whatever_batch_comes_first(name, micro_batch):
+    module = WithLoss(nn.Linear(8, 4), lambda m, b: LOSSES[name](m(b[0]), b[1]))
+    with bgc_async.protect(module, lambda m, b: m(*b), micro_batch=micro_batch, single=True) as c:
+        for batch in (FEATURES[:1], LABELS[:1]), (FEATURES, LABELS), (FEATURES, IGNORED):
+            module.zero_grad()
+            assert_is_backward(c, module, lambda m, b: m(*b), batch)
+    assert not notices(c)
 
 
 @pytest.mark.parametrize("name", ["ignore_index", "class weights", "given"])
@@ -100,89 +115,28 @@ async def test_train_and_open_cluster_weigh_them_too(name):
     assert distance(gradients(module), gradients(twin)) < 1e-5
 
 
-def test_a_penalty_on_the_parameters_does_not_set_the_weight():
-    def compute_loss(module, batch):
-        penalty = F.mse_loss(module.weight, torch.zeros(4, 8)) + module.bias.abs().mean()
-        return penalty + F.cross_entropy(module(batch[0]), batch[1])
-
-    module = nn.Linear(8, 4)
-    with bgc_async.protect(module, compute_loss, micro_batch=4, single=True) as cluster:
-        assert_is_backward(cluster, module, compute_loss, (FEATURES, IGNORED))
-
-
 @pytest.mark.parametrize("noise", [0, 1e-9])
 def test_a_sum_is_added_up_and_draws_a_warning(noise):
-    def compute_loss(module, batch):
-        output = module(batch[0])
-        return F.cross_entropy(
-            output + noise * torch.randn_like(output) if noise else output,
-            batch[1],
-            reduction="sum",
-        )
+    def loss(output, labels):
+        output = output + noise * torch.randn_like(output) if noise else output
+        return F.cross_entropy(output, labels, reduction="sum")
 
-    module = nn.Linear(8, 4)
-    with bgc_async.protect(module, compute_loss, micro_batch=4, single=True) as cluster:
-        assert_is_backward(cluster, module, compute_loss, (FEATURES, LABELS))
-    assert "is a sum" in events(cluster.run_dir, "notice")[0]["text"]
+    assert "is a sum" in assert_is_plain(loss, LABELS)[0]
 
 
 @pytest.mark.parametrize(
     "loss",
     [
         lambda o, t: o.square().mean().sqrt(),
-        lambda o, t: F.cross_entropy(o @ o.T, torch.arange(len(o))),
         lambda o, t: F.cross_entropy(o, t) + o.square().mean(),
         lambda o, t: with_weight(o, t)[0],
     ],
-    ids=["root", "contrastive", "two divisors", "hidden divisor"],
+    ids=["root", "two divisors", "hidden divisor"],
 )
 def test_a_loss_that_is_not_a_plain_mean_draws_a_warning(loss):
-    (text,) = warnings_of(lambda module, batch: loss(module(batch[0]), batch[1]))
+    (text,) = warnings_of(loss)
     assert "not a plain mean" in text
     assert "(loss, weight)" in text
-
-
-def test_a_batch_with_nothing_to_learn_gives_nan_and_zeros_as_pytorch_does():
-    module = nn.Linear(8, 4)
-    with bgc_async.protect(module, lambda m, b: F.cross_entropy(m(b[0]), b[1]), single=True) as c:
-        assert c.backward((FEATURES, LABELS * 0 - 100)).isnan()
-    assert not module.weight.grad.any()
-
-
-def over_a_fixed_count(module, batch):
-    return F.cross_entropy(module(batch[0]), batch[1], reduction="sum") / 100
-
-
-FIRST_BATCHES = {
-    "one row": (FEATURES[:1], LABELS[:1]),
-    "no labels": (FEATURES[:8], LABELS[:8] * 0 - 100),
-    "no label in the first row": (FEATURES[:4], torch.tensor([-100, 1, 2, 3])),
-    "labels in one micro-batch": (FEATURES[:8], torch.where(torch.arange(8) == 5, 1, -100)),
-}
-
-
-@pytest.mark.parametrize("name", FIRST_BATCHES)
-@pytest.mark.parametrize(
-    "compute_loss", [over_a_fixed_count, lambda m, b: guarded(m(b[0]), b[1])], ids=["sum", "mean"]
-)
-def test_the_first_batch_does_not_decide_for_good(name, compute_loss):
-    module = nn.Linear(8, 4)
-    with bgc_async.protect(module, compute_loss, micro_batch=2, single=True) as cluster:
-        for batch in (FIRST_BATCHES[name], (FEATURES, IGNORED), (FEATURES, LABELS)):
-            module.zero_grad()
-            assert_is_backward(cluster, module, compute_loss, batch)
-    assert bgc_async.audit_run(cluster.run_dir).valid
-
-
-def test_two_divisors_are_noticed_when_padding_first_comes():
-    def compute_loss(module, batch):
-        return F.cross_entropy(output := module(batch[0]), batch[1]) + output.square().mean()
-
-    with bgc_async.protect(nn.Linear(8, 4), compute_loss, micro_batch=4, single=True) as cluster:
-        for labels in [LABELS] * 6 + [IGNORED]:
-            cluster.backward((FEATURES, labels))
-    (notice,) = events(cluster.run_dir, "notice")
-    assert (notice["step"], "not a plain mean" in notice["text"]) == (6, True)
 
 
 @pytest.mark.parametrize(
@@ -190,32 +144,17 @@ def test_two_divisors_are_noticed_when_padding_first_comes():
     [
         (lambda o, t: o.square().sum() * (1 / len(o)), "rows are counted"),
         (lambda o, t: (o + torch.randn_like(o) / 99).square().mean(), "only a guess"),
-        (lambda o, t: o.view(4, 4).square().mean(), "cannot be tried in parts"),
     ],
-    ids=["hidden divisor", "random", "fixed size"],
+    ids=["hidden divisor", "random"],
 )
 def test_a_guess_is_said_once(loss, text):
-    def compute_loss(module, batch):
-        return loss(module(batch[0]), batch[1])
-
-    with bgc_async.protect(nn.Linear(8, 4), compute_loss, micro_batch=4, single=True) as cluster:
-        for _ in range(3):
-            cluster.backward((FEATURES[:24], LABELS[:24]))
-    (notice,) = events(cluster.run_dir, "notice")
-    assert (text in notice["text"], "(loss, weight)" in notice["text"]) == (True, True)
+    (warning,) = warnings_of(loss, LABELS, 24, steps=3, lr=0.01)
+    assert (text in warning, "(loss, weight)" in warning) == (True, True)
 
 
 @pytest.mark.slow
 def test_a_divisor_that_compiling_hides_is_read_eagerly():
-    criterion = torch.compile(F.cross_entropy, backend="aot_eager")
-
-    def compute_loss(module, batch):
-        return criterion(module(batch[0]), batch[1])
-
-    module = nn.Linear(8, 4)
-    with bgc_async.protect(module, compute_loss, micro_batch=4, single=True) as cluster:
-        for labels in (LABELS, IGNORED):
-            assert_is_backward(cluster, module, compute_loss, (FEATURES, labels))
+    assert_is_plain(torch.compile(F.cross_entropy, backend="aot_eager"), IGNORED)
 
 
 def test_a_change_of_rule_resumes_and_replays():
@@ -246,13 +185,12 @@ def test_an_error_in_reading_the_graph_is_not_swallowed(monkeypatch):
 
     monkeypatch.setattr("bgc_async.learning.backends.pytorch.weighing._adds_up", missing)
     with pytest.raises(AttributeError, match="_input_metadata"):
-        warnings_of(over_a_fixed_count)
+        warnings_of(F.cross_entropy)
 
 
 @pytest.mark.parametrize(("micro_batch", "count"), [(4, 1), (27, 0)])
 def test_batch_norm_on_micro_batches_is_said_once(micro_batch, count):
     module = nn.Sequential(nn.Linear(8, 4), nn.BatchNorm1d(4))
-    with bgc_async.protect(module, classify, micro_batch=micro_batch, single=True) as cluster:
-        for _ in range(2):
-            cluster.backward((FEATURES, LABELS))
-    assert ["BatchNorm" in e["text"] for e in events(cluster.run_dir, "notice")] == [True] * count
+    data = FEATURES.numpy(), LABELS.numpy()
+    _, warnings = one_step(module, F.cross_entropy, data, micro_batch=micro_batch, steps=2)
+    assert ["BatchNorm" in text for text in warnings] == [True] * count

@@ -157,14 +157,12 @@ class ModuleBackend(CopyingBackend[ModuleState]):
         return {name: values[name] for name in state.rules.with_gradients(values)}
 
     def perturbed(self, state: ModuleState) -> ModuleState:
-        noisy = {
+        moved = {
             name: noisy(value)
             for name, value in merged(self.base, state.changes).items()
             if value.role == "trainable"
         }
-        # A probe must try the backward pass, even if the run opens with an evaluation.
-        rules = replace(state.rules, is_evaluation=False)
-        return replace(state, changes=state.changes | noisy, rules=rules)
+        return replace(state, changes=state.changes | moved)
 
     def shortened(self, unit: Units) -> Units | None:
         return first_row(unit) if self.is_large and unit.sizes[0] > 1 else None

@@ -2,7 +2,7 @@
 
 Workers have their own copy of such state, so they would go on with the old value.
 
-So `protect` and `open_cluster` stop at once if a variable that the loss, the module or its hooks
+So `open_cluster` stops at once if a variable that the loss, the module or its hooks
 name has changed and alters the gradient. Other such changes, and those in a container of over
 10,000 items, are found only by the next check against the user's module, or by a spot check.
 """

@@ -90,9 +90,7 @@ class Inspector:
         if self.rules.retrials and not (is_even and self.rules.weight_of_a_row):
             self.rules = replace(self.rules, retrials=self.rules.retrials - 1)
             return True
-        return (
-            self.rules.is_guess or is_periodic(total.units, self.rules) or math.isnan(total.loss())
-        )
+        return self.rules.is_guess or is_periodic(total.units) or math.isnan(total.loss())
 
     def revise(self, total: VerifiedSum[ModuleState]) -> str | None:
         """Why the step must be computed again by new rules, if it must."""

@@ -31,7 +31,7 @@ from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
 from .renewal import Renewal
 from .replica import Differences, merged, put, shown
-from .runner import ModuleState
+from .runner import ModuleState, PassRules
 from .side_effects import advanced
 from .tracker import StateTracker
 from .trees import from_state_dict, scaled, to_state_dict
@@ -61,7 +61,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
 
     def calibrate(self, parameters: nn.Module, first: StepUnits, units_a_step: int) -> None:
         def attempt() -> None:
-            self._inspector.rules = self._inspector.rules.untried()
+            self._inspector.rules = PassRules()
             first_unit = partial(self._inspect, parameters, first)
             self.anchor = calibrate(self.model, first_unit, first, units_a_step)
 

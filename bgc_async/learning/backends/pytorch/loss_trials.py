@@ -45,8 +45,8 @@ _ROW_TIES = nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm
 _RETURN_A_WEIGHT = "If it is a mean over something else, such as tokens, return (loss, weight)."
 
 
-def is_periodic(units: StepUnits, rules: PassRules) -> bool:
-    return (units.step + rules.shift + 1) % max(8, _UNITS_BETWEEN_TRIALS // len(units.numbers)) == 0
+def is_periodic(units: StepUnits) -> bool:
+    return (units.step + 1) % max(8, _UNITS_BETWEEN_TRIALS // len(units.numbers)) == 0
 
 
 class LossTrials:
@@ -211,7 +211,7 @@ def _check_reach(done: PassResult, runner: Runner, definition: TorchModel, warn:
             "the loss reaches your module through a variable or a lambda, rather than through the "
             "copy that it is given. Use the `module` argument, and `self` in methods."
         )
-    if not done.nodes and done.weight != 0 and done.loss and not runner.rules.is_evaluation:
+    if not done.nodes and done.weight != 0 and done.loss:
         raise InputError(
             "the loss has no gradient: it does not depend on any trainable parameter. Compute it "
             "from the module's outputs, outside torch.no_grad(), and do not detach it."

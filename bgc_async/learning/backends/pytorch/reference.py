@@ -16,8 +16,8 @@ are compared.
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import chain, starmap
 from time import monotonic
 from typing import cast
@@ -55,7 +55,6 @@ class _Pass:
     loss: float = math.nan
     gradients: Arrays | None = None
     error: str = ""
-    metrics: Mapping[str, float] = field(default_factory=dict)
 
 
 def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
@@ -66,8 +65,8 @@ def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
             done = runner.forward(runner.batch(unit))
             loss = done.loss.item()
             parameters = dict(module.named_parameters())
-            gradients = None if runner.rules.is_evaluation else backward(done.loss, parameters)
-            return _Pass(loss, gradients, metrics=done.metrics)
+            gradients = backward(done.loss, parameters)
+            return _Pass(loss, gradients)
     except Exception as error:
         return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
 
@@ -106,10 +105,8 @@ def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
         if (gap := math.sqrt(sum(gaps.values()) / max(size, 1e-300))) > tolerance:
             worst = shown([max(gaps, key=gaps.__getitem__)])
             return f"the gradient is {min(gap, 100):.2%} off, most of all in {worst}"
-    for name in ("loss", *sorted(ours.metrics.keys() & theirs.metrics.keys())):
-        mine, yours = (one.metrics.get(name, one.loss) for one in (ours, theirs))
-        if not np.isclose(mine, yours, tolerance, tolerance / 100, equal_nan=True):
-            return f"the {shown([name])} is {mine:.6g} in place of {yours:.6g}"
+    if not np.isclose(ours.loss, theirs.loss, tolerance, tolerance / 100, equal_nan=True):
+        return f"the loss is {ours.loss:.6g} in place of {theirs.loss:.6g}"
     return ""
 
 
@@ -195,7 +192,7 @@ class Reference:
             # A second pass shows whatever the first has left behind.
             ours = on_the_copy(unit)
         theirs = _plain_pass(own, unit, task.seed_of(unit, units.step))
-        is_coarse = state.rules.autocast or any(p.element_size() < 4 for p in original.parameters())
+        is_coarse = any(p.element_size() < 4 for p in original.parameters())
         gap = _gap(ours, theirs, _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE)
         difference = f"{gap}, and they differ in {unlike}" if gap and unlike else gap
         return {"difference": difference, "is_conclusive": bool(gap) or abs(theirs.loss) > 0}

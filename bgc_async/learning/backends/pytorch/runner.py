@@ -38,6 +38,7 @@ class PassRules:
     """In the first micro-batch that had a weight. Weights count in these, so that plain means
     weigh exactly their rows."""
     autocast: str | None = None
+    """Only stored steps of `protect`, up to format 3, set this and the last two."""
     is_guess: bool = False
     """Until a trial has told a sum from a mean."""
     retrials: int = 0
@@ -48,10 +49,6 @@ class PassRules:
     """There is no backward pass. The graph is still built, as the divisor is read from it."""
     shift: int = 0
     """From the log's step to the loop's own count of such calls, which its seeds follow."""
-
-    def untried(self) -> "PassRules":
-        """Without what trials have found."""
-        return PassRules(autocast=self.autocast, is_evaluation=self.is_evaluation, shift=self.shift)
 
     def with_gradients(self, values: Inventory) -> list[str]:
         return [] if self.is_evaluation else self.side_effects.with_gradients(values)
@@ -85,12 +82,6 @@ class ModuleState:
     rules: PassRules
     schedule: Sequence[Rates] = ()
     """For each inner step, under local steps with a scheduler."""
-
-
-def ambient_autocast() -> str | None:
-    """Of the calling thread."""
-    is_on = torch.is_autocast_enabled("cpu")
-    return str(torch.get_autocast_dtype("cpu")).removeprefix("torch.") if is_on else None
 
 
 class Runner:
@@ -159,9 +150,6 @@ class Runner:
         if weight is None and self.rules.reads_eagerly:
             weight = self._eager_weight(batch, seed)
         gradient = [gradients.pop(name, None) for name in self.wanted]
-        if is_trial and self.rules.is_evaluation:
-            # With no gradient, it is the loss that must add up.
-            gradient = [np.array([done.loss.item()])]
         self.thawed.update(gradients)
         self.metrics.update(done.metrics)
         findings = done.weight is not None, nodes, is_random, bool(gradients), done.metrics

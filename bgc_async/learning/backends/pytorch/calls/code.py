@@ -5,6 +5,7 @@ within one process. Of a library's functions, it covers the plain values and the
 name. It cannot see the clock, files, or state inside compiled code.
 """
 
+import os
 import pickle
 import secrets
 import sys
@@ -112,6 +113,7 @@ def _of_function(function: FunctionType) -> object:
         modules = [one for one in named if isinstance(one, ModuleType) and _is_users(one.__name__)]
         named += [vars(one)[name] for one in modules for name in names if name in vars(one)]
         named += [function.__defaults__, function.__kwdefaults__]
+        named += [dict(os.environ)] if {"environ", "getenv"}.intersection(names) else []
     else:
         named = [one for one in named if type(one) in _PLAIN]
         cells = [

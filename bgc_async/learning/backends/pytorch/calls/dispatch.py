@@ -27,6 +27,8 @@ from .summary import Summary
 
 _MOST_ATTEMPTS, _MOST_FORMS = 12, 64
 _SPARE_ROOM = 128
+_CALLS_BETWEEN_CHECKS = 64
+"""Of whether the workers' probe still gives what it gave, in case a change went unseen."""
 
 
 class StaysHomeError(Exception):
@@ -53,6 +55,7 @@ class Dispatcher:
         self.summary = Summary(self.root, steps.tell)
         self._calls = 0
         """That have gone out. Dropout follows it."""
+        self._next_check = _CALLS_BETWEEN_CHECKS
 
     def state(self) -> dict[str, Any]:
         records = {key: asdict(record) for key, record in self.planner.records.items()}
@@ -69,6 +72,10 @@ class Dispatcher:
     def send(self, request: Request) -> Any:
         """What the call returns. Raises StaysHomeError."""
         self._finished.clear()
+        if self._calls >= self._next_check and not self._unfinished:
+            self._next_check = self._calls + _CALLS_BETWEEN_CHECKS
+            if self._steps.has_moved():
+                self._follower.renew(is_unseen=True)
         key, records = self.planner.key_of(request), self.planner.records
         try:
             if key not in records:

@@ -65,25 +65,32 @@ class Follower:
         now = code.of(values)
         self._calls_since_renewal[path] += 1
         if changed := code.changed(now, self._copied):
-            self._renew(path, changed, code)
+            self._renew(path, changed)
         return Reading(values, bool(code.changed(now, self._at_workers)))
 
-    def _renew(self, path: str, changed: Sequence[str], code: Code) -> None:
+    def _renew(self, path: str, changed: Sequence[str]) -> None:
         what = f"depends on code or a variable that has changed, in {shown(changed[:2])}"
         if self._calls_since_renewal.pop(path) > _CALLS_TO_FORGIVE:
             self._changes[path] = 0
         self._changes[path] += 1
-        if self._changes[path] > _MOST_RENEWALS:
-            raise UnfitError(what)
-        if self._is_busy():
-            raise NotNowError(what)
+        is_restless = self._changes[path] > _MOST_RENEWALS
+        if is_restless or self._is_busy():
+            # The workers' probe may be a call of this module, which no longer gives what it gave.
+            self._backend.adopt(path, {})
+            raise (UnfitError if is_restless else NotNowError)(what)
+        self.renew()
+
+    def renew(self, is_unseen: bool = False) -> None:
+        """The change `is_unseen` if it shows only in what the copy computes."""
         definition = replace(self._backend.definition)
         with LOCK:
             self._backend.renew(definition)
-        self._learner.renewed, self._copied = definition, code.of_everything()
-        self.renewals += 1
+        self._learner.renewed, self.renewals = definition, self.renewals + 1
+        self._copied = Code(self.root, self.loss, Reader(self.root)).of_everything()
         if self._can_renew():
             self._at_workers = dict(self._copied)
+        elif is_unseen:
+            self._at_workers = dict.fromkeys(self._at_workers, b"unknown")
 
     def call(
         self, path: str, number: int, settings: Ambient, changing: Sequence[str], values: Inventory

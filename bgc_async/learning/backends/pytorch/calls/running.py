@@ -71,11 +71,8 @@ class Forward:
     inputs: Sequence[Tensor]
     changed: list[str]
     watcher: Watcher
-
-    @property
-    def graph(self) -> str:
-        """A digest of the kinds of operations behind the outputs. Another branch has another."""
-        return short_digest(sorted({node.name() for node in graph(*self.outputs)}))
+    graph: str
+    """A digest of the kinds of operations behind the outputs. Another branch has another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +111,9 @@ class Callee:
         if self._hooks() != hooks:
             # A flag that says "the hooks are in place" is undone along with them.
             changes = {name: value for name, value in changes.items() if value is not True}
-        return Forward(*dissect((result, changes)), arguments.tensors, list(changes), watcher)
+        skeleton, outputs = dissect((result, changes))
+        kinds = short_digest(sorted({node.name() for node in graph(*outputs)}))
+        return Forward(skeleton, outputs, arguments.tensors, list(changes), watcher, kinds)
 
     def _hooks(self) -> int:
         return sum(len(hooks_of(part)) for part in self.root.modules())

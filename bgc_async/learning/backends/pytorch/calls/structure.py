@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .....errors import BgcError
 from ..values import is_dense
 
 _DEEPEST = 12
@@ -20,7 +21,7 @@ _NAMED = type, types.FunctionType, types.BuiltinFunctionType
 _BUILT_IN = dict, OrderedDict, defaultdict, list, deque
 
 
-class UnfitError(Exception):
+class UnfitError(BgcError):
     """The call cannot be computed in this way. The text completes "because it ..."."""
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .....errors import PluginError
+from .....errors import BgcError, PluginError
 from ....forking import ChildError, in_child
 from ....packing import pack, unpack
 from ....results import Arrays, blaming_the_model
@@ -41,7 +41,7 @@ _SEEDS = 8
 """For a call that draws single numbers, which may choose a branch."""
 
 
-class InconclusiveError(Exception):
+class InconclusiveError(BgcError):
     """These rows show nothing, as when they have no labels."""
 
 

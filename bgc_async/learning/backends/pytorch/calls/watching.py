@@ -118,7 +118,7 @@ class Watcher:
             if sys._getframe(2).f_globals.get("__name__") != nn.Module.__module__:
                 for name in own.keys() - BOOKKEEPING:
                     self._note(holder, name)
-        elif field not in BOOKKEEPING and field[:2] != "__":
+        elif field not in BOOKKEEPING and field[:2] != "__" and field != "_call_impl":
             self._note(holder, field)
 
     def _reading_script(self, script: nn.Module) -> None:
