@@ -32,7 +32,11 @@ from . import (
 from .sizes import TINY, Sizes
 
 SECTIONS = {
-    "fine-tuning": [fine_tuning.pretrained_models, fine_tuning.two_threads],
+    "fine-tuning": [
+        fine_tuning.pretrained_models,
+        fine_tuning.other_losses,
+        fine_tuning.two_threads,
+    ],
     "cost": [
         overhead.reference_job,
         overhead.convicting_step,

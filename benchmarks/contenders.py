@@ -144,14 +144,40 @@ def _fine_tuning(module, backward, tick):
         tick()
 
 
-def plain_fine_tuning(name, is_lora, micro_batch):
+def preference_loss(module, ids):
+    """DPO. The first half of the rows are chosen, and the reference is the model without LoRA."""
+    import torch
+
+    def scores():
+        logits = module(ids).logits[:, :-1]
+        return logits.log_softmax(-1).gather(-1, ids[:, 1:, None]).sum((1, 2))
+
+    with torch.no_grad(), module.disable_adapter():
+        reference = scores()
+    chosen, rejected = (scores() - reference).chunk(2)
+    return -torch.nn.functional.logsigmoid(0.1 * (chosen - rejected)).mean()
+
+
+def contrastive_loss(module, ids):
+    """In-batch negatives, between the two halves of the rows."""
+    import torch
+
+    hidden = module.get_base_model().base_model(ids).last_hidden_state
+    first, second = torch.nn.functional.normalize(hidden.mean(1)).chunk(2)
+    return torch.nn.functional.cross_entropy(20 * first @ second.T, torch.arange(len(first)))
+
+
+LOSSES = {"own": token_loss, "DPO": preference_loss, "contrastive": contrastive_loss}
+
+
+def plain_fine_tuning(name, is_lora, micro_batch, loss="own"):
     """Two copies step side by side, so that two cores are busy, as they are with workers."""
     import torch
 
     def backward(batch):
         parts = batch.split(micro_batch)
         for part in parts:
-            (token_loss(module, part) / len(parts)).backward()
+            (LOSSES[loss](module, part) / len(parts)).backward()
 
     def tick():
         barrier.wait()
@@ -170,7 +196,7 @@ def plain_fine_tuning(name, is_lora, micro_batch):
         os.kill(twin or os.getpid(), signal.SIGKILL)
 
 
-def protected_fine_tuning(name, is_lora, **options):
+def protected_fine_tuning(name, is_lora, loss="own", **options):
     """The warm-up turn only loads the model. The next has the run's start and its first step."""
     import torch
 
@@ -180,9 +206,9 @@ def protected_fine_tuning(name, is_lora, **options):
     clock.tick()
     with (
         tempfile.TemporaryDirectory() as folder,
-        bgc_async.protect(module, token_loss, spot_check=0, **{"out": folder} | options) as cluster,
+        bgc_async.protect(module, spot_check=0, **{"out": folder} | options),
     ):
-        _fine_tuning(module, cluster.backward, clock.tick)
+        _fine_tuning(module, lambda batch: LOSSES[loss](module, batch).backward(), clock.tick)
 
 
 def _ddp_rank(rank, store, fashion, model, batch_size, workers):

@@ -8,8 +8,6 @@ from pathlib import Path
 from .sizes import Sizes
 from .turns import race, ratio
 
-LAYOUTS = "run_started", "layout"
-
 
 def _job(name: str, is_lora: bool, kind: str = "protected_fine_tuning") -> dict:
     return {"kind": kind, "name": name, "is_lora": is_lora, "micro_batch": 2}
@@ -17,10 +15,10 @@ def _job(name: str, is_lora: bool, kind: str = "protected_fine_tuning") -> dict:
 
 def _traffic(run: Path, workers: int) -> dict:
     events = [json.loads(line) for line in (run / "audit.jsonl").read_text().splitlines()]
-    dimension = [one.get("model", one)["dimension"] for one in events if one["event"] in LAYOUTS]
-    steps = [one for one in events if one["event"] == "step"][1:]
-    moved = statistics.median(step["bytes_in"] + step["bytes_out"] for step in steps)
-    return {"bytes": moved, "traffic": moved / (8 * dimension[-1] * workers)}
+    steps = [one["bytes_in"] + one["bytes_out"] for one in events if one["event"] == "step"]
+    # The last forward and backward pass.
+    moved = sum(steps[-2:])
+    return {"bytes": moved, "traffic": moved / (8 * events[0]["model"]["dimension"] * workers)}
 
 
 def costs(name: str, is_lora: bool, tolerate: int, turns: int) -> dict:
@@ -53,6 +51,24 @@ def costs(name: str, is_lora: bool, tolerate: int, turns: int) -> dict:
 
 def pretrained_models(sizes: Sizes) -> list[dict]:
     return [costs(*job, sizes.fine_tuning_turns) for job in sizes.fine_tuned]
+
+
+def other_losses(sizes: Sizes) -> list[dict]:
+    """They tie rows together, so the plain loop takes the whole batch."""
+    rows = []
+    for loss in ("DPO", "contrastive"):
+        job = _job(sizes.fine_tuned[0][0], True) | {"loss": loss}
+        with tempfile.TemporaryDirectory() as run:
+            contenders = {
+                "plain": job | {"kind": "plain_fine_tuning", "micro_batch": 8},
+                "ours": job | {"workers": 4, "tolerate": 1, "out": run},
+            }
+            plain, ours = race(contenders, 1 + sizes.fine_tuning_turns).values()
+            traffic = _traffic(Path(run), 4)
+        costs = {"step": ours.cpu[1:], "at_home": ours.main_cpu[1:]}
+        ratios = {name: 2 * ratio(seconds, plain.cpu[1:]) for name, seconds in costs.items()}
+        rows.append({"loss": loss, **ratios, **traffic})
+    return rows
 
 
 def two_threads(sizes: Sizes) -> list[float]:

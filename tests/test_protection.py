@@ -269,7 +269,7 @@ def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_worke
     "change",
     [
         lambda module: module.double(),
-        lambda module: module.append(nn.Linear(2, 2)),
+        lambda module: module.append(nn.Linear(8, 2)),
         lambda module: module.__setitem__(0, nn.Linear(8, 8)),
         lambda module: setattr(module[0], "lock", threading.Lock()) or module[0].double(),
     ],

@@ -57,9 +57,16 @@ class Isolation:
         self._suspected: Counter[str] = Counter()
 
     def __call__(
-        self, work: Callable[[], T], to_bytes: Callable[[T], Array], parse: Callable[[Array], T]
+        self,
+        work: Callable[[], T],
+        to_bytes: Callable[[T], Array],
+        parse: Callable[[Array], T],
+        discard: Callable[[], None] = lambda: None,
     ) -> T:
-        """The result of `work`, as if no other thread ran. A child's comes back as bytes."""
+        """The result of `work`, as if no other thread ran. A child's comes back as bytes.
+
+        `discard` is called if the work was disturbed here, in case it has kept something.
+        """
         if DRAWS.get() is not None or not (before := _cpu_times(self.trusted)):
             return work()
 
@@ -83,6 +90,7 @@ class Isolation:
                 header, (data,) = unpack(in_child(apart))
                 if header["draws"] != repr(draws):
                     self.drawing |= suspects
+                    discard()
                     return parse(data)
         if failure:
             raise failure

@@ -91,7 +91,9 @@ class Model(Generic[State]):
         self, state: State, unit: Units, step: int, is_trial: bool = False, tick: Tick | None = None
     ) -> UnitResult:
         work = partial(self.task.run, state, unit, step, is_trial, tick)
-        alone = partial(self.isolation, work, UnitResult.to_bytes, UnitResult.from_bytes)
+        alone = partial(
+            self.isolation, work, UnitResult.to_bytes, UnitResult.from_bytes, self.backend.rest
+        )
         return self.sandbox(alone) if self.sandbox else alone()
 
     def confined(self, scratch: str | None = None) -> "Model[State]":

@@ -203,7 +203,7 @@ def test_another_release_of_a_library_is_turned_away_whatever_its_distribution_i
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("step", "place"), [(0, "output bytes"), (1, ".weight")])
+@pytest.mark.parametrize(("step", "place"), [(0, "output bytes"), (1, "for 0.")])
 def test_a_lie_in_either_pass_of_a_call_is_proved(stage, step, place):
     torch = pytest.importorskip("torch")
     Path("model.py").write_text(MODEL)

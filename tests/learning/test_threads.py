@@ -68,7 +68,7 @@ def test_each_core_computes_units_and_no_bit_changes(tmp_path, is_portable):
     others = len(list(tmp_path.glob("*.pid")))
     shared, cluster = protected_run(build, classify, batches, threads=3, **options)
     assert_same_bits(shared, alone)
-    assert len(list(tmp_path.glob("*.pid"))) >= 2 * others + 1
+    assert len(list(tmp_path.glob("*.pid"))) >= others + 2
     assert "forked" not in warnings_in(cluster.run_dir)
     assert forks() <= before
 

@@ -214,9 +214,9 @@ def test_a_module_that_its_copies_do_not_match_runs_at_home():
 async def test_under_open_cluster_that_difference_is_named():
     module = Managed(8, 2)
     module.manager = type("Manager", (), {"epoch": 1})()
-    with pytest.raises(InputError, match="differ in manager"):
-        async with bgc_async.open_cluster(DATA, model=module, **SINGLE):
-            pass
+    async with bgc_async.open_cluster(DATA, model=module, **SINGLE) as cluster:
+        with pytest.raises(InputError, match="differ in manager"):
+            await cluster.gradient(module)
 
 
 def test_a_global_hook_takes_effect():

@@ -82,15 +82,22 @@ class Snapshot:
         self._numbers = [(one, one.detach().clone()) for one in tensors if keeps(one)]
         self._arrays = [(one, np.array(one, order="C")) for one in arrays if keeps(one)]
 
-    def restore(self) -> bool:
-        """Returns whether anything had changed."""
-        has_changed = False
+    def _changed(self) -> Iterator[tuple[Any, list[object]]]:
         for container, items in self._containers:
             if items or len(container):
                 now = _items(container)
                 if len(now) != len(items) or not all(map(is_, now, items)):
-                    _refill(container, items)
-                    has_changed = True
+                    yield container, items
+
+    def holds_the_same_objects(self) -> bool:
+        return next(self._changed(), None) is None
+
+    def restore(self) -> bool:
+        """Returns whether anything had changed."""
+        has_changed = False
+        for container, items in self._changed():
+            _refill(container, items)
+            has_changed = True
         for tensor, memory, requires_grad in self._tensors:
             if tensor.data_ptr() != memory.data_ptr() or tensor.shape != memory.shape:
                 tensor.data = memory

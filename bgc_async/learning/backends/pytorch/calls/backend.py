@@ -91,6 +91,10 @@ class Report:
         return cls(**header)
 
 
+Outcome = tuple[Report, list[Tensor | None]]
+"""With the gradients of the parameters."""
+
+
 def _label(output: Output) -> list[object]:
     dtype, is_sent = str(output.dtype).removeprefix("torch."), output.tensor is not None
     return [dtype, output.shape, output.requires_grad, output.divisor, is_sent]
@@ -195,14 +199,8 @@ class CallBackend(CopyingBackend[CallStep]):
 
     def compute(self, state: CallStep, unit: Units, seed: int) -> UnitResult:
         assert isinstance(unit, StreamedUnits)
-        pieces: list[Tensor | None] = []
         with LOCK, blaming_the_model():
-            try:
-                report, pieces = self.run(state, unit.packed[0], seed)
-            except UnsentError as error:
-                report = Report(unsent=str(error))
-            except UnfitError as error:
-                report = Report(unfit=str(error))
+            report, pieces = self._attempt(state, unit.packed[0], seed)
         sizes = [one.numel() for one in self.stage.parameters.values()] if pieces else []
         gradient = [
             np.zeros(size, np.float32) if piece is None else to_array(piece).ravel()
@@ -218,8 +216,18 @@ class CallBackend(CopyingBackend[CallStep]):
             slot=int(unit.numbers[0]),
         )
 
-    def run(self, state: CallStep, unit: Array, seed: int) -> tuple[Report, list[Tensor | None]]:
-        """With the gradients of the parameters."""
+    def _attempt(self, state: CallStep, unit: Array, seed: int) -> Outcome:
+        """The first failure may come of a weight that an earlier request has changed."""
+        for _ in range(2):
+            try:
+                return self._run(state, unit, seed)
+            except UnsentError as error:
+                report = Report(unsent=str(error))
+            except UnfitError as error:
+                report = Report(unfit=str(error))
+        return report, []
+
+    def _run(self, state: CallStep, unit: Array, seed: int) -> Outcome:
         call, (unit, incoming) = state.call, _split(unit)
         stage, key = self.load(call), (seed, vector_digest(unit))
         if state.kind != BACKWARD:

@@ -26,7 +26,7 @@ from ..cloning import global_names
 from ..hardware import kernels
 from ..replica import BOOKKEEPING, CHILDREN, HOOKS, hooks_of
 from ..values import GENERATORS, Value, is_dense, raw
-from .reading import Reader, held, locate, module_at
+from .reading import Reader, held, module_at
 from .running import LOSS
 from .watching import can_hold
 
@@ -145,14 +145,14 @@ class Code:
     def changed(self, now: Digests, before: Digests) -> list[str]:
         """What is inside a plain object is first seen when a call reads it, and added then."""
         for name in now.keys() - before.keys():
-            is_module = isinstance(locate(self._root, name)[0], nn.Module)
+            is_module = isinstance(self._reader.locate(name)[0], nn.Module)
             before[name] = b"" if is_module else now[name]
         return [name for name in now if now[name] != before[name]]
 
     def _digest_of(self, name: str, value: Value) -> bytes:
         if name == LOSS:
             return self._digest(self._loss)
-        holder, field = locate(self._root, name)
+        holder, field = self._reader.locate(name)
         if holder is None:
             return b""
         if field == HOOKS:

@@ -61,10 +61,7 @@ def _divisor(scalar: Tensor) -> float | None:
             if sizes := node._saved_self_sym_sizes:
                 return divisor * math.prod(sizes) if kind == "Mean" else divisor
         elif kind == "Div" and sources == [0]:
-            # With nothing to count, a count that is kept from zero would pass for 1.
-            if (other := float(node._saved_other)) == 1 and not scalar.item():
-                return None
-            divisor *= other
+            divisor *= float(node._saved_other)
         elif kind == "Mul" and len(sources) == 1:
             if not (other := float(node._saved_self if sources[0] else node._saved_other)):
                 return None
@@ -155,6 +152,11 @@ def _weights(rule: Rule, parts: Sequence[Output], rows: Sequence[int]) -> list[f
     if rule == AVERAGE:
         return [count / sum(rows) for count in rows]
     if rule == MEAN and math.isfinite(total := math.fsum(divisors)):
+        # Where there is nothing to count, a count that is kept from zero would pass for 1.
+        if any(
+            part.divisor and part.tensor is not None and not part.tensor.any() for part in parts
+        ):
+            raise UnfitError("gives a loss of 0 for some rows, whose weight cannot be told")
         # With nothing to average, each unit has what the whole has, which is NaN.
         return [divisor / total for divisor in divisors] if total else [1.0] * len(parts)
     if rule in (SAME, ZERO) and _are_equal(*parts):

@@ -1,6 +1,5 @@
 """The values of attributes by their names, which are all that a worker is told of a module."""
 
-import inspect
 from collections.abc import Iterable
 from itertools import chain
 from typing import Any
@@ -51,7 +50,8 @@ def held(holder: Any, field: str) -> tuple[str, Any]:
             return "part", ",".join([type(holder).__name__, *holder._modules.keys()])
         if field == HOOKS:
             return "part", ",".join(dict.fromkeys(map(_name_of, hooks_of(holder))))
-    default = inspect.getattr_static(type(holder), field, ABSENT)
+    members = (vars(base)[field] for base in type(holder).__mro__ if field in vars(base))
+    default = next(members, ABSENT)
     return ("attribute", default) if type(default) in _PLAIN else ("absent", None)
 
 
@@ -92,9 +92,14 @@ class Reader(Capture):
     def refresh(self) -> None:
         root = self._root
         self.tensors: dict[str, Tensor] = dict(chain(root.named_parameters(), root.named_buffers()))
-        self.names = {id(part): f"{path}." for path, part in root.named_modules()}
+        self._parts = dict(root.named_modules())
+        self.names = {id(part): f"{path}." for path, part in self._parts.items()}
         self.names |= {id(tensor): name for name, tensor in self.tensors.items()}
         self._waiting: list[str] = []
+
+    def locate(self, name: str) -> tuple[Any, str]:
+        path, _, field = name.rpartition(".")
+        return (self._parts[path], field) if path in self._parts else locate(self._root, name)
 
     def values(self, names: Iterable[str]) -> Inventory:
         """With the tensors that they refer to. They share the module's memory."""
@@ -106,10 +111,12 @@ class Reader(Capture):
         return dict(sorted(found.items()))
 
     def value(self, name: str) -> Value:
-        holder, field = locate(self._root, name)
+        holder, field = self.locate(name)
         role, value = ("absent", None) if holder is None else held(holder, field)
         if role == "absent":
             return ABSENT
+        if type(value) in _PLAIN:
+            return self(role, value)
         if role != "attribute" and (own_name := self.names.get(id(value), name)) != name:
             return Value("part", self._reference(own_name))
         if id(value) not in self.names and can_hold(type(value)):

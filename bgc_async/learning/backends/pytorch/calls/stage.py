@@ -77,11 +77,18 @@ class Stage:
         self._as_built = Snapshot(module, self._shared, lambda one: type(one) is not nn.Parameter)
         self._graphs: dict[str, _Graphs] = {}
         self._call: Call | None = None
+        self._trusted: Inventory = {}
+        """Frozen weights that were found equal. Each forward pass compares them once more."""
         self.unlike: list[str] = []
         """Where its code differs from what the latest call names."""
 
     def forget(self) -> None:
-        self._call, self._graphs, self._values = None, {}, Inventory()
+        self._graphs, self._values = {}, Inventory()
+        self.distrust()
+
+    def distrust(self) -> None:
+        """The next load compares all weights."""
+        self._trusted, self._call = {}, None
 
     @property
     def is_loaded(self) -> bool:
@@ -95,14 +102,13 @@ class Stage:
         self._call = None
         with deterministic(0):
             self._as_built.restore()
-            self._write(values)
+            self._write(call, values)
         if self.unlike:
             raise UnlikeError(
                 f"its module differs from the main node's in {shown(self.unlike[:4])}"
             )
-        places = {name: locate(self.module, name) for name in values}
+        places = {name: self._reader.locate(name) for name in values}
         self._allowed: set[Key] = {key_of(*at) for at in places.values() if at[0] is not None}
-        self._reader = Reader(self.module)
         for name, tensor in self._reader.tensors.items():
             if is_strict and name not in values and is_dense(tensor):
                 tensor.data = tensor.new_empty(0)
@@ -112,17 +118,24 @@ class Stage:
         self._call, self._values, self._is_strict = call, values, is_strict
         self._drop_stale_graphs(call.path)
 
-    def _write(self, values: Inventory) -> None:
+    def _write(self, call: Call, values: Inventory) -> None:
         """In order of their names, so each holder comes before its attributes."""
         reader, written = Reader(self.module), []
         for name, value in sorted(values.items()):
-            if not reader.value(name).equals(value):
+            if self._trusted.get(name) is value:
+                continue
+            self._trusted.pop(name, None)
+            if reader.value(name).equals(value):
+                if value.role == "frozen" and name not in call.changes and call.number >= 0:
+                    self._trusted[name] = value
+            else:
                 holder, field = locate(self.module, name)
                 is_open = field not in BOOKKEEPING and field[:2] != "__"
                 if holder is not None and id(holder) not in self._shared and is_open:
                     write(holder, field, value)
                 written.append(name)
-        self._generators, reader = reader.generators, Reader(self.module)
+        self._generators, self._reader = list(reader.generators), reader
+        reader.refresh()
         self.unlike = [name for name in written if not reader.value(name).equals(values[name])]
 
     def _drop_stale_graphs(self, path: str) -> None:
@@ -156,9 +169,10 @@ class Stage:
                 callee = Callee(self.module, self._loss, call.path)
                 done = callee(arguments, call.ambient, allowed, self._changed_in_place)
         except BaseException:
-            self._call = None
+            self.distrust()
             raise
-        self._as_loaded.restore()
+        if self._as_loaded.restore():
+            self._reader.refresh()
         if not set(done.changed) <= set(call.changing):
             # Only loading undoes that, and it overwrites what the outputs hold.
             self._call, done = None, replace(done, outputs=[one.clone() for one in done.outputs])
@@ -166,9 +180,12 @@ class Stage:
 
     def _changed_in_place(self, watcher: Watcher) -> set[str]:
         assert self._call
-        self._reader.refresh()
+        if not (is_same := self._as_loaded.holds_the_same_objects()):
+            self._reader.refresh()
         changed = {name for name in self._call.changing if name in self._values}
         for name, value in self._values.items():
+            if is_same and (value.role == "part" or not isinstance(value.tree, list)):
+                continue
             if name in changed or name.endswith(">") or self._reader.value(name).equals(value):
                 continue
             holder, field = locate(self.module, name)

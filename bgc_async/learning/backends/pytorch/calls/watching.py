@@ -8,6 +8,7 @@ watcher.
 import enum
 import sys
 import types
+from collections import OrderedDict
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, Self
@@ -25,6 +26,7 @@ _NO_HOLDERS = (
     *(Tensor, dict, list, tuple, set, type, enum.Enum, partial),
     *(types.FunctionType, types.MethodType, types.ModuleType, *CLOSED),
 )
+_COMMON = {dict, OrderedDict, types.MethodType, type(None), bool, int, float, str}
 _IMMUTABLE_CLASS = 1 << 8
 
 
@@ -81,7 +83,7 @@ class Watcher:
 
     def _patch(self, kind: Any) -> None:
         originals = {name: vars(kind).get(name) for name in ("__getattribute__", "__setattr__")}
-        self._originals[kind], holders = originals, self._holders
+        self._originals[kind], holders, seen = originals, self._holders, set[Key]()
 
         def inherited(holder: object, name: str) -> Callable[..., Any]:
             own = originals[name]
@@ -90,8 +92,12 @@ class Watcher:
         def get(holder: Any, field: str) -> Any:
             if id(holder) not in holders:
                 return inherited(holder, "__getattribute__")(field)
-            self._reading(holder, field)
-            return self._reached(holder, field, inherited(holder, "__getattribute__")(field))
+            if (id(holder), field) not in seen:
+                self._reading(holder, field)
+                if field != "__dict__":
+                    seen.add((id(holder), field))
+            value = inherited(holder, "__getattribute__")(field)
+            return value if type(value) in _COMMON else self._reached(holder, field, value)
 
         def assign(holder: Any, field: str, value: object) -> None:
             inherited(holder, "__setattr__")(field, value)
