@@ -17,14 +17,9 @@ NAME = "distilbert/distilgpt2"
 
 
 def build():
-    """The module and its loss. `bgc worker --model examples/lora.py:build` loads them too."""
+    """`bgc worker --model examples/lora.py:build` loads the same module."""
     lora = LoraConfig(lora_dropout=0.05, fan_in_fan_out=True, task_type="CAUSAL_LM")
-    module = get_peft_model(AutoModelForCausalLM.from_pretrained(NAME), lora).train()
-    return bgc_async.TorchModel(module, loss=compute_loss)
-
-
-def compute_loss(module, batch):
-    return module(**batch).loss  # A mean over the tokens that are not padding.
+    return get_peft_model(AutoModelForCausalLM.from_pretrained(NAME), lora).train()
 
 
 def batches():
@@ -39,12 +34,12 @@ def batches():
 
 def fine_tune(**options):
     torch.manual_seed(0)
-    module, losses = build().module, []
+    module, losses = build(), []
     optimizer = torch.optim.AdamW(module.parameters(), lr=0.005)
-    with bgc_async.protect(module, compute_loss, micro_batch=3, **options) as cluster:
+    with bgc_async.protect(module, micro_batch=3, **options) as cluster:
         for batch in batches():
             optimizer.zero_grad()
-            loss = cluster.loss(batch)
+            loss = module(**batch).loss
             loss.backward()
             optimizer.step()
             losses.append(loss.item())
@@ -53,7 +48,7 @@ def fine_tune(**options):
 
 
 if __name__ == "__main__":
-    attacked, convicted = fine_tune(workers=2, tolerate=1, attacks={1: "sign-flip,start=2"})
+    attacked, convicted = fine_tune(workers=2, tolerate=1, attacks={1: "sign-flip,start=3"})
     honest, _ = fine_tune(single=True)
     is_equal = all(torch.equal(attacked[name], honest[name]) for name in honest)
     print(f"convicted {convicted}; equal to one process, bit for bit: {is_equal}")

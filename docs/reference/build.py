@@ -32,6 +32,13 @@ DATA = {
     "Assignment files": "data.matrix",
 }
 MODELS = {
+    "Which calls may go out": "learning.backends.pytorch.calls.router",
+    "Dividing a call": "learning.backends.pytorch.calls.planner",
+    "Watching a call": "learning.backends.pytorch.calls.inspection",
+    "Trying a call in parts": "learning.backends.pytorch.calls.trial",
+    "Following your module": "learning.backends.pytorch.calls.following",
+    "Code and variables": "learning.backends.pytorch.calls.code",
+    "Outputs as sums": "learning.encodings.slotted",
     "Cutting a batch": "learning.backends.pytorch.batches",
     "Fitting data to a module": "learning.backends.pytorch.fitting",
     "Datasets": "job.streamed",

@@ -23,11 +23,11 @@ def test_the_tutorial_from_the_first_run_to_the_proof():
     first, *_, last = map(float, re.findall(r"loss ([\d.]+)", honest))
     assert last < first
     assert together(drill) == honest.replace("convicted []", "convicted [2]")
-    assert re.search("In step 2, worker 2 claimed .* the true value is", together(audit))
+    assert re.search("In step 3, worker 2 claimed .* the true value is", together(audit))
     report = Path("logs/drill/report.html").read_text()
     assert "worker 2" in report
     assert "recomputed from the data." in report
 
     waited = f"until [ -s logs/invited/audit.jsonl ]; do sleep 0.1; done\n{workers}"
     assert re.search(r"convicted \[[01]\]", together(main, waited))
-    assert "The owner of this key lied: in step 2" in together(verify)
+    assert "The owner of this key lied: in step 3" in together(verify)

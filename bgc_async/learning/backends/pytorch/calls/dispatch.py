@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from .....errors import PluginError
+from .....errors import PluginError, UnportableError
 from ....encodings.fixed_point import Scales
 from ....encodings.slotted import MOST_BYTES
 from ....units import StreamedUnits
@@ -106,7 +106,7 @@ class Dispatcher:
                 record.limit(fallback, "does other things for other rows")
             except UnfitError as error:
                 record.limit(fallback, str(error))
-            except PluginError as error:
+            except (PluginError, UnportableError) as error:
                 # If the batch is at fault, running it at home raises the user's own error.
                 record.failures += 1
                 if record.failures > 1:

@@ -19,6 +19,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from .....errors import UnportableError
 from .....samples import Array
 from .....text import describe
 from ....forking import ChildError, in_child
@@ -93,6 +94,8 @@ class Inspection:
                 found = self._in_child(samples)
             except UnfitError as error:
                 found = Findings(objection=str(error))
+            except UnportableError as error:
+                found = Findings(objection=f"is not portable ({error})")
             except Exception as error:
                 found = Findings(error=describe(error))
             return pack(vars(found) | {"sketches": [*found.sketches]}, [*found.sketches.values()])

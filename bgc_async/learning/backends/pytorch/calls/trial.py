@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .....errors import BgcError, PluginError
+from .....errors import BgcError, PluginError, UnportableError
 from ....forking import ChildError, in_child
 from ....packing import pack, unpack
 from ....results import Arrays, blaming_the_model
@@ -148,7 +148,7 @@ class Trial:
                 for seed in range(1, 2 if self.is_large else _SEEDS) if draws else ():
                     if calm._in_parts(sample, axes, seed) != found:
                         raise UnfitError(TIES)
-        except PluginError:
+        except (PluginError, UnportableError):
             raise UnfitError("does not take a part of its batch") from None
         finally:
             DRAWS.reset(token)
