@@ -1,6 +1,7 @@
 """Which calls go out, and how. However they do, the script sees what it sees unprotected."""
 
 import argparse
+import collections
 import copy
 import dataclasses
 import random
@@ -417,3 +418,32 @@ def test_a_copy_that_is_made_within_the_block_is_plain():
         usual(copy.deepcopy(module), 0).backward()
         usual(module, 0).backward()
     assert len(events(cluster.run_dir, "step")) == 2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_late_output_can_be_given_to_a_module_and_is_never_used_unread():
+    def step(module, number):
+        return module.second(module.first(X, Y)["spread"].mean).mean()
+
+    follow(lambda: nn.ModuleDict({"first": Wordy(), "second": nn.Linear(2000, 20)}), step, steps=1)
+    follow(Wordy, lambda m, n: torch.jit.script(nn.Tanh())(m(X, Y)["logits"]).mean(), steps=1)
+    with protect(module := Wordy(), **SINGLE):
+        logits = module(X, Y)["logits"]
+        with torch._C.DisableTorchFunctionSubclass():
+            loss = logits.sum()
+        with pytest.raises(PluginError, match="still with the workers"):
+            loss.backward()
+
+
+def test_a_container_of_another_class_and_a_complex_parameter_stay_at_home():
+    class Telling(Net):
+        def forward(self, batch):
+            return super().forward(batch[0] * (2 if isinstance(batch, Pair) else 1))
+
+    Pair = collections.namedtuple("Pair", "x y")
+    cluster = follow(Telling, lambda m, n: F.cross_entropy(m(Pair(X, Y)), Y))
+    assert "takes a Pair" in division(cluster)
+    phase = {"phase": nn.Parameter(torch.ones(8, dtype=torch.cfloat))}
+    with protect(module := Net(lambda s, h: (h * s.phase).real, **phase), **SINGLE) as cluster:
+        usual(module, 0).backward()
+    assert (module.phase.grad.any(), "which is complex" in division(cluster)) == (True, True)

@@ -16,10 +16,13 @@ from ....results import Arrays
 from ..batches import TARGET_KEYS
 from ..trees import Tree, flatten, rebuild
 from ..values import as_tensor, is_dense, label_of, raw
+from .later import Later
 from .structure import UnfitError, short_digest
 
 Axes = tuple[int | None, ...]
 """For each tensor, the axis along which it has rows, or None if all rows share it."""
+
+_PLAIN = type(None), bool, int, float, str
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Arguments:
         tensors: list[Tensor] = []
 
         def place(tensor: Tensor) -> Tree:
-            if not is_dense(tensor):
+            if not is_dense(Later.read(tensor)):
                 raise UnfitError("takes a tensor that is not a plain, dense one")
             if places.setdefault(id(tensor), len(tensors)) == len(tensors):
                 tensors.append(tensor)
@@ -47,6 +50,12 @@ class Arguments:
         except InputError:
             raise UnfitError("takes an object that cannot be sent") from None
         return cls(tree, tensors, list(arrays.values()))
+
+    @classmethod
+    def exactly(cls, args: Sequence[object], kwargs: Mapping[str, object]) -> "Arguments":
+        """`of`, unless a container would arrive as another class, which the module might tell."""
+        _check_classes([args, kwargs])
+        return cls.of(args, kwargs)
 
     def build(self) -> Any:
         """The positional arguments and the keywords."""
@@ -132,6 +141,14 @@ class Arguments:
             for label, array in zip(header["tensors"], arrays, strict=False)
         ]
         return cls(header["tree"], tensors, arrays[len(tensors) :])
+
+
+def _check_classes(value: Any) -> None:
+    if type(value) in (list, tuple, dict):
+        for item in [*value, *value.values()] if type(value) is dict else value:
+            _check_classes(item)
+    elif type(value) not in _PLAIN and not isinstance(value, Tensor | np.ndarray | np.number):
+        raise UnfitError(f"takes a {type(value).__name__}, which cannot be sent")
 
 
 def _array(tensor: Tensor) -> Array:

@@ -276,7 +276,9 @@ class CallBackend(CopyingBackend[CallStep]):
 
 def report_of(done: Forward, behind: Sequence[int]) -> Report:
     outputs = [
-        replace(output, tensor=None) if at in behind and tensor.nbytes > _ALWAYS_SENT else output
+        replace(output, tensor=None)
+        if at in behind and tensor.nbytes > _ALWAYS_SENT and tensor.is_floating_point()
+        else output
         for at, tensor in enumerate(done.outputs)
         for output in [Output.of(tensor)]
     ]

@@ -10,7 +10,7 @@ import pickle
 import secrets
 import sys
 import sysconfig
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import groupby
@@ -82,7 +82,9 @@ class _Describer(pickle.Pickler):
             return list(value.shape), _sample(raw(value))
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return value.shape, _sample(value.ravel().view(np.uint8))
-        if isinstance(value, (ModuleType, Tensor, *_CLOSED)):
+        if isinstance(value, Tensor):
+            return id(value), None if nn.parameter.is_lazy(value) else value._version
+        if isinstance(value, (ModuleType, *_CLOSED)):
             return id(value)
         try:
             reduced = value.__reduce_ex__(4)
@@ -138,7 +140,7 @@ class Code:
         names = [
             f"{prefix}.{field}" if prefix else field
             for prefix, part in module_at(self._root, path).named_modules(prefix=path)
-            for field in {CHILDREN, HOOKS, *vars(part), *_own_members(type(part))} - BOOKKEEPING
+            for field in _fields(part)
         ]
         return self.of(self._reader.values([LOSS, *names]))
 
@@ -170,7 +172,7 @@ class Code:
             return b"seeded for each unit"
         if id(found) not in self._reader.names and can_hold(type(found)):
             return repr(id(type(found))).encode() + self._member(type(found), "__call__")
-        return self._digest(found) if role == "attribute" and value.unsendable else b""
+        return self._digest(found) if value.role != "part" and value.unsendable else b""
 
     def _member(self, kind: type, field: str) -> bytes:
         if (kind, field) not in self._members:
@@ -193,8 +195,10 @@ def _own_bases(kind: type) -> list[type]:
     return [base for base in kind.__mro__ if base not in nn.Module.__mro__]
 
 
-def _own_members(kind: type) -> Iterable[str]:
-    return (name for base in _own_bases(kind) for name in vars(base) if name[:2] != "__")
+def _fields(part: nn.Module) -> set[str]:
+    members = (name for base in _own_bases(type(part)) for name in vars(base) if name[:2] != "__")
+    tensors = *part._parameters.keys(), *part._buffers.keys()
+    return {CHILDREN, HOOKS, *vars(part), *tensors, *members} - BOOKKEEPING
 
 
 def _shape(parameter: Tensor) -> object:

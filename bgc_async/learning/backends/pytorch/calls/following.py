@@ -61,6 +61,9 @@ class Follower:
         values = reader.values(self.reads[path])
         if reader.has_foreign_gradient:
             raise NotNowError("reads an attribute that needs a gradient and is no parameter")
+        for name, value in values.items():
+            if value.role == "trainable" and not (value.arrays and value.is_real):
+                raise UnfitError(f"trains {name}, which is complex or no plain tensor")
         code = Code(self.root, self.loss, reader)
         now = code.of(values)
         self._calls_since_renewal[path] += 1

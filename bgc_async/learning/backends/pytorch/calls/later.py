@@ -15,7 +15,7 @@ _FACTS |= {"size", "dim", "numel", "is_floating_point", "is_complex", "element_s
 def placeholder(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """It takes the memory of one number, which is NaN so that it cannot pass for a value."""
     tensor = torch.empty_strided(list(shape), [0] * len(shape), dtype=dtype, device=device)
-    tensor.as_strided((1,), (1,)).fill_(torch.nan if dtype.is_floating_point else 0)
+    tensor.as_strided((1,), (1,)).fill_(torch.nan)
     return tensor
 
 
@@ -28,6 +28,15 @@ class Later(Tensor):
         vars(tensor)["_fetch"], tensor.__class__ = fetch, cls
 
     @classmethod
+    def read(cls, value: Any) -> Any:
+        if type(value) is cls:
+            data = value._fetch()
+            del value._fetch
+            value.__class__ = Tensor  # type: ignore[assignment]
+            value.data = data
+        return value
+
+    @classmethod
     def __torch_function__(
         cls, function: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
@@ -36,9 +45,5 @@ class Later(Tensor):
             with torch._C.DisableTorchFunctionSubclass():
                 return function(*args, **kwargs or {})
         for one in tree_leaves((args, kwargs)):
-            if type(one) is cls:
-                value = one._fetch()
-                del one._fetch
-                one.__class__ = Tensor  # type: ignore[assignment]
-                one.data = value
+            cls.read(one)
         return function(*args, **kwargs or {})

@@ -89,6 +89,7 @@ class SentCall:
         self._backend = cast(CallBackend, self.model.backend)
         self._inputs = [one for part in self.parts for one in part.tensors]
         self._complete: list[Report] = []
+        self._unread = {at for at, merge in enumerate(self.merges) if not merge.is_here}
 
     def outputs(self, device: torch.device) -> list[Tensor]:
         outputs = _Node.apply(self, device, *self._inputs, *self.parameters.values())  # type: ignore[no-untyped-call]
@@ -118,6 +119,7 @@ class SentCall:
                     f"this output can no longer be read: {_CHANGED}. Read it earlier."
                 )
             self._complete = again
+        self._unread.discard(at)
         self.on_read(self.paths[at])
         tensors: list[Any] = [cast(Any, report.tensors[at]).tensor for report in self._complete]
         with torch.no_grad(), torch.inference_mode(False):
@@ -126,6 +128,11 @@ class SentCall:
     def gradients(self, incoming: Sequence[Tensor | None]) -> Gradients:
         """Of the inputs, and then of the parameters."""
         self.on_backward(self)
+        if any(incoming[at] is not None for at in self._unread):
+            raise PluginError(
+                "compiled code used a large output that was still with the workers. Give it "
+                "`output.clone()`, which fetches it."
+            )
         if torch.is_grad_enabled():
             return self._differentiable(incoming)
         shares = [merge.shares(one) for merge, one in zip(self.merges, incoming, strict=True)]

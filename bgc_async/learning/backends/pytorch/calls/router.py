@@ -113,7 +113,7 @@ class Router:
             return entry.plain(*args, **kwargs)
         outer = form = getattr(self._within, "forms", "")
         try:
-            arguments = Arguments.of(args, kwargs)
+            arguments = Arguments.exactly(args, kwargs)
             form = outer + arguments.form
             if not any(one.ndim and not len(one) for one in arguments.tensors[:1]):
                 with self._lock:
