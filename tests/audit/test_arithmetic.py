@@ -10,7 +10,7 @@ from bgc_async.errors import BgcError
 from bgc_async.learning import seeding, specs, task
 from tests.audit.framing import Operator
 from tests.simulator.fixes import without
-from tests.support import single_digest
+from tests.support import events, single_digest
 
 
 class Noisy:
@@ -58,3 +58,13 @@ def test_other_bits_need_a_new_version():
         "network": (1, "f9606dc7df11d0e0"),
         "user": (1, "58a44854bbd45572"),
     }
+
+
+def test_other_bits_of_a_call_need_a_new_version():
+    torch = pytest.importorskip("torch")
+    module = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Dropout(), torch.nn.Tanh())
+    torch.nn.utils.vector_to_parameters(torch.arange(16.0) / 32, module.parameters())
+    with bgc_async.protect(module, micro_batch=2, portable=True, single=True) as cluster:
+        module(torch.arange(18.0).view(6, 3) / 16).sum().backward()
+    digests = [step["gradient"][:16] for step in events(cluster.run_dir, "step")]
+    assert (specs.ARITHMETIC[specs.CALLS], digests) == (2, ["20b55425779b8813", "7e41e5f9da96e7ce"])

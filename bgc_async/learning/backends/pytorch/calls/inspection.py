@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +33,7 @@ from ..replica import HOOKS, seed_generators, shown
 from ..undo import Snapshot
 from ..weighing import graph
 from .arguments import Arguments
-from .code import Code
+from .code import Code, Digests
 from .reading import Reader, locate, module_at
 from .running import LOSS, Ambient, Callee, Forward, gradients, pattern, repeatable
 from .sketches import INPUT, OUTPUT, PARAMETER, sketched
@@ -56,6 +56,14 @@ class Findings:
     head_size: int = 0
     """The numbers that its last layer gives, if they are many times as many as it takes."""
     sketches: Arrays = field(default_factory=dict)
+
+
+class _Pass(NamedTuple):
+    findings: Findings
+    is_leaky: bool
+    """Whether a tensor of the pass has outlived it."""
+    code: Digests
+    """Afterwards."""
 
 
 class _Births(TorchFunctionMode):
@@ -115,28 +123,21 @@ class Inspection:
         make_plain(root)
         reader = Reader(root)
         before = Code(root, self.callee.loss, reader).of_everything(path)
-        self._generators, self._reader, self._reads = reader.generators, reader, set[str]()
-        self._assigned: set[str] = set()
-        found, is_leaky = self._pass(*samples[0])
-        now = self._code
-        changed = [name for name in now if now[name] != before.get(name, now[name])]
-        # Hooks that a pass has only now put in place are undone after each unit.
-        if outside := [name for name in changed if self._was_there(name, before[name])]:
-            raise UnfitError(f"changes something outside the module, in {shown(outside[:2])}")
+        self._reader = reader
+        first = self._pass(*samples[0])
+        for name, digest in first.code.items():
+            # Hooks that a pass has only now put in place are undone after each unit.
+            if digest != (old := before.get(name, digest)) and (old or not name.endswith(HOOKS)):
+                raise UnfitError(f"changes something outside the module, in {shown([name])}")
         # A library's cache fills only once.
-        if is_leaky and self._pass(*samples[0])[1]:
+        if first.is_leaky and self._pass(*samples[0]).is_leaky:
             raise UnfitError("hands out tensors through a hook or a variable")
-        for sample in samples[1:]:
-            self._pass(*sample)
-        return replace(found, reads=sorted(self._reads))
+        more = (name for sample in samples[1:] for name in self._pass(*sample).findings.reads)
+        return replace(first.findings, reads=sorted({*first.findings.reads, *more}))
 
-    def _was_there(self, name: str, digest: bytes) -> bool:
-        return bool(digest) or not name.endswith(HOOKS)
-
-    def _pass(self, arguments: Arguments, seed: int) -> tuple[Findings, bool]:
-        """Also whether a tensor of the pass has outlived it."""
+    def _pass(self, arguments: Arguments, seed: int) -> _Pass:
         root, births = self.callee.root, _Births()
-        seed_generators(self._generators, seed)
+        seed_generators(self._reader.generators, seed)
         as_it_was = Snapshot(root, (), lambda one: False)
         with repeatable(self.spec, seed, self.settings):
             inputs, first = arguments.copied(), torch._C._autograd._get_sequence_nr()
@@ -145,23 +146,21 @@ class Inspection:
             _check_reach(done, first, {*births.born, *self._reader.names})
         sketches = sketched(OUTPUT, zip(done.skeleton.paths, done.outputs, strict=True))
         sketches |= self._backward(done, seed)
-        self._reads |= {*done.watcher.read.values(), *[LOSS] * (self.callee.path == LOSS)}
-        self._reads |= {
-            name for name, one in self._reader.tensors.items() if id(one) in births.used
-        }
-        self._assigned |= {*done.watcher.assigned.values()}
+        reads = {name for name, one in self._reader.tensors.items() if id(one) in births.used}
+        reads.update(done.watcher.read.values())
+        if self.callee.path == LOSS:
+            reads.add(LOSS)
+        unassigned = reads.difference(done.watcher.assigned.values())
         for name in done.changed:
-            holder, attribute = locate(root, name)
-            setattr(holder, attribute, None)
+            setattr(*locate(root, name), None)
         alive = [*births.born.values(), *map(weakref.ref, inputs.tensors)]
         del done, inputs
         gc.collect()
-        is_leaky = any(one() is not None for one in alive)
-        self._code = Code(root, self.callee.loss, reader := Reader(root)).of(
-            reader.values(self._reads - self._assigned)
-        )
+        is_leaky, reader = any(one() is not None for one in alive), Reader(root)
+        code = Code(root, self.callee.loss, reader).of(reader.values(unassigned))
         as_it_was.restore()
-        return replace(self._shape_of(calls), sketches=sketches), is_leaky
+        findings = replace(self._shape_of(calls), reads=sorted(reads), sketches=sketches)
+        return _Pass(findings, is_leaky, code)
 
     def _backward(self, done: Forward, seed: int) -> Arrays:
         root = self.callee.root
@@ -170,7 +169,7 @@ class Inspection:
         norms = (part for part in root.modules() if isinstance(part, _BatchNorm))
         exempt = set(map(id, chain(root.parameters(), *(part.buffers() for part in norms))))
         before = Snapshot(root, (), lambda one: id(one) not in exempt)
-        seed_generators(self._generators, seed)
+        seed_generators(self._reader.generators, seed)
         with repeatable(self.spec, seed, self.settings), done.watcher:
             incoming = list(map(pattern, done.outputs))
             own, of_inputs = gradients(done, list(parameters.values()), incoming)

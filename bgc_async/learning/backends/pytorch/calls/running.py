@@ -91,8 +91,8 @@ class Callee:
         """It leaves the module as the pass has changed it."""
         if self.path == LOSS:
             function: Any = partial(loss_and_facts, self.loss, self.root)
-        else:
-            function = module_at(self.root, self.path)
+        elif not isinstance(function := module_at(self.root, self.path), nn.Module):
+            raise LookupError("there is no such module")
         cast = dtype_named(settings[0]) if settings[0] else None
         (args, kwargs), versions = arguments.build(), [one._version for one in arguments.tensors]
         before, hooks = Arguments.of(args, kwargs), self._hooks()

@@ -6,7 +6,6 @@ attribute ends the unit.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -136,6 +135,10 @@ class Stage:
                 written.append(name)
         self._generators, self._reader = list(reader.generators), reader
         reader.refresh()
+        if any(values[name].role not in PARAMETERS for name in written):
+            # Two names may share an object here that they do not share at the main node.
+            changed = set(written)
+            written = [name for name in values if name in changed or not values[name].arrays]
         self.unlike = [name for name in written if not reader.value(name).equals(values[name])]
 
     def _drop_stale_graphs(self, path: str) -> None:
@@ -148,11 +151,6 @@ class Stage:
             and all(tensor._version == version for tensor, version in graphs.versions)
         }
 
-    def _seeded(self, seed: int) -> AbstractContextManager[None]:
-        assert self._call
-        seed_generators(self._generators, seed)
-        return repeatable(self.spec, seed, self._call.ambient)
-
     def forward(self, arguments: Arguments, seed: int) -> Forward:
         """The module is put back afterwards. What the pass changed is among its outputs."""
         call = self._call
@@ -164,7 +162,8 @@ class Stage:
                 role, tensor = held(holder, field)
                 if is_dense(tensor) and role not in PARAMETERS:
                     (holder._buffers if role == "buffer" else vars(holder))[field] = tensor.clone()
-            with self._seeded(seed):
+            seed_generators(self._generators, seed)
+            with repeatable(self.spec, seed, call.ambient):
                 allowed = self._allowed if self._is_strict else None
                 callee = Callee(self.module, self._loss, call.path)
                 done = callee(arguments, call.ambient, allowed, self._changed_in_place)
