@@ -82,7 +82,7 @@ class _Split:
         settings, steps = self.settings, self.settings.local_steps
         islands: list[list[StreamedUnits]] = [[] for _ in range(settings.islands)]
         for inner in range(step * steps, (step + 1) * steps)[:most_steps]:
-            batch = with_rows_marked(self._batch(self.positions(inner), "samples", inner), set())
+            batch = with_rows_marked(self._batch(self.positions(inner), "samples", inner))
             if isinstance(batch, MicroBatches):
                 raise InputError("islands share out each batch's rows. Collate no MicroBatches.")
             sizes = island_sizes(rows := checked_rows(batch, 0), len(islands))

@@ -1,6 +1,5 @@
 """Batches as people make them give PyTorch's gradient."""
 
-import numpy as np
 import pytest
 
 import bgc_async
@@ -45,13 +44,11 @@ FORMS = {
 
 @pytest.mark.parametrize("name", FORMS)
 def test_a_list_with_one_item_a_row_is_cut_with_the_rows(name):
-    (make, compute_loss), module, known = FORMS[name], nn.Linear(3, 2), set()
-    # In the second, the items could pass for tensors that each have the batch's rows.
-    for lengths in ((1, 3, 2, 5, 2, 1), (4, 4, 4, 4)):
-        units = to_micro_batches(batch := make(lengths), 2, known)
-        pairs = zip(units.packed, np.reshape(lengths, (-1, 2)).sum(1), strict=True)
-        total = sum(compute_loss(module, unpack_batch(one)) * int(count) for one, count in pairs)
-        torch.testing.assert_close(total / sum(lengths), compute_loss(module, batch))
+    (make, compute_loss), module, lengths = FORMS[name], nn.Linear(3, 2), (1, 3, 2, 5, 2, 1)
+    units = to_micro_batches(batch := make(lengths), 2)
+    pairs = zip(units.packed, (4, 7, 3), strict=True)
+    total = sum(compute_loss(module, unpack_batch(one)) * count for one, count in pairs)
+    torch.testing.assert_close(total / sum(lengths), compute_loss(module, batch))
 
 
 def test_a_list_of_views_is_still_cut_within_each():

@@ -5,7 +5,7 @@ A batch is a tensor, or tuples, lists and dicts of tensors. Each micro-batch get
 - of tensors that share their first dimension, its rows;
 - of a list with one item a row, such as texts, ragged tensors or dicts of boxes, its items;
 - of a list of tensors that each have as many rows as the batch, such as two views, its rows of each
-  tensor, unless that list was ragged in an earlier batch;
+  tensor;
 - all numbers and text;
 - the batch uncut, whatever it holds, if that has at most `micro_batch` rows.
 """
@@ -91,20 +91,19 @@ def _marked(batch: object, paths: Collection[str], path: str = "batch") -> objec
     return _like(batch, [_marked(item, paths, f"{path}[{key!r}]") for key, item in _items(batch)])
 
 
-def with_rows_marked(batch: object, known: set[str]) -> object:
+def with_rows_marked(batch: object) -> object:
     """With each list that has one item a row as `Rows`.
 
     A list may also hold several tensors that each have rows, and is taken so if that fits, unless
-    its items are dicts or it is `known` from an earlier batch. It is then added to those known.
+    its items are dicts.
     """
     if isinstance(batch, MicroBatches) or not (lists := dict(_row_lists(batch))):
         return batch
-    plain, fits = count_rows(batch), can_be_cut(batch)
+    plain = count_rows(batch)
     sure = {
         path
         for path, items in lists.items()
-        if path in known
-        or (path != "batch" and len(items) == plain and isinstance(items[0], Mapping))
+        if path != "batch" and len(items) == plain and isinstance(items[0], Mapping)
     }
     readings = [sure]
     # The batch itself comes last, since a list of an input and its target looks like two rows.
@@ -112,7 +111,6 @@ def with_rows_marked(batch: object, known: set[str]) -> object:
         readings.append({p for p, items in lists.items() if len(items) == rows and p != "batch"})
     for paths in (*readings, set(), lists.keys() & {"batch"}):
         if can_be_cut(marked := _marked(batch, paths) if paths else batch):
-            known |= paths if not fits else set()
             return marked
     return batch
 
@@ -164,16 +162,12 @@ def checked_rows(batch: object, most_uncut: float) -> int:
     return rows
 
 
-def to_micro_batches(
-    batch: object, micro_batch: int, known: set[str] | None = None
-) -> StreamedUnits:
-    """`known` remembers, from batch to batch, which lists have one item a row."""
-    known = set() if known is None else known
+def to_micro_batches(batch: object, micro_batch: int) -> StreamedUnits:
     if isinstance(batch, MicroBatches) and batch:
-        parts = [with_rows_marked(one, known) for one in batch]
+        parts = [with_rows_marked(one) for one in batch]
         sizes = np.array([checked_rows(one, math.inf) for one in parts])
     else:
-        rows = checked_rows(batch := with_rows_marked(batch, known), micro_batch)
+        rows = checked_rows(batch := with_rows_marked(batch), micro_batch)
         sizes = unit_sizes(rows, micro_batch)
         parts = [part(batch, *span, rows) for span in spans(sizes)] if sizes[1:].size else [batch]
     return StreamedUnits(np.arange(len(sizes)), sizes, list(map(_packed, parts)))

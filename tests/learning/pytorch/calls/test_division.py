@@ -4,6 +4,7 @@ import argparse
 import collections
 import copy
 import dataclasses
+import gc
 import random
 import types
 
@@ -447,3 +448,48 @@ def test_a_container_of_another_class_and_a_complex_parameter_stay_at_home():
     with protect(module := Net(lambda s, h: (h * s.phase).real, **phase), **SINGLE) as cluster:
         usual(module, 0).backward()
     assert (module.phase.grad.any(), "which is complex" in division(cluster)) == (True, True)
+
+
+class Layered(Net):
+    def forward(self, x):
+        first = self.first(x).tanh()
+        second = self.first(first).tanh()
+        return F.cross_entropy(self.last(second), Y[: len(x)] * 0), first, second
+
+
+def retained(loss, first, second):
+    first.retain_grad(), second.retain_grad()
+    (loss + second.mean()).backward(retain_graph=True)
+    return loss * (first.grad.norm() + second.grad.norm())
+
+
+def reversed_by_hooks(loss, first, second):
+    first.register_hook(lambda gradient: 3 * gradient), second.register_hook(torch.neg)
+    return loss + first.square().mean()
+
+
+def penalised(loss, first, second):
+    (slope,) = torch.autograd.grad(loss + first.square().mean(), first, create_graph=True)
+    return loss + 100 * slope.square().sum()
+
+
+@pytest.mark.parametrize("use", [retained, reversed_by_hooks, penalised])
+def test_a_gradient_between_two_outputs_is_there_for_a_script_that_looks(use):
+    cluster = follow(Layered, lambda module, number: use(*module(X)))
+    assert "the model is split" in division(cluster)
+
+
+def test_nothing_of_a_call_outlives_its_outputs():
+    from bgc_async.learning.backends.pytorch.calls.passes import SentCall
+
+    def alive():
+        return sum(type(one) is SentCall for one in gc.get_objects())
+
+    gc.collect()
+    before, kept = alive(), []
+    with protect(module := Layered(), **SINGLE):
+        for _ in range(3):
+            module(X)
+            kept.append(module(X)[0])
+            kept[-1].backward()
+        assert alive() == before + 1

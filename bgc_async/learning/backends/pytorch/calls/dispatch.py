@@ -186,7 +186,9 @@ class Dispatcher:
     def _result(self, sent: SentCall, verdict: Verdict) -> Any:
         """It also does to the module what the forward pass did."""
         first = next(self.root.parameters(), None)
-        outputs = sent.outputs(torch.device("cpu") if first is None else first.device)
+        outputs = sent.outputs(
+            torch.device("cpu") if first is None else first.device, verdict.sources
+        )
         if any(merge.requires_grad for merge in sent.merges):
             self._unfinished.add(sent)
         result, changes = verdict.skeleton.filled(outputs)

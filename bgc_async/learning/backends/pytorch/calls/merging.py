@@ -134,6 +134,12 @@ class Merge:
         )
         return (total if self.dtype.is_floating_point else total.round()).to(self.dtype)
 
+    def gradient(self, shares: Sequence[Tensor]) -> Tensor:
+        """The reverse of `shares`."""
+        if self._axis is not None:
+            return torch.cat(list(shares), self._axis)
+        return torch.stack(list(shares)).sum(0) / sum(self._weights)
+
     def shares(self, gradient: Tensor | None) -> list[Tensor | None]:
         """Each unit's part of the gradient that has come back to this output."""
         if gradient is None:

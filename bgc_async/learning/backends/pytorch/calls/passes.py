@@ -23,6 +23,7 @@ from ..values import raw, same_bytes
 from .arguments import Arguments
 from .backend import BACKWARD, READ, CallBackend, CallStep, Report, with_incoming
 from .later import Later, placeholder
+from .links import linked
 from .merging import Merge
 from .structure import UnfitError
 
@@ -91,8 +92,11 @@ class SentCall:
         self._complete: list[Report] = []
         self._unread = {at for at, merge in enumerate(self.merges) if not merge.is_here}
 
-    def outputs(self, device: torch.device) -> list[Tensor]:
+    def outputs(self, device: torch.device, sources: Sequence[Sequence[int]]) -> list[Tensor]:
+        """`sources` says which of them each was computed from."""
         outputs = _Node.apply(self, device, *self._inputs, *self.parameters.values())  # type: ignore[no-untyped-call]
+        node = next((one.grad_fn for one in outputs if one.grad_fn), None)
+        outputs = linked(outputs, sources, lambda *arguments: _sent_of(node).flow(*arguments))
         for at, merge in enumerate(self.merges):
             if not merge.is_here:
                 Later.become(outputs[at], partial(self._fetch, at, device))
@@ -192,8 +196,8 @@ class SentCall:
             for at, one in enumerate(self.parameters.values())
         ]
 
-    def _differentiable(self, incoming: Sequence[Tensor | None]) -> Gradients:
-        """For `create_graph=True`, the call is computed again in this process, with its seeds."""
+    def _in_this_process(self) -> tuple[list[list[Tensor]], list[Tensor]]:
+        """The call again, with its seeds: each output of each unit, and what they come from."""
         # Views, since an input may itself depend on the parameters.
         parameters = {name: one.view_as(one).cpu() for name, one in self.parameters.items()}
         parts = [replace(p, tensors=[t.view_as(t).cpu() for t in p.tensors]) for p in self.parts]
@@ -204,14 +208,38 @@ class SentCall:
                 with LOCK:
                     done = self._backend.load(call).differentiable(part, seed, parameters)
             except UnfitError as error:
-                raise RuntimeError(f"there is no second derivative: {_CHANGED}.") from error
+                raise RuntimeError(f"this gradient cannot be taken: {_CHANGED}.") from error
             outputs.append(dict(zip(done.skeleton.paths, done.outputs, strict=True)))
+        views = [*(one for part in parts for one in part.tensors), *parameters.values()]
+        return [[one[path] for one in outputs] for path in self.paths], views
+
+    def flow(self, at: int, gradient: Tensor, earlier: Sequence[int]) -> Gradients:
+        """What one output's gradient gives to outputs that it was computed from."""
+        with torch.enable_grad():
+            outputs, _ = self._in_this_process()
+            value = self.merges[at].value(outputs[at])
+        wanted = [one for source in earlier for one in outputs[source]]
+        found = torch.autograd.grad(
+            value,
+            wanted,
+            gradient.cpu(),
+            create_graph=torch.is_grad_enabled(),
+            materialize_grads=True,
+        )
+        count = len(self.parts)
+        return [
+            self.merges[source].gradient(found[count * place :][:count]).to(gradient.device)
+            for place, source in enumerate(earlier)
+        ]
+
+    def _differentiable(self, incoming: Sequence[Tensor | None]) -> Gradients:
+        """For `create_graph=True`."""
+        outputs, views = self._in_this_process()
         reached = [
-            (merge.value([one[path] for one in outputs]), gradient.cpu())
-            for path, merge, gradient in zip(self.paths, self.merges, incoming, strict=True)
+            (merge.value(parts), gradient.cpu())
+            for parts, merge, gradient in zip(outputs, self.merges, incoming, strict=True)
             if gradient is not None
         ]
-        views = [*(one for part in parts for one in part.tensors), *parameters.values()]
         values, gradients = zip(*reached, strict=True)
         wanted = [one for one in views if one.requires_grad]
         found = iter(
@@ -228,6 +256,14 @@ def _agree(first: Report, again: Report) -> bool:
         for one, other in zip(first.tensors, again.tensors, strict=True)
         if one and other and one.tensor is not None and other.tensor is not None
     )
+
+
+def _sent_of(node: Any) -> SentCall:
+    if not isinstance(sent := node.sent(), SentCall):
+        raise RuntimeError(
+            "Trying to backward through the graph a second time. Specify retain_graph=True."
+        )
+    return sent
 
 
 class _Node(torch.autograd.Function):
@@ -247,10 +283,7 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *incoming: Tensor | None) -> Any:
-        if (sent := context.sent()) is None:
-            raise RuntimeError(
-                "Trying to backward through the graph a second time. Specify retain_graph=True."
-            )
+        sent = _sent_of(context)
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             # A loop may keep its losses, and each would keep a copy of the weights.
             context.sent = weakref.ref(sent)

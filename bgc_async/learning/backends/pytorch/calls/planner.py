@@ -27,6 +27,7 @@ from .arguments import Arguments, Axes
 from .backend import CallBackend, report_of
 from .following import Follower, NotNowError, Reading
 from .inspection import Findings, Inspection, Sample
+from .links import sources_of
 from .merging import AVERAGE, SAME, TIES, Rule
 from .reading import Reader, module_at
 from .running import CHANGED, LOSS, Ambient, Callee, Forward
@@ -91,6 +92,7 @@ class Verdict:
     skeleton: Skeleton
     changing: list[str]
     assigned: Collection[str]
+    sources: list[list[int]]
     rules: list[Rule]
     axes: Axes | None
     """None unless it is split."""
@@ -251,6 +253,7 @@ class Planner:
             real.skeleton,
             real.changed,
             set(real.watcher.assigned.values()),
+            sources_of(outputs),
             rules,
             axes=None,
             fallback=HOME if findings.has_heavy_children or request.path == LOSS else WHOLE,

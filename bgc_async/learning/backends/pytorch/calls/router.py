@@ -141,7 +141,7 @@ class Router:
             found = self._parts_at_home(loss, batch)
         losses, facts = found[0], map(json.loads, bytes(found[1].tolist()).splitlines())
         given, are_sums, metrics = zip(*facts, strict=True)
-        rows = [max(1, count_rows(with_rows_marked(part, set()))) for part in batch]
+        rows = [max(1, count_rows(with_rows_marked(part))) for part in batch]
         weights = _weights(given, losses.tolist(), rows)
         terms = [(weight, one) for weight, one in zip(weights, losses, strict=True) if weight]
         if all(are_sums) or not terms:

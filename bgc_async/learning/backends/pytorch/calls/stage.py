@@ -20,7 +20,7 @@ from ..undo import Snapshot
 from ..values import is_dense
 from .arguments import Arguments
 from .reading import Reader, held, locate, write
-from .running import Ambient, Callee, Forward, gradients, repeatable
+from .running import CHANGED, Ambient, Callee, Forward, gradients, repeatable
 from .structure import UnfitError, short_digest
 from .watching import Key, Watcher, key_of
 
@@ -174,7 +174,9 @@ class Stage:
             self._reader.refresh()
         if not set(done.changed) <= set(call.changing):
             # Only loading undoes that, and it overwrites what the outputs hold.
-            self._call, done = None, replace(done, outputs=[one.clone() for one in done.outputs])
+            pairs = zip(done.skeleton.paths, done.outputs, strict=True)
+            outputs = [one.clone() if path.startswith(CHANGED) else one for path, one in pairs]
+            self._call, done = None, replace(done, outputs=outputs)
         return done
 
     def _changed_in_place(self, watcher: Watcher) -> set[str]:
