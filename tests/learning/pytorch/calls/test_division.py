@@ -5,7 +5,9 @@ import collections
 import copy
 import dataclasses
 import gc
+import importlib
 import random
+import sys
 import types
 
 import pytest
@@ -493,3 +495,67 @@ def test_nothing_of_a_call_outlives_its_outputs():
             kept.append(module(X)[0])
             kept[-1].backward()
         assert alive() == before + 1
+
+
+def test_what_a_method_reaches_through_its_class_is_followed():
+    class Base(Net):
+        def gain(self):
+            return type(self).gains[0]
+
+    class Scaled(Base):
+        def forward(self, x):
+            return super().forward(x) * super().gain()
+
+    def step(module, number):
+        Base.gains[0] = 1 + number
+        return usual(module, number)
+
+    Base.gains = [1]
+    follow(Scaled, step, **CLUSTER)
+
+
+def batched(module, number):
+    rows_of = torch.autograd.grad(
+        module(X), module.first.bias, torch.eye(24).view(24, 12, 2), is_grads_batched=True
+    )
+    return usual(module, number) * rows_of[0].norm()
+
+
+def adapted(module, number):
+    """As in MAML."""
+    own = dict(module.named_parameters())
+    slopes = torch.autograd.grad(usual(module, number), list(own.values()), create_graph=True)
+    fast = {name: one - slope for (name, one), slope in zip(own.items(), slopes, strict=True)}
+    return F.cross_entropy(torch.func.functional_call(module, fast, (X,)), Y)
+
+
+def attacked(module, number):
+    (slope,) = torch.autograd.grad(classify(module, (x := X.clone().requires_grad_(), Y)), x)
+    return classify(module, (X + slope.tanh(), Y))
+
+
+def pruned(module, number):
+    if number == 1:
+        importlib.import_module("torch.nn.utils.prune").l1_unstructured(module.first, "weight", 0.3)
+    return F.cross_entropy(module(X).mul_(2).relu_(), Y)
+
+
+@pytest.mark.parametrize("step", [batched, adapted, attacked, pruned])
+def test_other_things_that_loops_do(step):
+    assert "the model is split" in division(follow(Net, step, **CLUSTER))
+
+
+def test_a_setting_in_a_module_of_the_users_is_followed(monkeypatch):
+    def middle(self, hidden):
+        import my_settings
+
+        return hidden * my_settings.model.gain
+
+    def step(module, number):
+        inner.gain = 1 + number
+        return usual(module, number)
+
+    outer, inner = types.ModuleType("my_settings"), types.ModuleType("my_settings.model")
+    outer.model = inner
+    monkeypatch.setitem(sys.modules, "my_settings", outer)
+    follow(lambda: Net(middle), step, **CLUSTER)

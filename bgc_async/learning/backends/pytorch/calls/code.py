@@ -5,6 +5,7 @@ within one process. Of a library's functions, it covers the plain values and the
 name. It cannot see the clock, files, or state inside compiled code.
 """
 
+import inspect
 import os
 import pickle
 import secrets
@@ -112,8 +113,13 @@ def _of_function(function: FunctionType) -> object:
         cells = [cell for cell in cells if not isinstance(cell, type)]
     named = [scope[name] for name in names if name in scope]
     if _is_users(scope.get("__name__")):
-        modules = [one for one in named if isinstance(one, ModuleType) and _is_users(one.__name__)]
-        named += [vars(one)[name] for one in modules for name in names if name in vars(one)]
+        # A module may be imported within the function, or be reached through another.
+        modules = [*named, *map(sys.modules.get, names)]
+        for one in modules:
+            if isinstance(one, ModuleType) and _is_users(one.__name__):
+                inside = [vars(one)[name] for name in names if name in vars(one)]
+                modules += [it for it in inside if not any(it is other for other in modules)]
+                named += inside
         named += [function.__defaults__, function.__kwdefaults__]
         named += [dict(os.environ)] if {"environ", "getenv"}.intersection(names) else []
     else:
@@ -176,7 +182,7 @@ class Code:
 
     def _member(self, kind: type, field: str) -> bytes:
         if (kind, field) not in self._members:
-            found = [vars(base)[field] for base in _own_bases(kind) if field in vars(base)]
+            found = _members_behind(kind, field)
             self._members[kind, field] = self._digest(found) if found else b""
         return self._members[kind, field]
 
@@ -189,6 +195,20 @@ class Code:
         except RecursionError:
             return secrets.token_bytes()
         return digest.digest()
+
+
+def _members_behind(kind: type, field: str) -> list[object]:
+    """With those that the user's methods may reach unwatched, through `super()` or the class."""
+    found, fields = [], [field]
+    for name in fields:
+        for base in _own_bases(kind):
+            if name in vars(base):
+                found.append(member := vars(base)[name])
+                function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+                if isinstance(function, FunctionType) and _is_users(base.__module__):
+                    named = dict.fromkeys(global_names(inspect.unwrap(function).__code__))
+                    fields += [one for one in named if one not in fields and _is_member(one)]
+    return found
 
 
 def _own_bases(kind: type) -> list[type]:

@@ -137,7 +137,7 @@ class SentCall:
                 "compiled code used a large output that was still with the workers. Give it "
                 "`output.clone()`, which fetches it."
             )
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or any(map(_is_batched, incoming)):
             return self._differentiable(incoming)
         shares = [merge.shares(one) for merge, one in zip(self.merges, incoming, strict=True)]
         packed = [
@@ -233,21 +233,31 @@ class SentCall:
         ]
 
     def _differentiable(self, incoming: Sequence[Tensor | None]) -> Gradients:
-        """For `create_graph=True`."""
-        outputs, views = self._in_this_process()
-        reached = [
-            (merge.value(parts), gradient.cpu())
-            for parts, merge, gradient in zip(outputs, self.merges, incoming, strict=True)
-            if gradient is not None
-        ]
+        """For `create_graph=True`, and for many gradients at once."""
+        with torch.enable_grad():
+            outputs, views = self._in_this_process()
+            reached = [
+                (merge.value(parts), gradient.cpu())
+                for parts, merge, gradient in zip(outputs, self.merges, incoming, strict=True)
+                if gradient is not None
+            ]
         values, gradients = zip(*reached, strict=True)
         wanted = [one for one in views if one.requires_grad]
         found = iter(
-            torch.autograd.grad(values, wanted, gradients, create_graph=True, allow_unused=True)
+            torch.autograd.grad(
+                values, wanted, gradients, create_graph=torch.is_grad_enabled(), allow_unused=True
+            )
         )
         results = [next(found) if one.requires_grad else None for one in views]
         pairs = zip(results, [*self._inputs, *self.parameters.values()], strict=True)
         return [None if gradient is None else gradient.to(one.device) for gradient, one in pairs]
+
+
+def _is_batched(gradient: Tensor | None) -> bool:
+    inner: Any = torch._C._functorch
+    return gradient is not None and (
+        inner.is_legacy_batchedtensor(gradient) or inner.is_batchedtensor(gradient)
+    )
 
 
 def _agree(first: Report, again: Report) -> bool:
