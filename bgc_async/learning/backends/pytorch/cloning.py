@@ -135,7 +135,7 @@ def cloned(
             clone = copy.deepcopy(module, trial := dict(memo)).cpu()
             memo.update(trial)
         except _UNCOPYABLE:
-            memo.update({id(one): one for one in _uncopyable(module, memo)})
+            memo.update(dict.fromkeys(map(id, _uncopyable(module, memo))))
             clone = copy.deepcopy(module, memo).cpu()
         if rebinder:
             rebinder.finish()
@@ -147,7 +147,7 @@ def cloned(
 
 
 def _uncopyable(module: nn.Module, memo: Mapping[int, Any]) -> Iterator[object]:
-    """Attributes such as a lock or an open file, which a copy can only share."""
+    """Attributes such as a lock or an open file, for which a copy has None."""
     parts = chain(module.modules(), module.parameters(), module.buffers())
     known = {**memo, **{id(part): part for part in parts}}
     for value in [value for part in module.modules() for value in vars(part).values()]:

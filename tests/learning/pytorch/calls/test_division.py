@@ -559,3 +559,17 @@ def test_a_setting_in_a_module_of_the_users_is_followed(monkeypatch):
     outer.model = inner
     monkeypatch.setitem(sys.modules, "my_settings", outer)
     follow(lambda: Net(middle), step, **CLUSTER)
+
+
+@pytest.mark.parametrize("is_inside", [False, True])
+@pytest.mark.parametrize(
+    "make", [lambda: (gain for gain in range(1, 99)), lambda: iter(range(1, 99))]
+)
+def test_no_trial_takes_from_an_iterator(make, is_inside):
+    def build():
+        gains = make()
+        if is_inside:
+            return Net(lambda self, hidden: hidden * next(self.gains), gains=gains)
+        return Net(lambda self, hidden: hidden * next(gains))
+
+    assert "`first`, `last` is split" in division(follow(build, usual, **CLUSTER))

@@ -83,6 +83,8 @@ class _Describer(pickle.Pickler):
             return list(value.shape), _sample(raw(value))
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return value.shape, _sample(value.ravel().view(np.uint8))
+        if inspect.isgenerator(value):
+            return inspect.getgeneratorstate(value), inspect.getgeneratorlocals(value)
         if isinstance(value, Tensor):
             return id(value), None if nn.parameter.is_lazy(value) else value._version
         if isinstance(value, (ModuleType, *_CLOSED)):

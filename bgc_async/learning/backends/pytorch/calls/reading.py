@@ -1,6 +1,6 @@
 """The values of attributes by their names, which are all that a worker is told of a module."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -88,6 +88,7 @@ class Reader(Capture):
         self.refresh()
         self.has_foreign_gradient = False
         """Whether it has met a tensor that needs a gradient and is no parameter."""
+        self.has_iterator = False
 
     def refresh(self) -> None:
         root = self._root
@@ -132,6 +133,7 @@ class Reader(Capture):
     def _tree(self, value: Any, arrays: list[Array], depth: int) -> Tree:
         if id(value) in self.names:
             return self._reference(self.names[id(value)])
+        self.has_iterator |= isinstance(value, Iterator)
         return super()._tree(value, arrays, depth)
 
     def _tensor(self, tensor: Tensor, arrays: list[Array]) -> Tree:

@@ -102,6 +102,8 @@ class Stage:
         with deterministic(0):
             self._as_built.restore()
             self._write(call, values)
+        if self._reader.has_iterator:
+            raise UnlikeError("the call reads an iterator, which cannot be put back")
         if self.unlike:
             raise UnlikeError(
                 f"its module differs from the main node's in {shown(self.unlike[:4])}"
