@@ -127,7 +127,12 @@ def protected_torch(fashion, batch_size, micro_batch, **options):
     with (
         tempfile.TemporaryDirectory() as folder,
         bgc_async.protect(
-            module, compute_loss, micro_batch=micro_batch, out=folder, **options
+            module,
+            compute_loss,
+            micro_batch=micro_batch,
+            batch_norm="micro-batch",
+            out=folder,
+            **options,
         ) as c,
     ):
         _torch_loop(fashion, module, batch_size, batch_size, Clock().tick, c.backward)

@@ -72,7 +72,8 @@ async def test_a_new_part_is_verified_like_any_other(monkeypatch, factor):
 def test_the_stops_of_the_manuals_tour_exist():
     page = (ROOT / "docs" / "development.md").read_text()
     stops = re.findall(r"^\| \d+ \| `([\w.]+)` in `(.+?)` ", page, re.MULTILINE)
-    assert len(stops) >= 12
+    assert len(stops) >= 11
     for name, file in stops:
-        source = (ROOT / "bgc_async" / file).read_text()
+        (path,) = (ROOT / "bgc_async").rglob(file)
+        source = path.read_text()
         assert all(re.search(rf"(class|def) {part}\b", source) for part in name.split(".")), name

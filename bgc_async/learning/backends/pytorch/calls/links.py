@@ -40,7 +40,8 @@ def linked(outputs: Sequence[Tensor], sources: Sequence[Sequence[int]], flow: Fl
 
 class _Links:
     def __init__(self, flow: Flow) -> None:
-        self._flow, self.marker = flow, torch.zeros((), requires_grad=True).clone()
+        self._flow = flow
+        self.marker: Any = torch.zeros((), requires_grad=True).clone()
         self._watched: dict[int, tuple[weakref.ref[Tensor], Any]] = {}
         self._added: dict[int, Tensor] = {}
         self._task = -1
@@ -55,7 +56,7 @@ class _Links:
         if (output := reference()) is None or type(output) is Later:
             return bool(hooks)
         # Only a backward pass that was given its own inputs leaves the marker out.
-        has_inputs = not torch._C._will_engine_execute_node(self.marker.grad_fn)  # type: ignore[attr-defined]
+        has_inputs = not torch._C._will_engine_execute_node(self.marker.grad_fn)
         return bool(hooks) or output.retains_grad or has_inputs
 
     def backward(self, at: int, earlier: Sequence[int], gradient: Tensor | None) -> list[Any]:
