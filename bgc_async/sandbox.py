@@ -18,12 +18,17 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+from .scratch import private_folder
+
 T = TypeVar("T")
 
 _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
 _WRITE_FILE, _REMOVE_OR_MAKE, _REFER, _TRUNCATE = 0x2, 0x1FF0, 0x2000, 0x4000
 _NO_NEW_PRIVILEGES, _SET_SECCOMP, _FILTER = 38, 22, 2
 _SOCKET_CALL = {"x86_64": 41, "aarch64": 198}
+_ARCHITECTURE = {"x86_64": 0xC000003E, "aarch64": 0xC00000B7}
+_OPEN_A_RING, _FIRST_X32_CALL = 425, 0x40000000
+"""An io_uring can open sockets too, and the x32 interface numbers its calls otherwise."""
 
 _OPEN_TO_WRITE = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 _OS_CALLS = "remove", "rename", "rmdir", "mkdir", "link", "symlink", "truncate", "chmod", "system"
@@ -55,7 +60,7 @@ class Sandbox:
 @contextmanager
 def scratch_folder() -> Iterator[str]:
     """From here on, this whole process keeps its temporary files there, as torch.compile needs."""
-    with tempfile.TemporaryDirectory(prefix="sandbox-", ignore_cleanup_errors=True) as folder:
+    with private_folder() as folder:
         tempfile.tempdir = os.environ["TMPDIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
         yield folder
 
@@ -102,9 +107,15 @@ def _forbid_writing(scratch: str | None) -> None:
 
 
 def _forbid_sockets() -> None:
+    machine = platform.machine()
+    # The two middle numbers are the lines to skip if a test holds, and if it does not.
     program = [
-        (0x20, 0, 0, 0),  # Load the number of the system call.
-        (0x15, 0, 1, _SOCKET_CALL[platform.machine()]),  # Unless it is socket(), skip a line.
+        (0x20, 0, 0, 4),  # Load the architecture of the system call.
+        (0x15, 0, 4, _ARCHITECTURE[machine]),  # Another has other numbers, so it fails.
+        (0x20, 0, 0, 0),  # Load its number.
+        (0x35, 2, 0, _FIRST_X32_CALL),
+        (0x15, 1, 0, _OPEN_A_RING),
+        (0x15, 0, 1, _SOCKET_CALL[machine]),
         (0x06, 0, 0, 0x5000D),  # Fail with EACCES.
         (0x06, 0, 0, 0x7FFF0000),  # Allow it.
     ]

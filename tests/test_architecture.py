@@ -28,8 +28,8 @@ LAYERS = [
     "protocol",
     "data coding",
     "portable provenance",
-    "blocking digests files options plugins",
-    "allocator descriptors errors memory micro_batches samples sandbox text version",
+    "blocking digests files options plugins sandbox",
+    "allocator descriptors errors memory micro_batches samples scratch text version",
 ]
 """From the top. Each part of the package imports only from the lines below its own."""
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}

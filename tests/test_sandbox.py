@@ -1,3 +1,4 @@
+import errno
 import os
 import socket
 import subprocess
@@ -7,6 +8,8 @@ import pytest
 
 from bgc_async import sandbox
 from bgc_async.sandbox import Sandbox
+from bgc_async.scratch import private_folder
+from tests.support import python
 
 HARMS = {
     "write": lambda: Path("mine").write_text("theirs"),
@@ -44,3 +47,23 @@ def test_the_scratch_folder_stays_writable(tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     confined = Sandbox(str(scratch))
     assert confined(lambda: (scratch / "cache").write_text("abc")) == 3
+
+
+@pytest.mark.parametrize("number", [425, 0x40000000 | 41], ids=["io_uring", "x32"])
+def test_other_ways_to_a_socket_are_closed(number):
+    with pytest.raises(PermissionError) as refusal:
+        Sandbox()(lambda: sandbox._call("syscall", number, 0, 0, 0))
+    assert refusal.value.errno == errno.EACCES
+
+
+def test_the_next_start_removes_the_folder_of_a_killed_process_and_no_other(tmp_path):
+    script = f"""if True:
+        import os
+        from bgc_async.scratch import private_folder
+        with private_folder({str(tmp_path)!r}):
+            os.kill(os.getpid(), 9)"""
+    with private_folder(str(tmp_path)) as in_use:
+        python("-c", script)
+        assert len(list(tmp_path.iterdir())) == 2
+        with private_folder(str(tmp_path)) as newest:
+            assert set(map(str, tmp_path.iterdir())) == {in_use, newest}

@@ -9,7 +9,6 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, PluginError
 from ..job.building import answer_as_new, build_model
+from ..learning.forking import when_orphaned
 from ..learning.model import AnyModel
 from ..learning.specs import arithmetic_of
 from ..memory import available_memory
@@ -30,6 +30,7 @@ from ..proofs.statements import origin_of
 from ..provenance import Source, read_source
 from ..record.migrations import arithmetic
 from ..sandbox import scratch_folder
+from ..scratch import private_folder
 from ..text import describe, printable
 from ..transport.identity import read_signing_key, upgrade_command
 from .explain import Wording, name_coordinate
@@ -127,9 +128,14 @@ def verify_proof(
     start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _main; _main()"
     try:
         # The child cannot clear up its own scratch folder if it is killed.
-        with tempfile.TemporaryDirectory() as folder:
+        with private_folder() as folder:
             done = subprocess.run(
-                [sys.executable, "-c", start, json.dumps([str(path), public.hex(), model])],
+                [
+                    sys.executable,
+                    "-c",
+                    start,
+                    json.dumps([str(path), public.hex(), model, os.getpid()]),
+                ],
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 env=os.environ | {"TMPDIR": folder},
@@ -144,7 +150,8 @@ def verify_proof(
 
 
 def _main() -> None:
-    path, key, model = json.loads(sys.argv[1])
+    path, key, model, parent = json.loads(sys.argv[1])
+    when_orphaned(parent, lambda: os._exit(1))
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (available_memory(),) * 2)
     try:

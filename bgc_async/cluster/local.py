@@ -5,14 +5,12 @@ exit within a moment of their main node, and remove its socket folder. If all we
 the next run removes it.
 """
 
-import fcntl
 import math
 import os
-import shutil
 import tempfile
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
@@ -24,6 +22,7 @@ from ..learning.definitions import Definition
 from ..learning.shared_memory import KNOWN, places
 from ..memory import usable_cores
 from ..samples import Samples
+from ..scratch import private_folder
 from ..transport.identity import Listener, Login, new_password, user_name
 from .child import SAMPLE_FILES
 from .forks import ForkServer, fork_worker
@@ -61,7 +60,8 @@ class LocalProcesses(Placement):
 
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
         """Starts the workers too, so that forks inherit none of the main node's sockets."""
-        folder = self._cleanup.enter_context(_private_folder())
+        is_short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_FOLDER
+        folder = self._cleanup.enter_context(private_folder(None if is_short else "/tmp"))
         listener = Listener(
             f"ipc://{folder}/{_SOCKET}", [new_password() for _ in range(self._plan.size)]
         )
@@ -127,29 +127,3 @@ class LocalProcesses(Placement):
 def _spawn(config: WorkerConfig) -> Process:
     shared = list(KNOWN.values())
     return spawn(replace(config, tensors=places(shared)))
-
-
-@contextmanager
-def _private_folder() -> Iterator[str]:
-    """Locked while in use, so that the next run can sweep up after one that was killed whole."""
-    parent = tempfile.gettempdir()
-    parent = parent if len(os.fsencode(parent)) <= _LONGEST_FOLDER else "/tmp"
-    for socket in Path(parent).glob(f"bgc-*/{_SOCKET}"):
-        with suppress(OSError), _locked(socket.parent):
-            shutil.rmtree(socket.parent)
-    folder = tempfile.mkdtemp(prefix="bgc-", dir=parent)
-    with _locked(folder):
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-
-
-@contextmanager
-def _locked(folder: str | Path) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        yield
-    finally:
-        os.close(descriptor)

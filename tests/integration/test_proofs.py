@@ -6,13 +6,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import zmq.auth
 
 import bgc_async
 from bgc_async.adversaries.registry import BUILT_IN
 from bgc_async.audit.report import write_report
-from tests.support import ROOT, bgc, environment, events, single_digest
+from tests.support import ROOT, bgc, environment, events, is_alive, single_digest, wait_until
 
 LIARS = [name for name, home in BUILT_IN.items() if ".wire." not in home]
 LIARS += ["false-digest", "swap-vector", "false-witness", "withhold", "lie-then-stall"]
@@ -220,3 +221,35 @@ def test_a_lie_in_either_pass_of_a_call_is_proved(stage, step, place):
     verdict = bgc_async.verify_proof(proof, key, model=model)
     assert (verdict.lied, place in verdict.sentence) == (True, True), verdict.sentence
     assert b"t0ken" not in Path(proof).read_bytes()
+
+
+PAUSING = """
+import os, threading, numpy as np
+
+class Pausing:
+    def __init__(self):
+        if "PAUSED" in os.environ:
+            open(os.environ["PAUSED"], "w").close()
+            threading.Event().wait()
+
+    def initial(self, seed):
+        return np.zeros(2)
+
+    def gradient(self, parameters, features, targets, seed):
+        return 1.0, parameters - 1
+"""
+
+
+@pytest.mark.slow
+def test_a_killed_verifier_leaves_no_process_computing(stage):
+    Path("model.py").write_text(PAUSING)
+    options = keyed(stage, {0: "nudge"}, 2, "--model", "model.py:Pausing")
+    bgc_async.train(steps=1, tolerate=1, model="model.py:Pausing", **options)
+    proof, key, model = stranger(stage, 0, model="model.py:Pausing")
+    verifier = stage.bgc(
+        "verify", proof, "--key", key, "--model", model, PAUSED=stage.folder / "paused"
+    )
+    wait_until((stage.folder / "paused").exists)
+    (child,) = psutil.Process(verifier.process.pid).children()
+    verifier.process.kill()
+    wait_until(lambda: not is_alive(child))
