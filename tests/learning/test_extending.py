@@ -74,6 +74,5 @@ def test_the_stops_of_the_manuals_tour_exist():
     stops = re.findall(r"^\| \d+ \| `([\w.]+)` in `(.+?)` ", page, re.MULTILINE)
     assert len(stops) >= 11
     for name, file in stops:
-        (path,) = (ROOT / "bgc_async").rglob(file)
-        source = path.read_text()
+        source = (ROOT / "bgc_async" / file).read_text()
         assert all(re.search(rf"(class|def) {part}\b", source) for part in name.split(".")), name
