@@ -103,7 +103,7 @@ def _imports(tree: ast.AST, root: Path, path: Path) -> Iterator[tuple[Path, list
 def _releases(imports: set[tuple[str, ...]]) -> Iterator[str]:
     """A library's distribution may have another name than its import, as with `sklearn`."""
     others = [parts for parts in imports if parts[0] not in {*sys.stdlib_module_names, __package__}]
-    providers = importlib.metadata.packages_distributions() if others else {}
+    providers = _providers({parts[0] for parts in others}) if others else {}
     for parts in others:
         names = sorted(set(providers.get(parts[0], parts[:1])))
         if len(names) > 1:
@@ -112,6 +112,18 @@ def _releases(imports: set[tuple[str, ...]]) -> Iterator[str]:
         for name in names:
             with suppress(importlib.metadata.PackageNotFoundError):
                 yield f"{parts[0]} {importlib.metadata.version(name)}"
+
+
+def _providers(packages: set[str]) -> dict[str, list[str]]:
+    """`packages_distributions` for these alone. That one parses every list of files, in seconds."""
+    found: dict[str, list[str]] = {}
+    for distribution in importlib.metadata.distributions():
+        declared = (distribution.read_text("top_level.txt") or "").split()
+        files = "" if declared else "\n" + (distribution.read_text("RECORD") or "")
+        for name in packages:
+            if name in declared or f"\n{name}/" in files or f"\n{name}." in files:
+                found.setdefault(name, []).append(distribution.name)
+    return found
 
 
 def _has_module(distribution: str, parts: tuple[str, ...]) -> bool:
