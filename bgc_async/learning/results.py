@@ -69,15 +69,6 @@ def metric_terms(value: float | None, factor: float) -> tuple[float, float, floa
     return factor * value, factor, 0.0
 
 
-def mean_metrics(names: Sequence[str], sums: Integers) -> dict[str, float]:
-    terms = zip(names, sums.reshape(-1, METRIC_TERMS).tolist(), strict=True)
-    return {
-        name: math.nan if non_finite else total / weight
-        for name, (total, weight, non_finite) in terms
-        if weight or non_finite
-    }
-
-
 @dataclass(frozen=True, eq=False)
 class MeanGradient:
     """A step's sum, read as means. The gradient is `integers` times `factor`."""
@@ -89,7 +80,6 @@ class MeanGradient:
     used: Sequence[bool] = ()
     is_saturated: bool = False
     """Whether most samples were clipped somewhere."""
-    metrics: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def gradient(self) -> Array:

@@ -21,7 +21,7 @@ from ...samples import Array
 from ..backend import ResultShapes, Shapes, size_of
 from ..encoding import Block, Encoding, Layout
 from ..packing import Header, pack, unpack
-from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged, mean_metrics
+from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged
 from .rounding import add_rounded, prepare
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
@@ -61,7 +61,6 @@ class Scales:
 class FixedPointLayout(Layout):
     def __init__(self, shapes: ResultShapes, unit_size: int, scales: Scales) -> None:
         losses: Shapes = {"loss": (), **{f"metric {m}": (METRIC_TERMS,) for m in shapes.metrics}}
-        self._metrics = shapes.metrics
         self._shapes = [shapes.gradients, shapes.changes, losses, {"weight": ()}]
         self._flags, self._unit_size, self._is_sum = shapes.flags, unit_size, shapes.is_sum
         self.scales, self.scale = scales, math.ldexp(1, scales.exponents[GRADIENT])
@@ -177,9 +176,8 @@ class FixedPointLayout(Layout):
         changes = values[self.gradient_size : self._loss_at] * self._factor(CHANGES, samples)
         factor = self._factor(GRADIENT, weight) if weight > 0 else 0.0
         loss = self.loss(values, samples)
-        metrics = mean_metrics(self._metrics, values[self._loss_at + 1 : self._weight_at])
         gradient = values[: self.gradient_size]
-        return MeanGradient(gradient, factor, loss, changes, used.tolist(), metrics=metrics)
+        return MeanGradient(gradient, factor, loss, changes, used.tolist())
 
 
 class FixedPoint(Encoding):
