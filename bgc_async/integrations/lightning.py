@@ -19,7 +19,7 @@ _PACKAGES = "lightning.pytorch", "pytorch_lightning"
 
 
 def _callback_classes() -> list[type]:
-    """Of those that are imported, or else of the first that is installed."""
+    """Of those that are imported, or else of those that are installed."""
     names = [name for name in _PACKAGES if name in sys.modules]
     installed = [name for name in _PACKAGES if importlib.util.find_spec(name.partition(".")[0])]
     return [importlib.import_module(name).Callback for name in names or installed or _PACKAGES[:1]]

@@ -44,7 +44,7 @@ _SHARE_OF_THE_TIME = 0.005
 """Workers' copies are checked as often, and a fork slows the writes that follow it."""
 _MOST_INCONCLUSIVE = 16
 """Steps in a row with no loss to compare."""
-_TOLERANCE, _TOLERANCE_IN_HALVES = 1e-4, 5e-2
+TOLERANCE, TOLERANCE_IN_HALVES = 1e-4, 5e-2
 _NO_BACKWARD = "autograd's threading"
 """In what PyTorch raises in a child of a process that has run autograd on an accelerator,
 if `autograd_flag` cannot help."""
@@ -193,6 +193,6 @@ class Reference:
             ours = on_the_copy(unit)
         theirs = _plain_pass(own, unit, task.seed_of(unit, units.step))
         is_coarse = any(p.element_size() < 4 for p in original.parameters())
-        gap = _gap(ours, theirs, _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE)
+        gap = _gap(ours, theirs, TOLERANCE_IN_HALVES if is_coarse else TOLERANCE)
         difference = f"{gap}, and they differ in {unlike}" if gap and unlike else gap
         return {"difference": difference, "is_conclusive": bool(gap) or abs(theirs.loss) > 0}

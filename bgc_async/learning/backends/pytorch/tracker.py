@@ -24,7 +24,7 @@ from .replica import (
 from .trees import to_array, trainable_in
 from .values import Value
 
-_WORTH_SENDING_ONCE, _MOST_IN_A_STEP = 1 << 20, 1 << 30
+WORTH_SENDING_ONCE, MOST_IN_A_STEP = 1 << 20, 1 << 30
 _CALLS_BETWEEN_FOLDS = 64
 
 
@@ -99,7 +99,7 @@ class StateTracker:
         size = sum(
             v.size for n, v in changes.items() if v and v.role != "trainable" and n not in carried
         )
-        if size <= (_MOST_IN_A_STEP if self._calls_to_wait > 0 else _WORTH_SENDING_ONCE):
+        if size <= (MOST_IN_A_STEP if self._calls_to_wait > 0 else WORTH_SENDING_ONCE):
             return changes
         self._calls_to_wait = _CALLS_BETWEEN_FOLDS
         self._backend.adopt(merged(self._backend.base, changes))

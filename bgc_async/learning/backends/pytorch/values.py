@@ -32,7 +32,7 @@ GENERATORS = torch.Generator, random.Random, np.random.Generator, np.random.Rand
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "deque": deque, "set": set}
 _DICTS = dict, OrderedDict, defaultdict, Counter
 _ARRAYS = "tensor", "array"
-_PLAIN = type(None), bool, int, float, str
+PLAIN = type(None), bool, int, float, str
 _NAMED = type, types.FunctionType, types.MethodType, types.BuiltinFunctionType, types.ModuleType
 _SHOWN = enum.Enum, torch.device, itertools.count, range, complex
 CLOSED = *GENERATORS, logging.Logger, torch.optim.Optimizer, torch.utils.data.Dataset
@@ -202,7 +202,7 @@ class Capture:
         """The functions that it has met, which a tree can only name."""
 
     def __call__(self, role: str, value: Any) -> Value:
-        if type(value) in _PLAIN and value == value:
+        if type(value) in PLAIN and value == value:
             return Value(role, value)
         if type(value) is tuple and all(type(item) is int for item in value):
             return Value(role, ["tuple", list(value), None])
@@ -218,7 +218,7 @@ class Capture:
     def _tree(self, value: Any, arrays: list[Array], depth: int) -> Tree:
         if isinstance(value, np.generic) and value.dtype.kind in "biuf":
             value = value.item()
-        if type(value) in _PLAIN:
+        if type(value) in PLAIN:
             return value if value == value else ["nan", [], None]
         if id(value) in self._seen:
             return ["other", [], "a part of the module"]
@@ -247,7 +247,7 @@ def _are_names(kind: str, children: Sequence[object]) -> bool:
 def _is_literal(key: object) -> bool:
     if isinstance(key, tuple):
         return all(map(_is_literal, key))
-    return type(key) in _PLAIN and (not isinstance(key, float) or math.isfinite(key))
+    return type(key) in PLAIN and (not isinstance(key, float) or math.isfinite(key))
 
 
 def _parts(value: Any) -> tuple[str, Sequence[Any], Tree]:

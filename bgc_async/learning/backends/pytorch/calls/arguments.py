@@ -15,14 +15,12 @@ from ....packing import pack, unpack
 from ....results import Arrays
 from ..batches import TARGET_KEYS
 from ..trees import Tree, flatten, rebuild
-from ..values import as_tensor, is_dense, label_of, raw
+from ..values import PLAIN, as_tensor, is_dense, label_of, raw
 from .later import Later
 from .structure import UnfitError, short_digest
 
 Axes = tuple[int | None, ...]
 """For each tensor, the axis along which it has rows, or None if all rows share it."""
-
-_PLAIN = type(None), bool, int, float, str
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +145,7 @@ def _check_classes(value: Any) -> None:
     if type(value) in (list, tuple, dict):
         for item in [*value, *value.values()] if type(value) is dict else value:
             _check_classes(item)
-    elif type(value) not in _PLAIN and not isinstance(value, Tensor | np.ndarray | np.number):
+    elif type(value) not in PLAIN and not isinstance(value, Tensor | np.ndarray | np.number):
         raise UnfitError(f"takes a {type(value).__name__}, which cannot be sent")
 
 

@@ -26,14 +26,13 @@ from torch import Tensor, nn
 from ..cloning import global_names
 from ..hardware import kernels
 from ..replica import BOOKKEEPING, CHILDREN, HOOKS, hooks_of
-from ..values import GENERATORS, Value, is_dense, raw
+from ..values import GENERATORS, PLAIN, Value, is_dense, raw
 from .reading import Reader, held, module_at
 from .running import LOSS
 from .watching import can_hold
 
 Digests = dict[str, bytes]
 
-_PLAIN = type(None), bool, int, float, str
 _CLOSED = torch.utils.data.Dataset, torch.utils.data.DataLoader
 _MOST_OBJECTS, _MOST_BYTES = 200_000, 1 << 24
 """Beyond the first, something counts as changed. Beyond the second, an array is sampled."""
@@ -125,9 +124,9 @@ def _of_function(function: FunctionType) -> object:
         named += [function.__defaults__, function.__kwdefaults__]
         named += [dict(os.environ)] if {"environ", "getenv"}.intersection(names) else []
     else:
-        named = [one for one in named if type(one) in _PLAIN]
+        named = [one for one in named if type(one) in PLAIN]
         cells = [
-            one for one in cells if isinstance(one, (FunctionType, MethodType, partial, *_PLAIN))
+            one for one in cells if isinstance(one, (FunctionType, MethodType, partial, *PLAIN))
         ]
     return id(function.__code__), cells, named
 

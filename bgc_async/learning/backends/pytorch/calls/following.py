@@ -15,6 +15,7 @@ from torch import nn
 from ....learner import AnyLearner
 from ....seeding import LOCK
 from ..replica import Inventory, differences, shown
+from ..tracker import MOST_IN_A_STEP, WORTH_SENDING_ONCE
 from .backend import CallBackend
 from .code import Code
 from .reading import Reader
@@ -23,7 +24,6 @@ from .stage import Call
 from .structure import UnfitError
 
 _MOST_RENEWALS, _CALLS_TO_FORGIVE = 3, 64
-_WORTH_SENDING_ONCE, _MOST_IN_A_STEP = 1 << 20, 1 << 30
 
 
 class NotNowError(Exception):
@@ -109,7 +109,7 @@ class Follower:
         self._calls_since_folding[path] += 1
         is_due = self._calls_since_folding[path] > _CALLS_TO_FORGIVE or values.keys() - base.keys()
         # New constants are also what has the workers repeat a probe, on this module's call.
-        if not base or lasting > (_WORTH_SENDING_ONCE if is_due else _MOST_IN_A_STEP):
+        if not base or lasting > (WORTH_SENDING_ONCE if is_due else MOST_IN_A_STEP):
             self._backend.adopt(path, values)
             self._calls_since_folding[path], changes = 0, {}
         return Call(path, number, settings, changing, changes)

@@ -133,7 +133,7 @@ class Planner:
         self._verdicts: dict[str, Verdict] = {}
 
     def key_of(self, request: Request) -> str:
-        is_training = (self._root if request.path == LOSS else self._module(request)).training
+        is_training = self._module(request).training
         form = request.parts[0].form, request.context, request.is_cut, is_training
         return f"{request.path}:{short_digest(form)}"
 

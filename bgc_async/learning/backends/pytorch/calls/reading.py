@@ -9,11 +9,10 @@ from torch import Tensor, nn
 from .....samples import Array
 from ..replica import CHILDREN, HOOKS, Inventory, hooks_of
 from ..trees import Tree
-from ..values import Capture, Value, imposed
+from ..values import PLAIN, Capture, Value, imposed
 from .watching import can_hold
 
 ABSENT = Value("absent", None)
-_PLAIN = type(None), bool, int, float, str
 
 
 def locate(root: nn.Module, name: str) -> tuple[Any, str]:
@@ -52,7 +51,7 @@ def held(holder: Any, field: str) -> tuple[str, Any]:
             return "part", ",".join(dict.fromkeys(map(_name_of, hooks_of(holder))))
     members = (vars(base)[field] for base in type(holder).__mro__ if field in vars(base))
     default = next(members, ABSENT)
-    return ("attribute", default) if type(default) in _PLAIN else ("absent", None)
+    return ("attribute", default) if type(default) in PLAIN else ("absent", None)
 
 
 def _name_of(hook: object) -> str:
@@ -116,7 +115,7 @@ class Reader(Capture):
         role, value = ("absent", None) if holder is None else held(holder, field)
         if role == "absent":
             return ABSENT
-        if type(value) in _PLAIN:
+        if type(value) in PLAIN:
             return self(role, value)
         if role != "attribute" and (own_name := self.names.get(id(value), name)) != name:
             return Value("part", self._reference(own_name))

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ....results import Arrays
+from ..reference import TOLERANCE, TOLERANCE_IN_HALVES
 
 OUTPUT, INPUT, PARAMETER = "output ", "input ", "parameter "
 _LENGTH = 1021
-_TOLERANCE, _TOLERANCE_IN_HALVES = 1e-4, 5e-2
 
 
 def sketched(kind: str, tensors: Iterable[tuple[object, Tensor | None]]) -> Arrays:
@@ -40,7 +40,7 @@ def difference(ours: Arrays, theirs: Mapping[str, np.ndarray], is_coarse: bool) 
         groups.setdefault("gradient" if name.startswith(PARAMETER) else name, []).append(pair)
     for name, pairs in groups.items():
         left, right = np.concatenate(pairs, axis=1)
-        tolerance = _TOLERANCE_IN_HALVES if is_coarse else _TOLERANCE
+        tolerance = TOLERANCE_IN_HALVES if is_coarse else TOLERANCE
         allowed = tolerance * np.linalg.norm(right) if right.dtype.kind == "f" else 0
         if not np.linalg.norm(left - right) <= allowed:
             return name
