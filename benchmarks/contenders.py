@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import bgc_async
-from bgc_async.learning.optimizers import Adam
+from bgc_async.models.optimizers import Adam
 from bgc_async.transport.identity import write_keys
 
 from .models import mlp, pretrained, token_loss

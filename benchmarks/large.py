@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import bgc_async
-from bgc_async.fleet.requests import Requests
+from bgc_async.main_node.workers.requests import Requests
 
 from .models import mlp
 from .overhead import medians

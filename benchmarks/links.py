@@ -14,7 +14,7 @@ from unittest.mock import patch
 import numpy as np
 
 import bgc_async
-from bgc_async.planning import traffic
+from bgc_async.api.plan import traffic
 
 from .contenders import remote_workers
 from .sizes import Sizes, images

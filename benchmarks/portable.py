@@ -66,7 +66,7 @@ def _ratio(ours, theirs, turns: int, clock=time.process_time) -> float:
 def portable(sizes: Sizes) -> dict:
     import torch
 
-    from bgc_async.learning.backends.pytorch.determinism import deterministic
+    from bgc_async.models.pytorch.determinism import deterministic
     from bgc_async.portable.threads import use_threads
 
     torch.set_num_threads(1)

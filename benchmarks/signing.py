@@ -8,15 +8,15 @@ import numpy as np
 from bgc_async.coding.assignments import cyclic, shares_of
 from bgc_async.coding.code import Batch, Code
 from bgc_async.digests import full_digest
-from bgc_async.job.preparation import prepare
-from bgc_async.job.request import make_request
-from bgc_async.learning.specs import arithmetic_of
+from bgc_async.main_node.job.preparation import prepare
+from bgc_async.main_node.job.request import make_request
+from bgc_async.models.provenance import Source
+from bgc_async.models.specs import arithmetic_of
 from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.signing import StatementSigner
 from bgc_async.proofs.writing import ProofWriter
 from bgc_async.protocol.stripes import Sent
 from bgc_async.protocol.workers import Query
-from bgc_async.provenance import Source
 from bgc_async.transport.messages import Setup
 from bgc_async.transport.signatures import Signer
 

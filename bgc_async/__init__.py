@@ -8,18 +8,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import BgcError, DivergedError, InputError, PluginError, TooManyFaultsError
-from .micro_batches import MicroBatches
+from .models.micro_batches import MicroBatches
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .audit.verdict import Verdict, verify_proof
-    from .audit.verify import AuditReport, audit_run
-    from .learning.definitions import GradientFunction, TorchModel
-    from .own_loop import Cluster, VerifiedGradient, open_cluster
-    from .prediction import load_state_dict, predict
-    from .protection import protect
-    from .simulation import Outcome, simulate, simulate_async
-    from .training import Result, train, train_async
+    from .api.open_cluster import Cluster, VerifiedGradient, open_cluster
+    from .api.predict import load_state_dict, predict
+    from .api.protect import protect
+    from .api.simulate import Outcome, simulate, simulate_async
+    from .api.train import Result, train, train_async
+    from .audit.auditor import AuditReport, audit_run
+    from .models.definitions import GradientFunction, TorchModel
+    from .proofs.verify import Verdict, verify_proof
 
 __all__ = [
     "AuditReport",
@@ -53,14 +53,14 @@ __all__ = [
 _HOMES = {
     name: module
     for module, names in {
-        "audit.verdict": ("Verdict", "verify_proof"),
-        "audit.verify": ("AuditReport", "audit_run"),
-        "learning.definitions": ("GradientFunction", "TorchModel"),
-        "own_loop": ("Cluster", "VerifiedGradient", "open_cluster"),
-        "prediction": ("load_state_dict", "predict"),
-        "protection": ("protect",),
-        "simulation": ("Outcome", "simulate", "simulate_async"),
-        "training": ("Result", "train", "train_async"),
+        "proofs.verify": ("Verdict", "verify_proof"),
+        "audit.auditor": ("AuditReport", "audit_run"),
+        "models.definitions": ("GradientFunction", "TorchModel"),
+        "api.open_cluster": ("Cluster", "VerifiedGradient", "open_cluster"),
+        "api.predict": ("load_state_dict", "predict"),
+        "api.protect": ("protect",),
+        "api.simulate": ("Outcome", "simulate", "simulate_async"),
+        "api.train": ("Result", "train", "train_async"),
     }.items()
     for name in names
 }

@@ -1,7 +1,7 @@
 """Declaring an option. Its flag, its check and its rule on resuming all follow from that.
 
-An option is a field of a dataclass, made with `option`. `job/settings.py` has those of a run, and
-`data/options.py` those of its data.
+An option is a field of a dataclass, made with `option`. `main_node/job/settings.py` has those
+of a run, and `data/options.py` those of its data.
 """
 
 import dataclasses

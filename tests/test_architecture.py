@@ -10,28 +10,15 @@ import bgc_async
 from tests.support import ROOT, python
 
 LAYERS = [
-    "__main__",
-    "cli integrations",
-    "__init__",
-    "training own_loop protection",
-    "prediction simulation planning",
-    "audit",
-    "run",
-    "cluster",
-    "worker",
-    "fleet",
-    "job",
-    "record proofs",
-    "learning",
-    "adversaries",
-    "transport",
-    "protocol",
-    "data coding",
-    "portable provenance",
-    "blocking digests files options plugins sandbox",
-    "allocator descriptors errors memory micro_batches samples scratch text version",
+    "__main__ __init__ cli integrations api",
+    "audit main_node",
+    "launchers worker",
+    "store proofs",
+    "models adversaries data",
+    "transport protocol coding portable",
+    "host digests errors options samples text version",
 ]
-"""From the top. Each part of the package imports only from the lines below its own."""
+"""From the top. No part of the package imports from a line above its own."""
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 IO = {"asyncio", "zmq", "socket", "os", "pathlib", "time", "structlog", "torch"}
 PACKAGE = ROOT / "bgc_async"
@@ -71,7 +58,7 @@ def edges():
 def test_imports_point_down(edges):
     pairs = {tuple(path.parts[0].removesuffix(".py") for path in edge) for edge in edges}
     assert {part for pair in pairs for part in pair} == set(DEPTH)
-    assert [(a, b) for a, b in pairs if a != b and DEPTH[a] >= DEPTH[b]] == []
+    assert [(a, b) for a, b in pairs if DEPTH[a] > DEPTH[b]] == []
 
 
 @pytest.mark.parametrize("by_folder", [False, True], ids=["files", "folders"])
@@ -105,7 +92,7 @@ def test_the_scheme_knows_no_sockets_files_or_clocks(folder):
 
 
 @pytest.mark.parametrize(
-    "folder", ["protocol", "transport", "record", "proofs", "job", "fleet", "run", "audit"]
+    "folder", ["protocol", "transport", "store", "proofs", "main_node", "audit"]
 )
 def test_the_main_node_cannot_know_who_attacks(folder):
     assert not [name for name in imports(folder) if name.startswith("bgc_async.adversaries")]
@@ -121,7 +108,7 @@ def test_nothing_is_unpickled():
 
 @pytest.mark.parametrize(
     "start",
-    ["bgc_async.cluster.child", "bgc_async.worker.serving, bgc_async.cli as c; c.build_parser()"],
+    ["bgc_async.launchers.child", "bgc_async.worker.serving, bgc_async.cli as c; c.build_parser()"],
 )
 def test_a_worker_loads_nothing_heavy(start):
     loaded = python("-c", f"import sys, {start}; print(*sys.modules)").stdout.split()

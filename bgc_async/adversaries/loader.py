@@ -18,7 +18,7 @@ from typing import Any
 
 from ..coding.field import Vector
 from ..errors import InputError
-from ..plugins import load_object
+from ..host.plugins import load_object
 from ..protocol.workers import Query
 from ..text import describe, listed, printable, suggest
 from .registry import BUILT_IN, ENTRY_POINT_GROUP

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate
 
 from ..coding.field import MODULUS, inverse
-from ..record.log import Record
+from ..store.log import Record
 
 
 class UnsoundError(Exception):

@@ -1,7 +1,7 @@
 """Who came and went, and whether the log allows it."""
 
-from ..record.history import History
-from ..record.log import Record
+from ..store.history import History
+from ..store.log import Record
 from ..text import printable
 from .algebra import require
 

@@ -11,28 +11,28 @@ from ..coding.code import Batch
 from ..coding.field import MODULUS
 from ..digests import full_digest, vector_digest
 from ..errors import BgcError, InputError, PluginError
-from ..job.arrays import ArrayJob
-from ..job.building import build_model
-from ..job.job import Job
-from ..job.preparation import prepare
-from ..job.request import UnnamedError, make_request
-from ..job.settings import Settings
-from ..learning.constants import NamedTensors
-from ..learning.definitions import Definition
-from ..learning.packing import unpack
-from ..learning.units import StepUnits, unpack_units
+from ..main_node.job.arrays import ArrayJob
+from ..main_node.job.job import Job
+from ..main_node.job.preparation import prepare
+from ..main_node.job.request import UnnamedError, make_request
+from ..main_node.job.settings import Settings
+from ..models.building import build_model
+from ..models.constants import NamedTensors
+from ..models.definitions import Definition
+from ..models.packing import unpack
+from ..models.units import StepUnits, unpack_units
+from ..proofs.explain import BY_DIGEST
 from ..proofs.files import UnprovenError, proof_name, read_proof
+from ..proofs.verify import distrusting
 from ..protocol.answers import Compute, Encoder
-from ..record.evidence import constants_name, dispute_name, share_runs, tensor_name
-from ..record.folder import RunFolder
-from ..record.history import recorded_code
-from ..record.log import Record
-from ..record.migrations import origin
 from ..samples import Array
+from ..store.evidence import constants_name, dispute_name, share_runs, tensor_name
+from ..store.folder import RunFolder
+from ..store.history import recorded_code
+from ..store.log import Record
+from ..store.migrations import origin
 from ..text import printable
 from .algebra import UnsoundError, require
-from .rederive import BY_DIGEST
-from .verdict import distrusting
 
 _NAME_THE_MODEL = "the audit runs a model's code only when you name it with --model."
 _NAME_THE_DATA = "it is no longer where the run found it, or has changed. Name it with --data."

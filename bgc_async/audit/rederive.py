@@ -8,15 +8,13 @@ from dataclasses import dataclass
 
 from ..coding.field import MODULUS, inverse
 from ..digests import shortened
-from ..record.log import Record
+from ..store.log import Record
 from .algebra import LoggedBatch, LoggedCode, element, elements, require
 
 _TOURNAMENT = {"dispute", "match", "abandoned", "leaf", "vote", "local_computation"}
 ENDINGS = "step", "attempt"
 """An attempt is a step that was verified, and must be computed again on a revised input."""
 EVENTS = _TOURNAMENT | {"round", "evidence", "correction", "conviction", *ENDINGS}
-BY_DIGEST = "digest", "spot-check"
-"""The reasons for which a response is judged as a whole."""
 _BETWEEN_ROUNDS = frozenset({"round", "correction"})
 
 

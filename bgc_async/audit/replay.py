@@ -6,14 +6,14 @@ from contextlib import suppress
 
 from ..digests import arrays_sha256, vector_digest
 from ..errors import DivergedError
-from ..job.job import Job
-from ..learning.learner import RESUMPTION
-from ..learning.model import AnyInput
-from ..learning.results import Arrays
-from ..record.history import StepDigests
-from ..record.log import LOG_FORMAT, Record, logged_loss, plain
-from ..record.migrations import model_file as migrated
-from ..run.training_state import EVALUATION_SAMPLES, TrainingState
+from ..main_node.job.job import Job
+from ..main_node.training_state import EVALUATION_SAMPLES, TrainingState
+from ..models.learner import RESUMPTION
+from ..models.model import AnyInput
+from ..models.results import Arrays
+from ..store.history import StepDigests
+from ..store.log import LOG_FORMAT, Record, logged_loss, plain
+from ..store.migrations import model_file as migrated
 from .algebra import require
 
 _OTHER_SCORES = "the replay gives another accuracy, error or test loss"

@@ -25,7 +25,7 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..audit.verify import audit_run
+    from ..audit.auditor import audit_run
 
     options = {k: v for k, v in vars(arguments).items() if k not in ("command", "json")}
     with contextlib.redirect_stdout(sys.stderr):

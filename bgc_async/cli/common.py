@@ -4,7 +4,7 @@ import argparse
 import sys
 from typing import Any
 
-from ..job.settings import OPTIONS
+from ..main_node.job.settings import OPTIONS
 from ..text import printable
 
 

@@ -12,8 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..record.control import ask
-    from ..record.folder import RunFolder
+    from ..store.control import ask
+    from ..store.folder import RunFolder
 
     facts = ask(RunFolder.existing(arguments.run), "dismiss", worker=arguments.worker)
     print(f"Worker {facts['worker']} is dismissed. It leaves before the next step.")

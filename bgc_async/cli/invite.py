@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..record.control import ask
-    from ..record.folder import RunFolder
+    from ..store.control import ask
+    from ..store.folder import RunFolder
     from ..transport.addresses import is_wildcard
     from ..transport.identity import check_endpoint, new_keys
     from ..transport.invitations import Invitation

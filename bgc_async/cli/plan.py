@@ -5,11 +5,11 @@ import json
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from ..job.settings import OPTIONS
+from ..main_node.job.settings import OPTIONS
 from .common import add_option, print_table
 
 if TYPE_CHECKING:
-    from ..planning import Choice, Traffic
+    from ..api.plan import Choice, Traffic
 
 _ROWS_WITHOUT_TOURNAMENTS = 5
 _LARGEST_MEASURED = 100
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..planning import PARAMETER_BYTES, RESPONSE_BYTES, plan, traffic
+    from ..api.plan import PARAMETER_BYTES, RESPONSE_BYTES, plan, traffic
 
     names = ("workers", "tolerate", "units", "dimension", "leaf")
     given = {name: getattr(arguments, name) for name in names}

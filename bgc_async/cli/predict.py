@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 
-from ..files import folder_for
+from ..host.files import folder_for
 from .common import add_option, say
 
 _READING = ("missing", "separator", "encoding", "decimal", "header", "sheet")
@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from ..api.predict import make_predictions
     from ..data import DataOptions, Doubt, write_predictions
-    from ..prediction import make_predictions
 
     if out := arguments.out:
         (folder := folder_for(out)).check_replaceable(out.name)

@@ -6,11 +6,11 @@ from datetime import timedelta
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from ..audit.explain import REASONS
+from ..api.train import Result
+from ..proofs.explain import REASONS
 from ..proofs.files import describe_proof
-from ..record.log import Record
+from ..store.log import Record
 from ..text import counted, listed, printable, some_workers
-from ..training import Result
 from .common import say
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..record import control
-    from ..record.folder import RunFolder
-    from ..record.history import read_history
-    from ..run.status import logged_status
+    from ..main_node.status import logged_status
+    from ..store import control
+    from ..store.folder import RunFolder
+    from ..store.history import read_history
 
     folder = RunFolder.existing(arguments.run)
     try:

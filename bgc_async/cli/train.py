@@ -8,7 +8,7 @@ import shlex
 import sys
 
 from ..errors import InputError, TooManyFaultsError
-from ..job.settings import OPTIONS
+from ..main_node.job.settings import OPTIONS
 from ..text import printable
 from .common import add_option, say
 
@@ -53,7 +53,7 @@ def parse_attacks(texts: list[str]) -> dict[int, str]:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..training import train
+    from ..api.train import train
     from .progress import Progress, summary
 
     options = {k: v for k, v in vars(arguments).items() if k not in ("command", "json", "attack")}

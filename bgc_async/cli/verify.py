@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..audit.verdict import verify_proof
+    from ..proofs.verify import verify_proof
 
     options = {k: v for k, v in vars(arguments).items() if k not in ("command", "json")}
     verdict = verify_proof(**options)

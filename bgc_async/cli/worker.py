@@ -48,11 +48,11 @@ def run(arguments: argparse.Namespace) -> int:
 def work(arguments: argparse.Namespace, log_in: Callable[[], "Login"]) -> int:
     """`log_in` comes last, so that a mistake in the options uses up no invitation."""
     from ..adversaries.loader import load_attack
-    from ..learning.definitions import hidden_widths
-    from ..memory import usable_cores
-    from ..plugins import load_object
-    from ..provenance import Source, read_source
-    from ..sandbox import scratch_folder
+    from ..host.memory import usable_cores
+    from ..host.plugins import load_object
+    from ..host.sandbox import scratch_folder
+    from ..models.definitions import hidden_widths
+    from ..models.provenance import Source, read_source
     from ..worker.options import WorkerOptions
     from ..worker.serving import serve
 

@@ -11,8 +11,9 @@ from zipfile import BadZipFile
 
 from bgc_async.data.spelling import quoted
 from bgc_async.errors import InputError
-from bgc_async.memory import available_memory
 from bgc_async.text import describe, printable
+
+from ..host.memory import available_memory
 
 TEXT_GROWTH = 8
 """Memory asked for each byte of text. Short cells need more, which a later check catches."""

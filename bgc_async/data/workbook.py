@@ -14,8 +14,9 @@ from bgc_async.data.reader import Doubt, Reader
 from bgc_async.data.spelling import RECALCULATE, UNCALCULATED, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
-from bgc_async.memory import available_memory
 from bgc_async.text import printable, suggest
+
+from ..host.memory import available_memory
 
 _EMPTY_XLS_FORMULA = re.compile(rb"\x06\0.{8}\x03\0{5}\xff\xff", re.DOTALL)
 """A FORMULA record with the result "". Scripts store that too, for what they cannot calculate."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .. import InputError, protect
 
 if TYPE_CHECKING:
-    from ..protection import Protected
+    from ..api.protect import Protected
 
 __all__ = ["Protect"]
 

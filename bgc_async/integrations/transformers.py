@@ -11,7 +11,7 @@ from transformers import Trainer, TrainerCallback
 from .. import InputError, TorchModel, protect
 
 if TYPE_CHECKING:
-    from ..protection import Protected
+    from ..api.protect import Protected
 
 __all__ = ["protect_trainer"]
 

@@ -15,11 +15,11 @@ from ..coding.assignments import MAX_WORKERS, regular, shares_of
 from ..coding.code import Batch, Code
 from ..coding.field import MODULUS, Vector
 from ..digests import DIGEST_BYTES, array_digest, full_digest
-from ..learning.constants import named_sizes
-from ..learning.model import AnyInput, AnyModel
-from ..learning.packing import pack, unpack
-from ..learning.shared_memory import name_of
-from ..learning.units import StepUnits, unpack_units
+from ..host.shared_memory import name_of
+from ..models.constants import named_sizes
+from ..models.model import AnyInput, AnyModel
+from ..models.packing import pack, unpack
+from ..models.units import StepUnits, unpack_units
 from ..protocol.answers import Compute, Encoder
 from ..protocol.workers import Query
 from ..samples import Array

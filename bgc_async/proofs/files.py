@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..memory import available_memory
+from ..host.memory import available_memory
 from ..samples import Array
 from ..text import counted, describe, printable
 

@@ -7,11 +7,11 @@ from threadpoolctl import threadpool_limits
 
 from ..coding.code import Batch, Indices
 from ..digests import array_digest
-from ..learning.model import AnyInput, AnyModel
-from ..learning.units import Units
+from ..models.model import AnyInput, AnyModel
+from ..models.provenance import Source
+from ..models.units import Units
 from ..protocol.answers import Encoder
 from ..protocol.workers import Query
-from ..provenance import Source
 from ..samples import Array
 from ..transport.messages import Setup
 from ..transport.signatures import Signer

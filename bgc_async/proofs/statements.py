@@ -15,11 +15,11 @@ from blake3 import blake3
 
 from ..coding.code import Batch, Indices
 from ..digests import DIGEST_BYTES, array_digest
-from ..learning.model import AnyModel
-from ..learning.specs import arithmetic_of
-from ..learning.units import Units
+from ..models.model import AnyModel
+from ..models.provenance import Source, machine
+from ..models.specs import arithmetic_of
+from ..models.units import Units
 from ..protocol.workers import Query
-from ..provenance import Source, machine
 from ..samples import Array
 
 STATEMENT_FORMAT = 3

@@ -12,10 +12,10 @@ import numpy as np
 from ..coding.code import Batch, Indices
 from ..coding.combinations import Response, runs_of
 from ..digests import DIGEST_BYTES
-from ..learning.model import AnyModel
-from ..learning.packing import pack
-from ..learning.results import Arrays
-from ..learning.units import StepUnits
+from ..models.model import AnyModel
+from ..models.packing import pack
+from ..models.results import Arrays
+from ..models.units import StepUnits
 from ..protocol.events import Conviction
 from ..protocol.stripes import Sent
 from ..protocol.workers import Malformed, Query

@@ -14,7 +14,7 @@ import zmq
 from zmq.utils import z85
 
 from ..errors import InputError
-from ..files import folder_for, writing
+from ..host.files import folder_for, writing
 from ..text import printable
 from .signatures import Signer
 

@@ -38,8 +38,8 @@ from typing import Any, get_origin
 import msgpack
 import numpy as np
 
-from ..allocator import zeros
 from ..digests import raw_bytes
+from ..host.allocator import zeros
 from ..samples import Array
 
 WIRE_VERSION = 4

@@ -9,8 +9,8 @@ from time import monotonic
 
 import zmq
 
-from ..descriptors import keep_from_forks
 from ..errors import InputError
+from ..host.descriptors import keep_from_forks
 from ..text import printable
 from . import messages
 from .addresses import resolved

@@ -6,9 +6,9 @@ from functools import partial
 from ..adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
 from ..coding.code import Indices
 from ..coding.field import Vector
-from ..learning.model import AnyInput, AnyModel
-from ..learning.task import Tick
-from ..learning.units import StepUnits
+from ..models.model import AnyInput, AnyModel
+from ..models.task import Tick
+from ..models.units import StepUnits
 from ..protocol.answers import Compute, Partials
 from ..protocol.workers import Query
 from ..samples import Array

@@ -5,10 +5,10 @@ import sys
 
 import psutil
 
-from ..fleet.pace import Clock
-from ..learning.model import AnyInput, AnyModel
-from ..learning.units import Units
-from ..memory import available_memory
+from ..host.clock import Clock
+from ..host.memory import available_memory
+from ..models.model import AnyInput, AnyModel
+from ..models.units import Units
 
 WORTH_A_CORE = 0.01
 """Seconds a unit. Below it, handing work over costs about as much as it saves."""

@@ -7,8 +7,8 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..descriptors import lock
 from ..errors import InputError
+from ..host.descriptors import lock
 from ..text import printable
 from ..transport import keyring
 from ..transport.dealer import Dealer, UnwelcomeError

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from ..adversaries.view import Adversary
-from ..fleet.pace import Clock
-from ..learning.definitions import Definition
-from ..provenance import Source
+from ..host.clock import Clock
+from ..models.definitions import Definition
+from ..models.provenance import Source
 from ..samples import Samples
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from ..allocator import keeping_freed_memory, release_freed_memory
 from ..errors import InputError
+from ..host.allocator import keeping_freed_memory, release_freed_memory
 from ..text import printable
 from ..transport.dealer import Dealer
 from ..transport.identity import Login

@@ -12,9 +12,9 @@ from ..coding.assignments import shares_of
 from ..coding.code import Batch, Code
 from ..coding.striping import Span, from_table, gathered, length_of
 from ..digests import full_digest
-from ..fleet.pace import Clock
-from ..learning.model import AnyInput, AnyModel
-from ..learning.units import HeldUnits, StepUnits, unpack_units
+from ..host.clock import Clock
+from ..models.model import AnyInput, AnyModel
+from ..models.units import HeldUnits, StepUnits, unpack_units
 from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
 from ..protocol.workers import Malformed, Query, validate

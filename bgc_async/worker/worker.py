@@ -11,15 +11,15 @@ import numpy as np
 from ..coding.code import Code
 from ..digests import full_digest
 from ..errors import BgcError
-from ..fleet.pace import Clock
-from ..fleet.setup import held_units, software
-from ..job.building import answer_as_new, build_model
-from ..learning.constants import Delivery, NamedTensors
-from ..learning.learner import Warnings
-from ..learning.model import AnyInput, AnyModel
-from ..learning.probing import FAILED, probe
-from ..learning.specs import Spec, arithmetic_of
-from ..learning.units import HeldUnits, StepUnits, unpack_units
+from ..host.clock import Clock
+from ..models.building import answer_as_new, build_model
+from ..models.constants import Delivery, NamedTensors
+from ..models.learner import Warnings
+from ..models.model import AnyInput, AnyModel
+from ..models.probing import FAILED, probe
+from ..models.provenance import software
+from ..models.specs import Spec, arithmetic_of
+from ..models.units import HeldUnits, StepUnits, held_units, unpack_units
 from ..proofs.signing import StatementSigner
 from ..samples import Array, Samples
 from ..text import counted, describe, printable

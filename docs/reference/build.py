@@ -11,15 +11,15 @@ from bgc_async.adversaries.registry import BUILT_IN
 
 HERE = Path(__file__).parent
 PACKAGE = griffe.load("bgc_async", search_paths=[HERE.parents[1]], docstring_parser="google")
-HANDED_OUT = {"protect": "protection.Protected", "View": "adversaries.view.Wire"}
+HANDED_OUT = {"protect": "api.protect.Protected", "View": "adversaries.view.Wire"}
 """Classes that users are given, and never name."""
 FORMATS = {
-    "A run's folder": "record.folder",
+    "A run's folder": "store.folder",
     "Preprocessing": "data.preprocessing",
-    "Events": "record.log",
+    "Events": "store.log",
     "A proof": "proofs.files",
     "What is signed": "proofs.statements",
-    "Verifying": "audit.verdict",
+    "Verifying": "proofs.verify",
     "The wire": "transport.messages",
 }
 DATA = {
@@ -32,41 +32,41 @@ DATA = {
     "Assignment files": "data.matrix",
 }
 MODELS = {
-    "Which calls may go out": "learning.backends.pytorch.calls.router",
-    "Dividing a call": "learning.backends.pytorch.calls.planner",
-    "Watching a call": "learning.backends.pytorch.calls.inspection",
-    "Trying a call in parts": "learning.backends.pytorch.calls.trial",
-    "Following your module": "learning.backends.pytorch.calls.following",
-    "Code and variables": "learning.backends.pytorch.calls.code",
-    "Outputs as sums": "learning.encodings.slotted",
-    "Cutting a batch": "learning.backends.pytorch.batches",
-    "Fitting data to a module": "learning.backends.pytorch.fitting",
-    "Datasets": "job.streamed",
-    "Sum or mean": "learning.backends.pytorch.loss_trials",
-    "Fixed point": "learning.encodings.fixed_point",
-    "The check against your module": "learning.backends.pytorch.reference",
-    "What a forward pass changes": "learning.backends.pytorch.side_effects",
-    "State outside the module": "learning.backends.pytorch.external_state",
-    "Other threads": "learning.isolation",
-    "The probe": "learning.probing",
-    "Before a conviction": "run.self_check",
-    "Frozen weights": "learning.constants",
-    "Many cores": "learning.helpers",
+    "Which calls may go out": "models.pytorch.calls.router",
+    "Dividing a call": "models.pytorch.calls.planner",
+    "Watching a call": "models.pytorch.calls.inspection",
+    "Trying a call in parts": "models.pytorch.calls.trial",
+    "Following your module": "models.pytorch.calls.following",
+    "Code and variables": "models.pytorch.calls.code",
+    "Outputs as sums": "models.encodings.slotted",
+    "Cutting a batch": "models.pytorch.batches",
+    "Fitting data to a module": "models.pytorch.fitting",
+    "Datasets": "main_node.job.streamed",
+    "Sum or mean": "models.pytorch.loss_trials",
+    "Fixed point": "models.encodings.fixed_point",
+    "The check against your module": "models.pytorch.reference",
+    "What a forward pass changes": "models.pytorch.side_effects",
+    "State outside the module": "models.pytorch.external_state",
+    "Other threads": "models.isolation",
+    "The probe": "models.probing",
+    "Before a conviction": "main_node.self_check",
+    "Frozen weights": "models.constants",
+    "Many cores": "models.helpers",
     "Portable operators": "portable",
     "Mistakes under `portable`": "portable.arguments",
     "Threads under `portable`": "portable.handover",
-    "Built-in models": "learning.backends.grid.network",
-    "Compression, up": "learning.encodings.coarse",
-    "Compression, down": "learning.encodings.compressed",
+    "Built-in models": "models.network.network",
+    "Compression, up": "models.encodings.coarse",
+    "Compression, down": "models.encodings.compressed",
 }
 WORKERS = {
-    "Status": "run.status",
-    "The start": "fleet.startup",
-    "Waiting for workers": "fleet.deadlines",
-    "Reassigning": "fleet.rebalancing",
+    "Status": "main_node.status",
+    "The start": "main_node.workers.startup",
+    "Waiting for workers": "main_node.workers.deadlines",
+    "Reassigning": "main_node.workers.rebalancing",
     "Limits on a peer": "transport.gate",
-    "Local workers": "cluster.local",
-    "Dask workers": "cluster.dask",
+    "Local workers": "launchers.local",
+    "Dask workers": "launchers.dask",
 }
 
 

@@ -10,10 +10,10 @@ from bgc_async.adversaries import View, forgery, load_attack
 from bgc_async.adversaries.constant import Constant
 from bgc_async.adversaries.registry import BUILT_IN
 from bgc_async.adversaries.view import Knowledge
+from bgc_async.api.simulate import MatrixPartials
 from bgc_async.coding.assignments import cyclic, fractional
 from bgc_async.protocol.workers import Query
 from bgc_async.samples import Samples
-from bgc_async.simulation import MatrixPartials
 from tests.paper.arena import Arena, Q
 
 ON_GRADIENTS = [n for n, home in BUILT_IN.items() if ".wire." not in home and n != "label-flip"]

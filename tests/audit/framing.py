@@ -8,23 +8,23 @@ from types import SimpleNamespace
 import numpy as np
 
 from bgc_async.adversaries import load_attack
-from bgc_async.audit.verdict import distrusting, judge
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.digests import array_digest, full_digest
-from bgc_async.fleet.setup import held_units
-from bgc_async.job.preparation import prepare
-from bgc_async.job.request import make_request
-from bgc_async.learning.specs import arithmetic_of
+from bgc_async.main_node.job.preparation import prepare
+from bgc_async.main_node.job.request import make_request
+from bgc_async.main_node.workers.setup import held_units
+from bgc_async.models.provenance import Source, read_source
+from bgc_async.models.specs import arithmetic_of
 from bgc_async.proofs.checking import Proof
 from bgc_async.proofs.files import UnprovenError
 from bgc_async.proofs.roster import Roster, SigningWorker
 from bgc_async.proofs.statements import SigningTerms
+from bgc_async.proofs.verify import distrusting, judge
 from bgc_async.proofs.writing import ProofWriter
 from bgc_async.protocol.events import Conviction
 from bgc_async.protocol.stripes import Sent
 from bgc_async.protocol.workers import Query
-from bgc_async.provenance import Source, read_source
 from bgc_async.samples import Samples
 from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer

@@ -7,7 +7,7 @@ import pytest
 
 import bgc_async
 from bgc_async.errors import BgcError
-from bgc_async.learning import seeding, specs, task
+from bgc_async.models import seeding, specs, task
 from tests.audit.framing import Operator
 from tests.simulator.fixes import without
 from tests.support import events, single_digest

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from bgc_async.errors import BgcError
-from bgc_async.learning.packing import pack, unpack
+from bgc_async.models.packing import pack, unpack
 from tests.audit.framing import Operator
 from tests.support import ROOT
 

@@ -26,7 +26,7 @@ def test_workers_on_one_machine_start_with_equal_shares(monkeypatch):
     async def noisy(fleet, worker):
         return 0.001 * 3**worker
 
-    monkeypatch.setattr("bgc_async.fleet.fleet.Fleet.time", noisy)
+    monkeypatch.setattr("bgc_async.main_node.workers.fleet.Fleet.time", noisy)
     result = bgc_async.train(steps=1, workers=3, tolerate=1, assignment="balanced")
     (assignment,) = events(result.run_dir, "assignment")
     assert parts(assignment) == [2 / 3] * 3

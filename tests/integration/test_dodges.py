@@ -95,7 +95,7 @@ def test_a_lie_in_a_match_and_then_silence_leave_a_log_that_the_audit_accepts():
 
 
 def test_with_no_factory_named_nobody_works_until_enough_describe_the_same_code(monkeypatch):
-    monkeypatch.setattr("bgc_async.job.request.Request.factory", None)
+    monkeypatch.setattr("bgc_async.main_node.job.request.Request.factory", None)
     scenario = staged({0: LIAR}, 2, 1, is_keyed=True)
     scenario.faulty[0].describe_otherwise()
     scenario.is_timed = False

@@ -12,8 +12,8 @@ from unittest import mock
 import pytest
 
 import bgc_async
-from bgc_async.files import Folder
-from bgc_async.record.folder import RunFolder
+from bgc_async.host.files import Folder
+from bgc_async.store.folder import RunFolder
 from bgc_async.transport.messages import Work
 from tests.simulator.faulty import Habit
 from tests.simulator.scenario import staged

@@ -155,7 +155,7 @@ def test_a_proof_from_protect_needs_the_same_code_and_like_hardware(stage, porta
     torch = pytest.importorskip("torch")
     Path("model.py").write_text(MODEL)
     Path("helper.py").write_text("WIDTH = 5\n")
-    module, loss = bgc_async.plugins.load_object("model.py:build", "model")()
+    module, loss = bgc_async.host.plugins.load_object("model.py:build", "model")()
     cluster = keyed(stage, {0: "sign-flip"}, 2, "--model", "model.py:build")
     with bgc_async.protect(
         module, loss, micro_batch=4, tolerate=1, portable=portable, **cluster
@@ -209,7 +209,7 @@ def test_a_lie_in_either_pass_of_a_call_is_proved(stage, step, place):
     torch = pytest.importorskip("torch")
     Path("model.py").write_text(MODEL)
     Path("helper.py").write_text("WIDTH = 5\n")
-    module, _ = bgc_async.plugins.load_object("model.py:build", "model")()
+    module, _ = bgc_async.host.plugins.load_object("model.py:build", "model")()
     module.args = {"token": "t0ken"}
     options = keyed(stage, {0: f"sign-flip,start={step}"}, 2, "--model", "model.py:build")
     with bgc_async.protect(module, micro_batch=4, tolerate=1, **options) as cluster:

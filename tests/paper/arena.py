@@ -12,12 +12,12 @@ from itertools import combinations
 import numpy as np
 
 from bgc_async.adversaries.view import Knowledge, View, consult
+from bgc_async.api.simulate import MatrixPartials
 from bgc_async.coding.code import Batch, Code
 from bgc_async.protocol.answers import Reference
 from bgc_async.protocol.flowchart import verified_gradient
 from bgc_async.protocol.state import Step
 from bgc_async.protocol.workers import Query
-from bgc_async.simulation import MatrixPartials
 
 Q = 2**61 - 1
 PROTOCOL_ATTACKS = [

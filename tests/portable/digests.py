@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import bgc_async
-from bgc_async.learning.backends.pytorch.determinism import deterministic
+from bgc_async.models.pytorch.determinism import deterministic
 from bgc_async.portable.threads import use_threads
 from tests.portable.models import HALF_MODELS, MODELS, OPTIMIZERS
 from tests.portable.operators import CASES, DRAWS, outcome, tensors_in, values

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from bgc_async.learning.backends.pytorch.determinism import deterministic
+from bgc_async.models.pytorch.determinism import deterministic
 from bgc_async.portable.mode import portable
 from tests.portable.digests import GROUPS, expected
 from tests.portable.models import HALF_MODELS

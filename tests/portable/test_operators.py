@@ -3,7 +3,7 @@
 import pytest
 
 from bgc_async.errors import UnportableError
-from bgc_async.learning.backends.pytorch.determinism import deterministic
+from bgc_async.models.pytorch.determinism import deterministic
 from tests.portable.operators import (
     CASES,
     DRAWS,

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from bgc_async import simulate
+from bgc_async.api.simulate import MemoryWorkers
 from bgc_async.coding import combinations, striping
 from bgc_async.coding.assignments import cyclic, fractional
 from bgc_async.coding.code import Batch, Code
@@ -16,7 +17,6 @@ from bgc_async.protocol.answers import Reference
 from bgc_async.protocol.flowchart import verified_gradient
 from bgc_async.protocol.state import Step
 from bgc_async.protocol.stripes import Sent, Striped
-from bgc_async.simulation import MemoryWorkers
 from tests.protocol.test_properties import cast, scenario
 
 

@@ -18,12 +18,12 @@ import torch
 
 import bgc_async
 from bgc_async.digests import full_digest
-from bgc_async.job.building import build_model
-from bgc_async.job.settings import OwnBatches
-from bgc_async.learning.packing import pack, unpack
-from bgc_async.run.call_steps import CallSteps
-from bgc_async.run.opening import open_run
-from bgc_async.run.user_loop import UserLoop
+from bgc_async.main_node.call_steps import CallSteps
+from bgc_async.main_node.job.settings import OwnBatches
+from bgc_async.main_node.opening import open_run
+from bgc_async.main_node.user_loop import UserLoop
+from bgc_async.models.building import build_model
+from bgc_async.models.packing import pack, unpack
 from tests.simulator.checks import IN_MEMORY, check_run, require
 from tests.simulator.dishonest import mutated
 from tests.simulator.modules import Stateful

@@ -13,11 +13,11 @@ from functools import cache
 from pathlib import Path
 
 import bgc_async
-from bgc_async.audit.verdict import judge
-from bgc_async.fleet.setup import held_units
+from bgc_async.main_node.workers.setup import held_units
 from bgc_async.proofs.checking import Proof
 from bgc_async.proofs.files import proof_name, read_proof
-from bgc_async.record.history import recorded_code
+from bgc_async.proofs.verify import judge
+from bgc_async.store.history import recorded_code
 from tests.simulator.network import signer_of, source_of
 
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None

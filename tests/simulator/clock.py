@@ -6,9 +6,9 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from unittest import mock
 
-from bgc_async.learning.model import Model
-from bgc_async.learning.task import Task
-from bgc_async.run.background import Background
+from bgc_async.main_node.background import Background
+from bgc_async.models.model import Model
+from bgc_async.models.task import Task
 
 TICK = 1e-7
 """Between two events whose order matters, since the loop keeps none among equal times."""

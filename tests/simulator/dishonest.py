@@ -12,7 +12,7 @@ import numpy as np
 
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
-from bgc_async.learning.packing import pack, unpack
+from bgc_async.models.packing import pack, unpack
 from tests.audit.framing import Operator
 from tests.simulator.checks import require
 from tests.simulator.faulty import any_message

@@ -13,7 +13,7 @@ import numpy as np
 
 from bgc_async.adversaries.view import Committed
 from bgc_async.digests import full_digest, shortened
-from bgc_async.provenance import Source
+from bgc_async.models.provenance import Source
 from bgc_async.samples import Array
 from bgc_async.transport import messages
 from bgc_async.transport.compression import compress_integers

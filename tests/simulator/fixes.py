@@ -4,8 +4,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from unittest import mock
 
-from bgc_async.fleet.deadlines import Deadlines, Wait
-from bgc_async.fleet.requests import Requests
+from bgc_async.main_node.workers.deadlines import Deadlines, Wait
+from bgc_async.main_node.workers.requests import Requests
 from bgc_async.proofs.roster import Roster
 from bgc_async.proofs.writing import ProofWriter
 from bgc_async.transport.messages import Ask, Fetch
@@ -114,12 +114,12 @@ def _proof_by_description():
 
 def _framing_by_downgrade():
     """A verifier judges a proof whatever arithmetic it was signed under."""
-    return [mock.patch("bgc_async.audit.verdict.arithmetic_of", return_value=mock.ANY)]
+    return [mock.patch("bgc_async.proofs.verify.arithmetic_of", return_value=mock.ANY)]
 
 
 def _framing_by_history():
     """A module takes on each state as it was left by the last."""
-    from bgc_async.learning.backends.pytorch.replica import Replica
+    from bgc_async.models.pytorch.replica import Replica
 
     @_around(Replica, "load")
     def load(load, replica, state):

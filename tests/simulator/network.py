@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import dataclass, replace
 from functools import cache
 
-from bgc_async.cluster.placement import Placement
-from bgc_async.provenance import Source, read_source
+from bgc_async.launchers.placement import Placement
+from bgc_async.models.provenance import Source, read_source
 from bgc_async.transport import messages
 from bgc_async.transport.links import Link
 from bgc_async.transport.signatures import Signer

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from zmq.utils import z85
 
 from bgc_async import InputError
-from bgc_async.run.background import alongside
+from bgc_async.main_node.background import alongside
 from bgc_async.transport.messages import Done, Enrol
 from tests.simulator.network import signer_of
 

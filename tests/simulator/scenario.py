@@ -9,8 +9,8 @@ from unittest import mock
 
 import numpy as np
 
-from bgc_async.run.opening import Host, open_run
-from bgc_async.training import complete
+from bgc_async.api.train import complete
+from bgc_async.main_node.opening import Host, open_run
 from bgc_async.transport.messages import Work
 from tests.simulator.clock import VirtualBackground, VirtualLoop
 from tests.simulator.faulty import LEFT_OUT, REDONE, FaultyMachine, Habit, draw_habits
@@ -90,7 +90,7 @@ class Scenario:
             loop.charging_for_units(),
             # These models are too small to be striped otherwise.
             mock.patch("bgc_async.coding.striping.SHORTEST", 1),
-            mock.patch("bgc_async.cluster.remote.RunKeys.keep"),
+            mock.patch("bgc_async.launchers.remote.RunKeys.keep"),
         ):
             result = runner.run(train())
         assert not failures, f"a callback failed: {failures[0]}"

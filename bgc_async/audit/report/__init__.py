@@ -6,11 +6,11 @@ from pathlib import Path
 import jinja2
 
 from ...errors import BgcError
-from ...files import folder_for
-from ...record.folder import RunFolder
+from ...host.files import folder_for
+from ...store.folder import RunFolder
 from ...text import counted, printable
+from ..auditor import BASIS, Auditor
 from ..recompute import Sources
-from ..verify import BASIS, Auditor
 from . import plots
 from .summary import Summary
 

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from ...coding.code import Code
-from ..verify import AuditReport
+from ..auditor import AuditReport
 from .summary import METRICS, STATES, Summary
 
 _BLUE, _RED = "#2463a6", "#b3202c"

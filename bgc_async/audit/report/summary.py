@@ -8,11 +8,11 @@ import numpy as np
 from ...coding.assignments import MAX_WORKERS
 from ...coding.code import Code
 from ...coding.field import MODULUS, signed
-from ...job.settings import Settings
-from ...record.history import IN_DOUBT, recorded_code
-from ...record.log import Record
+from ...main_node.job.settings import Settings
+from ...proofs.explain import Wording, name_coordinate
 from ...samples import Array
-from ..explain import Wording, name_coordinate
+from ...store.history import IN_DOUBT, recorded_code
+from ...store.log import Record
 
 STATES = ("answered", "late", "stood in for", "not assigned", "dismissed", "convicted")
 ANSWERED, LATE, STOOD_IN, UNASSIGNED, DISMISSED, CONVICTED = range(len(STATES))

@@ -1,0 +1,260 @@
+"""Protecting a PyTorch training loop, whose calls of the model then go to the workers."""
+
+import asyncio
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing, suppress
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, Never, TypeVar
+
+from numpy.typing import ArrayLike
+
+from ..adversaries import Adversary
+from ..data import DataOptions
+from ..errors import InputError
+from ..host.blocking import SideLoop
+from ..main_node.background import to_the_end
+from ..main_node.job.settings import Extras, OwnBatches
+from ..main_node.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
+from ..models.definitions import TorchModel, hidden_widths
+from ..models.micro_batches import MicroBatches
+from ..options import PathLike, declared, given_options
+from ..store.log import Record
+from ..text import printable
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from torch import Tensor, nn
+
+    Loss = Tensor | tuple[Tensor, Any] | Mapping[str, Any]
+
+Module = TypeVar("Module", bound="nn.Module")
+Handle = TypeVar("Handle", bound="_Protected")
+
+_DEFAULTS = {"assignment": "balanced", "rebalance": True}
+_DECIDED = {*LOOP_OPTIONS, "batch_size", *declared(DataOptions, Extras)}
+
+
+class _Protected(ClusterHandle):
+    def __init__(self, protection: "Protection", stack: ExitStack) -> None:
+        """Starts the workers. The `stack` stops them."""
+        from ..main_node.call_steps import CallSteps
+        from ..models.pytorch.calls.router import Router, refuse_if_protected
+
+        self._module, self._loss = protection.module, protection.definition.loss
+        refuse_if_protected(self._module)
+        loop = stack.enter_context(closing(SideLoop()))
+        opened = open_user_loop(OwnBatches(protection.definition), protection.options, _DECIDED)
+        super().__init__(loop.run(opened.__aenter__()))
+        stack.push(lambda *failure: loop.run(opened.__aexit__(*failure)))
+        self._calls = CallSteps(self._steps, loop, protection.batch_norm)
+        dispatcher = self._calls.dispatcher
+        self._router = Router(dispatcher, self._module, self._node.job.settings.micro_batch)
+        stack.push(lambda kind, *failure: None if kind else dispatcher.summary.tell())
+        stack.callback(self._router.remove)
+        self._router.install()
+        self.metrics: dict[str, float] = {}
+        """The scalars that the last call of `compute_loss` returned beside the loss."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values with which a later block goes on with the same bits and convictions.
+
+        They are the number of calls, which dropout follows, the scales, how each call is divided,
+        and who is convicted. A convicted key stays out whatever its number then. Local and Dask
+        workers stay out by number.
+        """
+        return self._calls.state()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from where `state_dict` was called. The module and optimiser are yours to load."""
+        self._calls.load(state)
+
+    def follow_new_parts(self) -> None:
+        """Also send the calls of modules that have been added to the tree since the block began.
+
+        That is needed only for one that your loop calls itself, and not through its parent.
+        """
+        self._router.remove()
+        self._router.install()
+
+    def _forward(self, batch: object) -> "Tensor":
+        from ..models.pytorch.calling import checked
+
+        self._steps.check_open()
+        if self._loss is None:
+            raise InputError("protect() was given no compute_loss. Call the module as usual.")
+        if isinstance(batch, MicroBatches):
+            loss, self.metrics = self._router.loss_of_parts(self._loss, batch)
+            return loss
+        result = self._loss(self._module, batch)
+        try:
+            done = checked(result)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{error}.") from None
+        self.metrics = dict(done.metrics)
+        return done.loss
+
+    def _backward(self, batch: object) -> "Tensor":
+        torch = sys.modules["torch"]
+        with torch.inference_mode(False), torch.enable_grad():
+            if (loss := self._forward(batch)).requires_grad:
+                loss.backward()  # type: ignore[no-untyped-call]
+            return loss.detach()
+
+
+class Protected(_Protected):
+    """What `with protect(...)` gives. Under `async with`, await `loss` and `backward`."""
+
+    def loss(self, batch: object) -> "Tensor":
+        """`compute_loss(module, batch)`, on the whole batch. Its other scalars go to `metrics`."""
+        return self._forward(batch)
+
+    def backward(self, batch: object) -> "Tensor":
+        """As `loss(batch).backward()`. Returns the loss."""
+        return self._backward(batch)
+
+
+class AsyncProtected(_Protected):
+    """What `async with protect(...)` gives. It is used as `Protected` is, but awaits each batch.
+
+    `compute_loss` then runs in a thread. Calling the module, or `backward` on a tensor, blocks.
+    """
+
+    async def loss(self, batch: object) -> "Tensor":
+        return await self._in_thread(partial(self._forward, batch))
+
+    async def backward(self, batch: object) -> "Tensor":
+        return await self._in_thread(partial(self._backward, batch))
+
+    async def _in_thread(self, work: Callable[[], "Tensor"]) -> "Tensor":
+        torch = sys.modules["torch"]
+        is_recording, is_cast = torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")
+        cast = torch.autocast("cpu", torch.get_autocast_dtype("cpu"), enabled=is_cast)
+
+        def as_here() -> "Tensor":
+            with torch.set_grad_enabled(is_recording), cast:
+                return work()
+
+        async with self._one_at_a_time:
+            running = asyncio.ensure_future(asyncio.to_thread(as_here))
+            try:
+                return await asyncio.shield(running)
+            finally:
+                if not running.done():
+                    self._calls.cancel()
+                    with suppress(Exception, asyncio.CancelledError):
+                        await running
+                    self._calls.is_cancelled = False
+
+    @cached_property
+    def _one_at_a_time(self) -> asyncio.Lock:
+        return asyncio.Lock()
+
+
+class Protection:
+    """Starts the workers on entering, and stops them on leaving."""
+
+    def __init__(
+        self,
+        module: "nn.Module",
+        definition: TorchModel,
+        batch_norm: str,
+        options: dict[str, object],
+    ) -> None:
+        self.module, self.definition = module, definition
+        self.batch_norm, self.options = batch_norm, options
+
+    def _start(self, kind: type[Handle]) -> Handle:
+        with ExitStack() as stack:
+            cluster = kind(self, stack)
+            self._running = stack.pop_all()
+        return cluster
+
+    def __enter__(self) -> Protected:
+        return self._start(Protected)
+
+    def __exit__(self, *failure: Any) -> None:
+        self._running.__exit__(*failure)
+
+    async def __aenter__(self) -> AsyncProtected:
+        starting = asyncio.ensure_future(asyncio.to_thread(self._start, AsyncProtected))
+        try:
+            return await asyncio.shield(starting)
+        except asyncio.CancelledError as error:
+            await starting
+            await self.__aexit__(type(error), error, None)
+            raise
+
+    async def __aexit__(self, *failure: Any) -> None:
+        await to_the_end(asyncio.to_thread(self.__exit__, *failure))
+
+
+def protect(
+    module: Module,
+    compute_loss: "Callable[[Module, Any], Loss] | None" = None,
+    *,
+    batch_norm: Literal["whole", "micro-batch"] = "whole",
+    model: str | None = None,
+    micro_batch: int | None = None,
+    seed: int | None = None,
+    portable: bool | None = None,
+    workers: int | None = None,
+    tolerate: int | None = None,
+    redundancy: int | None = None,
+    assignment: PathLike | ArrayLike | None = None,
+    attacks: Mapping[int, Adversary | str] | None = None,
+    leaf: str | None = None,
+    timeout: float | None = None,
+    spot_check: float | None = None,
+    threads: int | None = None,
+    rebalance: bool | None = None,
+    single: bool | None = None,
+    listen: str | None = None,
+    key: PathLike | None = None,
+    authorized: PathLike | None = None,
+    dask: "str | Client | None" = None,
+    out: PathLike | None = None,
+    on_event: Callable[[Record], None] | None = None,
+    **unknown: Never,
+) -> Protection:
+    """Compute the gradients of your own PyTorch loop on workers that may lie.
+
+    Within the block, calls of the module go to the workers, and the rest of your loop runs as it
+    does unprotected. Use it in `with`, which gives a `Protected`, or in `async with`. The keywords
+    that are not explained here are those of `train`, but the assignment is "balanced" and
+    `rebalance` is on.
+
+    Args:
+        module: The module that you train. For several, give an `nn.ModuleDict`.
+        compute_loss: For `cluster.loss`. `compute_loss(module, batch)` gives the loss, or a dict
+            with "loss" and any metrics. For `MicroBatches` it may give (mean, weight).
+        batch_norm: Where BatchNorm takes its statistics. Over the "whole" batch, as in plain
+            PyTorch, a call that has it is one unit. Over each "micro-batch", it is shared out.
+        model: For other machines, the "FILE.py:FACTORY" from which workers build the module. The
+            factory takes no arguments, and returns the module, or a `TorchModel` with the loss.
+        micro_batch: Rows in a unit (64). Make it small enough to give each worker one.
+        seed: Decides dropout in the calls that go out (0).
+
+    Examples:
+        >>> import torch
+        >>> module = torch.nn.Linear(4, 1)
+        >>> with bgc_async.protect(module, workers=3, tolerate=1) as cluster:
+        ...     module(torch.ones(256, 4)).square().mean().backward()
+        >>> module.weight.grad.shape, cluster.convicted
+        (torch.Size([1, 4]), [])
+    """
+    options = given_options(locals(), "module", "compute_loss", "batch_norm")
+    torch = sys.modules.get("torch")
+    if not (torch and isinstance(module, torch.nn.Module)):
+        raise InputError("protect() takes a torch.nn.Module. For several, give an nn.ModuleDict.")
+    if not (compute_loss is None or callable(compute_loss)):
+        raise InputError("compute_loss must be a function (module, batch) → loss, or be left out.")
+    if batch_norm not in ("whole", "micro-batch"):
+        raise InputError(
+            f'batch_norm must be "whole" or "micro-batch", not {printable(batch_norm)}.'
+        )
+    if model is not None and (not isinstance(model, str) or hidden_widths(model) is not None):
+        raise InputError("model= names the factory that workers load, as FILE.py:FACTORY.")
+    # Workers compute eagerly, on the module inside a compiled one.
+    definition = TorchModel(getattr(module, "_orig_mod", module), compute_loss)
+    return Protection(module, definition, batch_norm, {"model": definition} | _DEFAULTS | options)

@@ -1,0 +1,1 @@
+"""What depends on the operating system: processes, the sandbox, memory, files and locks."""

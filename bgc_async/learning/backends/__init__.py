@@ -1,1 +1,0 @@
-"""What computes a unit: the built-in network, a gradient function, or a PyTorch module."""

@@ -1,1 +1,0 @@
-"""Units that are more than one gradient."""

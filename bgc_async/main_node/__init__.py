@@ -1,0 +1,1 @@
+"""The main node: opening a run, one verified step, and the checks on itself."""

@@ -1,0 +1,149 @@
+"""What is trained: a model, and where the units of each step come from."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...coding.code import Indices
+from ...errors import InputError
+from ...host.memory import most_memory
+from ...models.building import build_model
+from ...models.definitions import Definition
+from ...models.encoding import MAX_DIMENSION
+from ...models.learner import AnyLearner
+from ...models.model import AnyModel
+from ...models.results import Arrays, Scores
+from ...models.specs import LocalSpec, UserSpec, arithmetic_of
+from ...models.units import HeldUnits, StepUnits
+from ...store.log import Record, plain
+from ...store.migrations import origin
+from .request import Request
+from .settings import Settings
+
+
+class MismatchError(InputError):
+    """What was given does not reproduce a stored run."""
+
+    def __init__(self, problem: str, header: Record) -> None:
+        super().__init__(f"{problem} {origin(header)}".strip())
+
+
+@dataclass(frozen=True, eq=False)
+class Job(ABC):
+    settings: Settings
+    definition: Definition
+    learner: AnyLearner
+    notes: tuple[str, ...]
+    """On the data, for the user."""
+
+    @property
+    def model(self) -> AnyModel:
+        return self.learner.model
+
+    @property
+    def resident(self) -> HeldUnits | None:
+        """All training units, if workers hold them. Otherwise they are streamed."""
+        return None
+
+    @abstractmethod
+    def draw(self, step: int) -> StepUnits: ...
+
+    @abstractmethod
+    def describe_data(self) -> Record: ...
+
+    @abstractmethod
+    def evaluate(self, parameters: object, limit: int | None = None) -> Scores:
+        """On the test samples, or on an even spread of `limit` of them."""
+
+    def data_arrays(self) -> Arrays:
+        """What a saved model keeps of the data."""
+        return {}
+
+    def rebuilt(self) -> AnyModel:
+        """A fresh copy of the model, as a worker builds it."""
+        definition = self.learner.renewed or self.definition
+        return build_model(self.model.spec, definition, self.model.backend.constants)
+
+    def describe(self) -> Record:
+        """The facts that a resume or an audit must find unchanged."""
+        model = {"model": self.learner.describe(), "arithmetic": arithmetic_of(self.model.spec)}
+        return {"data": self.describe_data(), **model}
+
+    def check_against(self, header: Record) -> None:
+        facts, logged = plain(self.describe()), header["model"]
+        if facts["data"] != header["data"]:
+            raise MismatchError(
+                "the data is not what this run was trained on: its digest has changed. "
+                "Restore the original DATA and --test-data, or start a new run.",
+                header,
+            )
+        ours = facts["model"]
+        if facts["arithmetic"] != header["arithmetic"]:
+            # The other facts are about the encoded vector, which depends on the arithmetic.
+            ours, logged = ours["spec"], logged["spec"]
+        if not logged.items() <= ours.items():
+            raise MismatchError(
+                "the model is not the one that this run trained: its parameters or first values "
+                "have changed. Restore the original --model, or start a new run.",
+                header,
+            )
+
+
+def spread(count: int, limit: int | None) -> Indices:
+    return np.arange(0, count, math.ceil(count / limit) if limit and count else 1)
+
+
+def local_spec(settings: Settings, samples: int, is_streamed: bool = False) -> LocalSpec:
+    """For so many training samples."""
+    if samples < (islands := settings.islands):
+        raise InputError(f"{samples} samples are too few for {islands} islands. Use --islands 1.")
+    batch = min(settings.batch_size or samples, samples) // islands
+    largest = math.ceil(samples / islands)
+    spec: LocalSpec = {
+        "steps": settings.local_steps,
+        "islands": islands,
+        "batch": batch if is_streamed or 0 < settings.batch_size < samples else largest,
+        "size": batch * settings.local_steps if is_streamed else samples // islands,
+        "optimizer": settings.optimizer,
+        "lr": settings.lr,
+        "outer_lr": settings.outer_lr,
+        "outer_momentum": settings.outer_momentum,
+    }
+    if settings.compress:
+        spec["compress"] = True
+    return spec
+
+
+def user_spec(request: Request) -> UserSpec:
+    spec: UserSpec = {
+        "kind": "user",
+        "seed": request.settings.seed,
+        "micro_batch": request.settings.micro_batch,
+        "classes": 0,
+        "outputs": 0,
+        "feature_shape": [],
+        "feature_dtype": "",
+        "image_shape": [],
+    }
+    if request.settings.portable:
+        spec["portable"] = True
+    return spec
+
+
+def check_size(settings: Settings, dimension: int, activations: int = 0) -> None:
+    responses = 0 if settings.single else settings.workers + settings.islands
+    needed, memory = 8 * ((responses + 6) * dimension + 3 * activations), most_memory()
+    if dimension > MAX_DIMENSION or needed > memory:
+        raise InputError(
+            f"a step on {dimension:,} parameters (the limit is {MAX_DIMENSION:,}) needs about "
+            f"{needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB. "
+            "Use a smaller --model or --batch-size, or fewer --workers."
+        )
+
+
+def try_out(settings: Settings, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
+    """Calibrate a model, and refuse it if its steps would not fit in memory."""
+    learner.calibrate(parameters := learner.initial(), first, units_a_step)
+    check_size(settings, learner.step_input(parameters).layout.dimension)

@@ -1,0 +1,27 @@
+"""What the user who owns a run can ask of its main node from another terminal."""
+
+from ..errors import InputError
+from ..store.log import Record
+from ..transport.addresses import is_wildcard, outward
+from .main_node import MainNode
+from .status import live_status
+
+
+def answer(node: MainNode, main_key: str | None, request: Record) -> Record:
+    if request["command"] == "status":
+        return live_status(node)
+    if not (admissions := node.workers.admissions):
+        raise InputError("this run has no workers, since it was started with --single.")
+    if request["command"] == "dismiss":
+        return admissions.dismiss(request["worker"])
+    if request["command"] == "revoke":
+        return admissions.revoke(request["invitation"])
+    for invitation in request["invitations"]:
+        admissions.invite(invitation, request["expires"])
+    is_guess = is_wildcard(endpoint := admissions.fleet.links.endpoint)
+    return {
+        "address": outward(endpoint) if is_guess else endpoint,
+        "is_guess": is_guess,
+        "main_key": main_key,
+        "needs_model": not node.job.settings.is_built_in,
+    }

@@ -1,0 +1,102 @@
+"""The main node checks itself before it accuses a worker over a model of the user's own.
+
+An honest worker is convicted whenever a unit depends on something besides its step's bytes. Such a
+model contradicts itself sooner or later, and then the run stops with nobody accused.
+
+It computes the disputed unit on a fresh copy of the model, and again on its own, up to 256 times in
+half a second. It also repeats a unit from when the workers joined. A model that strays too rarely
+for that to show can still get an honest worker convicted.
+"""
+
+import numpy as np
+
+from ..coding.code import Batch
+from ..digests import full_digest, vector_digest
+from ..errors import InputError, PluginError, TooManyFaultsError
+from ..host.clock import Clock
+from ..models.calibration import UNREPEATABLE
+from ..models.model import AnyInput
+from ..models.probing import Anchor, OwnProbe, probe
+from ..models.units import StepUnits
+from ..protocol.answers import Encoder
+from ..protocol.events import Conviction
+from ..protocol.workers import Query
+from ..text import listed, printable
+from .job.job import Job
+
+_MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
+"""Enough to catch a model that strays in one pass of fifty, if it is small."""
+
+
+class SelfCheck:
+    """Remembers the probe, and a whole unit, as they came out when the workers were set up."""
+
+    def __init__(self, job: Job, first: OwnProbe, step_units: StepUnits, clock: Clock) -> None:
+        self._job, self._clock, self._first = job, clock, first
+        model, anchor, self._anchor = job.model, job.learner.anchor, None
+        self._constants = model.backend.constants
+        if first.units.sizes.sum() < (whole := model.task.trials(step_units)[-1]).sizes.sum():
+            is_at_hand = anchor and anchor.constants is self._constants
+            self._anchor = anchor if is_at_hand else Anchor.take(model, first.input.state, whole, 0)
+
+    def has_moved(self) -> bool:
+        model, first = self._job.model, self._first
+        if model.backend.constants is not self._constants:
+            return False
+        is_same = probe(model, first.input, first.units) == first.digest
+        return not (is_same and (not self._anchor or self._anchor.holds(model)))
+
+    def check_external_state(self, changed: list[str]) -> None:
+        """Workers have the values of when they started. These variables are known to be new."""
+        if self.has_moved():
+            what = printable(listed(changed), 200) or "something outside the module"
+            raise InputError(
+                f"the loss or the module depends on {what}, which changed, and workers have their "
+                "own copy of all that is outside the module. Make it an attribute of the module, "
+                "or put it in the batch."
+            )
+
+    def confirm(
+        self, step_input: AnyInput, step_units: StepUnits, batch: Batch, conviction: Conviction
+    ) -> None:
+        if conviction.reason == "malformed":
+            return
+        model, fresh = self._job.model, self._job.rebuilt()
+        unit, worker = conviction.unit, conviction.worker
+        units = batch.held(worker) if unit is None else np.array([unit])
+
+        afresh = fresh.task.cached(
+            fresh.computer(step_input, step_units), step_input.layout.dimension
+        )
+        first, deadline = vector_digest(afresh(units).sum()), self._clock() + _REPEAT_SECONDS
+        for _ in range(_MOST_REPEATS):
+            if vector_digest(model.computer(step_input, step_units)(units).sum()) != first:
+                raise unrepeatable(batch.step, "two different gradients for one micro-batch")
+            if self._clock() > deadline:
+                break
+        if self.has_moved():
+            raise unrepeatable(
+                batch.step, "another gradient for a micro-batch than when the workers joined"
+            )
+
+        span = (0, batch.units) if unit is None else (unit, unit + 1)
+        within = Batch(batch.step, batch.code, batch.shares[slice(*span)])
+        encoder = Encoder(within, worker, lambda at: afresh(at + span[0]))
+        answer = encoder.answer(Query(step_units.step, 0, within.units, conviction.coordinate))
+        truth = full_digest([answer]).hex() if conviction.digest else int(answer[0])
+        is_right = truth in (conviction.claimed, conviction.digest)
+        if is_right or conviction.expected not in (None, truth):
+            sign = f"a value that does not bear out the case against worker {worker}"
+            if conviction.reason in ("vote", "decoder"):
+                raise TooManyFaultsError(
+                    f"more than {self._job.settings.tolerate} workers are faulty, or else "
+                    f"{unrepeatable(batch.step, sign)}"
+                )
+            raise unrepeatable(batch.step, sign)
+
+
+def unrepeatable(step: int, sign: str) -> PluginError:
+    return PluginError(
+        f"in step {step}, the model gave the main node {sign}. A liar cannot be told from an "
+        f"honest worker then, so nobody is accused. {UNREPEATABLE}"
+    )

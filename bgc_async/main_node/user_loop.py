@@ -1,0 +1,126 @@
+"""The steps of a loop that the user drives. A call that fails can be made again."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+
+from ..errors import InputError
+from ..models.model import AnyInput, AnySum
+from ..models.units import StepUnits
+from ..store.history import COSTS
+from ..text import listed
+from .job.settings import LOCAL_OPTIONS
+from .main_node import MainNode
+from .opening import open_run
+from .reminders import reminding
+
+LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
+LOOP_OPTIONS |= {"local_steps", *LOCAL_OPTIONS}
+_STALE_HELPERS = (
+    "the loss depends on something outside the module that changed unseen. With `threads`, some "
+    "micro-batches of earlier steps were computed with its old value. Make it an attribute of the "
+    "module, or put it in the batch."
+)
+
+
+class UserLoop:
+    def __init__(self, node: MainNode) -> None:
+        self.node, self._turn = node, asyncio.Lock()
+        self._external_state: dict[str, str] = {}
+
+    def check_open(self) -> None:
+        if self.node.background.is_closed:
+            raise InputError("the workers have been stopped. Call this inside the `with` block.")
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[int]:
+        """Gives the next step's number. The main node computes only within a turn."""
+        node = self.node
+        async with self._turn:
+            self.check_open()
+            try:
+                yield node.journal.history.steps
+            finally:
+                await node.background(lambda: None)
+
+    async def wait_for_workers(self) -> None:
+        """Wait for the workers now, on the job's own first parameters."""
+        node, job = self.node, self.node.job
+        async with self.turn():
+            first = await node.background(job.learner.initial)
+            step_units = await node.background(lambda: job.draw(0))
+            await node.workers.set_up(
+                step_units, await node.background(lambda: self._follow(first, step_units))
+            )
+
+    async def total(
+        self, parameters: object, step_units: StepUnits, is_alone: bool = False
+    ) -> AnySum:
+        which = f"step {step_units.step}" if step_units.step else "the first step"
+        with reminding(self.node.journal.show, f"preparing {which}"):
+            step_input = await self.node.background(lambda: self._follow(parameters, step_units))
+        return await self.node.total(step_units, step_input, is_alone)
+
+    def _follow(self, parameters: object, step_units: StepUnits) -> AnyInput:
+        learner, check = self.node.job.learner, self.node.workers.self_check
+        checks = learner.checks
+        step_input = learner.follow(parameters, step_units, self.node.workers.may_renew)
+        if self.node.fleet or learner.model.helpers.cores > 1:
+            before, now = self._external_state, learner.external_state(parameters)
+            changed = [name for name in now if now[name] != before.get(name)]
+            if changed or learner.checks != checks:
+                if check:
+                    check.check_external_state(changed)
+                if not changed and not learner.model.helpers_agree(step_input, step_units):
+                    learner.warnings.add(_STALE_HELPERS)
+                learner.model.helpers.stop()
+                if self.node.fleet:
+                    learner.model.backend.rest()
+            self._external_state = now
+        return step_input
+
+
+class ClusterHandle:
+    """What a user's loop holds. It can still be read after the workers have stopped."""
+
+    def __init__(self, steps: UserLoop) -> None:
+        self._steps, self._node = steps, steps.node
+
+    @property
+    def convicted(self) -> list[int]:
+        """The workers that were shown to be faulty so far, sorted."""
+        return sorted(self._node.journal.history.convicted)
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the gradients so far may be false, once more than s workers have been convicted."""
+        doubt = self._node.journal.history.doubt
+        return doubt.text if doubt else None
+
+    @property
+    def run_dir(self) -> str:
+        """The run's folder."""
+        return str(self._node.folder.path)
+
+
+@asynccontextmanager
+async def open_user_loop(
+    data: object, options: Mapping[str, object], decided: set[str]
+) -> AsyncIterator[UserLoop]:
+    if stray := sorted(decided.intersection(options)):
+        raise InputError(f"your own loop decides {listed(stray)}. Leave that out.")
+    if options.get("compress"):
+        raise InputError(
+            "compress needs local steps, and your own loop asks for each exact gradient. Leave it "
+            "out, or use train() with local_steps."
+        )
+    async with open_run(data, options, own_loop=True) as run:
+        yield UserLoop(run.node)
+        history = run.node.journal.history
+        run.node.journal.write(
+            "run_finished",
+            steps=history.steps,
+            convicted=sorted(history.convicted),
+            **{name: history.costs[name] for name in COSTS},
+            spot_checks=history.spot_checks,
+        )

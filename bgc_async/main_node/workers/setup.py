@@ -1,0 +1,183 @@
+"""Bringing a worker up to date: the model, the probe, the assignment and its own samples."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import TypeVar
+
+import numpy as np
+
+from ...coding.code import Code, Indices
+from ...digests import array_digest
+from ...host.clock import Clock
+from ...models.model import AnyModel
+from ...models.probing import FAILED, OwnProbe
+from ...models.provenance import software
+from ...models.specs import arithmetic_of
+from ...models.units import HeldUnits, held_units
+from ...proofs.roster import SigningWorker
+from ...proofs.statements import SigningTerms
+from ...proofs.writing import ProofWriter
+from ...text import listed, printable
+from ...transport import messages
+from ...transport.links import Link
+from ...transport.messages import (
+    Assign,
+    Constants,
+    Done,
+    Failure,
+    Holdings,
+    Inputs,
+    Message,
+    Probe,
+    Probed,
+    Rows,
+    Setup,
+    Tensors,
+)
+from .pace import Timing
+
+Expected = TypeVar("Expected", bound=Message)
+Notice = Callable[[str, int | None, str], None]
+"""Told of a kind of incident, the worker if known, and a sentence."""
+
+_CHUNK_BYTES = 4 << 20
+
+
+class IncompatibleError(Exception):
+    """The worker cannot compute what the main node does. It is turned away, not convicted."""
+
+
+@dataclass(eq=False)
+class WorkerSetup:
+    """What workers are told of one model. If its constants change, they get a new setup."""
+
+    model: AnyModel
+    tolerate: int
+    notice: Notice
+    held: HeldUnits | None
+    """All training units, unless they are streamed."""
+    own: OwnProbe
+    """It stays the same, so a worker that keeps rejoining costs no computing."""
+    proof_writer: ProofWriter | None = None
+    _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
+
+    def __post_init__(self) -> None:
+        self.constants = self.model.backend.constants
+        self._spec = json.loads(json.dumps(self.model.spec))
+        self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
+        self._tensors = self.model.backend.tensors
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is known which code and machine the workers must describe."""
+        return not self.proof_writer or self.proof_writer.roster.is_settled
+
+    def progress(self, worker: int) -> int:
+        """A measure that it cannot raise for ever by starting over."""
+        return sum(self._sent[worker, what] for what in ("constants", "tensors", "rows"))
+
+    async def introduce(self, link: Link, ids: Iterator[int], clock: Clock) -> Timing:
+        """Returns how long a unit may take there, going by the probe."""
+        for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
+            part = self.constants[start : start + _CHUNK_BYTES]
+            await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
+            self._note(link, "constants", start)
+        samples = len(self.held.samples) if self.held else 0
+        facts = link.worker, self.tolerate, samples, self._spec, arithmetic_of(self.model.spec)
+        proof_writer = self.proof_writer
+        signing = (proof_writer.run, proof_writer.secret) if proof_writer else ("", b"")
+        await self._build(link, Setup(next(ids), *facts, *signing), ids)
+        probed, timing = await self._probe(link, next(ids), clock)
+        if proof_writer:
+            terms = self._spec, self._constants_digest, probed.code, probed.machine
+            member = probed.signing_key, SigningTerms(proof_writer.run, link.worker, *terms)
+            proof_writer.roster.enrol(SigningWorker(*member))
+        return timing
+
+    async def _build(self, link: Link, setup: Setup, ids: Iterator[int]) -> None:
+        """Sends the tensors that the worker lacks."""
+        names, sent = list(self._tensors.sizes), 0
+        holdings = await _request(link, setup, Holdings, reply_size=len(names))
+        if holdings.is_lacking.shape != (len(names),):
+            raise IncompatibleError("it counts other tensors than the model has")
+        for name in compress(names, holdings.is_lacking):
+            data = self._tensors.held[name].copy()
+            for start in range(0, len(data), _CHUNK_BYTES):
+                await _request(link, Tensors(next(ids), part := data[start:][:_CHUNK_BYTES]), Done)
+                self._note(link, "tensors", sent := sent + len(part))
+
+    def check(self, worker: int) -> None:
+        """Of one that has been introduced. Later arrivals may show that it is the odd one out."""
+        if self.proof_writer and (objection := self.proof_writer.roster.objection(worker)):
+            raise IncompatibleError(objection)
+
+    async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
+        await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
+        if source := self.held:
+            held = held_units(code, link.worker, len(source.numbers))
+            await self._send_rows(link, source, source.rows(held), ids)
+
+    def _note(self, link: Link, what: str, amount: int) -> None:
+        self._sent[link.worker, what] = max(self._sent[link.worker, what], amount)
+
+    async def _send_rows(
+        self, link: Link, held: HeldUnits, rows: Indices, ids: Iterator[int]
+    ) -> None:
+        samples = held.samples
+        stride = max(1, _CHUNK_BYTES // (samples.features[0].nbytes + samples.targets[0].nbytes))
+        for start in range(0, max(len(rows), 1), stride):
+            chunk = samples.take(rows[start : start + stride])
+            await _request(link, Rows(next(ids), chunk.features, chunk.targets), Done)
+            self._note(link, "rows", start + len(chunk))
+
+    async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
+        model, own, started = self.model, self.own, clock()
+        inputs = [messages.encode(Inputs(id, own.units.to_bytes()))]
+        probed = await _request(link, Probe(id, own.input.packed), Probed, inputs)
+        seconds = (clock() - started) * own.trials_a_unit
+        timing = Timing(seconds, len(own.units.numbers), seconds)
+        # A build's tag, such as +cpu, says nothing of its CPU kernels.
+        is_unlike = (
+            len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.backend.kernels)}) > 1
+        )
+        if is_unlike and "portable" not in model.spec:
+            cause = "PyTorch picks other kernels there, which give other bits"
+        elif probed.digest.partition(" ")[0] == own.digest.partition(" ")[0]:
+            if is_unlike:
+                text = (
+                    f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "
+                    f"{model.backend.kernels}. They agree on the probe, but a difference that "
+                    "shows only later would look like a lie. Install the same release on both."
+                )
+                self.notice("release", link.worker, text)
+            return probed, timing
+        elif probed.digest.startswith(FAILED):
+            cause = f"its probe {printable(probed.digest)}"
+        else:
+            cause = "its probe gradient differs from the main node's"
+        theirs = listed(filter(None, [printable(probed.software, 350), printable(probed.kernels)]))
+        fix = "Use the same model code and versions"
+        if "portable" not in model.spec:
+            fix += ", on the same kind of CPU" + ", or train with --portable" * bool(
+                model.backend.kernels
+            )
+        ours = listed(filter(None, [software(), model.backend.kernels]))
+        raise IncompatibleError(f"{cause}. It runs {theirs}; the main node runs {ours}. {fix}.")
+
+
+async def _request(
+    link: Link,
+    message: Message,
+    expected: type[Expected],
+    before: Sequence[bytes] = (),
+    reply_size: int = 0,
+) -> Expected:
+    reply = await link.request(message.id, *before, messages.encode(message), reply_size=reply_size)
+    if not isinstance(reply, expected):
+        cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"
+        raise IncompatibleError(printable(cause, 500))
+    return reply

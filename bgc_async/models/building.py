@@ -1,0 +1,138 @@
+"""From what the user named or passed to a model, at the main node and at workers."""
+
+import importlib
+import inspect
+import math
+import operator
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+from ..errors import BgcError, InputError
+from ..host.plugins import forget_modules, load_object, modules_of
+from ..samples import Array
+from ..text import describe
+from .backend import Backend
+from .definitions import Definition, GradientFunction, TorchModel
+from .encodings.compressed import Compressed
+from .learner import AnyLearner, Parts
+from .local_steps import LocalSteps
+from .model import AnyModel, Model
+from .network import learner as network_learner
+from .provenance import Source
+from .specs import CALLS, Spec, UserSpec
+from .task import Task
+
+BACKENDS: dict[type, str] = {
+    TorchModel: "pytorch.learner",
+    GradientFunction: "function",
+}
+"""The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
+TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
+"""By the key of the spec that asks for it. Without any, a unit is one gradient."""
+
+
+def build_model(
+    spec: Spec, definition: Definition | None = None, constants: Array | None = None
+) -> AnyModel:
+    """The model that a run's spec describes. User code comes only from `definition`."""
+    return _build(spec, definition, constants, None)[0]
+
+
+def answer_as_new(model: AnyModel, source: Source) -> None:
+    """For a worker that signs, and for a verifier."""
+
+    def renew() -> tuple[Backend[Any], list[ModuleType]]:
+        forget_modules(source.files)
+        return build_model(model.spec, source.reference).backend, modules_of(source.files)
+
+    if source.reference:
+        model.backend.answer_as_new(renew)
+
+
+def build_learner(
+    spec: Spec, definition: Definition | None = None, example: object = None
+) -> AnyLearner:
+    """A new spec is completed by trying the model on an `example` of the data."""
+    model, parts = _build(spec, definition, None, example)
+    return parts.learner(model)
+
+
+def _build(
+    spec: Spec, definition: Definition | None, constants: Array | None, example: object
+) -> tuple[AnyModel, Parts]:
+    if spec["kind"] == "network":
+        parts, backend = network_learner.PARTS, network_learner.PARTS.backend(spec)
+    elif definition is None:
+        raise InputError(
+            "this run trains a model of the user's own, and code never travels with a run. "
+            "Give the same --model FILE.py:FACTORY as the main node."
+        )
+    else:
+        try:
+            built = _instantiate(definition, spec)
+            home = next(home for kind, home in BACKENDS.items() if isinstance(built, kind))
+            if isinstance(built, TorchModel) and spec.get("call") == CALLS:
+                home = "pytorch.calls.learner"
+            parts = importlib.import_module(f".{home}", __package__).PARTS
+            backend = parts.backend(spec, built, constants, example)
+        except BgcError:
+            raise
+        except Exception as error:
+            raise InputError(f"building the model raised {describe(error)}") from error
+        if spec.setdefault("layout", backend.architecture) != backend.architecture:
+            raise InputError(
+                "this --model has other parameters than the run's. Give the same model."
+            )
+    task = next((make for key, make in TASKS.items() if key in spec), Task)(backend)
+    encoding = parts.encoding(backend, task.unit_size)
+    if "compress" in spec.get("local", {}):
+        encoding = Compressed(encoding, backend)
+    return Model(backend, task, encoding), parts
+
+
+def _recognise(candidate: object, spec: UserSpec) -> object:
+    """The model, as one of the kinds in `BACKENDS`, or None."""
+    bases = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(candidate).__mro__}
+    if ("transformers", "Trainer") in bases and spec.get("call") == CALLS:
+        return importlib.import_module("..integrations.transformers", __package__).adapt(candidate)
+    torch = sys.modules.get("torch")
+    if torch and isinstance(candidate, torch.nn.Module):
+        return TorchModel(candidate)
+    if isinstance(candidate, tuple) and len(candidate) == 2 and callable(candidate[1]):
+        if torch and isinstance(candidate[0], torch.nn.Module):
+            return TorchModel(*candidate)
+        return (
+            replace(candidate[0], loss=candidate[1])
+            if isinstance(candidate[0], TorchModel)
+            else None
+        )
+    if isinstance(candidate, tuple(BACKENDS)) and not isinstance(candidate, type):
+        return candidate
+    return None
+
+
+def _instantiate(definition: Definition, spec: UserSpec) -> object:
+    factory = load_object(definition, "model") if isinstance(definition, str) else definition
+    built = _recognise(factory, spec)
+    if built is None and callable(factory):
+        sizes = {"inputs": math.prod(spec["feature_shape"]), "outputs": spec["outputs"]}
+        takes = () if "call" in spec else inspect.signature(factory).parameters
+        # A spec may be a stranger's, and the factory runs outside any sandbox.
+        wanted = {name: operator.index(size) for name, size in sizes.items() if name in takes}
+        if "torch" not in sys.modules:
+            built = _recognise(factory(**wanted), spec)
+        # The factory may just have imported PyTorch, whose first weights must follow the seed.
+        if "torch" in sys.modules:
+            from .pytorch.determinism import deterministic_for
+
+            with deterministic_for(spec):
+                built = _recognise(factory(**wanted), spec)
+    if built is None:
+        raise InputError(
+            "the model must be a torch.nn.Module, a bgc_async.TorchModel, an object with the "
+            "methods initial() and gradient(), or a function that returns one of these."
+        )
+    return built

@@ -1,0 +1,293 @@
+"""The backend of `protect`. A step is the forward or the backward pass of one call.
+
+A forward unit puts its outputs into its slot. A backward unit is given the gradients of those
+outputs. It adds the parameters' gradients to the sum, and puts those of its inputs into its slot.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....digests import vector_digest
+from ....errors import InputError
+from ....samples import Array
+from ...backend import ResultShapes, size_of
+from ...definitions import TorchModel
+from ...encoding import MAX_DIMENSION
+from ...encodings.slotted import MOST_COORDINATES
+from ...packing import Header, pack, unpack
+from ...results import UnitResult, blaming_the_model
+from ...seeding import LOCK
+from ...specs import UserSpec
+from ...units import StreamedUnits, Units
+from ..copies import LARGE_FROM, CopyingBackend, noisy, shared_by
+from ..replica import Inventory, merged, read_state, shown, write_state
+from ..trees import to_array
+from ..values import Value, as_tensor, dtype_named, label_of, raw
+from .arguments import Arguments
+from .merging import Output
+from .reading import Reader
+from .running import LOSS, Forward, pattern
+from .stage import Call, Stage, UnlikeError
+from .structure import UnfitError
+from .watching import UnsentError
+
+FORWARD, BACKWARD, PROBE, READ = "forward", "backward", "probe", "read"
+"""A probe makes both passes. A read is a forward pass whose graph is not kept."""
+_ALWAYS_SENT = 1 << 14
+"""Bytes of one output in one unit."""
+
+
+@dataclass(frozen=True, eq=False)
+class CallStep:
+    call: Call
+    kind: str = FORWARD
+    slots: int = 1
+    room: int = 0
+    behind: Sequence[int] = ()
+    """The outputs that are not sent unless they are small."""
+    loss: float | None = None
+    """For the log: what the forward pass gave, if that was a loss."""
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What a unit's slot holds."""
+
+    tensors: Sequence[Output | None] = ()
+    structure: str = ""
+    graph: str = ""
+    unsent: str = ""
+    """The attribute that it lacked."""
+    unfit: str = ""
+
+    def pack(self, is_portable: bool) -> Array:
+        def data(tensor: Tensor) -> Array:
+            if is_portable and tensor.is_floating_point():
+                # CPUs differ in the sign of a zero and of a NaN.
+                tensor = torch.where(tensor.isnan(), torch.nan, tensor + 0)
+            return raw(tensor)
+
+        labels = [one and _label(one) for one in self.tensors]
+        sent = [data(one.tensor) for one in self.tensors if one and one.tensor is not None]
+        return pack(vars(self) | {"tensors": labels}, sent)
+
+    @classmethod
+    def unpack(cls, packed: Array) -> "Report":
+        header, arrays = unpack(packed)
+        sent = iter(arrays)
+
+        def output(label: Any) -> Output:
+            dtype, shape, requires_grad, divisor, is_sent = label
+            tensor = as_tensor(label, next(sent)) if is_sent else None
+            return Output(dtype_named(dtype), shape, requires_grad, divisor, tensor)
+
+        header["tensors"] = [one and output(one) for one in header["tensors"]]
+        return cls(**header)
+
+
+Outcome = tuple[Report, list[Tensor | None]]
+"""With the gradients of the parameters."""
+
+
+def _label(output: Output) -> list[object]:
+    dtype, is_sent = str(output.dtype).removeprefix("torch."), output.tensor is not None
+    return [dtype, output.shape, output.requires_grad, output.divisor, is_sent]
+
+
+def with_incoming(unit: Array, incoming: Sequence[Tensor | None]) -> Array:
+    """A forward unit, with the gradients that have come back to its outputs."""
+    header, arrays = unpack(unit)
+    labels = {at: label_of(one) for at, one in enumerate(incoming) if one is not None}
+    data = [raw(one) for one in incoming if one is not None]
+    return pack(header | {"incoming": list(labels.items())}, [*arrays, *data])
+
+
+def _split(unit: Array) -> tuple[Array, dict[int, Tensor]]:
+    header, arrays = unpack(unit)
+    labels = header.pop("incoming", [])
+    own = len(arrays) - len(labels)
+    pairs = zip(labels, arrays[own:], strict=True)
+    incoming = {at: as_tensor(label, data).clone() for (at, label), data in pairs}
+    return pack(header, arrays[:own]), incoming
+
+
+class CallBackend(CopyingBackend[CallStep]):
+    """Its constants are the values that each module's calls read, as they were at first."""
+
+    def __init__(
+        self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object
+    ) -> None:
+        super().__init__(spec)
+        self.copy(definition)
+        if constants is None:
+            self._adopt({}, {})
+        else:
+            self._open(constants)
+        parameters = definition.module.parameters()
+        count = sum(one.numel() for one in parameters if not torch.nn.parameter.is_lazy(one))
+        self.largest_dimension = min(2 * count + 2 * MOST_COORDINATES, MAX_DIMENSION)
+        self.is_large = count >= LARGE_FROM
+
+    def copy(self, definition: TorchModel) -> None:
+        original, reader = definition.module, Reader(definition.module)
+        self._share(reader.values(reader.tensors))
+        module = self._clone(original)
+        self.stage = Stage(self.spec, module, definition.loss, shared_by(module, original))
+        self.definition = definition
+
+    def renew(self, definition: TorchModel) -> None:
+        self.copy(definition)
+        self._adopt({}, {})
+
+    def _open(self, *arguments: Any) -> None:
+        super()._open(*arguments)
+        self._bases: dict[str, Inventory] = {}
+        self.stage.forget()
+
+    def base_of(self, path: str) -> Inventory:
+        if path not in self._bases:
+            own = (item for item in self.base.items() if item[0].startswith(f"{path}:"))
+            self._bases[path] = {name[len(path) + 1 :]: value for name, value in own}
+        return self._bases[path]
+
+    def adopt(self, path: str, values: Inventory) -> None:
+        others = {name: v for name, v in self.base.items() if not name.startswith(f"{path}:")}
+        self._adopt(others | {f"{path}:{name}": value for name, value in values.items()}, {})
+
+    def values(self, call: Call) -> Inventory:
+        return dict(sorted(merged(self.base_of(call.path), call.changes).items()))
+
+    def load(self, call: Call) -> Stage:
+        if call.path == LOSS and self.definition.loss is None:
+            raise UnlikeError(
+                "its factory gives no loss, which MicroBatches need. Have it return "
+                "bgc_async.TorchModel(module, compute_loss)"
+            )
+        if not self.stage.has_loaded(call):
+            self.stage.load(call, self.values(call))
+        return self.stage
+
+    def write(self, state: CallStep) -> tuple[Header, Sequence[Array]]:
+        call = state.call
+        header, arrays = write_state(call.changes)
+        facts = {"call": [call.path, call.number, call.ambient, call.changing]}
+        return vars(state) | facts | header, arrays
+
+    def read(self, header: Header, arrays: Sequence[Array]) -> CallStep:
+        path, number, ambient, changing = header["call"]
+        call = Call(path, number, ambient, changing, read_state(header, arrays))
+        return CallStep(call, *(header[key] for key in ("kind", "slots", "room", "behind", "loss")))
+
+    def shapes(self, state: CallStep) -> ResultShapes:
+        values = self.values(state.call) if state.kind == BACKWARD else {}
+        shapes = {name: v.shape for name, v in values.items() if v.role == "trainable"}
+        if size_of(shapes) + MOST_COORDINATES + len(shapes) + 64 > self.largest_dimension:
+            raise InputError(
+                f"a call has {size_of(shapes):,} trainable parameters, which is more than a step "
+                "can hold. Freeze more of the module, or start anew if it grew."
+            )
+        return ResultShapes(shapes, flags=len(shapes), is_sum=True)
+
+    def seeding_step(self, state: CallStep, step: int) -> int:
+        return state.call.number
+
+    def compute(self, state: CallStep, unit: Units, seed: int) -> UnitResult:
+        assert isinstance(unit, StreamedUnits)
+        with LOCK, blaming_the_model():
+            report, pieces = self._attempt(state, unit.packed[0], seed)
+        sizes = [one.numel() for one in self.stage.parameters.values()] if pieces else []
+        gradient = [
+            np.zeros(size, np.float32) if piece is None else to_array(piece).ravel()
+            for size, piece in zip(sizes, pieces, strict=True)
+        ]
+        return UnitResult(
+            gradient,
+            loss=1.0,
+            rows=1,
+            weight=1.0,
+            used=[piece is not None for piece in pieces],
+            payload=report.pack("portable" in self.spec),
+            slot=int(unit.numbers[0]),
+        )
+
+    def _attempt(self, state: CallStep, unit: Array, seed: int) -> Outcome:
+        """The first failure may come of a weight that an earlier request has changed."""
+        for _ in range(2):
+            try:
+                return self._run(state, unit, seed)
+            except UnsentError as error:
+                report = Report(unsent=str(error))
+            except UnfitError as error:
+                report = Report(unfit=str(error))
+        return report, []
+
+    def _run(self, state: CallStep, unit: Array, seed: int) -> Outcome:
+        call, (unit, incoming) = state.call, _split(unit)
+        stage, key = self.load(call), (seed, vector_digest(unit))
+        if state.kind != BACKWARD:
+            done = stage.forward(Arguments.unpack(unit), seed)
+            report = report_of(done, state.behind)
+            if state.kind == FORWARD:
+                stage.keep(call, key, done)
+            if state.kind != PROBE:
+                return report, []
+            gradients = list(map(pattern, done.outputs))
+        else:
+            done = stage.kept(call, key) or _again(stage, unit, seed)
+            gradients = [incoming.get(at) for at in range(len(done.outputs))]
+            report = Report()
+        pieces, inputs = stage.backward(call, done, gradients, seed)
+        of_inputs = [None if one is None else Output.of(one) for one in inputs]
+        return replace(report, tensors=[*report.tensors, *of_inputs]), pieces
+
+    def perturbed(self, state: CallStep) -> CallStep:
+        values = self.values(state.call).items()
+        changes: dict[str, Value] = {n: noisy(v) for n, v in values if v.role == "trainable"}
+        call = replace(state.call, changes=state.call.changes | changes)
+        return replace(state, call=call, kind=PROBE)
+
+    def shortened(self, unit: Units) -> Units | None:
+        assert isinstance(unit, StreamedUnits)
+        axes = unpack(unit.packed[0])[0].get("axes")
+        if not (self.is_large and axes and unit.sizes[0] > 1):
+            return None
+        row = Arguments.unpack(_split(unit.packed[0])[0]).take(axes, [0])
+        return StreamedUnits(unit.numbers, np.array([1]), [row.pack()])
+
+    def check_state(self, state: CallStep, units: int) -> None:
+        if state.kind not in (FORWARD, BACKWARD):
+            raise ValueError("a step is a forward or a backward pass")
+        with LOCK, suppress(UnlikeError):
+            self.load(state.call)
+
+    def unlike(self) -> str:
+        return shown(self.stage.unlike[:4])
+
+    def rest(self) -> None:
+        self.stage.forget()
+        super().rest()
+
+
+def report_of(done: Forward, behind: Sequence[int]) -> Report:
+    outputs = [
+        replace(output, tensor=None)
+        if at in behind and tensor.nbytes > _ALWAYS_SENT and tensor.is_floating_point()
+        else output
+        for at, tensor in enumerate(done.outputs)
+        for output in [Output.of(tensor)]
+    ]
+    return Report(outputs, done.skeleton.digest, done.graph)
+
+
+def _again(stage: Stage, unit: Array, seed: int) -> Forward:
+    """A forward pass that has worked once can fail only on what a main node has made up."""
+    try:
+        return stage.forward(Arguments.unpack(unit), seed)
+    except (UnsentError, UnfitError) as error:
+        raise ValueError(f"there is no such forward pass ({error})") from None

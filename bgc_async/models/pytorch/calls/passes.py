@@ -1,0 +1,302 @@
+"""A call that has gone out, as a node in autograd. Its backward pass is a second verified step."""
+
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ....errors import BgcError, PluginError
+from ....samples import Array
+from ...backend import cut
+from ...encodings.slotted import SlottedLayout
+from ...model import AnyModel, AnySum
+from ...seeding import LOCK
+from ...units import StreamedUnits
+from ..replica import Inventory, differences
+from ..trees import scaled
+from ..values import raw, same_bytes
+from .arguments import Arguments
+from .backend import BACKWARD, READ, CallBackend, CallStep, Report, with_incoming
+from .later import Later, placeholder
+from .links import linked
+from .merging import Merge
+from .structure import UnfitError
+
+T = TypeVar("T")
+Gradients = list[Tensor | None]
+
+_ROOM_FOR_A_LABEL = 160
+_CHANGED = "something that the call depends on has changed since its forward pass"
+
+
+class Steps(Protocol):
+    """The running cluster, as the user's thread sees it."""
+
+    @property
+    def is_open(self) -> bool: ...
+
+    @property
+    def can_renew(self) -> bool: ...
+
+    def compute(self, work: Callable[[], T], /) -> T:
+        """In the thread that owns the private copy."""
+
+    def total(self, step: CallStep, units: StreamedUnits, is_alone: bool) -> AnySum: ...
+
+    def has_moved(self) -> bool: ...
+
+    def tell(self, text: str, is_warning: bool) -> None: ...
+
+
+def reports_in(total: AnySum) -> list[Report]:
+    layout = cast(SlottedLayout, total.input.layout)
+    if layout.needed(total.values) > layout.room:
+        raise UnfitError("returns more than a step can hold")
+    try:
+        return list(map(Report.unpack, layout.payloads(total.values)))
+    except (ValueError, TypeError, LookupError, RuntimeError, StopIteration) as error:
+        raise BgcError(
+            "the workers' answer cannot be read, so more of them lie than the run tolerates. Use a "
+            "higher tolerate, or other machines."
+        ) from error
+
+
+@dataclass(eq=False)
+class SentCall:
+    """It has its own copy of all that the call read, whatever the loop does afterwards."""
+
+    model: AnyModel
+    steps: Steps
+    step: CallStep
+    values: Inventory
+    parts: Sequence[Arguments]
+    units: StreamedUnits
+    reports: Sequence[Report]
+    paths: Sequence[str]
+    merges: Sequence[Merge]
+    parameters: Mapping[str, nn.Parameter]
+    sparse: set[str]
+    """The parameters whose gradients are sparse."""
+    is_alone: bool
+    on_read: Callable[[str], None]
+    on_backward: Callable[["SentCall"], None]
+
+    def __post_init__(self) -> None:
+        self._backend = cast(CallBackend, self.model.backend)
+        self._inputs = [one for part in self.parts for one in part.tensors]
+        self._complete: list[Report] = []
+        self._unread = {at for at, merge in enumerate(self.merges) if not merge.is_here}
+
+    def outputs(self, device: torch.device, sources: Sequence[Sequence[int]]) -> list[Tensor]:
+        """`sources` says which of them each was computed from."""
+        outputs = _Node.apply(self, device, *self._inputs, *self.parameters.values())  # type: ignore[no-untyped-call]
+        node = next((one.grad_fn for one in outputs if one.grad_fn), None)
+        outputs = linked(outputs, sources, lambda *arguments: _sent_of(node).flow(*arguments))
+        for at, merge in enumerate(self.merges):
+            if not merge.is_here:
+                Later.become(outputs[at], partial(self._fetch, at, device))
+        return list(outputs)
+
+    def _again(self, kind: str, **changes: Any) -> CallStep:
+        """The constants may have changed since."""
+        call = self.step.call
+        call = replace(call, changes=differences(self.values, self._backend.base_of(call.path)))
+        return replace(self.step, call=call, kind=kind, **changes)
+
+    def _at_home(self, step: CallStep, units: StreamedUnits, at: int) -> Any:
+        return self.steps.compute(partial(self.model.run, step, units.take(np.array([at])), 0))
+
+    def _fetch(self, at: int, device: torch.device) -> Tensor:
+        """The main node repeats the forward pass, which gives the bits that the workers have."""
+        if not self._complete:
+            step, count = self._again(READ, behind=()), len(self.parts)
+            again = [
+                Report.unpack(self._at_home(step, self.units, one).payload) for one in range(count)
+            ]
+            if not all(map(_agree, self.reports, again)):
+                raise PluginError(
+                    f"this output can no longer be read: {_CHANGED}. Read it earlier."
+                )
+            self._complete = again
+        self._unread.discard(at)
+        self.on_read(self.paths[at])
+        tensors: list[Any] = [cast(Any, report.tensors[at]).tensor for report in self._complete]
+        with torch.no_grad(), torch.inference_mode(False):
+            return self.merges[at].value(tensors).to(device)
+
+    def gradients(self, incoming: Sequence[Tensor | None]) -> Gradients:
+        """Of the inputs, and then of the parameters."""
+        self.on_backward(self)
+        if any(incoming[at] is not None for at in self._unread):
+            raise PluginError(
+                "compiled code used a large output that was still with the workers. Give it "
+                "`output.clone()`, which fetches it."
+            )
+        if torch.is_grad_enabled() or any(map(_is_batched, incoming)):
+            return self._differentiable(incoming)
+        shares = [merge.shares(one) for merge, one in zip(self.merges, incoming, strict=True)]
+        packed = [
+            with_incoming(unit, [each[at] for each in shares])
+            for at, unit in enumerate(self.units.packed)
+        ]
+        units = replace(self.units, packed=packed)
+        room = max(
+            sum(_ROOM_FOR_A_LABEL + one.nbytes * one.requires_grad for one in part.tensors)
+            for part in self.parts
+        )
+        step = self._again(BACKWARD, room=room + _ROOM_FOR_A_LABEL, behind=(), loss=self._loss())
+        # Infinity has no fixed point, and a GradScaler must see just where it is.
+        is_finite = all(one.isfinite().all() for one in incoming if one is not None)
+        found = self._verified(step, units) if is_finite and self.steps.is_open else None
+        reports, own = found or self._in_floats(step, units)
+        of_inputs = (one.tensor if one else None for report in reports for one in report.tensors)
+        pairs = zip(self._inputs, of_inputs, strict=True)
+        return [
+            *(None if gradient is None else gradient.to(one.device) for one, gradient in pairs),
+            *(
+                one.to_sparse(1) if one is not None and name in self.sparse else one
+                for name, one in zip(self.parameters, own, strict=True)
+            ),
+        ]
+
+    def _loss(self) -> float | None:
+        first = self.merges[0]
+        is_loss = first.requires_grad and first.is_here and not first.shape
+        return value if is_loss and np.isfinite(value := first.value().item()) else None
+
+    def _verified(
+        self, step: CallStep, units: StreamedUnits
+    ) -> tuple[list[Report], Gradients] | None:
+        total = self.steps.total(step, units, self.is_alone)
+        layout = cast(SlottedLayout, total.input.layout)
+        if not layout.inner.is_finite(layout.fixed(total.values)):
+            return None
+        mean = total.mean()
+        pieces = cut(mean.integers, {name: one.shape for name, one in self.parameters.items()})
+        return reports_in(total), [
+            scaled(pieces[name], mean.factor, one) if is_used else None
+            for (name, one), is_used in zip(self.parameters.items(), mean.used, strict=True)
+        ]
+
+    def _in_floats(self, step: CallStep, units: StreamedUnits) -> tuple[list[Report], Gradients]:
+        reports, sums = [], dict[int, Array]()
+        for position in range(len(self.parts)):
+            result = self._at_home(step, units, position)
+            reports.append(Report.unpack(result.payload))
+            with np.errstate(all="ignore"):
+                for at in np.flatnonzero(result.used).tolist():
+                    sums[at] = sums.get(at, 0) + result.gradient[at]
+        return reports, [
+            torch.from_numpy(sums[at]).to(one).view_as(one) if at in sums else None
+            for at, one in enumerate(self.parameters.values())
+        ]
+
+    def _in_this_process(self) -> tuple[list[list[Tensor]], list[Tensor]]:
+        """The call again, with its seeds: each output of each unit, and what they come from."""
+        # Views, since an input may itself depend on the parameters.
+        parameters = {name: one.view_as(one).cpu() for name, one in self.parameters.items()}
+        parts = [replace(p, tensors=[t.view_as(t).cpu() for t in p.tensors]) for p in self.parts]
+        call, outputs = self._again(READ).call, []
+        for part, unit in zip(parts, self.units.each(), strict=True):
+            seed = self.model.task.seed_of(unit, call.number)
+            try:
+                with LOCK:
+                    done = self._backend.load(call).differentiable(part, seed, parameters)
+            except UnfitError as error:
+                raise RuntimeError(f"this gradient cannot be taken: {_CHANGED}.") from error
+            outputs.append(dict(zip(done.skeleton.paths, done.outputs, strict=True)))
+        views = [*(one for part in parts for one in part.tensors), *parameters.values()]
+        return [[one[path] for one in outputs] for path in self.paths], views
+
+    def flow(self, at: int, gradient: Tensor, earlier: Sequence[int]) -> Gradients:
+        """What one output's gradient gives to outputs that it was computed from."""
+        with torch.enable_grad():
+            outputs, _ = self._in_this_process()
+            value = self.merges[at].value(outputs[at])
+        wanted = [one for source in earlier for one in outputs[source]]
+        found = torch.autograd.grad(
+            value,
+            wanted,
+            gradient.cpu(),
+            create_graph=torch.is_grad_enabled(),
+            materialize_grads=True,
+        )
+        count = len(self.parts)
+        return [
+            self.merges[source].gradient(found[count * place :][:count]).to(gradient.device)
+            for place, source in enumerate(earlier)
+        ]
+
+    def _differentiable(self, incoming: Sequence[Tensor | None]) -> Gradients:
+        """For `create_graph=True`, and for many gradients at once."""
+        with torch.enable_grad():
+            outputs, views = self._in_this_process()
+            reached = [
+                (merge.value(parts), gradient.cpu())
+                for parts, merge, gradient in zip(outputs, self.merges, incoming, strict=True)
+                if gradient is not None
+            ]
+        values, gradients = zip(*reached, strict=True)
+        wanted = [one for one in views if one.requires_grad]
+        found = iter(
+            torch.autograd.grad(
+                values, wanted, gradients, create_graph=torch.is_grad_enabled(), allow_unused=True
+            )
+        )
+        results = [next(found) if one.requires_grad else None for one in views]
+        pairs = zip(results, [*self._inputs, *self.parameters.values()], strict=True)
+        return [None if gradient is None else gradient.to(one.device) for gradient, one in pairs]
+
+
+def _is_batched(gradient: Tensor | None) -> bool:
+    inner: Any = torch._C._functorch
+    return gradient is not None and (
+        inner.is_legacy_batchedtensor(gradient) or inner.is_batchedtensor(gradient)
+    )
+
+
+def _agree(first: Report, again: Report) -> bool:
+    return first.structure == again.structure and all(
+        same_bytes(raw(one.tensor), raw(other.tensor))
+        for one, other in zip(first.tensors, again.tensors, strict=True)
+        if one and other and one.tensor is not None and other.tensor is not None
+    )
+
+
+def _sent_of(node: Any) -> SentCall:
+    if not isinstance(sent := node.sent(), SentCall):
+        raise RuntimeError(
+            "Trying to backward through the graph a second time. Specify retain_graph=True."
+        )
+    return sent
+
+
+class _Node(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, sent: SentCall, device: torch.device, *sources: Tensor) -> Any:
+        outputs = [
+            merge.value().to(device)
+            if merge.is_here
+            else placeholder(merge.shape, merge.dtype, device)
+            for merge in sent.merges
+        ]
+        pairs = zip(outputs, sent.merges, strict=True)
+        context.mark_non_differentiable(*(one for one, merge in pairs if not merge.requires_grad))
+        context.set_materialize_grads(False)
+        context.sent = lambda: sent
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(context: Any, *incoming: Tensor | None) -> Any:
+        sent = _sent_of(context)
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            # A loop may keep its losses, and each would keep a copy of the weights.
+            context.sent = weakref.ref(sent)
+        if all(one is None for one in incoming):
+            return (None,) * len(context.needs_input_grad)
+        return None, None, *sent.gradients(incoming)

@@ -1,0 +1,166 @@
+"""One pass of a call over a module tree, be that the user's own or a copy."""
+
+import json
+import sys
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...seeding import seeded
+from ...specs import UserSpec
+from ..calling import checked
+from ..determinism import deterministic_for
+from ..replica import hooks_of
+from ..values import dtype_named
+from ..weighing import graph, is_a_sum, weight_of
+from .arguments import Arguments
+from .reading import held, locate, module_at
+from .structure import Skeleton, UnfitError, dissect, short_digest
+from .watching import Key, Watcher
+
+LOSS = "<loss>"
+"""Stands for `compute_loss` in place of a module's path."""
+CHANGED = "/1/"
+"""Opens the path of an output that is a changed attribute."""
+
+Ambient = Sequence[str | None]
+"""The dtype of autocast, or None, and the default dtype."""
+
+
+def ambient(device: str) -> Ambient:
+    """Of the calling thread."""
+    cast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+    dtypes = cast, torch.get_default_dtype()
+    return [None if one is None else str(one).removeprefix("torch.") for one in dtypes]
+
+
+def global_hooks() -> list[dict[int, Any]]:
+    kinds = "forward_pre", "forward", "backward_pre", "backward"
+    return [getattr(nn.modules.module, f"_global_{kind}_hooks") for kind in kinds]
+
+
+@contextmanager
+def repeatable(spec: UserSpec, seed: int, settings: Ambient) -> Iterator[None]:
+    """All that a pass depends on beside the module and its arguments."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(deterministic_for(spec, seed))
+        stack.enter_context(seeded(seed))
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(dtype_named(settings[1]))
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # Only those of PyTorch's own profiling tools get this far.
+        for table in global_hooks():
+            stack.callback(table.update, dict(table))
+            table.clear()
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    skeleton: Skeleton
+    """Of the result, and of the changed attributes by name."""
+    outputs: list[Tensor]
+    inputs: Sequence[Tensor]
+    changed: list[str]
+    watcher: Watcher
+    graph: str
+    """A digest of the kinds of operations behind the outputs. Another branch has another."""
+
+
+@dataclass(frozen=True, eq=False)
+class Callee:
+    root: nn.Module
+    loss: Callable[..., object] | None
+    path: str
+
+    def __call__(
+        self,
+        arguments: Arguments,
+        settings: Ambient,
+        allowed: Collection[Key] | None = None,
+        changed_in_place: Callable[[Watcher], Collection[str]] = lambda watcher: (),
+    ) -> Forward:
+        """It leaves the module as the pass has changed it."""
+        if self.path == LOSS:
+            function: Any = partial(loss_and_facts, self.loss, self.root)
+        elif not isinstance(function := module_at(self.root, self.path), nn.Module):
+            raise LookupError("there is no such module")
+        cast = dtype_named(settings[0]) if settings[0] else None
+        (args, kwargs), versions = arguments.build(), [one._version for one in arguments.tensors]
+        before, hooks = Arguments.of(args, kwargs), self._hooks()
+        with (
+            torch.autocast("cpu", cast, enabled=bool(cast), cache_enabled=False),
+            Watcher(self.root, allowed) as watcher,
+        ):
+            result = function(*args, **kwargs)
+        if self.path != LOSS:
+            after = Arguments.of(args, kwargs)
+            is_same = list(map(id, after.tensors)) == list(map(id, before.tensors))
+            is_same = is_same and versions == [one._version for one in arguments.tensors]
+            if not is_same or repr(after.tree) != repr(before.tree):
+                raise UnfitError("changes its arguments")
+        changes = self._changes({*watcher.assigned.values(), *changed_in_place(watcher)})
+        if self._hooks() != hooks:
+            # A flag that says "the hooks are in place" is undone along with them.
+            changes = {name: value for name, value in changes.items() if value is not True}
+        skeleton, outputs = dissect((result, changes))
+        kinds = short_digest(sorted({node.name() for node in graph(*outputs)}))
+        return Forward(skeleton, outputs, arguments.tensors, list(changes), watcher, kinds)
+
+    def _hooks(self) -> int:
+        return sum(len(hooks_of(part)) for part in self.root.modules())
+
+    def _changes(self, names: Collection[str]) -> dict[str, object]:
+        changes: dict[str, object] = {}
+        for name in sorted(names):
+            holder, field = locate(self.root, name)
+            role, changes[name] = ("absent", None) if holder is None else held(holder, field)
+            if role not in ("attribute", "buffer"):
+                raise UnfitError(f"changes {name}")
+        return changes
+
+
+def loss_and_facts(loss: Any, module: nn.Module, batch: object) -> tuple[Tensor, Tensor]:
+    """For one of the user's `MicroBatches`. The facts are a line of JSON, so both join by rows."""
+    done = checked(loss(module, batch))
+    weight = weight_of(done.loss) if done.weight is None else done.weight
+    is_sum = weight is None and is_a_sum(done.loss)
+    line = json.dumps([weight, is_sum, done.metrics]) + "\n"
+    return done.loss.reshape(1), torch.tensor(list(line.encode()), dtype=torch.uint8)
+
+
+def gradients(
+    done: Forward, parameters: Sequence[Tensor], incoming: Sequence[Tensor | None]
+) -> tuple[list[Tensor | None], list[Tensor | None]]:
+    """Those of the parameters and of the inputs. No `.grad` is left behind."""
+    pairs = zip(done.outputs, incoming, strict=True)
+    reached = [
+        (one, gradient) for one, gradient in pairs if gradient is not None and one.requires_grad
+    ]
+    leaves = [*parameters, *done.inputs]
+    try:
+        # autograd.grad would pass over what is inside a reentrant checkpoint.
+        if reached:
+            torch.autograd.backward([one for one, _ in reached], [one for _, one in reached])
+        found = [None if one.grad is None else one.grad.to_dense() for one in leaves]
+        return found[: len(parameters)], found[len(parameters) :]
+    finally:
+        for one in leaves:
+            one.grad = None
+
+
+def pattern(output: Tensor) -> Tensor | None:
+    """A gradient with which to try a backward pass. It is the same on every CPU."""
+    if not output.requires_grad:
+        return None
+    period = (torch.arange(251) * 97 % 251 - 125.5).to(output.dtype)
+    scale = 2.0 ** -(6 + min(output.numel().bit_length() // 2, 8))
+    return (period * scale).repeat(output.numel() // 251 + 1)[: output.numel()].view(output.shape)

@@ -1,0 +1,221 @@
+"""Trials on the private copy: whether it gives what the user's module gives, and in parts too.
+
+A call is tried on a few rows, whole and in two uneven parts, with dropout and other noise held
+still. Both the outputs and the gradients must agree. Parameters that are all zero, as half of
+LoRA's are at first, are given noise, since they would hide what lies behind them.
+"""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ....errors import BgcError, PluginError, UnportableError
+from ...forking import ChildError, in_child
+from ...packing import pack, unpack
+from ...results import Arrays, blaming_the_model
+from ...seeding import DRAWS, LOCK
+from ..copies import noisy
+from ..replica import Inventory
+from ..values import Value
+from ..weighing import graph
+from .arguments import Arguments, Axes
+from .inspection import Sample
+from .merging import AVERAGE, TIES, Merge, Output, Rule, rule_for
+from .running import CHANGED, Forward, pattern
+from .sketches import INPUT, OUTPUT, PARAMETER, difference, has_nan, sketched
+from .stage import Call, Stage
+from .structure import UnfitError
+from .watching import UnsentError
+
+_WITH_A_RATE = {"scaled_dot_product_attention", "multi_head_attention_forward"}
+_WITH_A_RATE |= {"lstm", "gru", "rnn_tanh", "rnn_relu"}
+_STILL = {"rand": 0.97, "rand_like": 0.97, "randn": 0.7, "randn_like": 0.7, "bernoulli_": 1.0}
+_STILL_BY_DEFAULT = {"uniform_": 0.97, "normal_": 0.7}
+_HALVES = torch.bfloat16, torch.float16
+_SEEDS = 8
+"""For a call that draws single numbers, which may choose a branch."""
+
+
+class InconclusiveError(BgcError):
+    """These rows show nothing, as when they have no labels."""
+
+
+class _Calm(TorchFunctionMode):
+    """Noise for each element becomes a constant. A draw that may shuffle rows is left alone."""
+
+    def __torch_function__(
+        self, function: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if function is torch.autograd.backward:
+            # A checkpoint repeats its forward pass in there, and must be as calm.
+            with self:
+                engine: Any = torch.autograd.Variable._execution_engine
+                return engine.run_backward(
+                    tuple(args[0]), tuple(kwargs["grad_tensors"]), False, False, (), True, True
+                )
+        if "dropout" in name and args:
+            return args[0]
+        if name in _WITH_A_RATE:
+            args = [0.0 if type(one) is float else one for one in args]
+            kwargs = {key: 0.0 if key == "dropout_p" else one for key, one in kwargs.items()}
+        still = _STILL.get(name, None if args[1:] or kwargs else _STILL_BY_DEFAULT.get(name))
+        if still is None:
+            return function(*args, **kwargs)
+        state, result = torch.get_rng_state(), function(*args, **kwargs)
+        if result.ndim > 1:
+            torch.set_rng_state(state)
+            result.detach().fill_(still)
+        return result
+
+
+@dataclass
+class Trial:
+    stage: Stage
+    call: Call
+    values: Inventory
+    is_large: bool
+
+    def __post_init__(self) -> None:
+        self._is_coarse = False
+
+    def compare(self, sample: Sample, reference: Arrays) -> Forward:
+        """With the user's own module. Raises UnfitError if the copy gives something else."""
+        if has_nan(reference):
+            raise InconclusiveError
+
+        def attempt() -> tuple[Forward, Arrays]:
+            self.stage.load(self.call, self.values)
+            done = self._forward(*sample)
+            outputs = sketched(OUTPUT, zip(done.skeleton.paths, done.outputs, strict=True))
+            # The reference lacks what the call changes in place.
+            shared = {name: one for name, one in outputs.items() if name in reference}
+            return done, shared | self._backward(done, list(map(pattern, done.outputs)), sample[1])
+
+        try:
+            with LOCK, blaming_the_model():
+                done, sketches = attempt()
+                if difference(sketches, reference, self._is_coarse):
+                    # Another thread may have drawn from the generators, and a child has none.
+                    with suppress(ChildError):
+                        sketches = _unpacked(in_child(lambda: _packed(attempt()[1])))
+        except (PluginError, UnsentError) as error:
+            raise UnfitError(f"fails on a copy of the module ({error})") from None
+        if found := difference(sketches, reference, self._is_coarse):
+            raise UnfitError(f"gives another {found.split()[0]} on a copy of the module")
+        return done
+
+    def _forward(self, arguments: Arguments, seed: int) -> Forward:
+        done = self.stage.forward(arguments.copied(), seed)
+        own = set(map(id, self.stage.module.parameters()))
+        for node in graph(*done.outputs):
+            leaf = getattr(node, "variable", None)
+            if isinstance(leaf, nn.Parameter) and id(leaf) not in own:
+                raise UnfitError("reaches the module through a variable")
+            self._is_coarse |= any(one.dtype in _HALVES for one in node._input_metadata)
+        self._is_coarse |= any(one.dtype in _HALVES for one in done.outputs)
+        return done
+
+    def _backward(self, done: Forward, incoming: Sequence[Tensor | None], seed: int) -> Arrays:
+        own, self._of_inputs = self.stage.backward(self.call, done, incoming, seed)
+        named = zip(self.stage.parameters, own, strict=True)
+        return sketched(PARAMETER, named) | sketched(INPUT, enumerate(self._of_inputs))
+
+    def rules(
+        self, real: Forward, sample: Arguments, axes: Axes, more: Inventory, norms: Collection[str]
+    ) -> list[Rule]:
+        """For the outputs of `real`. Raises UnfitError unless the parts give the whole.
+
+        `more` are the tensors that other rows may read. The BatchNorms at `norms` are to take their
+        statistics over each part, so they are left out.
+        """
+        values = more | self.values | {f"{one}training": Value("attribute", False) for one in norms}
+        for name, value in values.items():
+            if value.role == "trainable" and not any(array.any() for array in value.arrays):
+                values[name] = noisy(value)
+        averaged = [name for name in real.changed if name[: name.rfind(".") + 1] in norms]
+        changing = [name for name in real.changed if name not in averaged]
+        calm = replace(self, call=replace(self.call, changing=changing), values=values)
+        token = DRAWS.set(draws := list[object]())
+        try:
+            with LOCK, blaming_the_model():
+                found = calm._in_parts(sample, axes, 0)
+                for seed in range(1, 2 if self.is_large else _SEEDS) if draws else ():
+                    if calm._in_parts(sample, axes, seed) != found:
+                        raise UnfitError(TIES)
+        except (PluginError, UnportableError):
+            raise UnfitError("does not take a part of its batch") from None
+        finally:
+            DRAWS.reset(token)
+        found |= {CHANGED + name: AVERAGE for name in averaged}
+        if found.keys() != set(real.skeleton.paths):
+            raise UnfitError("returns other things for other rows")
+        return [found[path] for path in real.skeleton.paths]
+
+    def _in_parts(self, sample: Arguments, axes: Axes, seed: int) -> dict[str, Rule]:
+        rows = sample.rows(axes)
+        sizes = [first := 3 if rows > 6 else 1, rows - first]
+        self.stage.load(self.call, self.values, is_strict=False)
+        passes = []
+        for arguments in (sample, *sample.split(axes, sizes)):
+            if not self.stage.is_loaded:
+                self.stage.load(self.call, self.values, is_strict=False)
+            with _Calm():
+                passes.append(self._forward(arguments, seed))
+        whole, *parts = passes
+        if any(part.skeleton.digest != whole.skeleton.digest for part in parts):
+            raise UnfitError("returns other things for other rows")
+        paths, incoming = whole.skeleton.paths, list(map(pattern, whole.outputs))
+        expected = sketched(OUTPUT, zip(paths, whole.outputs, strict=True))
+        is_idle = any(
+            one.requires_grad and one.numel() == 1 and not one for one in whole.outputs[:1]
+        )
+        if is_idle or has_nan(expected):
+            raise InconclusiveError
+        own, *columns = ([Output.of(one) for one in done.outputs] for done in passes)
+        rules = [rule_for(one, others) for one, *others in zip(own, *columns, strict=True)]
+        merges = [Merge(rule, others, sizes) for rule, *others in zip(rules, *columns, strict=True)]
+        if [merge.shape for merge in merges] != [one.shape for one in own]:
+            raise UnfitError(TIES)
+        found = sketched(OUTPUT, zip(paths, (merge.value() for merge in merges), strict=True))
+        shares = [merge.shares(one) for merge, one in zip(merges, incoming, strict=True)]
+        with _Calm():
+            expected |= self._backward(whole, incoming, seed)
+            found |= self._joined_gradients(parts, shares, axes, seed)
+        if has_nan(expected):
+            raise InconclusiveError
+        if difference(found, expected, self._is_coarse):
+            raise UnfitError(TIES)
+        return dict(zip(paths, rules, strict=True))
+
+    def _joined_gradients(
+        self, parts: Sequence[Forward], shares: Sequence[Sequence[Any]], axes: Axes, seed: int
+    ) -> Arrays:
+        total: Arrays = {}
+        of_inputs = []
+        for at, part in enumerate(parts):
+            for name, one in self._backward(part, [each[at] for each in shares], seed).items():
+                if name.startswith(PARAMETER):
+                    total[name] = total.get(name, 0) + one
+            pairs = zip(self._of_inputs, part.inputs, strict=True)
+            of_inputs.append([torch.zeros_like(one) if g is None else g for g, one in pairs])
+        joined = (
+            (at, first + second if axis is None else torch.cat([first, second], axis))
+            for at, (axis, first, second) in enumerate(zip(axes, *of_inputs, strict=True))
+            if parts[0].inputs[at].requires_grad
+        )
+        return total | sketched(INPUT, joined)
+
+
+def _packed(sketches: Arrays) -> Any:
+    return pack({"names": list(sketches)}, list(sketches.values()))
+
+
+def _unpacked(data: Any) -> Arrays:
+    header, arrays = unpack(data)
+    return dict(zip(header["names"], arrays, strict=True))

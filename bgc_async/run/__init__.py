@@ -1,1 +1,0 @@
-"""Writing a run: opening it, the main node's step, and the training state."""
