@@ -1,4 +1,4 @@
-"""Declaring an option. Its flag, its check and its rule on resuming all follow from that.
+"""Declaring an option. Its flag, keyword, help, check and rule on resuming follow from that.
 
 An option is a field of a dataclass, made with `option`. `main_node/job/settings.py` has those
 of a run, and `data/options.py` those of its data.
@@ -6,24 +6,26 @@ of a run, and `data/options.py` those of its data.
 
 import dataclasses
 import enum
+import functools
+import inspect
 import math
 import numbers
-import os
-from collections.abc import Callable, Iterable, Mapping
+import textwrap
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from .errors import InputError
-from .text import listed, printable
+from .text import listed, printable, suggest
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
-PathLike = str | os.PathLike[str]
-ColumnNames = str | int | Iterable[str | int]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MOST_CORES = 4096
 LARGEST = 2**53 - 1
+_PLACEHOLDER = "    **options: Each is explained where it is declared."
 
 
 class Scope(enum.Enum):
@@ -45,8 +47,8 @@ def _as_given(flag: str, value: Any) -> object:
 
 @dataclass(frozen=True)
 class Kind:
-    type: type
-    """What the command line gives. Python callers may pass more."""
+    accepts: str
+    """What a Python caller may pass, as signatures show it."""
     check: Callable[[str, Any], object] = _as_given
     """From the flag and a value to the form that is stored. Raises InputError."""
     parsing: Mapping[str, object] = dataclasses.field(default_factory=dict)
@@ -60,7 +62,7 @@ class Option:
     group: str | None
     """Its heading in `bgc train --help`, or None if only Python has it."""
     help: str
-    """`{}` stands for the default."""
+    """Its explanation, where `{}` stands for the default. `--help` shows the first sentence."""
     metavar: str | None
     default: object
     name: str = ""
@@ -68,6 +70,10 @@ class Option:
     @property
     def flag(self) -> str:
         return flag(self.name)
+
+    @property
+    def explanation(self) -> str:
+        return self.help.format(self.default)
 
     def allows(self, stored: Any, given: Any) -> bool:
         """On resuming."""
@@ -87,8 +93,8 @@ def option(
     default: object,
     kind: Kind,
     scope: Scope,
-    group: str | None = None,
-    help: str = "",
+    group: str | None,
+    help: str,
     metavar: str | None = None,
 ) -> Any:
     declaration = Option(kind, scope, group, help, metavar, default)
@@ -103,11 +109,64 @@ def declared(*holders: "type[DataclassInstance]") -> dict[str, Option]:
     }
 
 
-def given_options(arguments: Mapping[str, Any], *positional: str) -> dict[str, Any]:
-    """From the `locals()` of a function that takes options as keywords, and `**unknown`."""
-    keywords = {**arguments, **arguments["unknown"]}
-    others = "unknown", *positional
-    return {k: value for k, value in keywords.items() if value is not None and k not in others}
+def takes_options(
+    options: Mapping[str, Option], hidden: Collection[str] = ()
+) -> Callable[[Function], Function]:
+    """Give a function that ends in `**options` each of these options as a keyword.
+
+    They appear in its signature, and replace the placeholder in its docstring if it has one. The
+    function receives only those that are not None. The `hidden` ones reach it too, so that it can
+    say why it refuses them.
+    """
+    shown = [option for name, option in options.items() if name not in hidden]
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        own_names = [parameter.name for parameter in own]
+
+        def given(keywords: Mapping[str, object]) -> dict[str, object]:
+            known = [*own_names, *options]
+            for name in keywords.keys() - known:
+                raise InputError(f"there is no option '{printable(name)}'.{suggest(name, known)}")
+            return {
+                k: value for k, value in keywords.items() if value is not None or k in own_names
+            }
+
+        def call(*arguments: object, **keywords: object) -> object:
+            return function(*arguments, **given(keywords))
+
+        async def call_async(*arguments: object, **keywords: object) -> object:
+            return await function(*arguments, **given(keywords))
+
+        is_async = inspect.iscoroutinefunction(function)
+        wrapper: Any = functools.wraps(function)(call_async if is_async else call)
+        wrapper.__signature__ = signature.replace(parameters=[*own, *map(_parameter, shown)])
+        if function.__doc__:
+            wrapper.__doc__ = _with_entries(function.__doc__, shown)
+        return cast(Function, wrapper)
+
+    return decorate
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    annotation = f"{option.kind.accepts} | None"
+    return inspect.Parameter(
+        option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _with_entries(docstring: str, options: list[Option]) -> str:
+    entries = (
+        textwrap.fill(
+            f"    {option.name}: {option.explanation}",
+            width=96,
+            subsequent_indent=" " * 8,
+            break_on_hyphens=False,
+        )
+        for option in options
+    )
+    return inspect.cleandoc(docstring).replace(_PLACEHOLDER, "\n".join(entries))
 
 
 def whole(least: int | None = None) -> Kind:
@@ -118,7 +177,7 @@ def whole(least: int | None = None) -> Kind:
             raise InputError(f"{flag} must be a whole number{bound}, not {printable(value)}.")
         return int(value)
 
-    return Kind(int, check, {"type": int})
+    return Kind("int", check, {"type": int})
 
 
 def choice(*choices: str) -> Kind:
@@ -127,7 +186,7 @@ def choice(*choices: str) -> Kind:
             raise InputError(f"{flag} must be one of {listed(map(repr, choices))}.")
         return value
 
-    return Kind(str, check, {"choices": choices})
+    return Kind("str", check, {"choices": choices})
 
 
 def _positive(flag: str, value: object) -> float:
@@ -154,9 +213,9 @@ def _cores(flag: str, value: object) -> int:
     return int(value)
 
 
-CORES = Kind(int, _cores, {"type": int})
-TEXT = Kind(str)
-CHANCE = Kind(float, _chance, {"type": float})
-FRACTION = Kind(float, _fraction, {"type": float})
-POSITIVE = Kind(float, _positive, {"type": float})
-SWITCH = Kind(bool, lambda flag, value: bool(value), {"action": "store_const", "const": True})
+CORES = Kind("int", _cores, {"type": int})
+TEXT = Kind("str")
+CHANCE = Kind("float", _chance, {"type": float})
+FRACTION = Kind("float", _fraction, {"type": float})
+POSITIVE = Kind("float", _positive, {"type": float})
+SWITCH = Kind("bool", lambda flag, value: bool(value), {"action": "store_const", "const": True})

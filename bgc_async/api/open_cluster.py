@@ -1,21 +1,14 @@
 """Verified gradients for a training loop of the user's own, on data that the workers hold."""
 
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Never
+from typing import Any
 
-from numpy.typing import ArrayLike
-
-from ..adversaries import Adversary
+from ..main_node.job.settings import OPTIONS
 from ..main_node.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
-from ..models.definitions import Definition
-from ..options import ColumnNames, PathLike, given_options
+from ..options import takes_options
 from ..samples import Array
-from ..store.log import Record
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,49 +53,9 @@ class Cluster(ClusterHandle):
         return scores
 
 
+@takes_options(OPTIONS, hidden={*LOOP_OPTIONS, "compress"})
 @asynccontextmanager
-async def open_cluster(
-    data: object = None,
-    *,
-    test_data: object = None,
-    target: ColumnNames | None = None,
-    task: str | None = None,
-    test_fraction: float | None = None,
-    drop: ColumnNames | None = None,
-    categorical: ColumnNames | None = None,
-    missing: str | float | Iterable[str | float] | None = None,
-    separator: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    sheet: str | None = None,
-    raw_features: bool | None = None,
-    model: Definition | None = None,
-    loss: Callable[..., object] | None = None,
-    collate_fn: Callable[[list[Any]], object] | None = None,
-    batch_size: int | str | None = None,
-    micro_batch: int | None = None,
-    seed: int | None = None,
-    portable: bool | None = None,
-    workers: int | None = None,
-    tolerate: int | None = None,
-    redundancy: int | None = None,
-    assignment: PathLike | ArrayLike | None = None,
-    attacks: Mapping[int, Adversary | str] | None = None,
-    leaf: str | None = None,
-    timeout: float | None = None,
-    spot_check: float | None = None,
-    threads: int | None = None,
-    rebalance: bool | None = None,
-    single: bool | None = None,
-    listen: str | None = None,
-    key: PathLike | None = None,
-    authorized: PathLike | None = None,
-    dask: "str | Client | None" = None,
-    out: PathLike | None = None,
-    on_event: Callable[[Record], None] | None = None,
-    **unknown: Never,
-) -> AsyncIterator[Cluster]:
+async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
     """Start workers that hold the data, for a loop of your own over any model.
 
     It gives a `Cluster`, and stops the workers on leaving. Its arguments are those of `train`, less
@@ -119,6 +72,6 @@ async def open_cluster(
         >>> asyncio.run(main())
         [2]
     """
-    async with open_user_loop(data, given_options(locals(), "data"), LOOP_OPTIONS) as steps:
+    async with open_user_loop(data, options, LOOP_OPTIONS) as steps:
         await steps.wait_for_workers()
         yield Cluster(steps)

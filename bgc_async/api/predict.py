@@ -2,17 +2,19 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..data import DataOptions, Doubt, Preprocessing
+from ..data.options import READING
 from ..digests import arrays_sha256
 from ..errors import InputError
 from ..models.building import build_learner
 from ..models.definitions import Definition
+from ..options import takes_options
 from ..samples import Array
 from ..store import migrations
 from ..store.folder import LOG, MODEL, load_archive, section
@@ -96,17 +98,9 @@ def make_predictions(
     return Predictions(preprocessing.target_names, preprocessing.decode(outputs), notes)
 
 
+@takes_options(READING)
 def predict(
-    run: str | os.PathLike[str],
-    data: object,
-    *,
-    model: Definition | None = None,
-    missing: str | float | Iterable[str | float] = (),
-    separator: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    sheet: str | None = None,
+    run: str | os.PathLike[str], data: object, *, model: Definition | None = None, **options: Any
 ) -> Array:
     """The labels, or values in the target's units, that a finished run's model gives some data.
 
@@ -123,10 +117,7 @@ def predict(
         >>> bgc_async.predict(run, [[1.0], [0.0]]).tolist()
         ['yes', 'no']
     """
-    options: dict[str, Any] = {"missing": missing, "separator": separator, "encoding": encoding}
-    predictions = make_predictions(
-        run, data, model, DataOptions(**options, decimal=decimal, header=header, sheet=sheet)
-    )
+    predictions = make_predictions(run, data, model, DataOptions(**options))
     for note in predictions.notes:
         if isinstance(note, Doubt):
             logger.warning("%s", note)

@@ -5,25 +5,20 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, Never, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
-from numpy.typing import ArrayLike
-
-from ..adversaries import Adversary
 from ..data import DataOptions
 from ..errors import InputError
 from ..host.blocking import SideLoop
 from ..main_node.background import to_the_end
-from ..main_node.job.settings import Extras, OwnBatches
+from ..main_node.job.settings import OPTIONS, Extras, OwnBatches
 from ..main_node.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
 from ..models.definitions import TorchModel, hidden_widths
 from ..models.micro_batches import MicroBatches
-from ..options import PathLike, declared, given_options
-from ..store.log import Record
+from ..options import declared, takes_options
 from ..text import printable
 
 if TYPE_CHECKING:
-    from distributed import Client
     from torch import Tensor, nn
 
     Loss = Tensor | tuple[Tensor, Any] | Mapping[str, Any]
@@ -189,33 +184,13 @@ class Protection:
         await to_the_end(asyncio.to_thread(self.__exit__, *failure))
 
 
+@takes_options(OPTIONS, hidden={*_DECIDED, "compress"})
 def protect(
     module: Module,
     compute_loss: "Callable[[Module, Any], Loss] | None" = None,
     *,
     batch_norm: Literal["whole", "micro-batch"] = "whole",
-    model: str | None = None,
-    micro_batch: int | None = None,
-    seed: int | None = None,
-    portable: bool | None = None,
-    workers: int | None = None,
-    tolerate: int | None = None,
-    redundancy: int | None = None,
-    assignment: PathLike | ArrayLike | None = None,
-    attacks: Mapping[int, Adversary | str] | None = None,
-    leaf: str | None = None,
-    timeout: float | None = None,
-    spot_check: float | None = None,
-    threads: int | None = None,
-    rebalance: bool | None = None,
-    single: bool | None = None,
-    listen: str | None = None,
-    key: PathLike | None = None,
-    authorized: PathLike | None = None,
-    dask: "str | Client | None" = None,
-    out: PathLike | None = None,
-    on_event: Callable[[Record], None] | None = None,
-    **unknown: Never,
+    **options: Any,
 ) -> Protection:
     """Compute the gradients of your own PyTorch loop on workers that may lie.
 
@@ -243,7 +218,7 @@ def protect(
         >>> module.weight.grad.shape, cluster.convicted
         (torch.Size([1, 4]), [])
     """
-    options = given_options(locals(), "module", "compute_loss", "batch_norm")
+    model = options.get("model")
     torch = sys.modules.get("torch")
     if not (torch and isinstance(module, torch.nn.Module)):
         raise InputError("protect() takes a torch.nn.Module. For several, give an nn.ModuleDict.")

@@ -16,7 +16,10 @@ def say(text: object) -> None:
 def add_option(group: "argparse._ActionsContainer", name: str) -> None:
     """An option of `train`, as it is declared. It is None if it is not given."""
     option = OPTIONS[name]
-    keywords: dict[str, Any] = {"help": option.help.format(option.default), **option.kind.parsing}
+    summary = option.explanation.partition(". ")[0].removesuffix(".").replace("`", "")
+    if option.kind.parsing.get("action") == "append":
+        summary += "; repeatable"
+    keywords: dict[str, Any] = {"help": summary[0].lower() + summary[1:], **option.kind.parsing}
     if option.metavar:
         keywords["metavar"] = option.metavar
     group.add_argument(option.flag, **keywords)

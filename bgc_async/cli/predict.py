@@ -7,10 +7,9 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 
+from ..data.options import READING
 from ..host.files import folder_for
 from .common import add_option, say
-
-_READING = ("missing", "separator", "encoding", "decimal", "header", "sheet")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help="with the training data's columns, in any order")
     add("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
     add("--model", metavar="FILE.py:FACTORY", help="your model's code, unless you trained it here")
-    for name in _READING:
+    for name in READING:
         add_option(parser, name)
 
 
@@ -29,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if out := arguments.out:
         (folder := folder_for(out)).check_replaceable(out.name)
-    options = DataOptions(**{k: v for k in _READING if (v := getattr(arguments, k)) is not None})
+    options = DataOptions(**{k: v for k in READING if (v := getattr(arguments, k)) is not None})
     with contextlib.redirect_stdout(sys.stderr):
         predictions = make_predictions(arguments.run, arguments.data, arguments.model, options)
     for note in predictions.notes:

@@ -44,42 +44,66 @@ def _encoding(flag: str, name: str) -> str:
     return name
 
 
-_TARGETS = Kind(list, _targets, {"action": "append"})
-_COLUMNS = Kind(list, _names, {"action": "append"})
-_NAME = Kind(str, lambda flag, name: str(name))
+_TARGETS = Kind("str | int | Iterable[str | int]", _targets, {"action": "append"})
+_COLUMNS = replace(_TARGETS, check=_names)
+_CELLS = replace(_COLUMNS, accepts="str | float | Iterable[str | float]")
+_NAME = Kind("str", lambda flag, name: str(name))
 _MARK = replace(choice(".", ","), parsing={})
-_YES_OR_NO = Kind(bool, parsing={"action": argparse.BooleanOptionalAction})
+_YES_OR_NO = Kind("bool", parsing={"action": argparse.BooleanOptionalAction})
 _data = partial(option, scope=Scope.MODEL, group="data")
 
 
 @dataclass(frozen=True)
 class DataOptions:
     target: str | tuple[str, ...] | None = _data(
-        None, _TARGETS, help="what to predict; repeatable (default: the last)", metavar="COLUMN"
+        None,
+        _TARGETS,
+        help="The column to predict (default: the last). Several make a regression. Names match "
+        "whatever their case, spaces, underscores and hyphens. Without a header they are 1, 2, ...",
+        metavar="COLUMN",
     )
-    task: str | None = _data(None, choice(CLASSIFICATION, REGRESSION), help="(default: inferred)")
+    task: str | None = _data(
+        None,
+        choice(CLASSIFICATION, REGRESSION),
+        help='"classification" or "regression" (default: inferred from the target).',
+    )
     test_fraction: float = _data(
-        0.2, FRACTION, help="held out if there is no test data (default: {})", metavar="X"
+        0.2, FRACTION, help="The part held out if there is no test data (default: {}).", metavar="X"
     )
-    drop: tuple[str, ...] = _data((), _COLUMNS, help="ignore columns; repeatable", metavar="A,B")
+    drop: tuple[str, ...] = _data((), _COLUMNS, help="Columns to ignore.", metavar="A,B")
     categorical: tuple[str, ...] = _data(
-        (), _COLUMNS, help="one-hot columns; repeatable", metavar="A,B"
+        (), _COLUMNS, help="Columns to encode one-hot, although they hold numbers.", metavar="A,B"
     )
     missing: tuple[str, ...] = _data(
-        (), _COLUMNS, help="a cell that stands for a gap; repeatable", metavar="TEXT"
+        (),
+        _CELLS,
+        help="What marks a missing value. It counts in every column and in the target, beside the "
+        "usual markers.",
+        metavar="TEXT",
     )
     separator: str | None = _data(
-        None, Kind(str, _separator), help="of cells: a character, tab or space", metavar="CHAR"
+        None,
+        Kind("str", _separator),
+        help='What separates cells: a character, "tab" or "space". The last stands for any run of '
+        "spaces and tabs.",
+        metavar="CHAR",
     )
     encoding: str | None = _data(
-        None, Kind(str, _encoding), help="of a text file, if it is ambiguous", metavar="NAME"
+        None,
+        Kind("str", _encoding),
+        help="The encoding of a text file, if it is ambiguous.",
+        metavar="NAME",
     )
-    decimal: str | None = _data(None, _MARK, help="'.' or ',', if it is ambiguous", metavar="MARK")
-    header: bool | None = _data(None, _YES_OR_NO, help="whether the first row has names")
+    decimal: str | None = _data(
+        None, _MARK, help='The decimal mark, "." or ",", if it is ambiguous.', metavar="MARK"
+    )
+    header: bool | None = _data(
+        None, _YES_OR_NO, help="Whether the first row holds names, if that is ambiguous."
+    )
     sheet: str | None = _data(
-        None, _NAME, help="(default: the one with the target)", metavar="NAME"
+        None, _NAME, help="A workbook's sheet (default: the one with the target).", metavar="NAME"
     )
-    raw_features: bool = _data(False, SWITCH, help="do not scale numbers")
+    raw_features: bool = _data(False, SWITCH, help="Leave the numbers unscaled.")
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -92,3 +116,9 @@ class DataOptions:
 
 
 DEFAULTS = DataOptions()
+READING = {
+    name: declaration
+    for name, declaration in declared(DataOptions).items()
+    if name in ("missing", "separator", "encoding", "decimal", "header", "sheet")
+}
+"""The options that say how a file is written, which predicting takes too."""

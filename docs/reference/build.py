@@ -1,11 +1,13 @@
 """Write the pages of this folder from the package's docstrings. `make reference` runs it."""
 
+import inspect
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
 import griffe
 
+import bgc_async
 from bgc_async.adversaries.catalogue import entry
 from bgc_async.adversaries.registry import BUILT_IN
 
@@ -80,11 +82,24 @@ def public(*modules: str) -> Iterator[tuple[str, griffe.Object]]:
                 yield f"{module.path}.{name}", getattr(found, "final_target", found)
 
 
+def add_options(function: griffe.Function) -> None:
+    """The source says only `**options`. The imported function has each keyword and explanation."""
+    imported = getattr(bgc_async, function.name)
+    function.docstring.value = inspect.getdoc(imported)
+    own = [one for one in function.parameters if one.name != "options"]
+    options = [
+        griffe.Parameter(name, kind=griffe.ParameterKind.keyword_only, default="None")
+        for name in inspect.signature(imported).parameters
+        if name not in function.parameters
+    ]
+    function.parameters = griffe.Parameters(*own, *options)
+
+
 def signature(name: str, function: griffe.Function) -> str:
     stars = {"variadic positional": "*", "variadic keyword": "**"}
     parts = []
     for one in function.parameters:
-        if one.name in ("self", "unknown"):
+        if one.name == "self":
             continue
         if one.kind.value == "keyword-only" and "*" not in parts:
             parts.append("*")
@@ -130,6 +145,8 @@ def described(path: str, thing: griffe.Object) -> Iterator[str]:
     name = path.rpartition(".")[2]
     yield f"## `{name}`"
     if thing.is_function:
+        if any(one.callable_path.endswith(".takes_options") for one in thing.decorators):
+            add_options(thing)
         call = textwrap.fill(signature(path, thing), 100, subsequent_indent="    ")
         yield f"```text\n{call}\n```"
     elif path != thing.path or path.startswith("bgc_async.integrations"):

@@ -13,7 +13,7 @@ from ...models.definitions import LINEAR_MODELS, Definition, TorchModel, hidden_
 from ...options import Scope, declared, flag
 from ...store.log import Record, plain
 from ...store.own_runs import recall
-from ...text import listed, printable, suggest
+from ...text import listed, printable
 from .settings import (
     BATCHES,
     ISLANDS,
@@ -90,10 +90,9 @@ def make_request(
     data: object, options: Mapping[str, object], header: Record | None = None
 ) -> Request:
     """Check the options of `train`, where None means not given. `header` opens a resumed log."""
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() - OPTIONS.keys():
-        raise InputError(f"there is no option '{printable(name)}'.{suggest(name, OPTIONS)}")
-    given = {name: OPTIONS[name].check(value) for name, value in given.items()}
+    given: dict[str, Any] = {
+        name: OPTIONS[name].check(value) for name, value in options.items() if value is not None
+    }
     model, assignment = _bundle(given), given.get("assignment")
     if header:
         named = _named(header, given | {"data": data, "model": model})

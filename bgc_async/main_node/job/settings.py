@@ -81,22 +81,27 @@ def _batch_size(text: str) -> int | str:
     return text if text == "full" else int(text)
 
 
-_PATH = Kind(str, lambda flag, path: stored_source(path))
+_PATH = Kind("str | PathLike", lambda flag, path: stored_source(path))
+_MODEL = Kind("str | Module | TorchModel | GradientFunction", _model)
+_ASSIGNMENT = Kind("str | PathLike | ArrayLike", _assignment)
 _BATCH = Kind(
-    int,
+    "int | str",
     lambda flag, size: whole(0).check(flag, 0 if size == "full" else size),
     {"type": _batch_size},
 )
 _NAMED = choice(*OPTIMIZERS)
 _OPTIMIZER = replace(
-    _NAMED, check=lambda flag, value: _NAMED.check(flag, value) if isinstance(value, str) else value
+    _NAMED,
+    accepts="str | Callable",
+    check=lambda flag, value: _NAMED.check(flag, value) if isinstance(value, str) else value,
 )
-_OBJECT = Kind(object)
 
 _shaping = partial(option, scope=Scope.MODEL, group="model")
 _local = partial(option, scope=Scope.MODEL, group="local steps")
 _workers = partial(option, scope=Scope.RUN, group="workers")
 _machines = partial(option, None, scope=Scope.START, group="other machines")
+_run = partial(option, scope=Scope.CALL, group="the run")
+_function = partial(option, None, Kind("Callable"), scope=Scope.MODEL, group=None)
 
 
 @dataclass(frozen=True)
@@ -105,48 +110,121 @@ class Settings:
 
     model: str = _shaping(
         "mlp:64",
-        Kind(str, _model),
-        help="linear, logistic, mlp:256,128, FILE.py:FACTORY or MODULE:FACTORY (default: {})",
+        _MODEL,
+        help='"linear", "logistic", hidden widths such as "mlp:256,128", "FILE.py:FACTORY" or '
+        '"MODULE:FACTORY" (default: "{}"). An MLP uses ReLU. Your own model is a '
+        "`torch.nn.Module`, a `TorchModel` or a `GradientFunction`, or a factory that returns one.",
     )
-    steps: int = option(500, whole(1), Scope.LENGTH, "model", "(default: {})", "N")
-    batch_size: int = _shaping(256, _BATCH, help="or 'full' (default: {})", metavar="N")
+    steps: int = _shaping(
+        500,
+        whole(1),
+        scope=Scope.LENGTH,
+        help="Verified steps to take (default: {}). With `resume`, more carry a run on, finished "
+        "or not.",
+        metavar="N",
+    )
+    batch_size: int = _shaping(
+        256,
+        _BATCH,
+        help='Samples in a step, or "full" (default: {}). Each epoch is shuffled anew, and drops '
+        "its short remainder. For your own model on files or arrays, whole micro-batches are "
+        "shuffled.",
+        metavar="N",
+    )
     """0 is the whole training set."""
     micro_batch: int = _shaping(
-        0, whole(1), help=f"the unit of your own model (default: {MICRO_BATCH})", metavar="N"
+        0,
+        whole(1),
+        help=f"Samples in a unit of your own model (default: {MICRO_BATCH}, or the batch's largest "
+        "divisor below).",
+        metavar="N",
     )
-    optimizer: str = _shaping("adam", _OPTIMIZER, help="(default: {})")
-    lr: float = _shaping(0.0, POSITIVE, help="(default: by model and optimiser)", metavar="X")
-    seed: int = _shaping(0, whole(0), help="(default: {})", metavar="N")
-    portable: bool = _shaping(False, SWITCH, help="a PyTorch model gives the same bits on any CPU")
+    optimizer: str = _shaping(
+        "adam",
+        _OPTIMIZER,
+        help='"adam", "sgd", or "momentum" at 0.9 (default: "{}"). For a module, it may also be a '
+        "function from its parameters to an optimiser.",
+    )
+    lr: float = _shaping(
+        0.0,
+        POSITIVE,
+        help="The learning rate (default: by model and optimiser). Adam's is 0.01 for a linear or "
+        "logistic model, 0.002 for an MLP, and 0.001 for your own model or an MLP with local "
+        "steps. SGD's is 0.05, and momentum's 0.01.",
+        metavar="X",
+    )
+    seed: int = _shaping(
+        0,
+        whole(0),
+        help="Decides the split, the first weights, the batches and dropout (default: {}).",
+        metavar="N",
+    )
+    portable: bool = _shaping(
+        False, SWITCH, help="Make a PyTorch model give the same bits on any x86 or ARM CPU."
+    )
     local_steps: int = _local(
-        1, whole(1), help="optimiser steps between two exchanges (default: {})", metavar="H"
+        1,
+        whole(1),
+        help="The optimiser steps H between two exchanges (default: {}). `steps` counts the "
+        "exchanges.",
+        metavar="H",
     )
     islands: int = _local(
-        0, whole(1), help=f"units that share each batch (default: {ISLANDS})", metavar="K"
+        0,
+        whole(1),
+        help=f"The K copies that share each batch under local steps (default: {ISLANDS}, or the "
+        "batch's largest divisor below).",
+        metavar="K",
     )
     """0 without local steps."""
-    outer_lr: float = _local(0.7, POSITIVE, help="(default: {:g})", metavar="X")
-    outer_momentum: float = _local(0.7, FRACTION, help="Nesterov's (default: {})", metavar="X")
-    compress: bool = _local(False, SWITCH, help="send a few bits a parameter, each way")
-    workers: int = _workers(7, whole(), help="(default: {})", metavar="N")
+    outer_lr: float = _local(
+        0.7,
+        POSITIVE,
+        help="The rate of the Nesterov step on the islands' mean change (default: {}).",
+        metavar="X",
+    )
+    outer_momentum: float = _local(
+        0.7, FRACTION, help="The momentum of that step (default: {}).", metavar="X"
+    )
+    compress: bool = _local(
+        False, SWITCH, help="With local steps, send a few bits per parameter each way."
+    )
+    workers: int = _workers(
+        7, whole(), help="n, the number of workers, up to 1,000 (default: {}).", metavar="N"
+    )
     tolerate: int = _workers(
-        2, whole(), help="faulty workers to withstand (default: {})", metavar="S"
+        2, whole(), help="s, how many workers may be faulty (default: {}).", metavar="S"
     )
     redundancy: int = _workers(
-        1, whole(), help="each sample goes to S + U workers (default: {})", metavar="U"
+        1,
+        whole(),
+        help="u, where each sample goes to s + u workers (default: {}). Then u − 1 may be late "
+        "for free.",
+        metavar="U",
     )
     assignment: str = _workers(
         "cyclic",
-        Kind(str, _assignment),
-        help="{} (default), balanced, fractional, random, or a 0/1 matrix file",
+        _ASSIGNMENT,
+        help='Who holds which samples: "cyclic", "balanced", "fractional", "random", or a 0/1 '
+        'matrix or its file (default: "{}"). A balanced one sends the fewest bytes and follows '
+        "the workers' speeds. A matrix fixes n and u.",
     )
     leaf: LeafRule = _workers(
-        "compute", choice("compute", "vote"), help="how a tournament ends (default: {})"
+        "compute",
+        choice("compute", "vote"),
+        help='How a tournament ends (default: "{}"). Either the main node computes the unit, or '
+        'its holders "vote", as in the paper. A run checks a vote before it convicts, so that '
+        "saves no work.",
     )
     rebalance: bool = _workers(
-        False, SWITCH, help="reassign the data after a conviction or a lasting absence"
+        False,
+        SWITCH,
+        help="Reassign the data after a conviction, or a lasting absence or change of speed. It "
+        "is off unless all workers are invited.",
     )
-    single: bool = _workers(False, SWITCH, help="no workers: the same training in one process")
+    single: bool = _workers(
+        False, SWITCH, help="Use no workers, and train the same model on the main node alone."
+    )
 
     @property
     def passes(self) -> int:
@@ -162,62 +240,102 @@ class Settings:
 class Operation:
     """How this process runs it. These may differ each time that a run is resumed."""
 
-    timeout: float | None = option(
+    timeout: float | None = _workers(
         None,
         POSITIVE,
-        Scope.START,
-        "workers",
-        "the longest wait, for each inner step of each island (default: by the work)",
-        "SECONDS",
+        scope=Scope.START,
+        help="The longest wait for a worker, in seconds, times H·K under local steps (default: "
+        "by the work).",
+        metavar="SECONDS",
     )
-    spot_check: float | None = option(
+    spot_check: float | None = _workers(
         None,
         CHANCE,
-        Scope.START,
-        "workers",
-        "the chance that the main node also computes a step (default: 0.01; 0 at --tolerate 0)",
-        "P",
+        scope=Scope.START,
+        help="The chance that the main node also computes a whole step (default: 0.01, or 0 if no "
+        "fault is tolerated).",
+        metavar="P",
     )
-    threads: int | None = option(
+    threads: int | None = _workers(
         None,
         CORES,
-        Scope.CALL,
-        "workers",
-        "cores for the main node's own units, and so for --single; same bits",
-        "N",
+        scope=Scope.CALL,
+        help="Cores for what the main node computes itself, also without workers. The default is "
+        "1, or for a built-in model left to BLAS. It is not stored.",
+        metavar="N",
     )
     listen: str | None = _machines(
         TEXT,
-        help="wait for remote workers: invited ones, or those in --authorized",
+        help='Wait for workers on other machines, at "tcp://HOST:PORT".',
         metavar="tcp://HOST:PORT",
     )
-    key: str | None = _machines(_PATH, help="this node's .key_secret", metavar="FILE")
+    key: str | None = _machines(
+        _PATH,
+        help="The main node's .key_secret file (default: one is made and kept for you).",
+        metavar="FILE",
+    )
     authorized: str | None = _machines(
-        _PATH, help="a folder with each worker's .key", metavar="DIR"
+        _PATH, help="A folder with the .key of each worker that needs no invitation.", metavar="DIR"
     )
     dask: "str | Client | None" = _machines(
-        TEXT, help="place the workers on a Dask cluster", metavar="ADDRESS"
+        Kind("str | Client"),
+        help="Place the workers on the Dask scheduler at this address. A `Client` will do too.",
+        metavar="ADDRESS",
     )
-    out: str | None = option(None, _PATH, Scope.CALL, "the run", "(default: logs/<time>)", "DIR")
-    resume: str | None = option(
-        None, _PATH, Scope.CALL, "the run", "continue a run with its stored settings", "DIR"
+    out: str | None = _run(
+        None,
+        _PATH,
+        help="The run's folder (default: `logs/<time>`). An earlier run is never overwritten.",
+        metavar="DIR",
     )
-    checkpoint_every: int = option(
-        0, whole(1), Scope.START, "the run", "(default: about every 5 seconds)", "STEPS"
+    resume: str | None = _run(
+        None,
+        _PATH,
+        help="The folder of a run to continue, with its stored settings. Unless you started it on "
+        "this machine, name its data, model and addresses again.",
+        metavar="DIR",
     )
-    attacks: Mapping[int, Any] | None = option(None, _OBJECT, Scope.CALL)
+    checkpoint_every: int = _run(
+        0,
+        whole(1),
+        scope=Scope.START,
+        help="Steps between checkpoints (default: about 5 seconds' worth).",
+        metavar="STEPS",
+    )
+    attacks: Mapping[int, Any] | None = _run(
+        None,
+        Kind("Mapping[int, Adversary | str]"),
+        group=None,
+        help="For a drill, an adversary or its name for some workers, by number. The flag is "
+        "`--attack WORKERS=NAME[,key=value...]`.",
+    )
     """Only the launcher looks inside. The record is the protocol's, which knows of none."""
-    on_event: "Callable[[Record], None] | None" = option(None, _OBJECT, Scope.CALL)
+    on_event: "Callable[[Record], None] | None" = _function(
+        scope=Scope.CALL,
+        help="Called with each event of the log, and with `opened`, `waiting` and `inner_steps`. "
+        "Without it, warnings go to the logger `bgc_async`.",
+    )
 
 
 @dataclass(frozen=True)
 class Extras:
     """What joins the data or the model. The log holds their digests, which must not change."""
 
-    test_data: object = option(None, TEXT, Scope.MODEL, "data", "(default: a seeded split)", "PATH")
-    loss: object = option(None, _OBJECT, Scope.MODEL)
-    scheduler: object = option(None, _OBJECT, Scope.MODEL)
-    collate_fn: object = option(None, _OBJECT, Scope.MODEL)
+    test_data: object = _shaping(
+        None,
+        Kind("object"),
+        group="data",
+        help="Data to score the model on (default: a seeded part of the training data).",
+        metavar="PATH",
+    )
+    loss: object = _function(
+        help="For a module, `loss(output, targets)`. The default is cross-entropy for classes, and "
+        "else the mean squared error."
+    )
+    scheduler: object = _function(
+        help="For a module, a function from the optimiser to a scheduler."
+    )
+    collate_fn: object = _function(help="Makes a batch of a Dataset's items, as in a `DataLoader`.")
 
 
 OPTIONS = declared(DataOptions, Extras, Settings, Operation)

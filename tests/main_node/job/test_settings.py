@@ -1,15 +1,13 @@
 """Each option is declared once, and everything else is held to that."""
 
 import inspect
+import pydoc
 import re
-import typing
-from types import UnionType
 
 import pytest
 
 import bgc_async
 from bgc_async import InputError
-from bgc_async.api import train as training
 from bgc_async.api.protect import _DECIDED
 from bgc_async.cli import build_parser
 from bgc_async.main_node.job.request import make_request
@@ -66,12 +64,19 @@ def test_the_signature_of_train_is_the_declarations():
     parameters = inspect.signature(bgc_async.train).parameters.values()
     keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     assert keywords == dict.fromkeys(OPTIONS)
-    hints = typing.get_type_hints(training.train_async, localns={"Client": type("Client", (), {})})
+    assert inspect.iscoroutinefunction(bgc_async.train_async)
+
+
+def test_the_help_of_train_has_each_explanation():
+    text = " ".join(pydoc.plain(pydoc.render_doc(bgc_async.train)).split())
     for name, option in OPTIONS.items():
-        is_union = typing.get_origin(hints[name]) in (typing.Union, UnionType)
-        members = typing.get_args(hints[name]) if is_union else [hints[name]]
-        classes = [c for m in members if isinstance(c := typing.get_origin(m) or m, type)]
-        assert not option.group or issubclass(option.kind.type, tuple(classes)), name
+        assert f"{name}: {option.explanation}" in text
+        assert option.explanation.endswith(".")
+    assert "batch_size: 'int | str | None' = None" in text
+
+
+def test_none_means_the_default():
+    assert single_digest(steps=1, lr=None, batch_size=None) == single_digest(steps=1)
 
 
 @pytest.mark.parametrize(
@@ -84,9 +89,15 @@ def test_the_other_entry_points_name_every_option_that_they_take(entry, decided)
     assert keywords == dict.fromkeys(OPTIONS.keys() - decided - {"compress"})
 
 
-def test_an_unknown_keyword_gets_a_suggestion():
+@pytest.mark.parametrize("entry", [bgc_async.train, bgc_async.open_cluster, bgc_async.protect])
+def test_an_unknown_keyword_gets_a_suggestion(entry):
     with pytest.raises(InputError, match=r"no option 'tolerat'\. Did you mean 'tolerate'"):
-        bgc_async.train(tolerat=1)
+        entry(None, tolerat=1)
+
+
+def test_predict_takes_only_the_options_that_say_how_a_file_is_written():
+    with pytest.raises(InputError, match="no option 'target'"):
+        bgc_async.predict("run", [[0.0]], target="y")
 
 
 def test_the_command_line_has_each_flag_and_leaves_the_defaults_to_train():
