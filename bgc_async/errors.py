@@ -16,6 +16,8 @@ class BgcError(Exception):
 
     exit_code = 1
     """With which a command ends."""
+    # Whether its message names Python's keywords already, and no longer the command's flags.
+    is_reworded = False
 
 
 class InputError(BgcError, ValueError):

@@ -2,6 +2,9 @@
 
 An option is a field of a dataclass, made with `option`. `main_node/job/settings.py` has those
 of a run, and `data/options.py` those of its data.
+
+Messages name an option by its flag. `naming_keywords` rewords them as they leave a Python call, so
+that `--batch-size 32` becomes `batch_size=32`. A run's log keeps the flags.
 """
 
 import dataclasses
@@ -10,12 +13,16 @@ import functools
 import inspect
 import math
 import numbers
+import os
+import re
 import textwrap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from .errors import InputError
+from .errors import BgcError, InputError, PluginError
 from .text import listed, printable, suggest
 
 if TYPE_CHECKING:
@@ -53,6 +60,8 @@ class Kind:
     """From the flag and a value to the form that is stored. Raises InputError."""
     parsing: Mapping[str, object] = dataclasses.field(default_factory=dict)
     """Keywords for argparse."""
+    words: Collection[str] = ()
+    """The names that it takes, by which its value is known in a message."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,9 @@ class Option:
         return self.kind.check(self.flag, value)
 
 
+_DECLARED: dict[str, Option] = {}
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -102,11 +114,13 @@ def option(
 
 
 def declared(*holders: "type[DataclassInstance]") -> dict[str, Option]:
-    return {
+    options = {
         field.name: dataclasses.replace(field.metadata["option"], name=field.name)
         for holder in holders
         for field in dataclasses.fields(holder)
     }
+    _DECLARED.update(options)
+    return options
 
 
 def takes_options(
@@ -169,6 +183,105 @@ def _with_entries(docstring: str, options: list[Option]) -> str:
     return inspect.cleandoc(docstring).replace(_PLACEHOLDER, "\n".join(entries))
 
 
+_is_command = ContextVar("is_command", default=False)
+_callers_texts = ContextVar[tuple[str, ...]]("callers_texts", default=())
+
+_QUOTED = r"""(?<!\w)(?:'.*?'|".*?"|`.*?`)(?!\w)"""
+_PATH = r"(?<!\S)/\S*[^\s.,;:](?: --\S+)+"
+"""An absolute path that goes on with what looks like a flag."""
+_NUMBER = r"-?\d+(?:\.\d+)?"
+_ENDS = r"(?=[.,;:)]*(?:\s|$))"
+_MENTION = (
+    rf"(?<![^\s(])--(?P<flag>[a-z][a-z-]*)(?:(?P<gap>[ =])(?P<value>{_QUOTED}|(?!--)\S+?))?{_ENDS}"
+    r"(?P<before_flag>(?= --))?"
+)
+_NOT_A_WORD = r"[A-Za-z]\S*[\d:,]\S*"
+"""Such as `cp1252`, `mlp:64` or `a,b`, which cannot be the next word of a sentence."""
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """For the commands, which call the same functions as a Python program."""
+    token = _is_command.set(True)
+    try:
+        yield
+    finally:
+        _is_command.reset(token)
+
+
+def reworded(text: str, keywords: Collection[str] = ()) -> str:
+    """With the flag of each option, and of each of these keywords, written as Python takes it.
+
+    Text in quotes or backticks stays as it is, and so do paths and the caller's own arguments.
+    """
+    if _is_command.get():
+        return text
+    kept = "|".join([*map(re.escape, _callers_texts.get()), _QUOTED, _PATH])
+    return re.sub(f"{kept}|{_MENTION}", functools.partial(_as_keyword, keywords), text)
+
+
+def _as_keyword(keywords: Collection[str], mention: re.Match[str]) -> str:
+    if not mention["flag"]:
+        return mention[0]
+    name = mention["flag"].removeprefix("no-").replace("-", "_")
+    if name not in _DECLARED and name not in keywords:
+        return mention[0]
+    kind = _DECLARED[name].kind if name in _DECLARED else TEXT
+    value, comma = mention["value"] or "", "" if mention["before_flag"] is None else ","
+    rest = (mention["gap"] or "") + value
+    if kind.accepts == "bool" and value != "was":
+        return f"{name}={not mention['flag'].startswith('no-')}{rest}"
+    if re.fullmatch(f"{_QUOTED}|{_NUMBER}|[A-Z]", value):
+        return f"{name}={value}{comma}"
+    ends_text = mention.end() == len(mention.string)
+    if value in kind.words or re.fullmatch(_NOT_A_WORD, value) or (value and ends_text):
+        return f"{name}={value!r}{comma}"
+    return f"`{name}`{rest}"
+
+
+def naming_keywords(function: Function) -> Function:
+    """Have this function's errors and logged warnings name keywords instead of flags.
+
+    It may be a coroutine function, or an asynchronous generator under `asynccontextmanager`.
+    """
+    keywords = inspect.signature(function).parameters.keys()
+
+    @contextmanager
+    def rewording(*arguments: object) -> Iterator[None]:
+        texts = [str(one) for one in arguments if isinstance(one, str | os.PathLike)]
+        before = _callers_texts.get()
+        _callers_texts.set((*before, *(text for text in texts if "--" in text)))
+        try:
+            yield
+        except BgcError as error:
+            # A PluginError quotes an exception of the user's own.
+            if not error.is_reworded and not isinstance(error, PluginError):
+                error.args, error.is_reworded = (reworded(str(error), keywords),), True
+            raise
+        finally:
+            _callers_texts.set(before)
+
+    def call(*arguments: object, **named: object) -> object:
+        with rewording(*arguments, *named.values()):
+            return function(*arguments, **named)
+
+    async def call_async(*arguments: object, **named: object) -> object:
+        with rewording(*arguments, *named.values()):
+            return await function(*arguments, **named)
+
+    async def enter(*arguments: object, **named: object) -> AsyncIterator[object]:
+        with rewording(*arguments, *named.values()):
+            async with asynccontextmanager(function)(*arguments, **named) as value:
+                yield value
+
+    wrapper: Callable[..., object] = call
+    if inspect.iscoroutinefunction(function):
+        wrapper = call_async
+    elif inspect.isasyncgenfunction(function):
+        wrapper = enter
+    return cast(Function, functools.wraps(function)(wrapper))
+
+
 def whole(least: int | None = None) -> Kind:
     def check(flag: str, value: object) -> int:
         lowest = -LARGEST if least is None else least
@@ -186,7 +299,7 @@ def choice(*choices: str) -> Kind:
             raise InputError(f"{flag} must be one of {listed(map(repr, choices))}.")
         return value
 
-    return Kind("str", check, {"choices": choices})
+    return Kind("str", check, {"choices": choices}, words=choices)
 
 
 def _positive(flag: str, value: object) -> float:

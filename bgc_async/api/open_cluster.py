@@ -7,7 +7,7 @@ from typing import Any
 
 from ..main_node.job.settings import OPTIONS
 from ..main_node.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
-from ..options import takes_options
+from ..options import naming_keywords, takes_options
 from ..samples import Array
 
 
@@ -28,6 +28,7 @@ class Cluster(ClusterHandle):
         """A flat array, or for a PyTorch model a copy of the module."""
         return self._node.job.learner.initial()
 
+    @naming_keywords
     async def gradient(self, parameters: object) -> VerifiedGradient:
         """The exact gradient of the next batch, at `parameters`.
 
@@ -44,6 +45,7 @@ class Cluster(ClusterHandle):
             node.journal.notice_once("saturated", "most samples are clipped: training may diverge.")
         return VerifiedGradient(mean.gradient, mean.loss)
 
+    @naming_keywords
     async def evaluate(self, parameters: object) -> dict[str, float | None]:
         """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
         node = self._node
@@ -55,6 +57,7 @@ class Cluster(ClusterHandle):
 
 @takes_options(OPTIONS, hidden={*LOOP_OPTIONS, "compress"})
 @asynccontextmanager
+@naming_keywords
 async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
     """Start workers that hold the data, for a loop of your own over any model.
 

@@ -14,7 +14,7 @@ from ..digests import arrays_sha256
 from ..errors import InputError
 from ..models.building import build_learner
 from ..models.definitions import Definition
-from ..options import takes_options
+from ..options import naming_keywords, takes_options
 from ..samples import Array
 from ..store import migrations
 from ..store.folder import LOG, MODEL, load_archive, section
@@ -99,6 +99,7 @@ def make_predictions(
 
 
 @takes_options(READING)
+@naming_keywords
 def predict(
     run: str | os.PathLike[str], data: object, *, model: Definition | None = None, **options: Any
 ) -> Array:
@@ -140,6 +141,7 @@ def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:
     return state_dict_of(run)
 
 
+@naming_keywords
 def state_dict_of(run: str | os.PathLike[str], sha256: str | None = None) -> dict[str, Any]:
     from ..models.pytorch.trees import to_state_dict
 

@@ -15,7 +15,7 @@ from ..main_node.job.settings import OPTIONS, Extras, OwnBatches
 from ..main_node.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
 from ..models.definitions import TorchModel, hidden_widths
 from ..models.micro_batches import MicroBatches
-from ..options import declared, takes_options
+from ..options import declared, naming_keywords, takes_options
 from ..text import printable
 
 if TYPE_CHECKING:
@@ -72,6 +72,7 @@ class _Protected(ClusterHandle):
         self._router.remove()
         self._router.install()
 
+    @naming_keywords
     def _forward(self, batch: object) -> "Tensor":
         from ..models.pytorch.calling import checked
 
@@ -159,6 +160,7 @@ class Protection:
         self.module, self.definition = module, definition
         self.batch_norm, self.options = batch_norm, options
 
+    @naming_keywords
     def _start(self, kind: type[Handle]) -> Handle:
         with ExitStack() as stack:
             cluster = kind(self, stack)

@@ -14,6 +14,7 @@ from ..coding.code import Batch, Code, Indices
 from ..coding.field import Integers, Vector
 from ..errors import InputError
 from ..host.blocking import blocking
+from ..options import naming_keywords
 from ..protocol.answers import Encoder, Partials, Reference
 from ..protocol.events import Event
 from ..protocol.flowchart import verified_gradient
@@ -95,6 +96,7 @@ class MemoryWorkers:
         return replies
 
 
+@naming_keywords
 async def simulate_async(
     partials: ArrayLike,
     assignment: ArrayLike,

@@ -19,7 +19,7 @@ from ..main_node.main_node import MainNode
 from ..main_node.opening import Run, open_run
 from ..main_node.resuming import first_state
 from ..main_node.training_state import EVALUATION_SAMPLES, TrainingState
-from ..options import takes_options
+from ..options import naming_keywords, takes_options
 from ..protocol.answers import Offload
 from ..store.folder import CHECKPOINT, MODEL, section
 from ..store.history import COSTS
@@ -81,6 +81,7 @@ class Result:
 
 
 @takes_options(OPTIONS)
+@naming_keywords
 async def train_async(data: object = None, **options: Any) -> Result:
     """Train a model on workers that may lie, as `bgc train` does.
 

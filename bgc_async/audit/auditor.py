@@ -14,6 +14,7 @@ from ..main_node.job.job import Job, MismatchError
 from ..main_node.job.request import UnnamedError
 from ..models.definitions import Definition
 from ..models.specs import CALLS, arithmetic_of
+from ..options import naming_keywords
 from ..proofs.checking import Proof
 from ..proofs.explain import BY_DIGEST, Wording, explain
 from ..proofs.files import UnprovenError, describe_proof, proof_name, read_proof
@@ -125,6 +126,7 @@ class AuditReport:
         ]
 
 
+@naming_keywords
 def audit_run(
     run: str | os.PathLike[str],
     *,

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import BgcError
+from ..options import naming_flags
 from ..text import printable
 from ..version import __version__
 
@@ -57,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         arguments = build_parser().parse_args(argv)
-        status: int = arguments.command(arguments)
+        with naming_flags():
+            status: int = arguments.command(arguments)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

@@ -8,6 +8,8 @@ from concurrent.futures import Future
 from contextlib import closing
 from typing import Any, ParamSpec, TypeVar
 
+from ..options import naming_keywords
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -45,6 +47,7 @@ class SideLoop:
         self._thread = threading.Thread(target=self._loop.run_forever, name="bgc-loop", daemon=True)
         self._thread.start()
 
+    @naming_keywords
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
         """An interrupt cancels it, and waits until it has cleaned up."""
         started: Future[asyncio.Task[Any] | None] = Future()

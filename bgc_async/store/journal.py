@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..models.encoding import Layout
+from ..options import reworded
 from ..protocol import events
 from ..text import counted
 from .history import IN_DOUBT, History
@@ -14,6 +15,8 @@ from .log import LogWriter, Record, plain
 _ELEMENTS = {"symbols", "stood_in", "totals", "claims", "value", "claimed", "expected"}
 _ROUTINE = {"joined", "rebalanced", "data", "advice", "check", "speeds", "islands", "resume"}
 _ROUTINE |= {"division"}
+_OF_A_WORKER = "error", "invitation"
+"""The flags in these kinds of notice are those of a worker's command."""
 _ALWAYS_TOLD = 4
 
 logger = logging.getLogger("bgc_async")
@@ -35,7 +38,8 @@ def log_warnings(record: Record) -> None:
             "the proof against worker %d shows %s of the data.", record["worker"], samples
         )
     elif record["event"] == "waiting" or record.get("is_warning") or record.get("kind") == "advice":
-        logger.warning("%s", record["text"])
+        text = record["text"]
+        logger.warning("%s", text if record.get("kind") in _OF_A_WORKER else reworded(text))
 
 
 class Journal:

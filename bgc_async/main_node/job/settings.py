@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...coding.assignments import GENERATORS
 from ...data.options import DataOptions
 from ...host.plugins import absolute
-from ...models.definitions import TorchModel, hidden_widths
+from ...models.definitions import LINEAR_MODELS, TorchModel, hidden_widths
 from ...models.optimizers import OPTIMIZERS
 from ...options import (
     CHANCE,
@@ -82,8 +82,8 @@ def _batch_size(text: str) -> int | str:
 
 
 _PATH = Kind("str | PathLike", lambda flag, path: stored_source(path))
-_MODEL = Kind("str | Module | TorchModel | GradientFunction", _model)
-_ASSIGNMENT = Kind("str | PathLike | ArrayLike", _assignment)
+_MODEL = Kind("str | Module | TorchModel | GradientFunction", _model, words=LINEAR_MODELS)
+_ASSIGNMENT = Kind("str | PathLike | ArrayLike", _assignment, words=GENERATORS)
 _BATCH = Kind(
     "int | str",
     lambda flag, size: whole(0).check(flag, 0 if size == "full" else size),
