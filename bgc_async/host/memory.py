@@ -1,4 +1,4 @@
-"""How much memory and how many cores this process may take, also inside a container."""
+"""This machine's CPU, and the memory and cores that this process may take, also in a container."""
 
 import math
 import os
@@ -65,3 +65,12 @@ def most_memory() -> int:
 def usable_cores(root: Path = Path("/")) -> int:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     return min([cores, *_cgroup_cores(root)])
+
+
+def cpu_facts() -> dict[str, str]:
+    """What Linux says about the first core, in its order and spelling, which proofs depend on."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        first_core = file.read(1 << 14).partition("\n\n")[0]
+        pairs = (line.split(":", 1) for line in first_core.split("\n") if ":" in line)
+        return {key.strip(): value.strip() for key, value in pairs}
+    return {}

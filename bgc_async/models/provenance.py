@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..host.memory import cpu_facts
 from ..host.plugins import source_file
 from ..text import listed, printable
 from ..version import __version__
@@ -151,8 +152,5 @@ def machine(source: Source, kernels: str, is_portable: bool) -> str:
 def _processor() -> str:
     """Libraries also cut their sums to fit the caches, so like vector units are not enough."""
     facts = {"model name": platform.processor() or platform.machine()}
-    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
-        lines = file.read(1 << 14).partition("\n\n")[0].split("\n")
-        pairs = (map(str.strip, line.split(":", 1)) for line in lines if ":" in line)
-        facts |= {key: value for key, value in pairs if _CPU_FACTS.fullmatch(key)}
+    facts |= {key: value for key, value in cpu_facts().items() if _CPU_FACTS.fullmatch(key)}
     return f"{facts['model name']} ({hashlib.sha256(repr(facts).encode()).hexdigest()[:8]})"

@@ -6,9 +6,10 @@ import platform
 import re
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import torch
+
+from ...host.memory import cpu_facts
 
 _VARIABLES = re.compile(
     "(ONEDNN|DNNL|MKLDNN)_(MAX_CPU_ISA|CPU_ISA_HINTS|DEFAULT_FPMATH_MODE)"
@@ -20,12 +21,7 @@ _VECTOR_UNITS = re.compile("s?sse.*|avx.*|amx.*|fma|f16c|asimd.*|sve.*|sme.*|bf1
 @cache
 def _processor() -> str:
     """Its maker, on which MKL dispatches, and a digest of its vector units."""
-    facts: dict[str, str] = {}
-    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
-        lines = (
-            line.partition(":") for line in file.read(1 << 14).partition("\n\n")[0].split("\n")
-        )
-        facts = {key.strip(): value.strip() for key, _, value in lines}
+    facts = cpu_facts()
     units = filter(_VECTOR_UNITS.fullmatch, facts.get("flags", facts.get("Features", "")).split())
     digest = hashlib.sha256(" ".join(sorted(units)).encode()).hexdigest()[:6]
     return f"{facts.get('vendor_id', platform.machine())} with vector units {digest}"
