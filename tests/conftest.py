@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from bgc_async.host.fork_server import server
 from tests.support import NOT_ROOT, Stage
 
 
@@ -10,6 +11,12 @@ def _away_from_the_checkout(tmp_path, monkeypatch):
     """Runs without --out land in ./logs, and keys that nobody made by hand in the user's home."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_fork_server():
+    """Otherwise each run would start one, and import PyTorch again."""
+    return server()
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ class Cluster(ClusterHandle):
 
     def initial_parameters(self) -> Any:
         """A flat array, or for a PyTorch model a copy of the module."""
-        return self._node.job.learner.initial()
+        return self._steps.initial()
 
     @naming_keywords
     async def gradient(self, parameters: object) -> VerifiedGradient:
@@ -40,7 +40,7 @@ class Cluster(ClusterHandle):
             total = await self._steps.total(
                 parameters, await node.background(lambda: node.job.draw(step))
             )
-        mean = node.job.learner.receive(total, parameters)
+            mean = await node.background(lambda: self._steps.receive(total, parameters))
         if mean.is_saturated:
             node.journal.notice_once("saturated", "most samples are clipped: training may diverge.")
         return VerifiedGradient(mean.gradient, mean.loss)
@@ -50,7 +50,9 @@ class Cluster(ClusterHandle):
         """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
         node = self._node
         async with self._steps.turn() as step:
-            scores = await node.background(lambda: node.job.evaluate(parameters))
+            scores = await node.background(
+                lambda: node.job.evaluate(self._steps.plain(parameters, node.job.draw(step)))
+            )
         node.journal.write("evaluation", step=max(0, step - 1), **scores)
         return scores
 

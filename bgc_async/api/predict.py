@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ from ..data import DataOptions, Doubt, Preprocessing
 from ..data.options import READING
 from ..digests import arrays_sha256
 from ..errors import InputError
-from ..models.building import build_learner
 from ..models.definitions import Definition
 from ..options import naming_keywords, takes_options
+from ..models.hosted import open_learner
 from ..samples import Array
 from ..store import migrations
 from ..store.folder import LOG, MODEL, load_archive, section
@@ -78,21 +78,26 @@ def make_predictions(
             "this run trained on a Dataset, which prepares its own samples. Load the weights with "
             "bgc_async.load_state_dict(run), and call the module."
         )
-    with _unaltered():
-        saved, preprocessing = json.loads(str(arrays["model"])), Preprocessing.from_arrays(arrays)
-        definition = model.factory if definition is None else definition
-        if definition is None and saved["spec"]["kind"] != "network":
-            raise InputError(
-                "this model needs its code, and a saved model is not trusted to choose that. Name "
-                f"it yourself with --model (it was {printable(saved['name'])})."
+    with ExitStack() as stack:
+        with _unaltered():
+            saved, preprocessing = (
+                json.loads(str(arrays["model"])),
+                Preprocessing.from_arrays(arrays),
             )
-        learner = build_learner(saved["spec"], definition)
-        parameters = learner.initial()
-        learner.restore(parameters, section("parameters", arrays) | section("state", arrays))
-    features, notes = preprocessing.transform(data, options)
+            definition = model.factory if definition is None else definition
+            if definition is None and saved["spec"]["kind"] != "network":
+                raise InputError(
+                    "this model needs its code, and a saved model is not trusted to choose that. "
+                    f"Name it yourself with --model (it was {printable(saved['name'])})."
+                )
+            learner = open_learner(saved["spec"], definition)
+            stack.callback(learner.executor.close)
+            parameters = learner.initial()
+            learner.restore(parameters, section("parameters", arrays) | section("state", arrays))
+        features, notes = preprocessing.transform(data, options)
+        outputs = learner.predict(parameters, features)
     if model.doubt:
         notes = Doubt(model.doubt), *notes
-    outputs = learner.predict(parameters, features)
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")
     return Predictions(preprocessing.target_names, preprocessing.decode(outputs), notes)

@@ -153,8 +153,6 @@ async def _train(run: Run) -> Record:
         await node.workers.set_up(await asyncio.wrap_future(upcoming), state.step_input)
         while (step := state.step) < steps:
             started, step_units = clock(), await asyncio.wrap_future(upcoming)
-            if not job.settings.is_built_in:
-                await background(partial(job.learner.check, state.parameters, step_units))
             # The next batch loads while the workers compute this one.
             upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
             total = await node.total(step_units, state.step_input)

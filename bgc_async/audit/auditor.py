@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
@@ -183,6 +184,7 @@ class Auditor:
         """The convictions that have no proof so far."""
         self._settings: Record
         self._recomputer: Recomputer
+        self._processes = ExitStack()
 
     def run(
         self, expect: str | None = None, watch: Callable[[Record], None] | None = None
@@ -190,9 +192,10 @@ class Auditor:
         """`watch` is shown each record that has passed."""
         report, reader = self._report, self._reader
         try:
-            for record in reader:
-                self._guarded(record, watch)
-            self._check_ending(expect)
+            with self._processes:
+                for record in reader:
+                    self._guarded(record, watch)
+                self._check_ending(expect)
         except BrokenLogError as error:
             report.valid, report.line, report.problem = False, error.line, error.problem
         report.steps, report.head = self.history.steps, reader.head
@@ -319,7 +322,7 @@ class Auditor:
             )
         elif needs_job or is_given:
             try:
-                job = sources.job(header)
+                job = sources.job(header, self._processes)
             except UnnamedError:
                 raise
             except InputError as error:
@@ -330,7 +333,7 @@ class Auditor:
                     if isinstance(error, MismatchError)
                     else f"{_UNREADABLE} {origin(header)}"
                 )
-        self._recomputer = Recomputer(self._folder, header, job, sources.model)
+        self._recomputer = Recomputer(self._folder, header, job, sources.model, self._processes)
         if obstacle:
             self._recomputer.is_off = True
             self._report.notes.append(f"This run cannot be recomputed here: {obstacle}".strip())

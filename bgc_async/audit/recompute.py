@@ -1,7 +1,7 @@
 """The truth behind each conviction, computed again from the data or from the kept inputs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from ..coding.code import Batch
 from ..coding.field import MODULUS
 from ..digests import full_digest, vector_digest
 from ..errors import BgcError, InputError, PluginError
+from ..host.scratch import private_folder
 from ..main_node.job.arrays import ArrayJob
 from ..main_node.job.job import Job
 from ..main_node.job.preparation import prepare
@@ -19,6 +20,8 @@ from ..main_node.job.settings import Settings
 from ..models.building import build_model
 from ..models.constants import NamedTensors
 from ..models.definitions import Definition
+from ..models.executor import Executor
+from ..models.executor_pool import ExecutorPool, Recipe
 from ..models.packing import unpack
 from ..models.units import StepUnits, unpack_units
 from ..proofs.explain import BY_DIGEST
@@ -55,9 +58,9 @@ class Sources:
         """Whether `job` would run only code that is ours, or that the auditor was given."""
         return self.model is not None or _is_built_in(header)
 
-    def job(self, header: Record) -> Job:
+    def job(self, header: Record, stack: ExitStack) -> Job:
         options = {name: value for name, value in vars(self).items() if name != "data"}
-        job = prepare(make_request(self.data, options, header | {"operation": {}}))
+        job = prepare(make_request(self.data, options, header | {"operation": {}}), stack)
         job.check_against(header)
         return job
 
@@ -76,8 +79,15 @@ class Recomputer:
     """Loads the data only when a conviction needs it, and does without if it is not at hand."""
 
     def __init__(
-        self, folder: RunFolder, header: Record, job: Job | None, definition: Definition | None
+        self,
+        folder: RunFolder,
+        header: Record,
+        job: Job | None,
+        definition: Definition | None,
+        stack: ExitStack,
     ) -> None:
+        """The `stack` ends its processes."""
+        self._stack, self._step = stack, stack.enter_context(ExitStack())
         self._folder, self._header, self._job = folder, header, job
         self._definition = job.definition if job else definition
         self.notes: dict[str, None] = {}
@@ -91,7 +101,7 @@ class Recomputer:
         try:
             if not (self._job or _is_built_in(self._header)):
                 raise UnnamedError(_NAME_THE_MODEL)
-            return self._job or Sources().job(self._header)
+            return self._job or Sources().job(self._header, self._stack)
         except UnnamedError as error:
             self._do_without(error)
         except BgcError:
@@ -136,15 +146,19 @@ class Recomputer:
             step_units.numbers, evidence["units"]
         )
         require(is_batch, "these are not the units that the seed gives this step")
+        executor = self._step.enter_context(closing(self._executor(constants)))
+        if self._complete(executor.traits.tensors):
+            compute = executor.computer(executor.unpack(evidence["parameters"]), step_units)
+            self._case = _Case(compute, step_units, batch)
+
+    def _executor(self, constants: Array | None) -> Executor:
+        """It is confined, since the folder may be a stranger's."""
+        spec, scratch = self._header["model"]["spec"], self._step.enter_context(private_folder())
         if constants is None and self.job:
-            model = self.job.model
-        else:
-            model = build_model(self._header["model"]["spec"], self._definition, constants)
-        if not self._complete(model.backend.tensors):
-            return
-        # The folder may be a stranger's.
-        compute = model.confined().computer(model.unpack(evidence["parameters"]), step_units)
-        self._case = _Case(compute, step_units, batch)
+            return self.job.fresh_executor(scratch)
+        if self._definition is None or spec["kind"] == "network":
+            return build_model(spec)
+        return ExecutorPool.built(spec, Recipe(self._definition), constants, scratch)
 
     def _complete(self, tensors: NamedTensors) -> bool:
         """Whether the folder has all those that the factory did not give."""
@@ -227,4 +241,5 @@ class Recomputer:
         self.abandon_step()
 
     def abandon_step(self) -> None:
+        self._step.close()
         self._case, self._false_responses = None, {}

@@ -8,8 +8,8 @@ from ..digests import arrays_sha256, vector_digest
 from ..errors import DivergedError
 from ..main_node.job.job import Job
 from ..main_node.training_state import EVALUATION_SAMPLES, TrainingState
+from ..models.executor import AnyInput
 from ..models.learner import RESUMPTION
-from ..models.model import AnyInput
 from ..models.results import Arrays
 from ..store.history import StepDigests
 from ..store.log import LOG_FORMAT, Record, logged_loss, plain

@@ -2,11 +2,11 @@
 
 import argparse
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
 from ..options import CORES
 from .common import say
 
@@ -48,29 +48,24 @@ def run(arguments: argparse.Namespace) -> int:
 def work(arguments: argparse.Namespace, log_in: Callable[[], "Login"]) -> int:
     """`log_in` comes last, so that a mistake in the options uses up no invitation."""
     from ..adversaries.loader import load_attack
+    from ..host.fork_server import server
     from ..host.memory import usable_cores
-    from ..host.plugins import load_object
-    from ..host.sandbox import scratch_folder
+    from ..host.scratch import private_folder
     from ..models.definitions import hidden_widths
-    from ..models.provenance import Source, read_source
+    from ..models.executor_pool import Recipe
     from ..worker.options import WorkerOptions
     from ..worker.serving import serve
 
     if arguments.threads is not None:
         CORES.check("--threads", arguments.threads)
-    is_own_model = arguments.model and hidden_widths(arguments.model) is None
-    model = load_object(arguments.model, "model") if is_own_model else None
     adversary = load_attack(arguments.attack) if arguments.attack else None
-    source = Source()
-    if is_own_model:
-        # A factory with no Python source still trains.
-        with suppress(InputError):
-            source = read_source(arguments.model)
-    login = log_in()
-    # An attack is a plug-in that may keep notes anywhere, and call the model itself.
-    is_confined = is_own_model and not (arguments.no_sandbox or adversary)
-    with scratch_folder() if is_confined else nullcontext() as scratch:
-        own = {"threads": arguments.threads, "source": source, "scratch": scratch}
-        options = WorkerOptions(model, adversary, spare_cores=usable_cores(), **own)
-        serve(login, options, arguments.patience, say)
+    options = WorkerOptions(None, adversary, threads=arguments.threads, spare_cores=usable_cores())
+    with ExitStack() as stack:
+        if arguments.model and hidden_widths(arguments.model) is None:
+            # It outlasts each executor, so that the next need not import again.
+            _server = server()
+            (recipe := Recipe(arguments.model)).check_name()
+            scratch = None if arguments.no_sandbox else stack.enter_context(private_folder())
+            options = replace(options, recipe=recipe, source=recipe.source, scratch=scratch)
+        serve(log_in(), options, arguments.patience, say)
     return 0

@@ -14,6 +14,9 @@ _USUAL = {_TRIM_THRESHOLD: 64 << 20, _TOP_PAD: 128 << 10, _MMAP_MAX: 1 << 16}
 """What glibc comes to by itself in a process that frees large arrays."""
 _NEVER_KEPT = 64 << 20
 
+_FRAMED_FROM, HEAD_ROOM = 1 << 20, 1 << 16
+UNFRAMED = weakref.WeakValueDictionary[int, NDArray[np.uint8]]()
+"""What `sendable` has given out, for as long as its room for a header is free."""
 _spare: list[NDArray[np.uint8]] | None = None
 
 
@@ -56,3 +59,12 @@ def zeros(size: int) -> NDArray[np.uint8]:
     given = np.frombuffer(memory.data, np.uint8)
     weakref.finalize(given, spare.append, memory)
     return given
+
+
+def sendable(size: int) -> NDArray[np.uint8]:
+    """Zero bytes with room for a header before them, so that sending need not copy them."""
+    if size < _FRAMED_FROM:
+        return np.zeros(size, np.uint8)
+    room = zeros(HEAD_ROOM + size)
+    UNFRAMED[id(room)] = room
+    return room[HEAD_ROOM:]

@@ -1,7 +1,7 @@
 """Large runs of bytes by their digests, with one physical copy of each on a machine.
 
 They lie in files in memory that nobody can write. Whoever needs one maps it copy-on-write, so it
-may be changed like any array, and only the pages that are changed take room. Forks inherit them.
+may be changed like any array, and only the pages that are changed take room. Children can too.
 """
 
 import ctypes
@@ -19,9 +19,8 @@ import numpy as np
 from ..digests import full_digest
 from ..samples import Array
 
-Places = list[tuple[str, int, int, int]]
-"""Each one's digest, descriptor, start and size."""
-
+SHARED_FROM = 4096
+"""Bytes."""
 _CLOSE_ON_EXEC, _SEALABLE, _ADD_SEALS, _NO_CHANGES = 1, 2, 1033, 0b1110
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -31,7 +30,7 @@ _libc.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
 _libc.munmap.argtypes = ctypes.c_void_p, ctypes.c_size_t
 
 
-class _File:
+class File:
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
         weakref.finalize(self, os.close, descriptor).atexit = False
@@ -40,7 +39,7 @@ class _File:
 @dataclass(frozen=True, eq=False)
 class SharedBytes:
     digest: str
-    file: _File
+    file: File
     start: int
     size: int
 
@@ -78,13 +77,13 @@ def share(arrays: Iterable[Array]) -> list[SharedBytes]:
     return [found[name] for name, _ in named]
 
 
-def _new_file() -> _File:
+def _new_file() -> File:
     """Some builds of Python lack os.memfd_create."""
     with suppress(AttributeError):
         if (descriptor := _libc.memfd_create(b"bgc-tensors", _CLOSE_ON_EXEC | _SEALABLE)) >= 0:
-            return _File(descriptor)
+            return File(descriptor)
     with tempfile.TemporaryFile() as unnamed:
-        return _File(os.dup(unnamed.fileno()))
+        return File(os.dup(unnamed.fileno()))
 
 
 def _written(arrays: Mapping[str, Array]) -> dict[str, SharedBytes]:
@@ -100,13 +99,6 @@ def _written(arrays: Mapping[str, Array]) -> dict[str, SharedBytes]:
     return written
 
 
-def places(shared: Iterable[SharedBytes]) -> Places:
-    """For a new process that is given the descriptors."""
-    return [(one.digest, one.file.descriptor, one.start, one.size) for one in shared]
-
-
-def inherit(given: Places) -> list[SharedBytes]:
-    files = {descriptor: _File(descriptor) for descriptor in {place[1] for place in given}}
-    found = [SharedBytes(name, files[descriptor], *span) for name, descriptor, *span in given]
-    KNOWN.update({one.digest: one for one in found})
-    return found
+def inherited(digest: str, file: File, start: int, size: int) -> SharedBytes:
+    """From another process, which has passed on the file."""
+    return KNOWN.setdefault(digest, SharedBytes(digest, file, start, size))

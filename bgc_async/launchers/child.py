@@ -1,18 +1,17 @@
-"""A worker process that a launcher started. It never outlives that launcher."""
+"""A worker in a process that a launcher has started. That process is also its executor."""
 
 import os
-import shutil
-import signal
 import sys
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 
 from ..adversaries.loader import load_attack
 from ..errors import BgcError, InputError
-from ..host.shared_memory import inherit
-from ..models.forking import when_orphaned
+from ..host.child import Child
+from ..host.parcels import Parcel
+from ..host.shared_memory import KNOWN, SharedBytes
 from ..samples import Samples
 from ..worker.options import WorkerOptions
 from ..worker.serving import serve
@@ -21,35 +20,28 @@ from .worker_config import WorkerConfig
 SAMPLE_FILES = ("features.npy", "targets.npy")
 
 
-def main() -> None:
-    # Nothing to read means that the launcher died before it could write.
-    if text := sys.stdin.read():
-        config = WorkerConfig.from_json(text)
-        _held = inherit(config.tensors)
-        work(config)
-        # Tearing down the interpreter would take CPU from the workers that carry on.
-        sys.stdout.flush()
-        os._exit(0)
+def start_worker(config: WorkerConfig, libraries: Collection[str] = ()) -> Child:
+    """It never outlives this process."""
+    child = Child([__name__, *libraries], config.private_folder)
+    child.become(_work, config, list(KNOWN.values()))
+    return child
 
 
-def work(config: WorkerConfig) -> None:
-    def leave(*_: object) -> NoReturn:
-        if config.private_folder and os.getppid() != config.parent:
-            shutil.rmtree(config.private_folder, ignore_errors=True)
-        os._exit(1)
-
-    # A stopped process whose launcher dies is woken by the kernel with SIGHUP.
-    signal.signal(signal.SIGHUP, leave)
-    when_orphaned(config.parent, leave)
+def _work(config: WorkerConfig, tensors: Sequence[SharedBytes]) -> None:
+    """It holds the launcher's `tensors`, and so need not be sent them."""
+    # Standard output is for the main node's result.
+    os.dup2(2, 1)
     try:
-        attack = load_attack(config.attack) if isinstance(config.attack, str) else config.attack
+        attack = config.attack.open() if isinstance(config.attack, Parcel) else config.attack
+        adversary = load_attack(attack) if isinstance(attack, str) else attack
     except InputError as error:
-        sys.exit(f"bgc worker: {error}")
+        print(f"bgc worker: {error}", file=sys.stderr)
+        sys.exit(1)
     samples = None
     if config.is_omniscient and config.private_folder:
         files = (Path(config.private_folder, name) for name in SAMPLE_FILES)
         samples = Samples(*(np.load(file, mmap_mode="r") for file in files))
-    options = WorkerOptions(config.model, attack, config.coalition, samples)
+    options = WorkerOptions(config.model, adversary, config.coalition, samples)
     try:
         serve(config.login, options, config.patience)
     except BgcError as error:

@@ -11,12 +11,11 @@ configuration.
 
 import secrets
 import socket
-import subprocess
 import threading
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from itertools import cycle
 from typing import Any
@@ -25,8 +24,9 @@ from ..errors import InputError
 from ..samples import Samples
 from ..text import describe, listed, printable
 from ..transport.identity import Listener, Login, new_keys
+from .child import start_worker
 from .placement import RESTARTS, Placement, ended_on_purpose
-from .worker_config import LaunchPlan, WorkerConfig, spawn
+from .worker_config import LaunchPlan, WorkerConfig
 
 _LOOK_SECONDS = 0.5
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS, _STOP_SECONDS = 10, 60, 3
@@ -59,17 +59,15 @@ def host_worker(config: HiddenConfig) -> None:
     key = worker.get_current_task()
     # It only waits on a process, so it gives its thread back to Dask.
     distributed.secede()  # type: ignore[no-untyped-call]
-    with spawn(WorkerConfig.from_json(config.text)) as process:
-        try:
-            while getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled":
-                if worker.status.name in _LEAVING:
-                    raise distributed.Reschedule
-                with suppress(subprocess.TimeoutExpired):
-                    if ended_on_purpose(process.wait(0.2)):
-                        return
-                    raise RuntimeError(f"the worker process ended with status {process.returncode}")
-        finally:
-            process.kill()
+    with closing(start_worker(WorkerConfig.from_json(config.text))) as child:
+        while getattr(worker.state.tasks.get(key), "state", "cancelled") != "cancelled":
+            if worker.status.name in _LEAVING:
+                raise distributed.Reschedule
+            if (status := child.process.poll()) is not None:
+                if ended_on_purpose(status):
+                    return
+                raise RuntimeError(f"the worker process ended with status {status}")
+            time.sleep(0.2)
 
 
 def _check_certificates(address: str) -> None:

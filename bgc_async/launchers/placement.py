@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 
 from ..errors import InputError
-from ..models.definitions import Definition
+from ..models.executor_pool import Recipe
 from ..samples import Samples
 from ..store.members import Member
 from ..transport.identity import Listener
@@ -29,6 +29,9 @@ class Placement(ABC):
     crowding = 1.0
     """How much longer than the typical worker the last may take, by queueing for our own cores."""
 
+    def provide(self, recipe: Recipe) -> None:  # noqa: B027
+        """Of the user's own model, before `prepare`."""
+
     @abstractmethod
     def prepare(self, workers: Sequence[int], samples: Samples | None) -> Listener:
         """Before the main node listens. There are no `samples` if batches are streamed."""
@@ -36,8 +39,8 @@ class Placement(ABC):
     def start(self, endpoint: str) -> None:  # noqa: B027
         """Once it does."""
 
-    def renew(self, model: Definition, convicted: Collection[int]) -> None:  # noqa: B027
-        """Start the workers anew, with the model's code as it is in this process now."""
+    def renew(self, recipe: Recipe, convicted: Collection[int]) -> None:  # noqa: B027
+        """Start the workers anew, with the model's new code."""
 
     def expect(self, invitation: str) -> None:  # noqa: B027
         """Let in whoever has the secret to this public half, to enrol. Only where workers sign."""

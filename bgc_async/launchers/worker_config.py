@@ -1,37 +1,25 @@
-"""What a launcher tells a worker process. It comes on standard input, so no secret is in `ps`."""
+"""What a launcher tells a worker process. It comes over a socket, so no secret is in `ps`."""
 
 import json
-import os
-import subprocess
-import sys
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
+from dataclasses import asdict, dataclass
 
 from ..adversaries.loader import resolve_attacks
 from ..adversaries.view import Adversary
-from ..host.shared_memory import Places
+from ..host.parcels import Parcel
 from ..models.definitions import Definition
 from ..transport.identity import Login
-
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 
 
 @dataclass(frozen=True)
 class WorkerConfig:
     login: Login
     model: Definition | None
-    attack: Adversary | str | None
+    attack: Parcel | str | None
     coalition: list[int]
     patience: float
     private_folder: str | None = None
-    """Removed by the workers if their launcher dies."""
     is_omniscient: bool = False
-    parent: int = 0
-    tensors: Places = field(default_factory=list)
-    """The main node's, for a new process on its machine."""
 
     @property
     def is_text(self) -> bool:
@@ -53,30 +41,14 @@ class LaunchPlan:
     def __init__(
         self, size: int, model: Definition | None, attacks: Mapping[int, Adversary | str]
     ) -> None:
-        self.size, self._model, self._attacks = size, model, attacks
         adversaries = resolve_attacks(attacks, size)
+        self.size, self.model = size, model
+        self._attacks = {
+            w: one if isinstance(one, str) else Parcel(one) for w, one in attacks.items()
+        }
         self.omniscient = {w for w, one in adversaries.items() if getattr(one, "omniscient", False)}
 
     def config(self, worker: int, login: Login, patience: float) -> WorkerConfig:
         attack = self._attacks.get(worker)
         coalition = [] if attack is None else sorted(map(int, self._attacks))
-        return WorkerConfig(login, self._model, attack, coalition, patience)
-
-
-def spawn(config: WorkerConfig) -> "subprocess.Popen[bytes]":
-    """A fresh interpreter in its own process group, where Ctrl-C does not reach it."""
-    home = str(Path(__file__).parents[2])
-    path = [*map(str, sys.path), home]
-    start = f"import sys; sys.path[:] = {path!r}; from {__package__}.child import main; main()"
-    process = subprocess.Popen(
-        [sys.executable, "-c", start],
-        stdin=subprocess.PIPE,
-        stdout=sys.__stderr__,
-        env=os.environ | _ONE_THREAD,
-        process_group=0,
-        pass_fds=list({descriptor for _, descriptor, _, _ in config.tensors}),
-    )
-    assert process.stdin
-    with process.stdin:
-        process.stdin.write(replace(config, parent=os.getpid()).to_json().encode())
-    return process
+        return WorkerConfig(login, self.model, attack, coalition, patience)

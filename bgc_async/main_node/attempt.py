@@ -14,7 +14,7 @@ from ..coding.field import Integers
 from ..coding.striping import deal
 from ..digests import arrays_sha256, full_digest, shortened
 from ..host.files import WriteError
-from ..models.model import AnyInput
+from ..models.executor import AnyInput
 from ..models.task import Tick
 from ..models.units import StepUnits
 from ..proofs.files import proof_name
@@ -137,14 +137,14 @@ class Attempt:
 
     def computer(self, tick: Tick | None) -> Compute:
         dimension = self.step_input.layout.dimension
-        return self._job.model.task.cached(partial(self._compute, tick), dimension)
+        return self._job.executor.task.cached(partial(self._compute, tick), dimension)
 
     def _reference(self, tick: Tick | None) -> Reference:
         return _Reference(self.batch, self.computer(tick), self._offload, self.confirm)
 
     def _compute(self, tick: Tick | None, chosen: Indices) -> Partials:
         self._own_units += len(chosen)
-        return self._job.model.computer(self.step_input, self.step_units, tick)(chosen)
+        return self._job.executor.computer(self.step_input, self.step_units, tick)(chosen)
 
     def _timed(self, work: Callable[[], T]) -> T:
         started, result = self.fleet.clock(), work()
@@ -184,7 +184,7 @@ class Attempt:
         """An audit that has a job's data builds them anew, unless the user's loop changed them."""
         job, header = self._job, self._journal.history.header
         is_kept = not job.resident or bool(header and header["own_loop"])
-        return job.model.backend.constants if is_kept else None
+        return job.executor.traits.constants if is_kept else None
 
     def keep_evidence(self) -> None:
         inputs, self._has_evidence = (self.step_input.packed, self._kept_constants()), True
@@ -253,7 +253,7 @@ class Attempt:
                     charge, response, self.batch, self._reference(None), requests
                 )
         proof = await self._background(
-            partial(writer.prove, charge, response, self._job.model, tensors)
+            partial(writer.prove, charge, response, self._job.executor, tensors)
         )
         if proof:
             self.folder.keep(proof_name(worker), proof.arrays)

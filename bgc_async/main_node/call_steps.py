@@ -3,12 +3,13 @@
 import asyncio
 import json
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from functools import partial
 from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..host.blocking import SideLoop
-from ..models.model import AnySum
+from ..models.executor import AnySum
 from ..models.pytorch.calls.backend import CallStep
 from ..models.pytorch.calls.dispatch import Dispatcher
 from ..models.pytorch.calls.learner import CallLearner
@@ -44,7 +45,10 @@ class CallSteps:
         return self._node.workers.may_renew
 
     def compute(self, work: Callable[[], T], /) -> T:
-        return self._loop.run(self._in_turn(work)) if self.is_open else work()
+        if self.is_open:
+            return self._loop.run(self._in_turn(work))
+        with closing(self._node.job.executor):
+            return work()
 
     async def _in_turn(self, work: Callable[[], T]) -> T:
         async with self._steps.turn():
@@ -53,7 +57,6 @@ class CallSteps:
 
     def has_moved(self) -> bool:
         """Whether the main node computes something else than when the workers joined."""
-        self.compute(self._node.job.model.helpers.stop)
         check = self._node.workers.self_check
         return bool(check and self.compute(check.has_moved))
 

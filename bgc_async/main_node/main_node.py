@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 from ..digests import vector_digest
 from ..launchers.placement import Placement
-from ..models.model import AnyInput, AnySum, VerifiedSum
+from ..models.executor import AnyInput, AnySum, VerifiedSum
 from ..models.results import diverged
 from ..models.units import StepUnits
 from ..store.folder import RunFolder
@@ -99,7 +99,7 @@ class MainNode:
     async def _attempt(
         self, step_units: StepUnits, step_input: AnyInput, is_alone: bool
     ) -> tuple[AnySum, Record]:
-        model, started = self.job.model, self.background.clock()
+        model, started = self.job.executor, self.background.clock()
         fleet = None if is_alone else self.fleet
         if not step_input.layout.is_transient:
             self.journal.write_layout(step_units.step, step_input.layout)

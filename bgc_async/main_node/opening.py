@@ -3,7 +3,6 @@
 import asyncio
 import math
 import random
-import threading
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import (
     AbstractAsyncContextManager,
@@ -28,6 +27,7 @@ from ..host.allocator import keeping_freed_memory
 from ..host.files import WriteError
 from ..launchers.placement import Placement
 from ..launchers.remote import RunKeys
+from ..models.hosted import open_learner
 from ..store.control import serving
 from ..store.folder import CHECKPOINT, LOG, RunFolder, check_unused
 from ..store.history import History, describe_code, read_history, recorded_code
@@ -40,7 +40,7 @@ from ..transport.links import LinkEvents, Links
 from ..transport.router import Router
 from ..version import __version__
 from .background import Background
-from .job.job import Job
+from .job.job import Job, MakeLearner
 from .job.preparation import prepare
 from .job.request import Request, make_request
 from .job.settings import stored_source
@@ -73,6 +73,7 @@ class Host:
     control: Callable[
         [RunFolder, Callable[[Record], Record]], AbstractAsyncContextManager[None]
     ] = serving
+    learner: MakeLearner = open_learner
 
 
 @dataclass(frozen=True)
@@ -144,14 +145,13 @@ async def _open(
     is_over = history.finished and history.finished["steps"] == request.settings.steps
     placement = host.placement(request, keys) if code and (history.doubt or not is_over) else None
 
+    # The job's processes end after the background thread, which may be using them.
     last = stack.enter_context(ExitStack())
     background = stack.enter_context(closing(host.background()))
     with reminding(operation.on_event or log_warnings, "loading the data and the model"):
-        job = await background(lambda: prepare(request))
+        job = await background(lambda: prepare(request, last, host.learner))
     # Workers build the same model before they can answer anything.
     patience = operation.timeout or max(_LEAST_PATIENCE, SURGE * background.busy)
-    if not own_loop:
-        job.model.isolation.trusted.add(threading.current_thread())
     if history.header:
         job.check_against(history.header)
     elif (
@@ -161,23 +161,13 @@ async def _open(
             f"the assignment has {code.shares} columns, and there are only {len(held.numbers)} "
             "training units to share out. Give it at most that many."
         )
-    if (
-        placement
-        or job.model.backend.largest_dimension < _THREADED_FROM
-        or not job.settings.is_built_in
-    ):
-        # Idle BLAS threads spin, and only a large built-in model in one process repays them.
-        stack.enter_context(threadpool_limits(1, user_api="blas"))
-    if operation.threads:
-        if job.settings.is_built_in:
-            stack.enter_context(threadpool_limits(operation.threads, user_api="blas"))
-        else:
-            job.model.use_cores(operation.threads)
-            # Once the background thread, which may be using them, has ended.
-            last.callback(job.model.use_cores, 1)
-    if job.model.backend.largest_dimension >= _LARGE_FROM and not own_loop:
+    if not job.settings.is_built_in:
+        job.executor.use_cores(operation.threads or 1)
+    elif operation.threads or placement or job.executor.traits.largest_dimension < _THREADED_FROM:
+        # Idle BLAS threads spin, and only a large model in one process repays them.
+        stack.enter_context(threadpool_limits(operation.threads or 1, user_api="blas"))
+    if job.executor.traits.largest_dimension >= _LARGE_FROM and not own_loop:
         stack.enter_context(keeping_freed_memory())
-    # Before any worker is forked, since it loads the kernels that they will need too.
     facts = {"format": LOG_FORMAT, "version": __version__, "modulus": str(field.MODULUS)}
     facts |= request.describe() | job.describe()
     fleet = None
@@ -200,7 +190,7 @@ async def _open(
         for note in job.notes:
             journal.notice("doubt" if isinstance(note, Doubt) else "data", None, str(note))
         is_remote = keys or (placement and operation.dask is not None)
-        if is_remote and job.model.backend.kernels and not job.settings.portable:
+        if is_remote and job.executor.traits.kernels and not job.settings.portable:
             journal.notice("advice", None, _UNLIKE_CPUS)
     assert history.header
     remember(history.header["hash"], request.names())
@@ -286,8 +276,10 @@ def _start_workers(
         placement.expect(invitation)
     for worker in history.members.redeemed.values():
         placement.admit(history.members.everyone[worker])
+    if job.recipe:
+        placement.provide(job.recipe)
     listener = placement.prepare(workers, job.resident.samples if job.resident else None)
-    open_links = partial(host.links, listener, 8 * job.model.backend.largest_dimension)
+    open_links = partial(host.links, listener, 8 * job.executor.traits.largest_dimension)
     clock = asyncio.get_running_loop().time
     deadlines = Deadlines((timeout or math.inf) * job.settings.passes, placement.crowding)
     fleet = Fleet(open_links, clock, code, deadlines, patience)

@@ -46,5 +46,5 @@ def _own_origin(job: Job, factory: str | None) -> Origin | None:
         return Origin()
     if factory:
         with suppress(InputError):
-            return origin_of(job.model, read_source(factory))
+            return origin_of(job.executor, read_source(factory))
     return None

@@ -75,7 +75,7 @@ def _check_first_steps(job: Job, history: History, sound: int) -> None:
     """
     assert history.header
     state = TrainingState(job)
-    is_comparable = history.header["arithmetic"] == arithmetic_of(job.model.spec)
+    is_comparable = history.header["arithmetic"] == arithmetic_of(job.executor.spec)
     for step in range(min(sound, 1 if job.settings.islands else FIRST_STEPS)):
         total = state.compute_alone()
         is_same = plain(logged_loss(total.loss())) == history.first_losses[step]

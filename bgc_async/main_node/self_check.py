@@ -8,20 +8,21 @@ half a second. It also repeats a unit from when the workers joined. A model that
 for that to show can still get an honest worker convicted.
 """
 
+from contextlib import closing
+
 import numpy as np
 
 from ..coding.code import Batch
 from ..digests import full_digest, vector_digest
-from ..errors import InputError, PluginError, TooManyFaultsError
+from ..errors import PluginError, TooManyFaultsError
 from ..host.clock import Clock
 from ..models.calibration import UNREPEATABLE
-from ..models.model import AnyInput
-from ..models.probing import Anchor, OwnProbe, probe
-from ..models.units import StepUnits
+from ..models.executor import AnyInput, Executor
+from ..models.fingerprints import Fingerprint
+from ..models.units import StepUnits, Units
 from ..protocol.answers import Encoder
 from ..protocol.events import Conviction
 from ..protocol.workers import Query
-from ..text import listed, printable
 from .job.job import Job
 
 _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
@@ -31,38 +32,36 @@ _MOST_REPEATS, _REPEAT_SECONDS = 256, 0.5
 class SelfCheck:
     """Remembers the probe, and a whole unit, as they came out when the workers were set up."""
 
-    def __init__(self, job: Job, first: OwnProbe, step_units: StepUnits, clock: Clock) -> None:
-        self._job, self._clock, self._first = job, clock, first
-        model, anchor, self._anchor = job.model, job.learner.anchor, None
-        self._constants = model.backend.constants
-        if first.units.sizes.sum() < (whole := model.task.trials(step_units)[-1]).sizes.sum():
-            is_at_hand = anchor and anchor.constants is self._constants
-            self._anchor = anchor if is_at_hand else Anchor.take(model, first.input.state, whole, 0)
+    def __init__(self, job: Job, probe: Fingerprint, whole: Units, clock: Clock) -> None:
+        self._job, self._clock, self._fingerprints = job, clock, [probe]
+        self._constants = job.executor.traits.constants
+        if probe.units.sizes.sum() < whole.sizes.sum():
+            self._fingerprints.append(
+                Fingerprint.take(job.executor, probe.input, whole, clock, is_brief=False)
+            )
 
     def has_moved(self) -> bool:
-        model, first = self._job.model, self._first
-        if model.backend.constants is not self._constants:
+        executor = self._job.executor
+        if executor.traits.constants is not self._constants:
             return False
-        is_same = probe(model, first.input, first.units) == first.digest
-        return not (is_same and (not self._anchor or self._anchor.holds(model)))
-
-    def check_external_state(self, changed: list[str]) -> None:
-        """Workers have the values of when they started. These variables are known to be new."""
-        if self.has_moved():
-            what = printable(listed(changed), 200) or "something outside the module"
-            raise InputError(
-                f"the loss or the module depends on {what}, which changed, and workers have their "
-                "own copy of all that is outside the module. Make it an attribute of the module, "
-                "or put it in the batch."
-            )
+        return not all(one.holds(executor) for one in self._fingerprints)
 
     def confirm(
         self, step_input: AnyInput, step_units: StepUnits, batch: Batch, conviction: Conviction
     ) -> None:
-        if conviction.reason == "malformed":
-            return
-        model, fresh = self._job.model, self._job.rebuilt()
-        unit, worker = conviction.unit, conviction.worker
+        if conviction.reason != "malformed":
+            with closing(self._job.fresh_executor()) as fresh:
+                self._confirm(fresh, step_input, step_units, batch, conviction)
+
+    def _confirm(
+        self,
+        fresh: Executor,
+        step_input: AnyInput,
+        step_units: StepUnits,
+        batch: Batch,
+        conviction: Conviction,
+    ) -> None:
+        model, unit, worker = self._job.executor, conviction.unit, conviction.worker
         units = batch.held(worker) if unit is None else np.array([unit])
 
         afresh = fresh.task.cached(

@@ -14,7 +14,7 @@ import numpy as np
 from ..digests import full_digest
 from ..errors import DivergedError, TooManyFaultsError
 from ..host.files import WriteError
-from ..models.model import AnySum
+from ..models.executor import AnySum
 from ..protocol.answers import Compute, Encoder
 from ..protocol.events import Conviction
 from ..store.history import History
@@ -58,7 +58,7 @@ async def _check(attempt: Attempt, total: AnySum) -> None:
         attempt.workers.background,
     )
     with following(job.settings, None, journal) as tick:
-        truth = await background(partial(job.model.total, total.input, total.units, tick))
+        truth = await background(partial(job.executor.total, total.input, total.units, tick))
         journal.write(
             "spot_check", step=total.units.step, passed=np.array_equal(truth, total.values)
         )

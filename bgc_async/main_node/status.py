@@ -53,7 +53,7 @@ def logged_status(history: History, state: str) -> Record:
 
 
 def live_status(node: MainNode) -> Record:
-    history, fleet, model = node.journal.history, node.fleet, node.job.model
+    history, fleet, model = node.journal.history, node.fleet, node.job.executor
     is_waiting = fleet and not (history.steps or fleet.requests.is_under_way)
     status = logged_status(history, "waiting" if is_waiting else "training")
     # A resumed run goes through some steps again.

@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..coding.field import Integers
 from ..errors import BgcError
-from ..models.model import AnyInput, AnySum, VerifiedSum
+from ..models.executor import AnyInput, AnySum, VerifiedSum
 from ..models.results import Arrays, Scores, diverged
 from ..samples import Array
 from ..store.folder import prefixed, section
@@ -26,18 +25,15 @@ class TrainingState:
         self.step = 0
         settings = job.settings
         self._optimizer = job.learner.optimizer(self.parameters, settings.optimizer, settings.lr)
-        self.step_input = self._pack()
+        self.step_input = job.learner.resumed_input(self.parameters, None)
         self._is_torn = False
-
-    def _pack(self, previous: Array | None = None, values: Integers | None = None) -> AnyInput:
-        return self.job.model.pack_step(self._learner.state_of(self.parameters), previous, values)
 
     def compute_alone(self, on_attempt: Callable[[AnyInput], object] = lambda _: None) -> AnySum:
         """The next step's sum, as one honest machine finds it."""
         step_units, step_input = self.job.draw(self.step), self.step_input
         while True:
             on_attempt(step_input)
-            values = self.job.model.total(step_input, step_units)
+            values = self.job.executor.total(step_input, step_units)
             total = VerifiedSum(values, step_units, step_input, is_checked=False)
             if (revision := self._learner.revise(total)) is None:
                 return total
@@ -45,15 +41,12 @@ class TrainingState:
 
     def update(self, total: AnySum) -> str | None:
         """Take one step. Returns a warning if there is one."""
-        self._is_torn = True
-        mean = self._learner.receive(total, self.parameters)
-        if mean.is_saturated and total.is_checked:
+        if (is_saturated := total.mean().is_saturated) and total.is_checked:
             raise diverged("the values of most samples had to be clipped")
-        with np.errstate(all="ignore"):
-            self._optimizer.step(mean)
-        self.step_input = self._pack(total.input.packed, total.values)
+        self._is_torn = True
+        self.step_input = self._learner.update(total, self.parameters, self._optimizer)
         self.step, self._is_torn = self.step + 1, False
-        if mean.is_saturated:
+        if is_saturated:
             return (
                 "most samples are clipped: either training diverges, or an unchecked worker lies."
             )
@@ -69,7 +62,7 @@ class TrainingState:
             **prefixed("parameters", saved),
             **prefixed("state", rest),
             **job.data_arrays(),
-            "model": np.array(json.dumps({"name": job.settings.model, "spec": job.model.spec})),
+            "model": np.array(json.dumps({"name": job.settings.model, "spec": job.executor.spec})),
         }
 
     def checkpoint(self, history: History) -> Arrays:
@@ -82,7 +75,7 @@ class TrainingState:
             "code": np.array(self.code),
             "convicted": np.array(sorted(history.convicted), dtype=np.int64),
             **prefixed("parameters", self._learner.snapshot(self.parameters)),
-            **prefixed("optimizer", self._optimizer.state()),
+            **prefixed("optimizer", self._learner.optimizer_state(self._optimizer)),
             # Under --compress, it holds the workers' copy of the parameters.
             **({"step_input": self.step_input.packed} if self.step_input.patch else {}),
         }
@@ -90,5 +83,5 @@ class TrainingState:
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self.step = int(arrays["step"])
         self._learner.restore(self.parameters, section("parameters", arrays))
-        self._optimizer.restore(section("optimizer", arrays))
-        self.step_input = self._pack(arrays.get("step_input"))
+        self._learner.restore_optimizer(self._optimizer, section("optimizer", arrays))
+        self.step_input = self._learner.resumed_input(self.parameters, arrays.get("step_input"))

@@ -3,9 +3,12 @@
 import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..models.model import AnyInput, AnySum
+from ..models.executor import AnyInput, AnySum
+from ..models.hosted import HostedLearner
+from ..models.results import MeanGradient
 from ..models.units import StepUnits
 from ..store.history import COSTS
 from ..text import listed
@@ -14,19 +17,39 @@ from .main_node import MainNode
 from .opening import open_run
 from .reminders import reminding
 
+if TYPE_CHECKING:
+    from ..models.pytorch import own_module
+
 LOOP_OPTIONS = {"steps", "lr", "optimizer", "scheduler", "resume", "checkpoint_every"}
 LOOP_OPTIONS |= {"local_steps", *LOCAL_OPTIONS}
-_STALE_HELPERS = (
-    "the loss depends on something outside the module that changed unseen. With `threads`, some "
-    "micro-batches of earlier steps were computed with its old value. Make it an attribute of the "
-    "module, or put it in the batch."
-)
 
 
 class UserLoop:
     def __init__(self, node: MainNode) -> None:
         self.node, self._turn = node, asyncio.Lock()
-        self._external_state: dict[str, str] = {}
+        self._own: own_module.OwnModule | None = None
+        job = node.job
+        if isinstance(job.learner, HostedLearner) and job.executor.traits.kernels:
+            from ..models.pytorch.own_module import OwnModule
+
+            self._own = OwnModule(job.learner, job.definition)
+
+    def initial(self) -> object:
+        learner = self.node.job.learner
+        if self._own:
+            return self._own.initial()
+        return (
+            learner.invoke("initial") if isinstance(learner, HostedLearner) else learner.initial()
+        )
+
+    def receive(self, total: AnySum, parameters: Any) -> MeanGradient:
+        return self._own.receive(total, parameters) if self._own else total.mean()
+
+    def plain(self, parameters: object, units: StepUnits) -> object:
+        """The parameters as the learner takes them."""
+        if self._own:
+            return self._own.follow(parameters, units, self.node.workers.may_renew)
+        return parameters
 
     def check_open(self) -> None:
         if self.node.background.is_closed:
@@ -49,9 +72,8 @@ class UserLoop:
         async with self.turn():
             first = await node.background(job.learner.initial)
             step_units = await node.background(lambda: job.draw(0))
-            await node.workers.set_up(
-                step_units, await node.background(lambda: self._follow(first, step_units))
-            )
+            step_input = await node.background(lambda: job.learner.step_input(first))
+            await node.workers.set_up(step_units, step_input)
 
     async def total(
         self, parameters: object, step_units: StepUnits, is_alone: bool = False
@@ -62,22 +84,7 @@ class UserLoop:
         return await self.node.total(step_units, step_input, is_alone)
 
     def _follow(self, parameters: object, step_units: StepUnits) -> AnyInput:
-        learner, check = self.node.job.learner, self.node.workers.self_check
-        checks = learner.checks
-        step_input = learner.follow(parameters, step_units, self.node.workers.may_renew)
-        if self.node.fleet or learner.model.helpers.cores > 1:
-            before, now = self._external_state, learner.external_state(parameters)
-            changed = [name for name in now if now[name] != before.get(name)]
-            if changed or learner.checks != checks:
-                if check:
-                    check.check_external_state(changed)
-                if not changed and not learner.model.helpers_agree(step_input, step_units):
-                    learner.warnings.add(_STALE_HELPERS)
-                learner.model.helpers.stop()
-                if self.node.fleet:
-                    learner.model.backend.rest()
-            self._external_state = now
-        return step_input
+        return self.node.job.learner.follow(self.plain(parameters, step_units), step_units)
 
 
 class ClusterHandle:

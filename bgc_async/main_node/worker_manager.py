@@ -1,5 +1,6 @@
 """Having the workers ready before each step: set up, restarted, and assigned their data."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,10 +8,9 @@ from ..coding import combinations
 from ..coding.code import Code
 from ..errors import BgcError
 from ..launchers.placement import Placement
-from ..models.building import build_model
-from ..models.definitions import Definition
-from ..models.model import AnyInput
-from ..models.probing import OwnProbe
+from ..models.executor import AnyInput
+from ..models.executor_pool import ExecutorPool, Recipe
+from ..models.fingerprints import Fingerprint
 from ..models.units import StepUnits, held_units
 from ..proofs.writing import ProofWriter
 from ..samples import Array
@@ -55,8 +55,8 @@ class WorkerManager:
         self.enclosed: set[str] = set()
         """The digests of the tensors that a proof in the folder holds."""
         self.self_check: SelfCheck | None = None
-        self._definition: Definition | None = None
-        """The learner's renewed one, once the workers have it."""
+        self._recipe = self.job.recipe
+        """That the workers have."""
 
     @property
     def may_renew(self) -> bool:
@@ -74,23 +74,27 @@ class WorkerManager:
 
     def irreplaceable(self) -> dict[str, Array]:
         """The named tensors that a verifier's factory will not give. Workers have no say in it."""
-        held = self.job.model.backend.tensors.held
+        held = self.job.executor.traits.tensors.held
         return {name: held[name].copy() for name in held if name not in self._from_factory}
 
     @cached_property
-    def _from_factory(self) -> set[str]:
+    def _from_factory(self) -> Collection[str]:
+        executor = self.job.executor
         if not self.factory:
-            return set()
+            return ()
         if self.job.definition == self.factory:
-            return self.job.model.backend.tensors.own
+            return executor.traits.tensors.own
         try:
-            model = build_model(self.job.model.spec, self.factory, self.job.model.backend.constants)
+            built = ExecutorPool.built(
+                executor.spec, Recipe(self.factory), executor.traits.constants
+            )
         except BgcError:
-            return set()
-        return model.backend.tensors.own
+            return ()
+        built.close()
+        return set(built.traits.tensors.own)
 
     def tell_warnings(self) -> None:
-        for text in self.job.learner.warnings.take():
+        for text in (*self.job.learner.warnings.take(), *self.job.executor.take_warnings()):
             self.journal.notice("model", None, text)
 
     async def set_up(self, step_units: StepUnits, step_input: AnyInput) -> None:
@@ -99,16 +103,12 @@ class WorkerManager:
         self.tell_warnings()
         if not (fleet and placement):
             return
-        if (
-            (renewed := job.learner.renewed)
-            and renewed is not self._definition
-            and placement.can_renew
-        ):
+        if job.recipe and job.recipe is not self._recipe and placement.can_renew:
             fleet.forget_workers()
-            placement.renew(renewed, self.journal.history.gone)
-            self._definition = renewed
+            placement.renew(job.recipe, self.journal.history.gone)
+            self._recipe = job.recipe
         setup = fleet.members.setup
-        if not setup or setup.constants is not job.model.backend.constants:
+        if not setup or setup.constants is not job.executor.traits.constants:
             await self._introduce(fleet, placement, step_units, step_input)
         if not self.journal.history.assignment:
             await self._assign_first(fleet, placement, step_units)
@@ -116,23 +116,25 @@ class WorkerManager:
     async def _introduce(
         self, fleet: Fleet, placement: Placement, step_units: StepUnits, step_input: AnyInput
     ) -> None:
-        job = self.job
+        job, whole = self.job, self.job.executor.task.trial(step_units)
         with reminding(self.journal.show, "computing the probe for the workers"):
             own = await self.background(
-                lambda: OwnProbe.take(job.model, step_input, step_units, fleet.clock)
+                lambda: Fingerprint.take(
+                    job.executor, step_input, whole, fleet.clock, is_brief=True
+                )
             )
             if not job.settings.is_built_in:
                 self.self_check = await self.background(
-                    lambda: SelfCheck(job, own, step_units, fleet.clock)
+                    lambda: SelfCheck(job, own, whole, fleet.clock)
                 )
         fleet.allow_for(own.seconds)
-        await self.background(job.model.backend.rest)
+        await self.background(job.executor.rest)
         is_first = not fleet.members.setup
         if placement.signing_keys is not None and not self.proof_writer:
             self.proof_writer = await open_proof_writer(
                 job, self.factory, placement, self.journal, self.background
             )
-        facts = job.model, job.settings.tolerate, fleet.on_notice, job.resident
+        facts = job.executor, job.settings.tolerate, fleet.on_notice, job.resident
         fleet.set_up(WorkerSetup(*facts, own, self.proof_writer))
         history = self.journal.history
         if is_first and history.is_keyed and not history.steps:

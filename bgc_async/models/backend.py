@@ -1,6 +1,6 @@
 """A backend computes one unit's result from a state, the unit's samples and a seed.
 
-It is a pure function of those three, which is why any two honest machines agree. `backends/` has
+It is a pure function of those three, which is why any two honest machines agree. There is one for
 the built-in network, a gradient function, and a PyTorch module.
 """
 
@@ -15,6 +15,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from ..errors import InputError
+from ..host.shared_memory import SharedBytes
 from ..protocol.answers import Partials
 from ..samples import Array
 from .constants import NamedTensors
@@ -92,6 +93,9 @@ class Backend(ABC, Generic[State]):
     @abstractmethod
     def compute(self, state: State, unit: Units, seed: int) -> UnitResult: ...
 
+    def open(self, constants: Array, at_hand: Sequence[SharedBytes] = ()) -> None:
+        """Take on other constants, with the tensors that they name as far as those are at hand."""
+
     def seeding_step(self, state: State, step: int) -> int:
         """The number from which a step's seeds follow."""
         return step
@@ -116,14 +120,12 @@ class Backend(ABC, Generic[State]):
         return None
 
     def shortened(self, unit: Units) -> Units | None:
-        """A little of a unit, if passes are so costly that trials should begin with that."""
         return None
 
     def check_units(self, units: Units) -> None:
-        """Raises ValueError if a unit's bits could depend on its neighbours, or on the machine."""
+        """`Executor` explains this, and the other methods that it has too."""
 
-    def check_state(self, state: State, units: int) -> None:
-        """The same for the state, in a step with so many units, or if on any earlier state."""
+    def check_state(self, state: State, units: int) -> None: ...
 
     def answer_as_new(self, renew: Callable[[], tuple[Any, Collection[ModuleType]]]) -> None:
         """From now on, give only results that a verifier's newly built model would.
@@ -132,11 +134,9 @@ class Backend(ABC, Generic[State]):
         """
 
     def unlike(self) -> str:
-        """The parts in which its code differs from what the latest state names, for a message."""
         return ""
 
-    def rest(self) -> None:
-        """Let go of the latest state, which is of no use if workers do the computing."""
+    def rest(self) -> None: ...
 
     def use_threads(self, count: int) -> None:
         """Within one unit, if that gives the same bits."""

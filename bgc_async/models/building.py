@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import BgcError, InputError
+from ..host.parcels import Parcel
 from ..host.plugins import forget_modules, load_object, modules_of
 from ..samples import Array
 from ..text import describe
@@ -30,14 +31,17 @@ BACKENDS: dict[type, str] = {
     GradientFunction: "function",
 }
 """The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
-TASKS: Mapping[str, Callable[[Backend[Any]], Task[Any]]] = {"local": LocalSteps}
+TASKS: Mapping[str, Callable[[Spec], Task]] = {"local": LocalSteps}
 """By the key of the spec that asks for it. Without any, a unit is one gradient."""
 
 
 def build_model(
     spec: Spec, definition: Definition | None = None, constants: Array | None = None
 ) -> AnyModel:
-    """The model that a run's spec describes. User code comes only from `definition`."""
+    """The model that a run's spec describes. User code comes only from `definition`.
+
+    A module that this gives or holds becomes the replica, and is changed.
+    """
     return _build(spec, definition, constants, None)[0]
 
 
@@ -86,14 +90,18 @@ def _build(
             raise InputError(
                 "this --model has other parameters than the run's. Give the same model."
             )
-    task = next((make for key, make in TASKS.items() if key in spec), Task)(backend)
+    task = task_of(spec)
     encoding = parts.encoding(backend, task.unit_size)
     if "compress" in spec.get("local", {}):
         encoding = Compressed(encoding, backend)
     return Model(backend, task, encoding), parts
 
 
-def _recognise(candidate: object, spec: UserSpec) -> object:
+def task_of(spec: Spec) -> Task:
+    return next((make for key, make in TASKS.items() if key in spec), Task)(spec)
+
+
+def recognise(candidate: object, spec: UserSpec) -> object:
     """The model, as one of the kinds in `BACKENDS`, or None."""
     bases = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(candidate).__mro__}
     if ("transformers", "Trainer") in bases and spec.get("call") == CALLS:
@@ -115,21 +123,21 @@ def _recognise(candidate: object, spec: UserSpec) -> object:
 
 
 def _instantiate(definition: Definition, spec: UserSpec) -> object:
-    factory = load_object(definition, "model") if isinstance(definition, str) else definition
-    built = _recognise(factory, spec)
+    factory = definition.open() if isinstance(definition, Parcel) else definition
+    factory = load_object(factory, "model") if isinstance(factory, str) else factory
+    built = recognise(factory, spec)
     if built is None and callable(factory):
         sizes = {"inputs": math.prod(spec["feature_shape"]), "outputs": spec["outputs"]}
         takes = () if "call" in spec else inspect.signature(factory).parameters
         # A spec may be a stranger's, and the factory runs outside any sandbox.
         wanted = {name: operator.index(size) for name, size in sizes.items() if name in takes}
         if "torch" not in sys.modules:
-            built = _recognise(factory(**wanted), spec)
+            built = recognise(factory(**wanted), spec)
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
-            from .pytorch.determinism import deterministic_for
-
-            with deterministic_for(spec):
-                built = _recognise(factory(**wanted), spec)
+            determinism = importlib.import_module(".pytorch.determinism", __package__)
+            with determinism.deterministic_for(spec):
+                built = recognise(factory(**wanted), spec)
     if built is None:
         raise InputError(
             "the model must be a torch.nn.Module, a bgc_async.TorchModel, an object with the "

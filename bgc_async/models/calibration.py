@@ -9,9 +9,9 @@ import numpy as np
 
 from ..digests import vector_digest
 from ..errors import InputError, PluginError
+from .arithmetic import magnitude
+from .fingerprints import digest_of
 from .model import AnyModel
-from .network.arithmetic import magnitude
-from .probing import Anchor, digest_of
 from .results import UnitResult, diverged, is_finite
 from .units import StepUnits
 
@@ -27,7 +27,7 @@ def calibrate(
     first_unit: Callable[[], tuple[object, UnitResult]],
     first: StepUnits,
     units_a_step: int,
-) -> Anchor:
+) -> None:
     """Fit the encoding to the first unit, and refuse a model that does not repeat its numbers.
 
     `first_unit` gives the backend's state and that unit's result, and may try the model too.
@@ -67,4 +67,3 @@ def calibrate(
             )
         if monotonic() > deadline:
             break
-    return Anchor(model.backend.constants, step_input.state, unit, first.step, digest)

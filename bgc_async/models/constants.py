@@ -5,8 +5,8 @@ it, and only what no factory gives is stored with a dispute or a proof.
 
 A tensor is large from 4 KiB on. It counts as the factory's if the main node itself gets it from the
 named factory. The main node keeps one copy of the tensors beside the user's, and `train` another
-that it trains. Private copies and local workers map the first, and a page takes room only once it
-is written.
+that it trains. Executors and local workers map the first, and a page takes room only once it is
+written.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,20 +14,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..host.shared_memory import KNOWN, SharedBytes, share
+from ..host.shared_memory import KNOWN, SHARED_FROM, SharedBytes, share
 from ..samples import Array
 from ..text import counted
 from .packing import Header, pack, unpack
 
-NAMED_FROM = 4096
-"""Bytes."""
 _NAMES = "tensors"
 """In the header: the position among the arrays, the digest and the size of each."""
 
 
 def pack_constants(header: Header, arrays: Sequence[Array]) -> tuple[Array, list[SharedBytes]]:
     """With the tensors that they name. The arrays are runs of bytes."""
-    large = {at: data for at, data in enumerate(arrays) if len(data) >= NAMED_FROM}
+    large = {at: data for at, data in enumerate(arrays) if len(data) >= SHARED_FROM}
     shared = share(large.values())
     names = [[at, one.digest, one.size] for at, one in zip(large, shared, strict=True)]
     small = [data[:0] if at in large else data for at, data in enumerate(arrays)]
@@ -48,8 +46,8 @@ class NamedTensors:
         at_hand: Iterable[SharedBytes] = (),
     ) -> None:
         self.sizes = {} if constants is None else named_sizes(constants)
-        self.own = {one.digest for one in own}
-        """The digests of the tensors that the model's definition gave."""
+        self.own = {one.digest: one for one in own}
+        """The tensors that the model's definition gave."""
         self.held = {one.digest: one for one in at_hand}
         self.supply([])
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from ..errors import InputError
+from ..host.parcels import Parcel
 from ..samples import Array
 from ..text import printable, suggest
 
@@ -79,8 +80,8 @@ class TorchModel:
     """Builds the scheduler from the optimiser."""
 
 
-Definition = TorchModel | GradientFunction | Callable[..., object] | str
-"""A model as an object, a function that returns one, or the name of either."""
+Definition = TorchModel | GradientFunction | Callable[..., object] | str | Parcel
+"""A model as an object, a function that returns one, or the name or a parcel of either."""
 
 
 def hidden_widths(model: object) -> list[int] | None:

@@ -76,6 +76,10 @@ class Encoding:
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
         return self.layout, {}, [packed]
 
+    def layout_of(self, packed: Array) -> Layout:
+        """It needs no backend."""
+        return self.unpack(packed)[0]
+
     def fit(self, sizes: Sequence[float], units: int) -> None:
         """Prepare for steps of so many units, whose segments reach these sizes."""
 

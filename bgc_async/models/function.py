@@ -14,11 +14,11 @@ from ..text import describe
 from .backend import ArrayBackend, InnerBatch, LocalCopy, ResultShapes
 from .definitions import GradientFunction
 from .encodings.fixed_point import EXTRA_COORDINATES, FixedPoint
+from .fingerprints import digest_of
 from .flat import FlatLearner
 from .learner import Parts
 from .model import Model
 from .optimizers import OPTIMIZERS
-from .probing import digest_of
 from .results import NO_SCORES, Scores, UnitResult, blaming_the_model, diverged, weighted_mean
 from .seeding import seeded, with_noise
 from .specs import UserSpec

@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from ..digests import vector_digest
 from ..samples import Array
 from .backend import Backend, State
 from .calibration import calibrate
-from .definitions import Definition
 from .encoding import Encoding
-from .model import AnyInput, AnyModel, Model, StepInput, VerifiedSum
+from .executor import AnyInput, Executor, StepInput, VerifiedSum
+from .model import AnyModel, Model
 from .packing import pack
-from .probing import Anchor
 from .results import NO_SCORES, Arrays, MeanGradient, Scores, UnitResult
 from .units import StepUnits, Units
 
@@ -40,15 +41,13 @@ class Revision:
 class Warnings:
     """Each is told once."""
 
-    def __init__(self, more: Callable[[], list[str]]) -> None:
-        self._more, self._is_new = more, dict[str, bool]()
+    def __init__(self) -> None:
+        self._is_new: dict[str, bool] = {}
 
     def add(self, text: str) -> None:
         self._is_new.setdefault(text, True)
 
     def take(self) -> list[str]:
-        for text in self._more():
-            self.add(text)
         new = [text for text, is_new in self._is_new.items() if is_new]
         self._is_new |= dict.fromkeys(new, False)
         return new
@@ -58,16 +57,9 @@ class Learner(ABC, Generic[Parameters, State]):
     """`Parameters` is the form that the user and the optimiser see, and `State` the backend's."""
 
     def __init__(self, model: Model[State]) -> None:
-        self.model, self.warnings = (
-            model,
-            Warnings(lambda: [*model.isolation.warnings(), *model.helpers.warnings()]),
-        )
-        self.renewed: Definition | None = None
-        """What workers must build their copies from, if no longer from the run's definition."""
-        self.anchor: Anchor | None = None
-        """From the calibration."""
-        self.checks = 0
-        """How often the backend has been compared with the user's own model."""
+        self.model, self.warnings = model, Warnings()
+        self.executor: Executor = model
+        """Computes the main node's own units."""
 
     @abstractmethod
     def initial(self) -> Parameters: ...
@@ -85,18 +77,11 @@ class Learner(ABC, Generic[Parameters, State]):
             state = self.step_input(parameters).state
             return state, self.model.run(state, first.take([0]), first.step, is_trial=True)
 
-        self.anchor = calibrate(self.model, first_unit, first, units_a_step)
+        calibrate(self.model, first_unit, first, units_a_step)
 
-    def follow(self, parameters: Parameters, units: StepUnits, may_renew: bool) -> StepInput[State]:
+    def follow(self, parameters: Parameters, units: StepUnits) -> StepInput[State]:
         """`step_input`, for parameters that the user's own loop may have changed in any way."""
         return self.step_input(parameters)
-
-    def check(self, parameters: Parameters, units: StepUnits) -> None:
-        """Before each step of `train`. Raises if the backend has strayed from the user's model."""
-
-    def external_state(self, parameters: Parameters) -> dict[str, str]:
-        """Digests of variables outside the model on which it may depend, by name."""
-        return {}
 
     def label_outputs(self, features: Array, labels: Sequence[int]) -> list[int] | None:
         """The output of each whole-number label, or −1. None if the labels are to be numbered."""
@@ -108,12 +93,30 @@ class Learner(ABC, Generic[Parameters, State]):
             return Revision(self.model.pack_step(total.input.state, total.input.packed), "scale")
         return None
 
+    def resumed_input(self, parameters: Parameters, previous: Array | None) -> StepInput[State]:
+        """The first of a run, or after a checkpoint whose step had the input `previous`."""
+        return self.model.pack_step(self.state_of(parameters), previous)
+
+    @np.errstate(all="ignore")
+    def update(
+        self, total: VerifiedSum[State], parameters: Parameters, optimizer: Optimizer
+    ) -> StepInput[State]:
+        """Take one step. Returns the next step's input."""
+        optimizer.step(self.receive(total, parameters))
+        return self.model.pack_step(self.state_of(parameters), total.input.packed, total.values)
+
     def receive(self, total: VerifiedSum[State], parameters: Parameters) -> MeanGradient:
         """Do to the parameters what a forward and a backward pass would, short of optimising."""
         return total.mean()
 
     @abstractmethod
     def optimizer(self, parameters: Parameters, name: str, lr: float) -> Optimizer: ...
+
+    def optimizer_state(self, optimizer: Optimizer) -> Arrays:
+        return optimizer.state()
+
+    def restore_optimizer(self, optimizer: Optimizer, state: Mapping[str, Array]) -> None:
+        optimizer.restore(state)
 
     @abstractmethod
     def predict(self, parameters: Parameters, features: Array) -> Array | None: ...
@@ -150,7 +153,7 @@ AnyLearner = Learner[Any, Any]
 
 
 class Parts(NamedTuple):
-    """What a module in `backends/` offers as its `PARTS`."""
+    """What a backend's module offers as its `PARTS`."""
 
     backend: Callable[..., Backend[Any]]
     """From the spec, the user's definition, a worker's constants and the main node's example."""

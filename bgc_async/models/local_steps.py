@@ -18,6 +18,7 @@ from ..samples import Array
 from .backend import Backend, InnerBatch, ResultShapes, State
 from .results import UnitResult
 from .seeding import derived_seed
+from .specs import Spec
 from .task import Task, Tick
 from .units import StepUnits, Units
 
@@ -29,34 +30,40 @@ def island_sizes(samples: int, islands: int) -> Array:
     return np.diff(np.arange(islands + 1, dtype=np.int64) * samples // islands)
 
 
-class LocalSteps(Task[State]):
-    def __init__(self, backend: Backend[State]) -> None:
-        super().__init__(backend)
-        self._local = local = backend.spec["local"]
+class LocalSteps(Task):
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        self._local = local = spec["local"]
         self.unit_size, self.inner_steps = local["size"], local["steps"]
         self.trials_a_unit = max(1, local["steps"] / TRIAL_STEPS)
 
     def unit_sizes(self, samples: int) -> Array:
         return island_sizes(samples, self._local["islands"])
 
-    def shapes(self, state: State) -> ResultShapes:
+    def shapes(self, backend: Backend[State], state: State) -> ResultShapes:
         """Islands are averaged, even if the loss is a sum."""
-        return replace(super().shapes(state), is_sum=False)
+        return replace(super().shapes(backend, state), is_sum=False)
 
     def run(
-        self, state: State, unit: Units, step: int, is_trial: bool = False, tick: Tick | None = None
+        self,
+        backend: Backend[State],
+        state: State,
+        unit: Units,
+        step: int,
+        is_trial: bool = False,
+        tick: Tick | None = None,
     ) -> UnitResult:
-        spec = self.backend.spec
+        spec = self.spec
         steps = min(self.inner_steps, TRIAL_STEPS) if is_trial else self.inner_steps
         seed = derived_seed(spec["seed"], f"island {unit.numbers[0]}", step)
-        with self.backend.local_copy(state, self.seed_of(unit, step)) as copy:
+        with backend.local_copy(state, self.seed_of(unit, step)) as copy:
             for number, units in enumerate(islice(unit.inner_batches(spec, step), steps)):
                 copy.step(InnerBatch(number, units, seed))
                 if tick:
                     tick()
             return copy.result(int(unit.sizes[0]))
 
-    def exact_partials(self, state: State, units: Units) -> None:
+    def exact_partials(self, backend: Backend[State], state: State, units: Units) -> None:
         return None
 
     def cached(self, compute: Compute, dimension: int) -> Compute:
@@ -71,9 +78,9 @@ class LocalSteps(Task[State]):
 
         return lambda units: Separate(dimension, units, partial(vector, units))
 
-    def trials(self, units: StepUnits) -> list[Units]:
-        return [units.take([0]).head(TRIAL_STEPS * self._local["batch"])]
+    def trial(self, units: StepUnits) -> Units:
+        return units.take([0]).head(TRIAL_STEPS * self._local["batch"])
 
     def micro_batches(self, units: StepUnits) -> StepUnits:
-        first = next(units.take([0]).inner_batches(self.backend.spec, units.step))
+        first = next(units.take([0]).inner_batches(self.spec, units.step))
         return first.as_step(units.step)

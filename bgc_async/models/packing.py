@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..digests import raw_bytes
+from ..host.allocator import sendable
 from ..samples import Array
-from ..transport.messages import sendable
 
 Header = dict[str, Any]
 

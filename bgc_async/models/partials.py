@@ -19,6 +19,8 @@ class Share(NamedTuple):
 
     units: Units
     times: Integers
+    coordinate: int | None = None
+    """The only one that is wanted."""
 
 
 class Sum(NamedTuple):
@@ -63,12 +65,13 @@ class RoundedPartials(Partials):
                 return field.wrap(total.values)
         return super().weighted(weights)
 
-    def each(self, count: int) -> Iterator[Integers]:
+    def each(self, count: int, coordinate: int | None = None) -> Iterator[Integers]:
+        once = np.ones(1, np.int64)
         for start in range(0, count, self._cores):
             numbers = self._units.numbers[start : start + self._cores, None]
-            shares = [Share(self._units.take(one), np.ones(1, np.int64)) for one in numbers]
+            shares = [Share(self._units.take(one), once, coordinate) for one in numbers]
             yield from (one.values for one in self._add_up(shares))
 
     def column(self, coordinate: int) -> Integers:
-        vectors = self.each(len(self._units.numbers))
-        return np.array([vector[coordinate] for vector in vectors], dtype=np.int64)
+        values = self.each(len(self._units.numbers), coordinate)
+        return np.array([one[0] for one in values], dtype=np.int64)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from ..coding.field import Integers
 from ..errors import BgcError, DivergedError, PluginError
 from ..samples import Array
 from ..text import describe
-from .packing import pack, unpack
 
 _RUN = 1 << 15
 
@@ -42,17 +40,6 @@ class UnitResult:
     payload: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
     """Bytes that are passed on as they are, and not added up."""
     slot: int = 0
-
-    def to_bytes(self) -> Array:
-        plain = {k: v for k, v in vars(self).items() if k not in ("gradient", "changes", "payload")}
-        arrays = [self.payload, *self.gradient, *self.changes]
-        return pack(plain | {"pieces": len(self.gradient)}, arrays)
-
-    @classmethod
-    def from_bytes(cls, packed: Array) -> Self:
-        plain, (payload, *arrays) = unpack(packed)
-        pieces = plain.pop("pieces")
-        return cls(arrays[:pieces], changes=arrays[pieces:], payload=payload, **plain)
 
     def segments(self) -> tuple[Sequence[Array], ...]:
         means = [np.array([self.loss, *self.metrics])]

@@ -1,8 +1,6 @@
-"""The random numbers that a unit of the user's own model draws."""
+"""The random numbers that a unit of the user's own model draws, in an executor."""
 
-import os
 import random
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,10 +12,6 @@ from ..samples import Array, random_bits
 
 DRAWS = ContextVar[list[object] | None]("draws", default=None)
 """While it holds a list, each seeded block that has drawn adds its generators' last states."""
-LOCK = threading.RLock()
-"""Held while the generators of the process are not the caller's own."""
-os.register_at_fork(after_in_child=LOCK._at_fork_reinit)  # type: ignore[attr-defined]
-
 _NOISE_PERIOD, _NOISE_SIZE = 4099, 2.0**-7
 
 
@@ -47,16 +41,15 @@ def recording(states: Callable[[], object]) -> Iterator[None]:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Python's and NumPy's global generators follow `seed`. The caller's own come back."""
-    with LOCK:
-        python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        try:
-            with recording(global_states):
-                yield
-        finally:
-            random.setstate(python)
-            np.random.set_state(numpy)  # noqa: NPY002
+    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        with recording(global_states):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
 
 
 def with_noise(numbers: Array) -> Array:

@@ -234,6 +234,10 @@ class StepUnits:
     def take(self, positions: Indices | list[int]) -> Units:
         return self.source.take(self.numbers[positions])
 
+    def as_sent(self) -> "StepUnits":
+        """Without the samples of other steps."""
+        return self.source.take(self.numbers).as_step(self.step)
+
     def batch(self, code: Code) -> Batch:
         total = len(self.source.numbers)
         return Batch(self.step, code, shares_of(self.numbers, total, code.shares))

@@ -1,6 +1,5 @@
 """Compiling with numba. Never with fast-math, so every operation keeps its one IEEE result."""
 
-import atexit
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -49,16 +48,9 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, kernel: Any) -> None:
-        """A kernel that first runs in a sandbox cannot be saved from there, but can be on exit."""
-        if not self._try_saving(signature, kernel):
-            atexit.register(self._try_saving, signature, kernel)
-
-    def _try_saving(self, signature: Any, kernel: Any) -> bool:
-        try:
+        """A kernel that first runs in a sandbox cannot be saved."""
+        with suppress(OSError):
             super().save_overload(signature, kernel)
-        except OSError:
-            return False
-        return True
 
 
 def compiled(function: Callable[..., Any]) -> Any:

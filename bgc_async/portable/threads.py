@@ -1,6 +1,5 @@
 """Sharing a kernel's outputs among threads. Each output is one thread's, so no bit changes."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -13,16 +12,13 @@ _helpers: ThreadPoolExecutor | None = None
 
 
 @cache
-def _pool(count: int, process: int) -> ThreadPoolExecutor:
+def _pool(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "bgc-kernel")
 
 
 def use_threads(count: int) -> None:
     global _count, _helpers
-    _count, _helpers = count, _pool(count - 1, os.getpid()) if count > 1 else None
-
-
-os.register_at_fork(after_in_child=lambda: use_threads(1))
+    _count, _helpers = count, _pool(count - 1) if count > 1 else None
 
 
 def share(kernel: Callable[[int, int], object], items: int, work: float, step: int = 1) -> None:

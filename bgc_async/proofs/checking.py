@@ -17,7 +17,7 @@ from ..coding.field import MODULUS, Vector
 from ..digests import DIGEST_BYTES, array_digest, full_digest
 from ..host.shared_memory import name_of
 from ..models.constants import named_sizes
-from ..models.model import AnyInput, AnyModel
+from ..models.executor import AnyInput, Executor
 from ..models.packing import pack, unpack
 from ..models.units import StepUnits, unpack_units
 from ..protocol.answers import Compute, Encoder
@@ -171,13 +171,13 @@ class Proof:
         require((first, last) == (leaf, leaf + 1), "its answers do not lead to its unit")
         return int(claim % MODULUS)
 
-    def truth(self, model: AnyModel) -> Truth:
+    def truth(self, model: Executor) -> Truth:
         step_input = model.unpack(self.parameters)
         dimension = step_input.layout.dimension
-        model.backend.check_state(step_input.state, self.batch.units)
-        require(dimension <= model.backend.largest_dimension, "its vector is not the model's")
+        model.check_state(step_input, self.batch.units)
+        require(dimension <= model.traits.largest_dimension, "its vector is not the model's")
         if len(self._shown):
-            model.backend.check_units(self.inputs)
+            model.check_units(self.inputs)
         if (coordinate := self.query.coordinate) is None:
             return full_digest([self._response(model, step_input)])
         require(coordinate < dimension, "its coordinate is outside the model")
@@ -188,10 +188,10 @@ class Proof:
             symbol = sum(map(operator.mul, weights, column.tolist())) % MODULUS
         return full_digest([np.array([symbol], np.uint64)]) if self.claim is None else symbol
 
-    def _computer(self, model: AnyModel, step_input: AnyInput) -> Compute:
+    def _computer(self, model: Executor, step_input: AnyInput) -> Compute:
         return model.computer(step_input, StepUnits(self.batch.step, self.inputs, self._units))
 
-    def _response(self, model: AnyModel, step_input: AnyInput) -> Vector:
+    def _response(self, model: Executor, step_input: AnyInput) -> Vector:
         if not len(self._shown):
             return np.zeros(step_input.layout.dimension, np.uint64)
         return Encoder(self.batch, self.worker, self._computer(model, step_input)).response

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..coding.code import Batch, Indices
 from ..digests import array_digest
-from ..models.model import AnyInput, AnyModel
+from ..models.executor import AnyInput, Executor
 from ..models.provenance import Source
 from ..models.units import Units
 from ..protocol.answers import Encoder
@@ -26,20 +25,17 @@ class StatementSigner:
     """Lasts from one `Setup` to the next."""
 
     def __init__(
-        self, signer: Signer, source: Source, setup: Setup, constants: Array, model: AnyModel
+        self, signer: Signer, source: Source, setup: Setup, constants: Array, model: Executor
     ) -> None:
         self._signer, self._model, self.key = signer, model, signer.public
-        self._unit_digests, model.helpers.are_wary = UnitDigests(setup.secret), True
-        if model.spec["kind"] == "user":
-            # As at the main node and the verifier: BLAS may sum in another order on more threads.
-            threadpool_limits(1, user_api="blas")
+        self._unit_digests = UnitDigests(setup.secret)
         self.terms = SigningTerms(
             setup.run, setup.worker, setup.model, array_digest(constants), *origin_of(model, source)
         )
 
     def admit(self, held: Units) -> None:
         if len(held.numbers):
-            self._model.backend.check_units(held)
+            self._model.check_units(held)
         self._unit_digests.prepare(held)
 
     def open_step(
@@ -53,7 +49,7 @@ class StatementSigner:
     ) -> Seal:
         if (np.diff(units) <= 0).any():
             raise ValueError("the step's units are not in order")
-        self._model.backend.check_state(step_input.state, len(units))
+        self._model.check_state(step_input, len(units))
         held = self._unit_digests.of(source, units[batch.held(self.terms.worker)], batch.step)
         facts = statements.step_facts(attempt, batch, units, total, step_input.packed)
         context = statements.context_digest(statements.context(self.terms, facts, held))

@@ -15,7 +15,7 @@ from blake3 import blake3
 
 from ..coding.code import Batch, Indices
 from ..digests import DIGEST_BYTES, array_digest
-from ..models.model import AnyModel
+from ..models.executor import Executor
 from ..models.provenance import Source, machine
 from ..models.specs import arithmetic_of
 from ..models.units import Units
@@ -33,11 +33,11 @@ class Origin(NamedTuple):
     machine: str = ""
 
 
-def origin_of(model: AnyModel, source: Source) -> Origin:
+def origin_of(model: Executor, source: Source) -> Origin:
     """Empty for a built-in model, which any machine computes alike."""
     if model.spec["kind"] == "network":
         return Origin()
-    return Origin(source.digest, machine(source, model.backend.kernels, "portable" in model.spec))
+    return Origin(source.digest, machine(source, model.traits.kernels, "portable" in model.spec))
 
 
 @dataclass(frozen=True)

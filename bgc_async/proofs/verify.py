@@ -4,25 +4,20 @@ A proof is hostile input. It holds only arrays of numbers, of at most an eighth 
 and of at most 64 MiB or 100 times the file. Only the caller's `--model` is run, in the sandbox.
 """
 
-import json
 import os
 import resource
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from threadpoolctl import threadpool_limits
-
-from ..errors import InputError, PluginError
+from ..errors import BgcError, InputError, PluginError
+from ..host.child import Child
 from ..host.memory import available_memory
-from ..host.sandbox import scratch_folder
+from ..host.sandbox import confine
 from ..host.scratch import private_folder
 from ..models.building import answer_as_new, build_model
-from ..models.forking import when_orphaned
 from ..models.model import AnyModel
 from ..models.provenance import Source, read_source
 from ..models.specs import arithmetic_of
@@ -125,57 +120,46 @@ def verify_proof(
         _open(path, public, model)
     except UnprovenError as error:
         return _unproven(error)
-    start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _main; _main()"
-    try:
-        # The child cannot clear up its own scratch folder if it is killed.
-        with private_folder() as folder:
-            done = subprocess.run(
-                [
-                    sys.executable,
-                    "-c",
-                    start,
-                    json.dumps([str(path), public.hex(), model, os.getpid()]),
-                ],
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                env=os.environ | {"TMPDIR": folder},
-                timeout=min(seconds, _LONGEST_TIMEOUT),
-                check=True,
-            )
-    except subprocess.TimeoutExpired:
-        return _unsure(f"computing it takes over {seconds:g} s. Raise --timeout")
-    except subprocess.CalledProcessError:
-        return _unsure("it ran out of memory or failed while computing it")
-    return Verdict(**json.loads(done.stdout.splitlines()[-1]))
+    with private_folder() as scratch, closing(Child([__name__], scratch)) as child:
+        child.distrust()
+        child.process.socket.settimeout(min(seconds, _LONGEST_TIMEOUT))
+        try:
+            return Verdict(*child.call(_judge_within_limits, path, public, model, scratch))
+        except TimeoutError:
+            return _unsure(f"computing it takes over {seconds:g} s. Raise --timeout")
+        except (BgcError, MemoryError):
+            return _unsure("it ran out of memory or failed while computing it")
 
 
-def _main() -> None:
-    path, key, model, parent = json.loads(sys.argv[1])
-    when_orphaned(parent, lambda: os._exit(1))
+def _judge_within_limits(
+    path: Path, key: bytes, model: str | None, scratch: str
+) -> tuple[str, str]:
+    """In a process of its own, which is also the executor."""
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (available_memory(),) * 2)
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+        os.dup2(nowhere.fileno(), 2)
     try:
-        with redirect_stdout(sys.stderr), scratch_folder() as scratch:
-            verdict = judge(*_open(Path(path), bytes.fromhex(key), model), model, scratch)
+        verdict = judge(*_open(path, key, model), model, scratch)
     except UnprovenError as error:
         verdict = _unproven(error)
-    print(f"\n{json.dumps(vars(verdict))}")
+    return verdict.outcome, verdict.sentence
 
 
-def _model_of(
-    proof: Proof, source: Source, definition: str | None, scratch: str | None
-) -> AnyModel:
+def _model_of(proof: Proof, source: Source, definition: str | None) -> AnyModel:
     model = build_model(proof.facts["model"], definition, proof.constants)
     answer_as_new(model, source)
     model.backend.tensors.supply(proof.tensors)
     model.backend.tensors.check_complete()
-    return model.confined(scratch)
+    return model
 
 
 def judge(
     proof: Proof, source: Source, definition: str | None, scratch: str | None = None
 ) -> Verdict:
-    with distrusting(), ExitStack() as stack:
+    """With a `scratch` folder, it confines this process before it computes."""
+    with distrusting():
         spec = proof.facts["model"]
         signed, ours = proof.facts.get("arithmetic", arithmetic(spec)), arithmetic_of(spec)
         if signed != ours:
@@ -184,11 +168,12 @@ def judge(
                 f"this release computes by version {ours}. Use the worker's release of bgc-async"
             )
         try:
-            model = _model_of(proof, source, definition, scratch)
+            model, twin = (_model_of(proof, source, definition) for _ in range(2))
         except InputError as error:
             return _unsure(printable(error, 1000).rstrip("."))
-        if spec["kind"] != "network":
-            stack.enter_context(threadpool_limits(1, user_api="blas"))
+        here = origin_of(model, source).machine
+        if scratch:
+            confine(scratch)
         try:
             truth = proof.truth(model)
         except PluginError as error:
@@ -200,13 +185,12 @@ def judge(
             )
         require(false := proof.false_claims(truth), "what this key signed is true")
         if spec["kind"] != "network":
-            here, there = origin_of(model, source).machine, proof.facts["machine"]
-            if here != there:
+            if here != (there := proof.facts["machine"]):
                 return _unsure(
                     f"it computes another value, but it is {printable(here, 500)}, and the worker "
                     f"signed on {printable(there, 500)}, which may give other bits"
                 )
-            if proof.truth(_model_of(proof, source, definition, scratch)) != truth:
+            if proof.truth(twin) != truth:
                 return _unsure("the model gives it two different values for the same inputs")
         return Verdict("lied", _sentence(proof, model, false[0], truth))
 

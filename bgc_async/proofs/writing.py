@@ -12,7 +12,7 @@ import numpy as np
 from ..coding.code import Batch, Indices
 from ..coding.combinations import Response, runs_of
 from ..digests import DIGEST_BYTES
-from ..models.model import AnyModel
+from ..models.executor import Executor
 from ..models.packing import pack
 from ..models.results import Arrays
 from ..models.units import StepUnits
@@ -98,7 +98,7 @@ class ProofWriter:
         self,
         charge: Conviction,
         response: Response | None,
-        model: AnyModel,
+        model: Executor,
         tensors: Mapping[str, Array],
     ) -> CheckedProof | None:
         """None if all that the worker has signed in this attempt is true.

@@ -31,7 +31,6 @@ may be answered with `failure`. A keyed worker signs its `answer` to `work` and 
 
 import math
 import struct
-import weakref
 from dataclasses import dataclass, fields
 from typing import Any, get_origin
 
@@ -39,7 +38,7 @@ import msgpack
 import numpy as np
 
 from ..digests import raw_bytes
-from ..host.allocator import zeros
+from ..host.allocator import HEAD_ROOM, UNFRAMED
 from ..samples import Array
 
 WIRE_VERSION = 4
@@ -253,32 +252,20 @@ FROM_WORKERS = (Hello, Holdings, Probed, Timed, Answer, WorkProgress, Done, Fail
 
 Frame = bytes | memoryview
 
-_FRAMED_FROM, _HEAD_ROOM = 1 << 20, 1 << 16
-_unframed = weakref.WeakValueDictionary[int, Array]()
-
-
-def sendable(size: int) -> Array:
-    """Zero bytes with room for a header before them, so that `frame_of` need not copy them."""
-    if size < _FRAMED_FROM:
-        return np.zeros(size, np.uint8)
-    room = zeros(_HEAD_ROOM + size)
-    _unframed[id(room)] = room
-    return room[_HEAD_ROOM:]
-
 
 def frame_of(message: Message) -> Frame:
     """As `encode`. If its last array is `sendable`, the first such frame shares its memory."""
     *head, last = _parts(message, WIRE_VERSION)
     owner = getattr(getattr(last, "obj", None), "base", None)
-    room, start = _unframed.pop(id(owner), None), _HEAD_ROOM - sum(map(len, head))
+    room, start = UNFRAMED.pop(id(owner), None), HEAD_ROOM - sum(map(len, head))
     if room is None or start < 0 or not _is_end_of(room, last):
         return b"".join([*head, last])
-    room[start:_HEAD_ROOM] = np.frombuffer(b"".join(head), np.uint8)
+    room[start:HEAD_ROOM] = np.frombuffer(b"".join(head), np.uint8)
     return room[start:].data
 
 
 def _is_end_of(room: Array, data: Frame) -> bool:
-    ours, theirs = room[_HEAD_ROOM:], np.frombuffer(data, np.uint8)
+    ours, theirs = room[HEAD_ROOM:], np.frombuffer(data, np.uint8)
     return (ours.ctypes.data, len(ours)) == (theirs.ctypes.data, len(theirs))
 
 

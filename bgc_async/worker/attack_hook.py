@@ -6,7 +6,7 @@ from functools import partial
 from ..adversaries.view import Adversary, Committed, Edit, Knowledge, View, consult_in_full
 from ..coding.code import Indices
 from ..coding.field import Vector
-from ..models.model import AnyInput, AnyModel
+from ..models.executor import AnyInput, Executor
 from ..models.task import Tick
 from ..models.units import StepUnits
 from ..protocol.answers import Compute, Partials
@@ -16,7 +16,7 @@ from ..transport.dealer import Dealer
 
 
 def knowledge(
-    model: AnyModel,
+    model: Executor,
     step_input: AnyInput,
     units: StepUnits,
     visible: Indices,

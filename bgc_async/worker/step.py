@@ -1,6 +1,5 @@
 """A worker's answers in one step: its response, and the sums that a dispute asks of it."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,7 @@ from ..coding.code import Batch, Code
 from ..coding.striping import Span, from_table, gathered, length_of
 from ..digests import full_digest
 from ..host.clock import Clock
-from ..models.model import AnyInput, AnyModel
+from ..models.executor import AnyInput, Executor
 from ..models.units import HeldUnits, StepUnits, unpack_units
 from ..proofs.signing import StatementSigner, check_sum
 from ..protocol.answers import Encoder
@@ -38,13 +37,12 @@ class _Reporter:
 
     def __init__(self, dealer: Dealer, clock: Clock, id: int, steps: int) -> None:
         self._dealer, self._clock, self._id, self._steps = dealer, clock, id, steps
-        self._done, self._told, self._told_at, self._pid = 0, 0, clock(), os.getpid()
+        self._done, self._told, self._told_at = 0, 0, clock()
 
     def tick(self) -> None:
         self._done += 1
         is_due = self._told + self._steps / MOST_REPORTS < self._done < self._steps
-        # A forked child must keep off the socket.
-        if is_due and os.getpid() == self._pid and self._clock() > self._told_at + _REPORT_SECONDS:
+        if is_due and self._clock() > self._told_at + _REPORT_SECONDS:
             self._told, self._told_at = self._done, self._clock()
             self._dealer.answer(WorkProgress(self._id, self._done / self._steps))
 
@@ -54,7 +52,7 @@ class Assignment:
     """What the main node has given this worker to compute."""
 
     setup: Setup
-    model: AnyModel
+    model: Executor
     signer: StatementSigner | None
     code: Code
     held: HeldUnits | None = None

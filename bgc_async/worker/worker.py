@@ -14,9 +14,9 @@ from ..errors import BgcError
 from ..host.clock import Clock
 from ..models.building import answer_as_new, build_model
 from ..models.constants import Delivery, NamedTensors
-from ..models.learner import Warnings
-from ..models.model import AnyInput, AnyModel
-from ..models.probing import FAILED, probe
+from ..models.executor import AnyInput, Executor
+from ..models.executor_pool import ExecutorPool
+from ..models.fingerprints import FAILED
 from ..models.provenance import software
 from ..models.specs import Spec, arithmetic_of
 from ..models.units import HeldUnits, StepUnits, held_units, unpack_units
@@ -44,16 +44,15 @@ from ..transport.messages import (
     Work,
 )
 from ..transport.signatures import Signer
-from .cores import WORTH_A_CORE, SpareCores
+from .cores import WORTH_A_CORE, affordable_cores
 from .options import WorkerOptions
 from .step import Assignment, StepAnswers
 
-_TIMING_SECONDS = 0.01, 0.2
-"""The least to spend, and the most for the sake of three runs."""
+_LEAST_TIMING_SECONDS, _SECONDS_FOR_THREE_RUNS = 0.01, 0.2
 _MOST_TIMINGS = 32
 _WEAK_SANDBOX = (
-    "this system has no Landlock, so the main node could make compiled code in the model write a "
-    "file. Run this worker as a user who owns nothing else."
+    "this system has no Landlock, so the sandbox stops only Python's own calls. Compiled code in "
+    "the model could still {}. Run this worker as a user who owns nothing else."
 )
 
 T = TypeVar("T")
@@ -67,16 +66,15 @@ class Worker:
     ) -> None:
         self._options, self._signer, self._dealer, self._say = options, signer, dealer, say
         self._constants = self._streamed = np.zeros(0, dtype=np.uint8)
-        self._last_failure, self._warnings = "", Warnings(list)
-        self._spare_cores: SpareCores | None = None
+        self._last_failure, self._cores_to_try = "", 1
         self._tensors = NamedTensors()
         """They outlast their model, so that the next need not be sent them again."""
-        self._joined: tuple[Setup, AnyModel, StatementSigner | None] | None = None
+        self._joined: tuple[Setup, Executor, StatementSigner | None] | None = None
         self.forget_model()
 
     def forget_model(self) -> None:
         if self._joined:
-            self._joined[1].helpers.stop()
+            self._joined[1].close()
         self._joined = None
         self._delivery: Delivery | None = None
         self._parameters: Array | None = None
@@ -154,11 +152,11 @@ class Worker:
     def _take_cores(self, step_input: AnyInput, held: StepUnits) -> None:
         """Before each step. Only the first decides."""
         _, model, _ = _sent(self._joined, "a model")
-        if spare := self._spare_cores:
-            self._spare_cores = None
-            model.use_cores(count := spare.affordable(model, step_input, held.take([0]), held.step))
-            self._say(f"computing on {counted(count, 'core')}. --threads sets the number.")
-        for text in self._warnings.take():
+        if self._cores_to_try > 1 and isinstance(model, ExecutorPool):
+            cores, self._cores_to_try, clock = self._cores_to_try, 1, self._options.clock
+            model.use_cores(affordable_cores(model, step_input, held.take([0]), cores, clock))
+            self._say(f"computing on {counted(model.cores, 'core')}. --threads sets the number.")
+        for text in model.take_warnings():
             self._say(text)
 
     def _receive(self, constants: Constants) -> None:
@@ -176,42 +174,47 @@ class Worker:
                 f"it computes by version {ours} of the arithmetic, and the main node by version "
                 f"{setup.arithmetic}. Install the same release of bgc-async on both."
             )
-        model = build_model(spec, options.model, constants)
-        if setup.secret:
-            answer_as_new(model, options.source)
-        if options.scratch:
-            model = model.confined(options.scratch)
-        if model.sandbox and not model.sandbox.is_enforced:
-            self._say(_WEAK_SANDBOX)
+        model = self._executor(spec, constants, is_signing=bool(setup.secret))
         facts = self._signer, options.source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")
         if options.threads:
             model.use_cores(options.threads)
-        is_open = not options.threads and options.spare_cores > 1 and spec["kind"] == "user"
-        self._spare_cores = SpareCores(options.spare_cores, options.clock) if is_open else None
-        self._warnings = Warnings(model.helpers.warnings)
-        self._tensors = tensors = model.backend.tensors
+        is_open = not options.threads and spec["kind"] == "user"
+        self._cores_to_try = options.spare_cores if is_open else 1
+        self._tensors = tensors = model.traits.tensors
         self._delivery = Delivery(tensors)
         lacking = [name not in tensors.held for name in tensors.sizes]
         return Holdings(setup.id, np.array(lacking, bool))
+
+    def _executor(self, spec: Spec, constants: Array, is_signing: bool) -> Executor:
+        options = self._options
+        if options.recipe and spec["kind"] == "user":
+            pool = ExecutorPool.built(spec, options.recipe, constants, options.scratch, is_signing)
+            if pool.gap:
+                self._say(_WEAK_SANDBOX.format(pool.gap))
+            return pool
+        model = build_model(spec, options.model, constants)
+        if is_signing:
+            answer_as_new(model, options.source)
+        return model
 
     def _probe(self, request: Probe) -> Probed:
         _, model, signer = _sent(self._joined, "a model")
         step_input, self._parameters = model.unpack(request.parameters), request.parameters
         if signer:
-            model.backend.check_state(step_input.state, 1)
-        trial = partial(probe, model, step_input, unpack_units(self._streamed))
+            model.check_state(step_input, 1)
+        trial = partial(model.fingerprint, step_input, unpack_units(self._streamed))
         clock = self._options.clock
         started, digest = clock(), trial()
         seconds = clock() - started
-        cores = self._options.spare_cores if self._spare_cores and seconds > WORTH_A_CORE else 1
-        self._trial = lambda: _best_time(trial, seconds, clock) / max(cores, model.helpers.cores)
-        unlike = model.backend.unlike()
+        cores = self._cores_to_try if seconds > WORTH_A_CORE else 1
+        self._trial = lambda: _best_time(trial, seconds, clock) / max(cores, model.cores)
+        unlike = model.unlike()
         origin = software() + f", a module that differs in {unlike}" * bool(unlike)
-        if model.sandbox and digest.startswith(FAILED):
+        if self._options.scratch and digest.startswith(FAILED):
             origin += ", in a sandbox with no files or sockets that `--no-sandbox` lifts"
-        probed = Probed(request.id, digest, origin, model.backend.kernels)
+        probed = Probed(request.id, digest, origin, model.traits.kernels)
         if not signer:
             return probed
         terms = signer.terms
@@ -244,7 +247,9 @@ def _sent(value: T | None, what: str) -> T:
 def _best_time(work: Callable[[], object], first: float, clock: Clock) -> float:
     """Of a few runs, since whatever else happens can only add time."""
     seconds = [first]
-    while sum(seconds) < _TIMING_SECONDS[len(seconds) < 3] and len(seconds) < _MOST_TIMINGS:
+    while len(seconds) < _MOST_TIMINGS:
+        if sum(seconds) >= (_SECONDS_FOR_THREE_RUNS if len(seconds) < 3 else _LEAST_TIMING_SECONDS):
+            break
         started = clock()
         work()
         seconds.append(clock() - started)

@@ -1,7 +1,7 @@
 import numpy as np
 
-from bgc_async.host.allocator import keeping_freed_memory, zeros
-from bgc_async.transport.messages import Answer, encode, frame_of, sendable
+from bgc_async.host.allocator import keeping_freed_memory, sendable, zeros
+from bgc_async.transport.messages import Answer, encode, frame_of
 
 LARGE = 65 << 20
 

@@ -8,7 +8,7 @@ from bgc_async import InputError
 from bgc_async.main_node.job.preparation import prepare
 from bgc_async.main_node.job.request import make_request
 from bgc_async.main_node.training_state import TrainingState
-from bgc_async.models.model import VerifiedSum
+from bgc_async.models.executor import VerifiedSum
 from tests.support import (
     ROOT,
     bgc,

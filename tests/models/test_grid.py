@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from bgc_async.models.network import arithmetic
+from bgc_async.models import arithmetic
 from bgc_async.models.units import batch_units, whole
 from bgc_async.samples import Samples
 

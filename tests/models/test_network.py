@@ -5,7 +5,7 @@ import pytest
 
 from bgc_async.coding.field import MODULUS, SIGNED_LIMIT
 from bgc_async.models.building import build_model
-from bgc_async.models.model import VerifiedSum
+from bgc_async.models.executor import VerifiedSum
 from bgc_async.models.network.network import MAX_BATCH, Network, network_spec
 from bgc_async.models.optimizers import OPTIMIZERS
 from bgc_async.models.units import whole

@@ -9,7 +9,6 @@ import numpy as np
 from ... import data
 from ...data.spelling import label_key, some
 from ...errors import InputError
-from ...models.building import build_learner
 from ...models.definitions import LINEAR_MODELS, hidden_widths
 from ...models.learner import AnyLearner
 from ...models.network.network import network_spec
@@ -17,7 +16,7 @@ from ...models.results import NO_SCORES, Arrays, Scores
 from ...models.units import HeldUnits, StepUnits, batch_units, whole
 from ...samples import Array, Samples, permutation
 from ...store.log import Record
-from .job import Job, check_size, local_spec, spread, try_out, user_spec
+from .job import Job, MakeLearner, check_size, local_spec, spread, try_out, user_spec
 from .request import Request
 from .settings import Settings
 
@@ -69,7 +68,7 @@ class ArrayJob(Job):
         return self.learner.scores(parameters, units.each())
 
 
-def prepare_arrays(request: Request) -> ArrayJob:
+def prepare_arrays(request: Request, make: MakeLearner) -> ArrayJob:
     settings, options = request.settings, request.data_options
     if task := LINEAR_MODELS.get(settings.model):
         if options.task not in (None, task):
@@ -84,10 +83,10 @@ def prepare_arrays(request: Request) -> ArrayJob:
         seed=settings.seed,
         user_model=not settings.is_built_in,
     )
-    return (_built_in if settings.is_built_in else _users_own)(request, dataset)
+    return (_built_in if settings.is_built_in else _users_own)(request, dataset, make)
 
 
-def _built_in(request: Request, dataset: data.Dataset) -> ArrayJob:
+def _built_in(request: Request, dataset: data.Dataset, make: MakeLearner) -> ArrayJob:
     settings, preprocessing = request.settings, dataset.preprocessing
     features = dataset.train.features
     widths = [features.shape[1], *(hidden_widths(settings.model) or []), preprocessing.outputs]
@@ -96,11 +95,11 @@ def _built_in(request: Request, dataset: data.Dataset) -> ArrayJob:
     if settings.islands:
         spec["local"] = local_spec(settings, len(features))
         dataset = replace(dataset, train=_shuffled(dataset, settings))
-    learner = build_learner(spec)
-    check_size(settings, learner.model.backend.largest_dimension, activations=batch * sum(widths))
-    held = learner.model.task.held(dataset.train)
+    learner = make(spec)
+    check_size(settings, learner.executor.traits.largest_dimension, activations=batch * sum(widths))
+    held = learner.executor.task.held(dataset.train)
     if settings.compress:
-        try_out(settings, learner, StepUnits(0, held, held.numbers), settings.islands)
+        try_out(request, learner, StepUnits(0, held, held.numbers), settings.islands)
     return ArrayJob(settings, request.model, learner, dataset.notes, dataset, held)
 
 
@@ -109,7 +108,7 @@ def _shuffled(dataset: data.Dataset, settings: Settings) -> Samples:
     return dataset.train.take(permutation(len(dataset.train), settings.seed, "micro-batches"))
 
 
-def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
+def _users_own(request: Request, dataset: data.Dataset, make: MakeLearner) -> ArrayJob:
     settings, preprocessing, notes = request.settings, dataset.preprocessing, dataset.notes
     train, spec, classes = _shuffled(dataset, settings), user_spec(request), preprocessing.classes
     if settings.islands:
@@ -118,7 +117,7 @@ def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
     spec["feature_shape"] = [*train.features.shape[1:]]
     spec["feature_dtype"] = train.features.dtype.name
     spec["image_shape"] = list(preprocessing.image_shape or ())
-    learner = build_learner(spec, request.model, example=train.features[:2])
+    learner = make(spec, request.model, train.features[:2])
 
     labels = None
     if classes != tuple(map(str, range(len(classes)))):
@@ -129,9 +128,9 @@ def _users_own(request: Request, dataset: data.Dataset) -> ArrayJob:
         else:
             notes = *notes, f"The model sees the classes {some(classes)} as 0, 1 and so on."
     dataset = replace(dataset, train=train, preprocessing=preprocessing)
-    held = learner.model.task.held(_labelled(train, labels))
+    held = learner.executor.task.held(_labelled(train, labels))
     per_step = _units_per_step(settings, held)
-    try_out(settings, learner, StepUnits(0, held, held.numbers[: max(2, per_step)]), per_step)
+    try_out(request, learner, StepUnits(0, held, held.numbers[: max(2, per_step)]), per_step)
     return ArrayJob(settings, request.model, learner, notes, dataset, held, labels)
 
 

@@ -2,18 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from ...coding.code import Indices
 from ...errors import InputError
 from ...host.memory import most_memory
-from ...models.building import build_model
-from ...models.definitions import Definition
+from ...models.building import build_model, recognise
+from ...models.definitions import Definition, TorchModel
 from ...models.encoding import MAX_DIMENSION
+from ...models.executor import Executor
+from ...models.executor_pool import ExecutorPool, Recipe
+from ...models.hosted import HostedLearner
 from ...models.learner import AnyLearner
-from ...models.model import AnyModel
 from ...models.results import Arrays, Scores
 from ...models.specs import LocalSpec, UserSpec, arithmetic_of
 from ...models.units import HeldUnits, StepUnits
@@ -21,6 +25,9 @@ from ...store.log import Record, plain
 from ...store.migrations import origin
 from .request import Request
 from .settings import Settings
+
+MakeLearner = Callable[..., AnyLearner]
+"""As `open_learner`."""
 
 
 class MismatchError(InputError):
@@ -39,8 +46,13 @@ class Job(ABC):
     """On the data, for the user."""
 
     @property
-    def model(self) -> AnyModel:
-        return self.learner.model
+    def executor(self) -> Executor:
+        return self.learner.executor
+
+    @property
+    def recipe(self) -> Recipe | None:
+        """Of the user's own model, as the main node's executor has it now."""
+        return self.executor.recipe if isinstance(self.executor, ExecutorPool) else None
 
     @property
     def resident(self) -> HeldUnits | None:
@@ -61,14 +73,16 @@ class Job(ABC):
         """What a saved model keeps of the data."""
         return {}
 
-    def rebuilt(self) -> AnyModel:
-        """A fresh copy of the model, as a worker builds it."""
-        definition = self.learner.renewed or self.definition
-        return build_model(self.model.spec, definition, self.model.backend.constants)
+    def fresh_executor(self, scratch: str | None = None) -> Executor:
+        """With a new copy of the model, as a worker builds it. It must be closed."""
+        own = self.executor
+        if self.recipe:
+            return ExecutorPool(own.spec, self.recipe, own.traits, scratch)
+        return build_model(own.spec, self.definition, own.traits.constants)
 
     def describe(self) -> Record:
         """The facts that a resume or an audit must find unchanged."""
-        model = {"model": self.learner.describe(), "arithmetic": arithmetic_of(self.model.spec)}
+        model = {"model": self.learner.describe(), "arithmetic": arithmetic_of(self.executor.spec)}
         return {"data": self.describe_data(), **model}
 
     def check_against(self, header: Record) -> None:
@@ -143,7 +157,12 @@ def check_size(settings: Settings, dimension: int, activations: int = 0) -> None
         )
 
 
-def try_out(settings: Settings, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
+def try_out(request: Request, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
     """Calibrate a model, and refuse it if its steps would not fit in memory."""
     learner.calibrate(parameters := learner.initial(), first, units_a_step)
-    check_size(settings, learner.step_input(parameters).layout.dimension)
+    check_size(request.settings, learner.step_input(parameters).layout.dimension)
+    own = recognise(request.model, cast(UserSpec, learner.executor.spec))
+    if isinstance(learner, HostedLearner) and isinstance(own, TorchModel):
+        from ...models.pytorch.own_module import check_copy
+
+        check_copy(learner, own, first)

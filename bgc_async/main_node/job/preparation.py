@@ -3,25 +3,37 @@
 import os
 import sys
 from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...models.hosted import open_learner
+from ...models.learner import AnyLearner
 from .arrays import prepare_arrays
-from .job import Job
+from .job import Job, MakeLearner
 from .request import Request
 from .settings import is_own_batches
 
 
-def prepare(request: Request) -> Job:
+def prepare(request: Request, stack: ExitStack, make: MakeLearner = open_learner) -> Job:
+    """The `stack` ends the job's processes."""
+
+    def learner_for(*arguments: Any) -> AnyLearner:
+        stack.callback((learner := make(*arguments)).executor.close)
+        return learner
+
     is_loop = is_own_batches(request.data)
     if not (is_loop or _is_dataset(request)):
         if request.collate_fn:
             raise InputError("collate_fn is for a Dataset, not for a file or arrays. Leave it out.")
-        return prepare_arrays(request)
+        return prepare_arrays(request, learner_for)
     from .streamed import prepare_dataset, prepare_loop
 
-    return prepare_loop(request) if is_loop else prepare_dataset(request)
+    if is_loop:
+        return prepare_loop(request, learner_for)
+    return prepare_dataset(request, learner_for, stack)
 
 
 def _is_dataset(request: Request) -> bool:

@@ -2,13 +2,14 @@
 
 Loading and augmentation then run once, in one trusted place, and nobody holds the data set.
 
-They run in one thread, a step ahead. Augmentation that draws from the global generators of PyTorch,
-NumPy or Python follows the seed, so the run resumes and replays. A run knows its Dataset by its
-length and its first batch.
+They run a step ahead, in a process of their own. Augmentation that draws from the global generators
+of PyTorch, NumPy or Python follows the seed, so the run resumes and replays. A run knows its
+Dataset by its length and its first batch.
 """
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,6 @@ import numpy as np
 
 from ...data import DataOptions
 from ...errors import InputError, PluginError
-from ...models.building import build_learner
 from ...models.local_steps import TRIAL_STEPS, island_sizes
 from ...models.micro_batches import MicroBatches
 from ...models.pytorch.batches import (
@@ -34,7 +34,7 @@ from ...models.units import StepUnits, StreamedUnits, epoch_slice, packed_island
 from ...options import declared, flag
 from ...samples import Array, permutation
 from ...store.log import Record
-from .job import Job, local_spec, spread, try_out, user_spec
+from .job import Job, MakeLearner, local_spec, spread, try_out, user_spec
 from .request import Request
 from .settings import OwnBatches, Settings
 
@@ -126,14 +126,14 @@ class DatasetJob(Job):
         return self.learner.scores(parameters, self.test.each(limit))
 
 
-def prepare_loop(request: Request) -> LoopJob:
+def prepare_loop(request: Request, make: MakeLearner) -> LoopJob:
     spec = user_spec(request)
     spec["call"] = CALLS
     definition = request.data.model if isinstance(request.data, OwnBatches) else request.model
-    return LoopJob(request.settings, definition, build_learner(spec, definition), ())
+    return LoopJob(request.settings, definition, make(spec, definition), ())
 
 
-def prepare_dataset(request: Request) -> DatasetJob:
+def prepare_dataset(request: Request, make: MakeLearner, stack: ExitStack) -> DatasetJob:
     settings, options = request.settings, request.data_options
     if settings.is_built_in:
         raise InputError(
@@ -142,6 +142,7 @@ def prepare_dataset(request: Request) -> DatasetJob:
     for name in request.given.intersection(declared(DataOptions)) - {"test_fraction"}:
         raise InputError(f"{flag(name)} is for tables and arrays, not a Dataset. Leave it out.")
     batches = Batches(request.data, request.collate_fn, settings.portable)
+    stack.callback(batches.close)
     if not (count := len(batches)):
         raise InputError("the Dataset is empty. Give it samples.")
     if request.test_data is None:
@@ -151,6 +152,7 @@ def prepare_dataset(request: Request) -> DatasetJob:
     else:
         rows = np.arange(count)
         apart = Batches(request.test_data, request.collate_fn, settings.portable)
+        stack.callback(apart.close)
         test = _Split(settings, apart, np.arange(len(apart)))
     train = _Split(settings, batches, rows)
     spec = user_spec(request)
@@ -164,12 +166,12 @@ def prepare_dataset(request: Request) -> DatasetJob:
         raise InputError(str(error)) from error
     digest, second = (hashlib.sha256(one.to_bytes().data).hexdigest() for one in (first, again))
 
-    learner = build_learner(spec, request.model, example=unpack_batch(example.packed[0]))
+    learner = make(spec, request.model, unpack_batch(example.packed[0]))
     if digest != second:
         learner.warnings.add(
             "the Dataset gave other samples for the same seed, so this run cannot be resumed or "
             "replayed. Draw its random numbers from the global generators of PyTorch, NumPy or "
             "Python."
         )
-    try_out(settings, learner, first.as_step(0), len(first.numbers))
+    try_out(request, learner, first.as_step(0), len(first.numbers))
     return DatasetJob(settings, request.model, learner, (), train, test, digest)

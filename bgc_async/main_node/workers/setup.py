@@ -13,8 +13,8 @@ import numpy as np
 from ...coding.code import Code, Indices
 from ...digests import array_digest
 from ...host.clock import Clock
-from ...models.model import AnyModel
-from ...models.probing import FAILED, OwnProbe
+from ...models.executor import Executor
+from ...models.fingerprints import FAILED, Fingerprint
 from ...models.provenance import software
 from ...models.specs import arithmetic_of
 from ...models.units import HeldUnits, held_units
@@ -55,21 +55,21 @@ class IncompatibleError(Exception):
 class WorkerSetup:
     """What workers are told of one model. If its constants change, they get a new setup."""
 
-    model: AnyModel
+    model: Executor
     tolerate: int
     notice: Notice
     held: HeldUnits | None
     """All training units, unless they are streamed."""
-    own: OwnProbe
+    own: Fingerprint
     """It stays the same, so a worker that keeps rejoining costs no computing."""
     proof_writer: ProofWriter | None = None
     _sent: Counter[tuple[int, str]] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.constants = self.model.backend.constants
+        self.constants = self.model.traits.constants
         self._spec = json.loads(json.dumps(self.model.spec))
         self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
-        self._tensors = self.model.backend.tensors
+        self._tensors = self.model.traits.tensors
 
     @property
     def is_settled(self) -> bool:
@@ -142,7 +142,7 @@ class WorkerSetup:
         timing = Timing(seconds, len(own.units.numbers), seconds)
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
         is_unlike = (
-            len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.backend.kernels)}) > 1
+            len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.traits.kernels)}) > 1
         )
         if is_unlike and "portable" not in model.spec:
             cause = "PyTorch picks other kernels there, which give other bits"
@@ -150,7 +150,7 @@ class WorkerSetup:
             if is_unlike:
                 text = (
                     f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "
-                    f"{model.backend.kernels}. They agree on the probe, but a difference that "
+                    f"{model.traits.kernels}. They agree on the probe, but a difference that "
                     "shows only later would look like a lie. Install the same release on both."
                 )
                 self.notice("release", link.worker, text)
@@ -163,9 +163,9 @@ class WorkerSetup:
         fix = "Use the same model code and versions"
         if "portable" not in model.spec:
             fix += ", on the same kind of CPU" + ", or train with --portable" * bool(
-                model.backend.kernels
+                model.traits.kernels
             )
-        ours = listed(filter(None, [software(), model.backend.kernels]))
+        ours = listed(filter(None, [software(), model.traits.kernels]))
         raise IncompatibleError(f"{cause}. It runs {theirs}; the main node runs {ours}. {fix}.")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...coding.code import Batch
 from ...coding.striping import Striping, to_table
-from ...models.model import AnyInput
+from ...models.executor import AnyInput
 from ...models.units import StepUnits
 from ...transport import messages
 from ...transport.messages import Frame, Inputs, Work

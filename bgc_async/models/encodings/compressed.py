@@ -10,7 +10,7 @@ scores and saves the true parameters. A worker that missed a step gets the whole
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ...coding.field import Integers
 from ...digests import full_digest
 from ...samples import Array
 from ...transport import compression
-from ..backend import Backend, ResultShapes, State
+from ..backend import Backend, ResultShapes
 from ..encoding import Encoding, Layout, Patch
 from ..packing import Header, pack, unpack
 from ..results import UnitResult, diverged, is_finite
@@ -46,8 +46,9 @@ class _Input(NamedTuple):
 
 
 class Compressed(Encoding):
-    def __init__(self, fine: Encoding, backend: Backend[State]) -> None:
-        self._fine, self._backend = fine, backend
+    def __init__(self, fine: Encoding, backend: Backend[Any] | None) -> None:
+        """Without a backend, it can only read layouts and apply patches."""
+        self._fine, self._backend = fine, cast(Backend[Any], backend)
         self._first_steps: dict[str, float] = {}
 
     def pack(self, shapes: ResultShapes, header: Header, arrays: Sequence[Array]) -> Array:
@@ -55,7 +56,7 @@ class Compressed(Encoding):
         return self._fine.pack(shapes, header, arrays)
 
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
-        if packed.dtype != np.uint8 or _MARK not in unpack(packed)[0]:
+        if not _is_compressed(packed):
             return self._fine.unpack(packed)
         copy, steps, rest = _Input.read(packed)
         fine, header, arrays = self._fine.unpack(rest)
@@ -64,6 +65,12 @@ class Compressed(Encoding):
             raise ValueError("the parameters do not fit the model")
         state = self._backend.with_parameters(self._backend.read(header, arrays), copy)
         return CoarseLayout(fine, steps.tolist()), *self._backend.write(state)
+
+    def layout_of(self, packed: Array) -> Layout:
+        if not _is_compressed(packed):
+            return self._fine.layout_of(packed)
+        _, steps, rest = _Input.read(packed)
+        return CoarseLayout(self._fine.layout_of(rest), steps.tolist())
 
     def foresee(self, layout: Layout, trial: UnitResult) -> None:
         """A trial has few inner steps and moves less than an island, which costs only bits."""
@@ -127,6 +134,10 @@ class Compressed(Encoding):
 
     def resume(self, saved: Header) -> None:
         self._fine.resume(saved)
+
+
+def _is_compressed(packed: Array) -> bool:
+    return packed.dtype == np.uint8 and _MARK in unpack(packed)[0]
 
 
 def _moved(copy: Array, moves: Integers, sizes: Integers, strides: Array) -> Array:

@@ -22,7 +22,7 @@ from ..backend import ResultShapes, Shapes, size_of
 from ..encoding import Block, Encoding, Layout
 from ..packing import Header, pack, unpack
 from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged
-from .rounding import add_rounded, prepare
+from .rounding import COMPILED_FROM, add_rounded
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
 HEADROOM_BITS = 20
@@ -70,7 +70,7 @@ class FixedPointLayout(Layout):
         self._flags_at = self._weight_at + 1
         self._tallies_at = self._flags_at + shapes.flags
         self.dimension = self._tallies_at + size_of(_TALLIES)
-        self._is_compiled = prepare(self.dimension)
+        self._is_compiled = self.dimension >= COMPILED_FROM
 
     def blocks(self) -> list[Block]:
         scales = [*(math.ldexp(1, exponent) for exponent in self.scales.exponents), 1.0]

@@ -6,9 +6,9 @@ Under local steps each island counts as one sample, clipped by the fraction that
 import numpy as np
 
 from ...coding.field import Integers
+from ..arithmetic import ONE, PRODUCT_ONE, magnitude
 from ..backend import ArrayBackend, size_of
 from ..encoding import Block, Encoding, Layout
-from ..network.arithmetic import ONE, PRODUCT_ONE, magnitude
 from ..results import MeanGradient, UnitResult
 
 

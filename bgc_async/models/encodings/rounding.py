@@ -4,20 +4,11 @@ import numpy as np
 
 from ...coding.field import Integers
 from ...samples import Array
-from ..network import arithmetic
+from .. import arithmetic
 
 COMPILED_FROM = 1 << 20
 """Coordinates from which the kernel repays the half second that it takes to load."""
 _RUN = 1 << 15
-
-
-def prepare(dimension: int) -> bool:
-    """Whether vectors of this length use the kernel, which is then loaded."""
-    if dimension >= COMPILED_FROM:
-        from . import rounding_kernel
-
-        rounding_kernel.add(np.zeros(1, np.int64), np.zeros(1, np.float32), 1.0, 1, 1.0)
-    return dimension >= COMPILED_FROM
 
 
 def add_rounded(

@@ -25,13 +25,13 @@ from ...coding.field import Integers, Vector
 from ...errors import DivergedError, InputError
 from ...protocol.answers import Partials
 from ...samples import VALUE_LIMIT, Array, Samples
+from .. import arithmetic
+from ..arithmetic import ONE, PRODUCT_ONE, blocks
 from ..backend import ArrayBackend, InnerBatch, LocalCopy, ResultShapes, size_of
 from ..optimizers import OPTIMIZERS
 from ..results import UnitResult, diverged, runs
 from ..specs import NetworkSpec
 from ..units import Units
-from . import arithmetic
-from .arithmetic import ONE, PRODUCT_ONE, blocks
 
 MAX_BATCH = 2_000_000
 _LOSS, _CLIPPED = -2, -1

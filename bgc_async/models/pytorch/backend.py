@@ -1,4 +1,4 @@
-"""A PyTorch module as a backend. It computes on a private copy, and never on the user's own.
+"""A PyTorch module as a backend.
 
 Every micro-batch starts from the step's state of the module, and is put back to it afterwards. Its
 gradient and its changes to that state, such as BatchNorm's running statistics, are averaged over
@@ -9,7 +9,6 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -20,12 +19,12 @@ from ..definitions import TorchModel
 from ..encoding import MAX_DIMENSION
 from ..packing import Header, unpack
 from ..results import METRIC_TERMS, UnitResult, blaming_the_model
-from ..seeding import LOCK, seeded
+from ..seeding import seeded
 from ..specs import UserSpec
 from ..units import Units
 from .batches import first_row
-from .copies import LARGE_FROM, CopyingBackend, noisy, shared_by
-from .fitting import prepared
+from .copies import LARGE_FROM, CopyingBackend, make_plain, noisy
+from .fitting import prepare
 from .local_steps import ModuleCopy
 from .replica import (
     PARAMETERS,
@@ -42,7 +41,6 @@ from .trees import Tree
 from .weighing import SUMMED
 
 _SPARE_COORDINATES = 1 << 20
-_SHARES_CLOSURES = "shares_closures"
 
 
 class ModuleBackend(CopyingBackend[ModuleState]):
@@ -59,22 +57,13 @@ class ModuleBackend(CopyingBackend[ModuleState]):
         self.largest_dimension = min(2 * count + _SPARE_COORDINATES, MAX_DIMENSION)
         self.is_large = count >= LARGE_FROM
 
-    def copy(
-        self,
-        definition: TorchModel,
-        constants: Array | None,
-        example: object = None,
-        rebinds: bool = True,
-    ) -> None:
-        """Make the private copy. Workers learn from the constants whether it `rebinds` closures."""
-        rebinds = rebinds if constants is None else _SHARES_CLOSURES not in unpack(constants)[0]
-        self._share(inventory(definition.module))
-        clone = partial(self._clone, definition.module, rebinds)
-        module = prepared(self.spec, definition, example, clone)
-        self.runner = Runner(
-            self.spec, definition, Replica(module, shared_by(module, definition.module))
-        )
-        self.definition, self._rebinds = definition, rebinds
+    def copy(self, definition: TorchModel, constants: Array | None, example: object = None) -> None:
+        """The definition's module becomes the replica."""
+        self._share(inventory(module := make_plain(definition.module)))
+        self._map(module)
+        prepare(self.spec, definition, example)
+        self._map(module)
+        self.runner, self.definition = Runner(self.spec, definition, Replica(module)), definition
         own = inventory(module)
         self._parameters = _parameters_in(own)
         trees = repr(list(self._parameters.items()))
@@ -82,10 +71,7 @@ class ModuleBackend(CopyingBackend[ModuleState]):
         if constants is None:
             self.adopt(own)
         else:
-            self._open(constants)
-
-    def adopt(self, values: Inventory) -> None:
-        self._adopt(values, {} if self._rebinds else {_SHARES_CLOSURES: True})
+            self.open(constants)
 
     def load(self, state: ModuleState) -> Runner:
         self.runner.load(state, self.base)
@@ -170,9 +156,8 @@ class ModuleBackend(CopyingBackend[ModuleState]):
     def check_state(self, state: ModuleState, units: int) -> None:
         if _parameters_in(wanted := merged(self.base, state.changes)) != self._parameters:
             raise ValueError("the state has other parameters than the module")
-        with LOCK:
-            if strays := self.load(state).replica.strays(wanted):
-                raise ValueError(f"the module cannot take on what was sent for {shown(strays)}")
+        if strays := self.load(state).replica.strays(wanted):
+            raise ValueError(f"the module cannot take on what was sent for {shown(strays)}")
 
     def unlike(self) -> str:
         return shown(self.runner.replica.unlike)

@@ -1,24 +1,23 @@
-"""A backend that computes on a private copy of a module, and never on the user's own."""
+"""A backend whose replica is a module. In an executor, that is a copy of the user's own."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
+import torch
 from torch import nn
 
-from ...host.shared_memory import SharedBytes, give_back, share
+from ...host.shared_memory import SHARED_FROM, SharedBytes, give_back, share
 from ...samples import Array
 from ..backend import Backend, State
-from ..constants import NAMED_FROM, NamedTensors, pack_constants
+from ..constants import NamedTensors, pack_constants
 from ..definitions import TorchModel
-from ..packing import Header
 from ..seeding import with_noise
 from ..specs import UserSpec
-from .cloning import cloned
 from .hardware import kernels
 from .replica import Inventory, merged, read_state, write_state
-from .undo import reachable
-from .values import Value
+from .values import Value, is_dense
 
 LARGE_FROM = 1 << 24
 """Numbers in a module. Then trials are sparing. It goes by size, not time, as they shape bits."""
@@ -30,24 +29,29 @@ class CopyingBackend(Backend[State]):
 
     def __init__(self, spec: UserSpec) -> None:
         self.spec, self.kernels = spec, kernels("portable" in spec)
+        self._own: dict[str, list[SharedBytes]] = {}
+        self._mapped: list[Array] = []
 
     def _share(self, values: Inventory) -> None:
-        """The large tensors among these, so that copies and local workers can map them."""
-        large = [(n, one) for n, v in values.items() for one in v.arrays if len(one) >= NAMED_FROM]
-        self._own: dict[str, list[SharedBytes]] = {}
+        """The large tensors among these, so that other processes can map them."""
+        large = [(n, one) for n, v in values.items() for one in v.arrays if len(one) >= SHARED_FROM]
+        self._own = {}
         for (name, _), shared in zip(large, share(data for _, data in large), strict=True):
             self._own.setdefault(name, []).append(shared)
 
-    def _clone(self, module: nn.Module, rebinds: bool = True) -> nn.Module:
-        names = dict(module.named_parameters()).keys() & self._own.keys()
-        self._mapped = {name: self._own[name][0].copy() for name in names}
-        return cloned(module, rebinds, self._mapped)
+    def _map(self, module: nn.Module) -> None:
+        """Its large parameters go back to their shared values, and take no memory of their own."""
+        self._mapped = []
+        for name, parameter in module.named_parameters():
+            if name in self._own and type(parameter) is nn.Parameter:
+                self._mapped.append(memory := self._own[name][0].copy())
+                parameter.data = torch.from_numpy(memory).view(parameter.dtype).view_as(parameter)
 
-    def _adopt(self, values: Inventory, more: Header) -> None:
-        header, arrays = write_state(values)
-        self._open(*pack_constants(header | more, arrays))
+    def adopt(self, values: Inventory) -> None:
+        """They become the constants."""
+        self.open(*pack_constants(*write_state(values)))
 
-    def _open(self, constants: Array, at_hand: Sequence[SharedBytes] = ()) -> None:
+    def open(self, constants: Array, at_hand: Sequence[SharedBytes] = ()) -> None:
         own = [one for found in self._own.values() for one in found]
         self.constants, self.tensors = constants, NamedTensors(constants, own, at_hand)
         self._base: Inventory | None = None
@@ -60,7 +64,7 @@ class CopyingBackend(Backend[State]):
         return self._base
 
     def rest(self) -> None:
-        for memory in self._mapped.values():
+        for memory in self._mapped:
             give_back(memory)
 
     def use_threads(self, count: int) -> None:
@@ -70,9 +74,16 @@ class CopyingBackend(Backend[State]):
             use_threads(count)
 
 
-def shared_by(clone: nn.Module, original: nn.Module) -> list[object]:
-    theirs = set(map(id, reachable(original)))
-    return [one for one in reachable(clone) if id(one) in theirs]
+def make_plain(module: nn.Module) -> nn.Module:
+    """On the CPU and contiguous, since dropout draws its mask in the order of the memory."""
+    for parameter in module.cpu().parameters():
+        # These hooks get the step's mean gradient, at the main node.
+        for hooks in parameter._backward_hooks, parameter._post_accumulate_grad_hooks:
+            (hooks or {}).clear()
+        parameter.grad = None
+    for tensor in filter(is_dense, chain(module.parameters(), module.buffers())):
+        tensor.data = tensor.data.contiguous()
+    return module
 
 
 def noisy(value: Value) -> Value:

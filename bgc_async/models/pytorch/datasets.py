@@ -1,12 +1,20 @@
-"""Batches from a map-style Dataset, drawn at the main node."""
+"""Batches from a map-style Dataset, drawn at the main node.
+
+A child process loads them from a copy of the Dataset, since augmentation needs the global
+generators seeded. A Dataset that cannot be copied, or that is only tensors, is read in the user's
+process.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, IterableDataset, default_collate
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
 from ...errors import InputError, PluginError
+from ...host.child import Child
+from ...host.parcels import Parcel
 from ...text import describe
 from ..seeding import seeded
 from .determinism import deterministic
@@ -50,6 +58,16 @@ class Batches:
                 "your loop and use protect()."
             )
         self._source, self._collate = source, collate or default_collate
+        self._child: Child | None = None
+        if collate or type(source) not in (Columns, TensorDataset):
+            with suppress(Exception):
+                if not (parcel := Parcel((source, self._collate))).left_out:
+                    child = Child([__name__, *parcel.libraries])
+                    self._copy, self._child = child.keep(Parcel.open, parcel), child
+
+    def close(self) -> None:
+        if self._child:
+            self._child.close()
 
     def __len__(self) -> int:
         return len(self._source)
@@ -57,13 +75,23 @@ class Batches:
     def take(self, rows: Sequence[int], seed: int) -> Any:
         """Random augmentation follows `seed`, so a resume and a replay draw the same."""
         try:
-            # Workers are sent the batch, so an operator that is not portable affects only a replay.
-            with deterministic(seed, self._is_portable, is_strict=False), seeded(seed):
-                if callable(many := getattr(self._source, "__getitems__", None)):
-                    return self._collate(many(list(rows)))
-                return self._collate([self._source[row] for row in rows])
+            if self._child:
+                return self._child.call(_seeded_batch, self._copy, rows, seed, self._is_portable)
+            return _batch(self._source, self._collate, rows)
         except Exception as error:
             raise PluginError(
                 f"loading or collating a batch raised {describe(error)}. Check the Dataset, and "
                 "give samples of unequal shapes a collate_fn that pads them."
             ) from error
+
+
+def _batch(source: Any, collate: Callable[[list[Any]], Any], rows: Sequence[int]) -> Any:
+    if callable(many := getattr(source, "__getitems__", None)):
+        return collate(many(list(rows)))
+    return collate([source[row] for row in rows])
+
+
+def _seeded_batch(copy: tuple[Any, Any], rows: Sequence[int], seed: int, is_portable: bool) -> Any:
+    # Workers are sent the batch, so an operator that is not portable affects only a replay.
+    with deterministic(seed, is_portable, is_strict=False), seeded(seed):
+        return _batch(*copy, rows)

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 
 from ...digests import vector_digest
-from ..seeding import LOCK, recording
+from ..seeding import recording
 from ..specs import UserSpec
 
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
@@ -32,17 +32,16 @@ def deterministic_for(spec: UserSpec, seed: int | None = None) -> AbstractContex
 @contextmanager
 def deterministic(seed: int, is_portable: bool = False, is_strict: bool = True) -> Iterator[None]:
     """One thread, deterministic algorithms and a seeded generator. The caller's own come back."""
-    with LOCK:
-        threads, state = torch.get_num_threads(), torch.get_rng_state()
-        was_deterministic = torch.are_deterministic_algorithms_enabled()
-        warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
-        torch.set_num_threads(1)
-        _set_deterministic(True, warn_only=False)
-        torch.default_generator.manual_seed(seed)
-        try:
-            with recording(generator_state), _portable(is_strict) if is_portable else nullcontext():
-                yield
-        finally:
-            torch.set_rng_state(state)
-            _set_deterministic(was_deterministic, warn_only=warn_only)
-            torch.set_num_threads(threads)
+    threads, state = torch.get_num_threads(), torch.get_rng_state()
+    was_deterministic = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    torch.set_num_threads(1)
+    _set_deterministic(True, warn_only=False)
+    torch.default_generator.manual_seed(seed)
+    try:
+        with recording(generator_state), _portable(is_strict) if is_portable else nullcontext():
+            yield
+    finally:
+        torch.set_rng_state(state)
+        _set_deterministic(was_deterministic, warn_only=warn_only)
+        torch.set_num_threads(threads)

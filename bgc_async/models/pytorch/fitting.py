@@ -15,7 +15,7 @@ A Dataset's batch is tried in these ways:
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,6 +30,7 @@ from ..seeding import seeded
 from ..specs import WHOLE_BATCH, UserSpec
 from .calling import SPREAD, call, possible_calls, scores_of
 from .determinism import deterministic_for
+from .undo import Snapshot
 from .weighing import graph
 
 T = TypeVar("T")
@@ -80,7 +81,7 @@ class ArrayInputs:
         """Leaves the module in eval(). Without an example, it only shapes lazy layers."""
         if example is not None:
             self._spec["input_shape"] = self._fitting_shape(module, example)
-        elif _is_lazy(module):
+        elif is_lazy(module):
             blank = np.zeros((2, *self._spec["feature_shape"]), self._spec["feature_dtype"])
             self._fitting_shape(module, blank)
 
@@ -105,7 +106,7 @@ class ArrayInputs:
         return found
 
 
-def _is_lazy(module: nn.Module) -> bool:
+def is_lazy(module: nn.Module) -> bool:
     return any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers())))
 
 
@@ -122,12 +123,10 @@ def _fitting_call(module: nn.Module, definition: TorchModel, batch: object, spec
     return found
 
 
-def prepared(
-    spec: UserSpec, definition: TorchModel, example: Any, clone: Callable[[], nn.Module]
-) -> nn.Module:
-    """A copy that fits the data, in the modes that training gives its parts."""
-    original: nn.Module = definition.module
-    if "call" in spec and _is_lazy(original):
+def prepare(spec: UserSpec, definition: TorchModel, example: Any) -> None:
+    """Fit the module to the data, and put its parts into the modes that training gives them."""
+    module: nn.Module = definition.module
+    if "call" in spec and is_lazy(module):
         raise InputError(
             "the module has lazy layers with no shape yet. Run one batch through it first."
         )
@@ -136,25 +135,26 @@ def prepared(
             "this run's model has a loss of the user's own. Give both, as the factory's result "
             "bgc_async.TorchModel(module, loss=compute_loss)."
         )
-    module = clone()
+    modes = {name: part.training for name, part in module.named_modules()}
+    # What a trial changes is no part of training, but for the shapes of lazy layers.
+    before = (
+        None if is_lazy(module) else Snapshot(module, lambda one: type(one) is not nn.Parameter)
+    )
     if spec.get("call") == "":
-        spec["call"] = _fitting_call(_training(module, original), definition, example, spec)
-        module = clone()
+        start_training(module, modes)
+        spec["call"] = _fitting_call(module, definition, example, spec)
     elif "call" not in spec:
         ArrayInputs(spec, module).fit(module, example)
-        # What the trial changed is no part of training, but for the shapes of lazy layers.
-        if not _is_lazy(original):
-            module = clone()
-    return _training(module, original)
+    if before:
+        before.restore()
+    start_training(module, modes)
 
 
-def _training(module: nn.Module, original: nn.Module) -> nn.Module:
+def start_training(module: nn.Module, modes: Mapping[str, bool]) -> None:
     """Parts that the user left in eval() stay so, unless that is all of them."""
-    modes = {name: part.training for name, part in original.named_modules()}
     module.train()
     for name, part in module.named_modules() if any(modes.values()) else ():
         part.training &= modes.get(name, True)
-    return module
 
 
 def label_outputs(

@@ -1,8 +1,7 @@
 """Finding by trial the rules for a module's passes: how its loss adds up, and what it changes."""
 
 import math
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -11,8 +10,8 @@ import numpy as np
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ...errors import PluginError
-from ..model import Model, VerifiedSum
-from ..packing import Header, pack, unpack
+from ..executor import VerifiedSum
+from ..model import Model
 from ..results import UnitResult, blaming_the_model
 from ..units import StepUnits, Units
 from .backend import ModuleBackend
@@ -29,28 +28,18 @@ class Inspector:
         self._model, self._backend, self._warn = model, cast(ModuleBackend, model.backend), warn
         self.rules = PassRules()
 
-    def _adopt(self, find: Callable[[Warn], PassRules]) -> None:
-        """Trials compare passes with each other, which no other thread may disturb."""
-
-        def work() -> Header:
-            warnings: list[str] = []
-            return {"rules": find(warnings.append).to_header(), "warnings": warnings}
-
-        found = self._model.isolation(work, partial(pack, arrays=[]), lambda data: unpack(data)[0])
-        self.rules = PassRules.from_header(found["rules"])
-        for text in found["warnings"]:
-            self._warn(text)
-
-    def _trials(self, state: ModuleState, units: StepUnits, warn: Warn) -> LossTrials:
-        return LossTrials(self._backend.load(state), self._model.task.micro_batches(units), warn)
+    def _trials(self, state: ModuleState, units: StepUnits) -> LossTrials:
+        return LossTrials(
+            self._backend.load(state), self._model.task.micro_batches(units), self._warn
+        )
 
     def inspect(self, state: ModuleState, first: StepUnits) -> tuple[ModuleState, UnitResult]:
         """Before the first step. Returns the state with its rules, and the first unit's result."""
-        self._adopt(partial(self._first_weighing, state, first))
+        self.rules = self._first_weighing(state, first)
         unit = first.take([0])
         search = partial(self._search, state, first, 0, is_trial=True)
-        shorter = self._model.task.trials(first)[:-1]
-        is_searched = any(search(one, perturbs=True) for one in (*shorter, unit))
+        short = None if self._model.task.inner_steps else self._model.shortened(unit)
+        is_searched = any(search(one, perturbs=True) for one in filter(None, [short, unit]))
         run = partial(self._model.run, unit=unit, step=first.step, is_trial=True)
         result = run(ruled := replace(state, rules=self.rules))
         if result.has_untracked or not is_searched:
@@ -58,28 +47,27 @@ class Inspector:
             result = run(ruled := replace(state, rules=self.rules))
         return ruled, result
 
-    def _first_weighing(self, state: ModuleState, first: StepUnits, warn: Warn) -> PassRules:
-        trials = self._trials(state, first, warn)
-        row = trials.weight_of_a_row(self._backend.definition)
+    def _first_weighing(self, state: ModuleState, first: StepUnits) -> PassRules:
+        trials = self._trials(state, first)
+        row = trials.weight_of_a_row()
         rules = replace(state.rules, weight_of_a_row=row, is_guess=True, retrials=RETRIALS)
         if self._backend.is_large and (brief := trials.brief()):
             return trials.concluded(rules, brief)
-        return self._weighing(state, rules, first, warn)
+        return self._weighing(state, rules, first)
 
     def _weighing(
         self,
         state: ModuleState,
         rules: PassRules,
         units: StepUnits,
-        warn: Warn,
         has_failed: bool = False,
     ) -> PassRules:
-        trial = (trials := self._trials(state, units, warn)).thorough()
+        trial = (trials := self._trials(state, units)).thorough()
         # With its divisor hidden, a micro-batch that has nothing to average makes its step NaN.
         is_wrong = has_failed or rules.weighing not in trial.fitting
         if trial.is_compiled and is_wrong and not rules.reads_eagerly:
             rules = replace(rules, reads_eagerly=True)
-            return self._weighing(replace(state, rules=rules), rules, units, warn)
+            return self._weighing(replace(state, rules=rules), rules, units)
         return trials.concluded(rules, trial)
 
     def _is_trial_due(self, total: VerifiedSum[ModuleState]) -> bool:
@@ -105,7 +93,7 @@ class Inspector:
         is_cut = len(self._model.task.micro_batches(units).numbers) > 1
         if is_cut and self._is_trial_due(total):
             has_failed = not math.isfinite(total.loss())
-            self._adopt(partial(self._weighing, state, self.rules, units, has_failed=has_failed))
+            self.rules = self._weighing(state, self.rules, units, has_failed)
             if not self.rules.weighs_as(before):
                 return "weighing"
         return None
@@ -125,23 +113,26 @@ class Inspector:
         """
         start = replace(self._backend.perturbed(state), rules=state.rules) if perturbs else state
         other = units.take([position - 1])
-        with suppress(*[PluginError] * perturbs):
-            self._adopt(partial(self._side_effects, start, units.step, unit, other, is_trial))
-            return True
-        return False
+        try:
+            self.rules = self._side_effects(start, units.step, unit, other, is_trial)
+        except PluginError:
+            if not perturbs:
+                raise
+            return False
+        return True
 
     def _side_effects(
-        self, state: ModuleState, step: int, unit: Units, other: Units, is_trial: bool, warn: Warn
+        self, state: ModuleState, step: int, unit: Units, other: Units, is_trial: bool
     ) -> PassRules:
-        run = partial(self._model.task.run, state, step=step, is_trial=is_trial)
+        run = partial(self._model.run, state, step=step, is_trial=is_trial)
         runner, known = self._backend.load(state), self.rules.side_effects
         with blaming_the_model():
-            found = SideEffectFinder(runner.replica, run, warn).find(known, unit, other)
+            found = SideEffectFinder(runner.replica, run, self._warn).find(known, unit, other)
         thawed, metrics = {*found.thawed, *runner.thawed}, {*found.metrics, *runner.metrics}
         found = replace(found, thawed=sorted(thawed), metrics=sorted(metrics))
         batch = self._model.task.micro_batches(unit.as_step(step)).take([0])
         if tallies := _tallies(self._backend.runner, found.carried.keys() - known.carried, batch):
-            warn(
+            self._warn(
                 f"the module's {shown(tallies)} counts rows, as a metric does. It moves only by "
                 "the mean of the micro-batches, and so misses most. Update it in your loop."
             )

@@ -2,121 +2,117 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ...digests import vector_digest
 from ...errors import InputError
+from ...host.parcels import Parcel, duplicate
 from ...samples import Array
-from ..backend import cut
+from ..backend import Shapes, cut
 from ..calibration import calibrate
+from ..definitions import TorchModel
 from ..encodings.fixed_point import FixedPoint
+from ..executor import StepInput, VerifiedSum
 from ..learner import RESUMPTION, Learner, Optimizer, Parts, Revision
-from ..model import Model, StepInput, VerifiedSum
+from ..model import Model
 from ..packing import unpack
 from ..results import Arrays, MeanGradient, Scores, UnitResult
-from ..seeding import LOCK
 from ..units import StepUnits, Units
 from . import evaluation
 from .backend import ModuleBackend
-from .cloning import cloned
-from .determinism import deterministic
-from .external_state import external_state
 from .fitting import label_outputs
 from .inspection import Inspector
 from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
-from .renewal import Renewal
-from .replica import Differences, merged, put, shown
+from .replica import Differences, Inventory, merged, put, shown
 from .runner import ModuleState, PassRules
 from .side_effects import advanced
-from .tracker import StateTracker
+from .tracker import CALLS_BETWEEN_FOLDS, MOST_IN_A_STEP, WORTH_SENDING_ONCE, changes_in
 from .trees import from_state_dict, scaled, to_state_dict
 
+Parameters = nn.Module | Differences
+"""A module in this process, or how one in the user's process differs from the constants."""
 
-class ModuleLearner(Learner[nn.Module, ModuleState]):
-    """A module that is passed in changes only in `receive` and `restore`."""
 
+class Effects(NamedTuple):
+    """How a step's sum changes a module."""
+
+    gradients: Shapes
+    advanced: Inventory
+    """What its forward passes have changed."""
+
+    def apply(self, mean: MeanGradient, module: nn.Module) -> None:
+        """As a forward and a backward pass would, but it replaces each `.grad`."""
+        for name, value in self.advanced.items():
+            put(module, name, value)
+        parameters = dict(module.named_parameters())
+        pieces = zip(cut(mean.integers, self.gradients).items(), mean.used, strict=True)
+        for (name, piece), is_used in pieces:
+            parameter = parameters[name]
+            parameter.grad = scaled(piece, mean.factor, parameter) if is_used else None
+
+
+class ModuleLearner(Learner[Any, ModuleState]):
     def __init__(self, model: Model[ModuleState]) -> None:
         super().__init__(model)
         self._backend = cast(ModuleBackend, model.backend)
-        self._tracker = StateTracker(self._backend)
-        self._renewal = Renewal(self, self._tracker)
-        self._inspector, self._is_calibrated = Inspector(model, self.warnings.add), False
+        self._inspector, self._calls_to_wait = Inspector(model, self.warnings.add), 0
         self._schedule: Sequence[Rates] = ()
 
     def _state(self, changes: Differences) -> ModuleState:
         return ModuleState(changes, self._inspector.rules, self._schedule)
 
     def initial(self) -> nn.Module:
-        with LOCK:
-            return cloned(self._backend.load(self._state({})).replica.module)
+        return cast(nn.Module, duplicate(self.as_built().module))
 
-    def state_of(self, parameters: nn.Module) -> ModuleState:
+    def as_built(self) -> TorchModel:
+        """With the replica itself, in its first state."""
+        self._backend.load(self._state({}))
+        return self._backend.definition
+
+    def state_of(self, parameters: Parameters) -> ModuleState:
         """It shares the module's memory until it is packed."""
-        return self._state(self._tracker.changes(parameters))
+        if isinstance(parameters, nn.Module):
+            parameters = changes_in(parameters, self._backend.base)
+        return self._state(parameters)
 
     def calibrate(self, parameters: nn.Module, first: StepUnits, units_a_step: int) -> None:
-        def attempt() -> None:
-            self._inspector.rules = PassRules()
-            first_unit = partial(self._inspect, parameters, first)
-            self.anchor = calibrate(self.model, first_unit, first, units_a_step)
+        self._inspector.rules = PassRules()
+        calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
+        self._tell_of_batch_norm(first)
 
-        original = self._backend.definition.module
-        self._renewal.verify(original, parameters, first, True, attempt)
-        self._tell_of_batch_norm(parameters, first)
-        hooked = [name for name, p in original.named_parameters() if p._backward_hooks]
-        if hooked and original is not parameters:
-            self.warnings.add(
-                f"the hooks on {shown(hooked)} are not run, since training works on a copy. Change "
-                "the gradient in the optimiser, or keep your own loop and use protect()."
-            )
-        self._is_calibrated = True
+    def renew(self, definition: Parcel) -> None:
+        self._backend.copy(definition.open(), None)
 
-    def follow(
-        self, parameters: nn.Module, units: StepUnits, may_renew: bool
-    ) -> StepInput[ModuleState]:
+    def follow(self, parameters: Differences, units: StepUnits) -> StepInput[ModuleState]:
         self.model.encoding.make_room(len(units.numbers))
-        tracker, changes = self._tracker, self.state_of(parameters).changes
-        self._tell_of_batch_norm(parameters, units)
-        is_doubted = bool(tracker.new_code or tracker.new_objects or tracker.is_another)
-        if tracker.new_code and not (may_renew and self._renewal.renew(parameters)):
-            where = shown(sorted(tracker.new_code))
-            self.warnings.add(f"the module has new code in {where}, which workers will not have.")
-        if not self._is_calibrated:
-            self.calibrate(parameters, units, len(units.numbers))
-        elif is_doubted or self._renewal.reference.is_due:
-            self._renewal.verify(parameters, parameters, units, may_renew)
-        else:
-            return self._folded(changes)
-        return self._folded(self.state_of(parameters).changes)
-
-    def _folded(self, changes: Differences) -> StepInput[ModuleState]:
-        changes = self._tracker.fold(changes, self._inspector.rules.side_effects.carried)
-        return self.model.pack(self._state(changes))
-
-    def check(self, parameters: nn.Module, units: StepUnits) -> None:
-        if self._renewal.reference.is_due:
-            self._renewal.verify(
-                self._backend.definition.module, parameters, units, may_renew=False
-            )
+        self._calls_to_wait -= 1
+        carried = self._inspector.rules.side_effects.carried
+        lasting = sum(
+            value.size
+            for name, value in parameters.items()
+            if value and value.role != "trainable" and name not in carried
+        )
+        if lasting > (MOST_IN_A_STEP if self._calls_to_wait > 0 else WORTH_SENDING_ONCE):
+            self._backend.adopt(merged(self._backend.base, parameters))
+            self._calls_to_wait, parameters = CALLS_BETWEEN_FOLDS, {}
+        return self.model.pack(self._state(parameters))
 
     def _inspect(self, parameters: nn.Module, first: StepUnits) -> tuple[ModuleState, UnitResult]:
         return self._inspector.inspect(self.step_input(parameters).state, first)
 
-    def _tell_of_batch_norm(self, module: nn.Module, units: StepUnits) -> None:
-        is_tied = any(isinstance(part, _BatchNorm) and part.training for part in module.modules())
+    def _tell_of_batch_norm(self, units: StepUnits) -> None:
+        parts = self.as_built().module.modules()
+        is_tied = any(isinstance(part, _BatchNorm) and part.training for part in parts)
         if is_tied and len(self.model.task.micro_batches(units).numbers) > 1:
             self.warnings.add(
                 "BatchNorm is in training mode, and takes its statistics over each micro-batch, "
                 "not over the whole batch. If those are too few rows, raise micro_batch."
             )
-
-    def external_state(self, parameters: nn.Module) -> dict[str, str]:
-        return external_state(parameters, self._backend.definition.loss, self._tracker.code)
 
     def label_outputs(self, features: Array, labels: Sequence[int]) -> list[int] | None:
         runner = self._backend.load(self._state({}))
@@ -130,26 +126,22 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             return Revision(self.model.pack_step(state, total.input.packed), reason)
         return super().revise(total)
 
-    def _apply(
-        self, mean: MeanGradient, state: ModuleState, module: nn.Module
-    ) -> dict[Tensor, Tensor | None]:
-        """Advance the module's state as a forward pass would. Returns each parameter's gradient."""
+    def effects(self, total: VerifiedSum[ModuleState]) -> Effects:
+        state = total.input.state
         shapes, start = self._backend.shapes(state), merged(self._backend.base, state.changes)
-        carried, parameters = state.rules.side_effects.carried, dict(module.named_parameters())
-        for name, moved in cut(mean.changes, shapes.changes).items():
-            if moved.any():
-                put(module, name, advanced(start[name], moved.ravel(), carried[name]))
-        pieces = zip(cut(mean.integers, shapes.gradients).items(), mean.used, strict=True)
-        return {
-            parameters[name]: scaled(piece, mean.factor, parameters[name]) if is_used else None
-            for (name, piece), is_used in pieces
-        }
+        moves = cut(total.mean().changes, shapes.changes) if shapes.changes else {}
+        carried = state.rules.side_effects.carried
+        return Effects(
+            shapes.gradients,
+            {
+                n: advanced(start[n], one.ravel(), carried[n])
+                for n, one in moves.items()
+                if one.any()
+            },
+        )
 
     def receive(self, total: VerifiedSum[ModuleState], parameters: nn.Module) -> MeanGradient:
-        with deterministic(0):
-            gradients = self._apply(mean := total.mean(), total.input.state, parameters)
-        for parameter, gradient in gradients.items():
-            parameter.grad = gradient
+        self.effects(total).apply(mean := total.mean(), parameters)
         return mean
 
     def optimizer(self, parameters: nn.Module, name: str, lr: float) -> Optimizer:
@@ -159,10 +151,10 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
             return OuterOptimizer(parameters, definition, local, is_portable, publish)
         return TorchOptimizer(parameters, definition, name, lr, is_portable)
 
-    def predict(self, parameters: nn.Module, features: Array) -> Array | None:
+    def predict(self, parameters: Parameters, features: Array) -> Array | None:
         return evaluation.predict(self._backend.load(self.step_input(parameters).state), features)
 
-    def scores(self, parameters: nn.Module, batches: Iterable[Units]) -> Scores:
+    def scores(self, parameters: Parameters, batches: Iterable[Units]) -> Scores:
         return evaluation.scores(self._backend.load(self.step_input(parameters).state), batches)
 
     def export(self, parameters: nn.Module) -> Arrays:
@@ -172,7 +164,7 @@ class ModuleLearner(Learner[nn.Module, ModuleState]):
         """With the rules, and the carried state that a state_dict leaves out."""
         arrays, state = self.export(parameters), self.state_of(parameters)
         rest = self._state({name: v for name, v in state.changes.items() if name not in arrays})
-        packed = self.model.encoding.pack(self.model.task.shapes(state), *self._backend.write(rest))
+        packed = self.model.encoding.pack(self.model.shapes(state), *self._backend.write(rest))
         return arrays | {RESUMPTION: packed}
 
     def restore(self, parameters: nn.Module, arrays: Mapping[str, Array]) -> None:

@@ -28,7 +28,6 @@ from torch import nn
 
 from ...errors import InputError, PluginError
 from ...text import printable
-from ..definitions import TorchModel
 from ..results import blaming_the_model
 from ..units import StepUnits
 from .batches import can_be_cut, count_rows, joined, part
@@ -64,10 +63,10 @@ class LossTrials:
                 done = runner.run(batch, 0, is_trial=True, is_forward=True)
             yield position, done
 
-    def weight_of_a_row(self, definition: TorchModel) -> float | None:
+    def weight_of_a_row(self) -> float | None:
         """In the first micro-batch that has any. Refuses a loss that cannot train the copy."""
         for _, done in self._each():
-            _check_reach(done, self._runner, definition, self._warn)
+            _check_reach(done, self._runner, self._warn)
             if done.share(others_have_weights=True) != 0:
                 break
         return done.weight / done.rows if done.weight else None
@@ -203,14 +202,7 @@ class LossTrials:
             )
 
 
-def _check_reach(done: PassResult, runner: Runner, definition: TorchModel, warn: Warn) -> None:
-    """The loss must be computed from the module that it is given, which is a copy."""
-    leaves = {id(node.variable) for node in done.nodes if hasattr(node, "variable")}
-    if leaves.intersection(map(id, definition.module.parameters())):
-        raise InputError(
-            "the loss reaches your module through a variable or a lambda, rather than through the "
-            "copy that it is given. Use the `module` argument, and `self` in methods."
-        )
+def _check_reach(done: PassResult, runner: Runner, warn: Warn) -> None:
     if not done.nodes and done.weight != 0 and done.loss:
         raise InputError(
             "the loss has no gradient: it does not depend on any trainable parameter. Compute it "

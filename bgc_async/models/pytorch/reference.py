@@ -1,198 +1,180 @@
-"""The user's own module is the reference: a unit on the copy must give the gradient that it gives.
+"""The user's own module is the reference: a copy must give what it gives.
 
-Workers are compared only with one another, so they would all agree on a copy that is wrong. The
-user's module computes the unit in a forked child, which leaves no trace on it.
+Workers are compared only with one another, so they would all agree on a copy that is wrong. A copy
+has the user's code and variables, but not what the script has changed inside a library. So one
+forward pass on a few rows is made both on a copy and, in the user's process, on the module itself.
+Noise is held still, so that pass needs none of the global generators, and it is undone afterwards.
 
-The two gradients must agree to 1e-4, or 5e-2 in half precision. They are compared in the first
-step, after any change that values cannot describe, and otherwise in under 1% of the time. If they
-differ, copies are made afresh where that is possible, and compared once more. The error names the
-parameter that is most off, and where the copies differ.
-
-A module on an accelerator, or a loss that waits for another thread, cannot run in a fork. The user
-is then told that the copies are unchecked. Where a fork can run no backward pass, only the losses
-are compared.
+The outputs must agree to 1e-4, or 5e-2 in half precision, and must depend on as many parameters
+through the same custom autograd functions. A pass that would still draw random numbers, as from
+NumPy's generator or within TorchScript, is not compared.
 """
 
-import math
+from torch.autograd.function import BackwardCFunction
+import contextvars
 import sys
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import chain, starmap
-from time import monotonic
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from ...samples import Array
+from ...host.shared_memory import SHARED_FROM, share
 from ...text import describe
-from ..forking import ChildError, in_child
-from ..model import Model
-from ..packing import Header, pack, unpack
-from ..results import Arrays, runs
-from ..seeding import LOCK
-from ..units import StepUnits, Units
-from .backend import ModuleBackend
-from .cloning import make_contiguous
-from .replica import Replica, differences, inventory, merged, shown
-from .runner import ModuleState, Runner, backward
-from .values import is_dense, same_bytes
+from ..results import Arrays
+from ..seeding import DRAWS, seeded
+from .determinism import deterministic
+from .sketches import OUTPUT, difference, sketched
+from .undo import Snapshot, reachable
+from .values import GENERATORS, as_tensor, is_dense, label_of, raw
+from .weighing import graph
 
-_SHARE_OF_THE_TIME = 0.005
-"""Workers' copies are checked as often, and a fork slows the writes that follow it."""
-_MOST_INCONCLUSIVE = 16
-"""Steps in a row with no loss to compare."""
-TOLERANCE, TOLERANCE_IN_HALVES = 1e-4, 5e-2
-_NO_BACKWARD = "autograd's threading"
-"""In what PyTorch raises in a child of a process that has run autograd on an accelerator,
-if `autograd_flag` cannot help."""
+HALVES = torch.bfloat16, torch.float16
+LEAKS = "hands out tensors through a hook or a variable"
+_WITH_A_RATE = {"scaled_dot_product_attention", "multi_head_attention_forward"}
+_WITH_A_RATE |= {"lstm", "gru", "rnn_tanh", "rnn_relu"}
+_STILL = {"rand": 0.97, "rand_like": 0.97, "randn": 0.7, "randn_like": 0.7, "bernoulli_": 1.0}
+_STILL_BY_DEFAULT = {"uniform_": 0.97, "normal_": 0.7}
+_DRAWING = {*_STILL, *_STILL_BY_DEFAULT, "randint", "randperm", "multinomial", "bernoulli"}
+_DRAWING |= {"normal", "poisson", "exponential_", "random_"}
+
+
+class Calm(TorchFunctionMode):
+    """Noise for each element becomes a constant. Other draws, as of rows, are private."""
+
+    def __init__(self, seed: int) -> None:
+        self._generator, self.has_drawn = torch.Generator().manual_seed(seed), False
+
+    def __torch_function__(
+        self, function: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if function is torch.autograd.backward:
+            # A checkpoint repeats its forward pass in there, and must be as calm.
+            with self:
+                engine: Any = torch.autograd.Variable._execution_engine
+                return engine.run_backward(
+                    tuple(args[0]), tuple(kwargs["grad_tensors"]), False, False, (), True, True
+                )
+        if "dropout" in name and args:
+            return args[0]
+        if name in _WITH_A_RATE:
+            args = [0.0 if type(one) is float else one for one in args]
+            kwargs = {key: 0.0 if key == "dropout_p" else one for key, one in kwargs.items()}
+        if name not in _DRAWING or kwargs.get("generator") is not None:
+            return function(*args, **kwargs)
+        still = _STILL.get(name, None if args[1:] or kwargs else _STILL_BY_DEFAULT.get(name))
+        state = self._generator.get_state()
+        result = function(*args, **kwargs | {"generator": self._generator})
+        if still is not None and result.ndim > 1:
+            self._generator.set_state(state)
+            result.detach().fill_(still)
+        else:
+            self.has_drawn = True
+        return result
+
+
+class _Eager(TorchDispatchMode):  # type: ignore[no-untyped-call]
+    """torch.compile passes over code that runs under a mode, in this thread alone."""
+
+    def __torch_dispatch__(
+        self, function: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        return function(*args, **kwargs or {})
 
 
 @dataclass(frozen=True)
-class _Pass:
-    loss: float = math.nan
-    gradients: Arrays | None = None
+class CalmPass:
+    sketches: Arrays = field(default_factory=dict)
+    reach: Sequence[object] = ()
+    """How many trainable tensors the outputs depend on, and through which custom functions."""
+    is_coarse: bool = False
     error: str = ""
 
+    def difference(self, own: "CalmPass") -> str:
+        """How this one, of a copy, differs from the module's own. It completes "it ..."."""
+        if self.error and not own.error:
+            return f"fails on a copy of the module ({self.error})"
+        if own.error:
+            return "" if self.error else f"raises {own.error}, but not on a copy of the module"
+        if difference(self.sketches, own.sketches, self.is_coarse or own.is_coarse):
+            return "gives another output on a copy of the module"
+        return "gives another gradient on a copy of the module" if self.reach != own.reach else ""
 
-def _plain_pass(runner: Runner, unit: Units, seed: int) -> _Pass:
-    """It asks nothing of the rules for a pass, and takes every parameter's gradient."""
-    loss = math.nan
+
+def _calm_pass(run: Callable[[], object]) -> CalmPass:
+    eager = _Eager() if "torch._dynamo" in sys.modules else nullcontext()  # type: ignore[no-untyped-call]
     try:
-        with runner.seeded(seed) as module:
-            done = runner.forward(runner.batch(unit))
-            loss = done.loss.item()
-            parameters = dict(module.named_parameters())
-            gradients = backward(done.loss, parameters)
-            return _Pass(loss, gradients)
+        with torch.inference_mode(False), torch.enable_grad(), eager, Calm(0):
+            result = run()
     except Exception as error:
-        return _Pass(loss, error="" if _NO_BACKWARD in str(error) else describe(error))
+        return CalmPass(error=describe(error))
+    outputs = list(filter(is_dense, reachable(result)))
+    nodes = list(graph(*outputs))
+    custom: list[Any] = [one for one in nodes if isinstance(one, BackwardCFunction)]
+    dtypes = {one.dtype for node in nodes for one in node._input_metadata}
+    return CalmPass(
+        sketched(OUTPUT, enumerate(one.detach().nan_to_num(0, 0, 0) for one in outputs)),
+        [sum(hasattr(one, "variable") for one in nodes), *sorted({one.name() for one in custom})],
+        not dtypes.isdisjoint(HALVES) or not all(one.is_cpu for one in outputs),
+    )
 
 
-def _are_equal(ours: Arrays, theirs: Arrays) -> bool:
-    pairs = ((piece.view(np.uint8), theirs[name].view(np.uint8)) for name, piece in ours.items())
-    return ours.keys() == theirs.keys() and all(starmap(same_bytes, pairs))
+def on_the_copy(module: nn.Module, run: Callable[[], object]) -> CalmPass | None:
+    """In an executor. None if the pass draws random numbers that cannot be held still."""
+    if any(isinstance(one, GENERATORS) for one in reachable(module)):
+        return None
+    token = DRAWS.set(draws := list[object]())
+    try:
+        with deterministic(0), seeded(0):
+            done = _calm_pass(run)
+    finally:
+        DRAWS.reset(token)
+    return None if draws else done
 
 
-def _finite(gradient: Array | None, run: slice) -> Array:
-    values = np.zeros(1) if gradient is None else gradient[run].astype(np.float64)
-    return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
+def collectors() -> list[object]:
+    """What context variables hold that a hook may add to. No other process has them."""
+    return [one for one in contextvars.copy_context().values() if type(one) in (dict, list) and one]
 
 
-def _gap(ours: _Pass, theirs: _Pass, tolerance: float) -> str:
-    """How the copy's outcome differs from the original's, beyond rounding."""
-    if ours.error or theirs.error:
-        culprit = "the copy" if ours.error else "the module itself"
-        return (
-            ""
-            if ours.error and theirs.error
-            else f"only {culprit} raises {ours.error}{theirs.error}"
-        )
-    if (
-        ours.gradients is not None
-        and theirs.gradients is not None
-        and not _are_equal(ours.gradients, theirs.gradients)
-    ):
-        gaps, size = defaultdict[str, float](float), 0.0
-        for name in ours.gradients.keys() | theirs.gradients.keys():
-            left, right = (one.get(name) for one in (ours.gradients, theirs.gradients))
-            for run in runs(max(len(one) for one in (left, right) if one is not None)):
-                true = _finite(right, run)
-                gaps[name] += np.square(_finite(left, run) - true).sum()
-                size += np.square(true).sum()
-        if (gap := math.sqrt(sum(gaps.values()) / max(size, 1e-300))) > tolerance:
-            worst = shown([max(gaps, key=gaps.__getitem__)])
-            return f"the gradient is {min(gap, 100):.2%} off, most of all in {worst}"
-    if not np.isclose(ours.loss, theirs.loss, tolerance, tolerance / 100, equal_nan=True):
-        return f"the loss is {ours.loss:.6g} in place of {theirs.loss:.6g}"
-    return ""
+def on_the_original(
+    module: nn.Module, run: Callable[[], object], may_write_parameters: bool
+) -> tuple[CalmPass, bool]:
+    """In the user's process. Also says whether the pass left anything in a context variable."""
+    around = Snapshot(collectors(), lambda one: False)
+    with _borrowed(module, may_write_parameters):
+        done = _calm_pass(run)
+    return done, around.restore()
 
 
-def make_plain(module: nn.Module) -> None:
-    """Take from a child's view of the user's module what may rightly differ from a copy."""
-    for parameter in module.parameters():
-        # These hooks get the step's mean gradient, at the main node.
-        for hooks in parameter._backward_hooks, parameter._post_accumulate_grad_hooks:
-            (hooks or {}).clear()
-        parameter.grad = None
-    # A write to shared memory would reach the parent.
-    for tensor in filter(is_dense, chain(module.parameters(), module.buffers())):
-        if tensor.untyped_storage().is_shared():
-            tensor.data = tensor.data.clone()
-    # Dropout draws its mask in the order of the memory.
-    make_contiguous(module)
+@contextmanager
+def _borrowed(module: nn.Module, may_write_parameters: bool) -> Iterator[None]:
+    """Tensors that a pass may write to are swapped for equal ones, as a graph may hold them."""
+    registered = {id(one): one for one in (*module.parameters(), *module.buffers())}
+    before = Snapshot(module, lambda one: id(one) not in registered)
+    tables: list[Any] = [part._buffers for part in module.modules()]
+    tables += [part._parameters for part in module.modules()] if may_write_parameters else []
+    swaps = [(table, name, one) for table in tables for name, one in table.items() if is_dense(one)]
+    stand_ins = {id(one): _stand_in(one) for _, _, one in swaps}
+    try:
+        for table, name, one in swaps:
+            table[name] = stand_ins[id(one)]
+        yield
+    finally:
+        for table, name, one in swaps:
+            table[name] = one
+        before.restore()
 
 
-class Reference:
-    def __init__(self, model: Model[ModuleState], warn: Callable[[str], None]) -> None:
-        self._model, self._backend, self._warn = model, cast(ModuleBackend, model.backend), warn
-        self._due, self._inconclusive, self._has_failed = 0.0, 0, False
-
-    @property
-    def is_due(self) -> bool:
-        return monotonic() > self._due
-
-    def difference(
-        self, original: nn.Module, state: ModuleState, units: StepUnits, is_live: bool
-    ) -> str:
-        """In words, or nothing. Unless the original `is_live`, it is first given the state."""
-        if self._has_failed and not self.is_due:
-            return ""
-        started, self._has_failed = monotonic(), False
-        try:
-            if not all(one.is_cpu for one in chain(original.parameters(), original.buffers())):
-                raise ChildError("it is on an accelerator")
-            self._backend.load(state)
-            with LOCK:
-                reply = in_child(lambda: pack(self._compare(original, state, units, is_live), []))
-            found = unpack(reply)[0]
-            self._inconclusive = 0 if found["is_conclusive"] else self._inconclusive + 1
-            if self._inconclusive >= _MOST_INCONCLUSIVE:
-                raise ChildError("the loss gives no gradient there")
-            if found["difference"] or self._inconclusive:
-                self._due = 0
-                return str(found["difference"])
-        except ChildError as error:
-            self._has_failed = True
-            self._warn(
-                "the copies that compute the gradient cannot be checked against your module, as "
-                f"that takes a forked process, and {error}. Compare one step with plain PyTorch."
-            )
-        self._due = monotonic() + (monotonic() - started) / _SHARE_OF_THE_TIME
-        return ""
-
-    def _compare(
-        self, original: nn.Module, state: ModuleState, units: StepUnits, is_live: bool
-    ) -> Header:
-        """In the child, where anything may be changed."""
-        backend, copy, task = self._backend, self._backend.runner, self._model.task
-        if "torch._dynamo" in sys.modules:
-            torch.compiler.set_stance("force_eager")
-        make_plain(original)
-        if not is_live:
-            copy.inputs.fit(original, None)
-        own = Runner(backend.spec, backend.definition, Replica(original))
-        own.rules = state.rules
-        own.replica.load(inventory(original) if is_live else merged(backend.base, state.changes))
-        unlike = shown(list(differences(inventory(original), inventory(copy.replica.module)))[:4])
-
-        def on_the_copy(unit: Units) -> _Pass:
-            with copy.replica.borrowed():
-                return _plain_pass(copy, unit, task.seed_of(unit, units.step))
-
-        batches = task.micro_batches(units)
-        positions = np.roll(np.arange(len(batches.numbers)), -units.step).tolist()
-        short = backend.shortened(batches.take(positions[:1]))
-        for unit in chain(filter(None, [short]), (batches.take([at]) for at in positions)):
-            if abs((ours := on_the_copy(unit)).loss) > 0:
-                break
-        if not backend.is_large:
-            # A second pass shows whatever the first has left behind.
-            ours = on_the_copy(unit)
-        theirs = _plain_pass(own, unit, task.seed_of(unit, units.step))
-        is_coarse = any(p.element_size() < 4 for p in original.parameters())
-        gap = _gap(ours, theirs, TOLERANCE_IN_HALVES if is_coarse else TOLERANCE)
-        difference = f"{gap}, and they differ in {unlike}" if gap and unlike else gap
-        return {"difference": difference, "is_conclusive": bool(gap) or abs(theirs.loss) > 0}
+def _stand_in(tensor: Tensor) -> Tensor:
+    """A large one is in shared memory already, and takes no more unless it is written."""
+    if tensor.is_cpu and tensor.nbytes >= SHARED_FROM:
+        data = as_tensor(label_of(tensor), share([raw(tensor)])[0].copy())
+    else:
+        data = tensor.detach().clone()
+    return nn.Parameter(data, tensor.requires_grad) if type(tensor) is nn.Parameter else data

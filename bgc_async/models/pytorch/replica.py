@@ -1,7 +1,7 @@
 """All that a module owns, by name, and a copy of the module that can be put back to that."""
 
 import random
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain
@@ -89,20 +89,6 @@ def inventory(module: nn.Module) -> Inventory:
     return _captured(module)[0]
 
 
-def inventory_and_code(module: nn.Module) -> tuple[Inventory, dict[str, list[object]]]:
-    """Also the very functions and hooks behind each name, since two may be called alike."""
-    (slots, registered), values, code = _slots(module), {}, {}
-    capture = Capture(registered)
-    for name, role, value in slots:
-        values[name] = capture(role, value)
-        if name.endswith(HOOKS):
-            capture.code += hooks_of(owner_of(module, name)[0])
-        if capture.code:
-            code[name], capture.code = capture.code, []
-    shared = nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks
-    return values, code | {"global hooks": [hook for table in shared for hook in table.values()]}
-
-
 def shown(names: Iterable[str]) -> str:
     """For a message."""
     plain = (name.replace(CHILDREN, "children").replace(HOOKS, "hooks") for name in names)
@@ -164,9 +150,8 @@ def put(module: nn.Module, name: str, value: Value | None) -> None:
 class Replica:
     """A private module, on which every micro-batch starts from the same state."""
 
-    def __init__(self, module: nn.Module, shared: Collection[object] = ()) -> None:
-        """`shared` are the objects in it that copying did not copy."""
-        self.module, self._shared = module, {id(one): one for one in shared}
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
         # Every load overwrites the parameters, which are most of a module.
         self._as_built = self._as_loaded = self.snapshot(lambda one: type(one) is not nn.Parameter)
         built = inventory(module).items()
@@ -213,7 +198,7 @@ class Replica:
         return [name for name in differences(now, state) if not is_as_built(name)]
 
     def snapshot(self, keeps: Callable[[object], bool]) -> Snapshot:
-        return Snapshot(self.module, self._shared, keeps)
+        return Snapshot(self.module, keeps)
 
     def changes(self) -> Differences:
         found = differences(inventory(self.module), self.start)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -112,10 +113,7 @@ class Runner:
         self._loaded, self.replica.start = None, {}
 
     def batch(self, units: Units) -> object:
-        if not isinstance(units, StreamedUnits):
-            return self.inputs.batch(units.to_samples())
-        batches = list(map(unpack_batch, units.packed))
-        return joined(batches) if batches[1:] else batches[0]
+        return batch_of(self.spec, self.replica.module, units)
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[nn.Module]:
@@ -129,10 +127,9 @@ class Runner:
             yield self.replica.module
 
     def forward(self, batch: object) -> Pass:
-        dtype, spec = self.rules.autocast, self.spec
+        dtype = self.rules.autocast
         with torch.autocast("cpu", _HALVES.get(dtype), enabled=bool(dtype)):
-            classes = None if "call" in spec else spec["classes"]
-            return call(spec.get("call", SPREAD), self.replica.module, self._loss, batch, classes)
+            return forward(self.spec, self.replica.module, self._loss, batch)
 
     def run(
         self, batch: object, seed: int, is_trial: bool = False, is_forward: bool = False
@@ -188,6 +185,18 @@ class Runner:
         return UnitResult(
             gradient, done.loss, done.rows, weight, carried, used, has_untracked, metrics
         )
+
+
+def batch_of(spec: UserSpec, module: nn.Module, units: Units) -> object:
+    if isinstance(units, StreamedUnits):
+        batches = list(map(unpack_batch, units.packed))
+        return joined(batches) if batches[1:] else batches[0]
+    return ArrayInputs(spec, module).batch(units.to_samples())
+
+
+def forward(spec: UserSpec, module: nn.Module, loss: Any, batch: object) -> Pass:
+    classes = None if "call" in spec else spec["classes"]
+    return call(spec.get("call", SPREAD), module, loss, batch, classes)
 
 
 def backward(loss: Tensor, parameters: Mapping[str, Tensor]) -> Arrays:

@@ -9,13 +9,13 @@ import logging
 import threading
 import types
 from collections import deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from operator import is_
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from .values import is_dense, raw, same_bytes
 
@@ -26,9 +26,9 @@ _ATTACHED = "_trainer", "_fabric", "_compiled_call_impl"
 """Lightning's way back to its Trainer, and what a call passes through. No copy has them."""
 
 
-def reachable(root: object, stop_at: Collection[int] = ()) -> Iterator[Any]:
+def reachable(root: object) -> Iterator[Any]:
     """Each object once, through containers, attributes and bound methods, but not closures."""
-    seen, waiting = set(stop_at), [root]
+    seen, waiting = set[int](), [root]
     while waiting:
         item = waiting.pop()
         if type(item) in _PLAIN or id(item) in seen or isinstance(item, _PROCESS_WIDE):
@@ -67,14 +67,9 @@ def _refill(container: Any, items: list[object]) -> None:
 class Snapshot:
     """What each container holds now, and where each tensor's memory is."""
 
-    def __init__(
-        self, module: nn.Module, shared: Collection[int], keeps: Callable[[object], bool]
-    ) -> None:
-        """Objects whose ids are `shared` are someone else's too, and are left alone.
-
-        The numbers in a tensor or an array are saved only if it `keeps` them.
-        """
-        found = list(reachable(module, shared))
+    def __init__(self, root: object, keeps: Callable[[object], bool]) -> None:
+        """The numbers in a tensor or an array are saved only if it `keeps` them."""
+        found = list(reachable(root))
         self._containers = [(one, _items(one)) for one in found if isinstance(one, _CONTAINERS)]
         tensors = [one for one in found if isinstance(one, Tensor) and is_dense(one)]
         self._tensors = [(one, one.detach(), one.requires_grad) for one in tensors if one.is_leaf]

@@ -15,7 +15,6 @@ import types
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -198,8 +197,6 @@ class Capture:
     def __init__(self, seen: Iterable[object] = ()) -> None:
         self._seen = set(map(id, seen))
         self.generators: list[object] = []
-        self.code: list[object] = []
-        """The functions that it has met, which a tree can only name."""
 
     def __call__(self, role: str, value: Any) -> Value:
         if type(value) in PLAIN and value == value:
@@ -229,8 +226,6 @@ class Capture:
             return ["array", [], [value.dtype.name, list(value.shape)]]
         if isinstance(value, GENERATORS):
             self.generators.append(value)
-        elif isinstance(value, types.FunctionType | types.MethodType | partial):
-            self.code.append(getattr(value, "__func__", value))
         kind, children, label = _parts(value)
         if len(children) > LARGEST_CONTAINER or depth > _DEEPEST:
             return ["other", [], f"a large {kind}"]

@@ -8,7 +8,7 @@ import pytest
 import bgc_async
 from bgc_async.main_node.job.preparation import prepare
 from bgc_async.main_node.job.request import make_request
-from bgc_async.models.model import VerifiedSum
+from bgc_async.models.executor import VerifiedSum
 from bgc_async.samples import random_bits
 from tests.support import ROOT, bgc, events, single_digest
 

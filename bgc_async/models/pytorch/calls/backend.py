@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ....digests import vector_digest
 from ....errors import InputError
+from ....host.shared_memory import SharedBytes
 from ....samples import Array
 from ...backend import ResultShapes, size_of
 from ...definitions import TorchModel
@@ -22,20 +23,19 @@ from ...encoding import MAX_DIMENSION
 from ...encodings.slotted import MOST_COORDINATES
 from ...packing import Header, pack, unpack
 from ...results import UnitResult, blaming_the_model
-from ...seeding import LOCK
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
-from ..copies import LARGE_FROM, CopyingBackend, noisy, shared_by
+from ..copies import LARGE_FROM, CopyingBackend, make_plain, noisy
+from ..reading import LOSS, Reader
 from ..replica import Inventory, merged, read_state, shown, write_state
 from ..trees import to_array
 from ..values import Value, as_tensor, dtype_named, label_of, raw
+from ..watching import UnsentError
 from .arguments import Arguments
 from .merging import Output
-from .reading import Reader
-from .running import LOSS, Forward, pattern
+from .running import Forward, Result, pattern
 from .stage import Call, Stage, UnlikeError
 from .structure import UnfitError
-from .watching import UnsentError
 
 FORWARD, BACKWARD, PROBE, READ = "forward", "backward", "probe", "read"
 """A probe makes both passes. A read is a forward pass whose graph is not kept."""
@@ -120,35 +120,40 @@ def _split(unit: Array) -> tuple[Array, dict[int, Tensor]]:
 class CallBackend(CopyingBackend[CallStep]):
     """Its constants are the values that each module's calls read, as they were at first."""
 
+    _stage: Stage | None
+
     def __init__(
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object
     ) -> None:
         super().__init__(spec)
-        self.copy(definition)
+        self.definition, self._stage = definition, None
         if constants is None:
-            self._adopt({}, {})
+            self.adopt({})
         else:
-            self._open(constants)
+            self.take_module()
+            self.open(constants)
         parameters = definition.module.parameters()
         count = sum(one.numel() for one in parameters if not torch.nn.parameter.is_lazy(one))
         self.largest_dimension = min(2 * count + 2 * MOST_COORDINATES, MAX_DIMENSION)
         self.is_large = count >= LARGE_FROM
 
-    def copy(self, definition: TorchModel) -> None:
-        original, reader = definition.module, Reader(definition.module)
+    def take_module(self) -> None:
+        """The definition's module becomes the replica. That of the user's process never does."""
+        reader = Reader(module := make_plain(self.definition.module))
         self._share(reader.values(reader.tensors))
-        module = self._clone(original)
-        self.stage = Stage(self.spec, module, definition.loss, shared_by(module, original))
-        self.definition = definition
+        self._map(module)
+        self._stage = Stage(self.spec, module, self.definition.loss)
 
-    def renew(self, definition: TorchModel) -> None:
-        self.copy(definition)
-        self._adopt({}, {})
+    @property
+    def stage(self) -> Stage:
+        assert self._stage
+        return self._stage
 
-    def _open(self, *arguments: Any) -> None:
-        super()._open(*arguments)
+    def open(self, constants: Array, at_hand: Sequence[SharedBytes] = ()) -> None:
+        super().open(constants, at_hand)
         self._bases: dict[str, Inventory] = {}
-        self.stage.forget()
+        if self._stage:
+            self._stage.forget()
 
     def base_of(self, path: str) -> Inventory:
         if path not in self._bases:
@@ -156,9 +161,9 @@ class CallBackend(CopyingBackend[CallStep]):
             self._bases[path] = {name[len(path) + 1 :]: value for name, value in own}
         return self._bases[path]
 
-    def adopt(self, path: str, values: Inventory) -> None:
+    def adopt_for(self, path: str, values: Inventory) -> None:
         others = {name: v for name, v in self.base.items() if not name.startswith(f"{path}:")}
-        self._adopt(others | {f"{path}:{name}": value for name, value in values.items()}, {})
+        self.adopt(others | {f"{path}:{name}": value for name, value in values.items()})
 
     def values(self, call: Call) -> Inventory:
         return dict(sorted(merged(self.base_of(call.path), call.changes).items()))
@@ -199,7 +204,7 @@ class CallBackend(CopyingBackend[CallStep]):
 
     def compute(self, state: CallStep, unit: Units, seed: int) -> UnitResult:
         assert isinstance(unit, StreamedUnits)
-        with LOCK, blaming_the_model():
+        with blaming_the_model():
             report, pieces = self._attempt(state, unit.packed[0], seed)
         sizes = [one.numel() for one in self.stage.parameters.values()] if pieces else []
         gradient = [
@@ -263,7 +268,7 @@ class CallBackend(CopyingBackend[CallStep]):
     def check_state(self, state: CallStep, units: int) -> None:
         if state.kind not in (FORWARD, BACKWARD):
             raise ValueError("a step is a forward or a backward pass")
-        with LOCK, suppress(UnlikeError):
+        with suppress(UnlikeError):
             self.load(state.call)
 
     def unlike(self) -> str:
@@ -274,7 +279,7 @@ class CallBackend(CopyingBackend[CallStep]):
         super().rest()
 
 
-def report_of(done: Forward, behind: Sequence[int]) -> Report:
+def report_of(done: Result, behind: Sequence[int]) -> Report:
     outputs = [
         replace(output, tensor=None)
         if at in behind and tensor.nbytes > _ALWAYS_SENT and tensor.is_floating_point()

@@ -12,7 +12,9 @@ from torch import nn
 from ....errors import PluginError, UnportableError
 from ...encodings.fixed_point import Scales
 from ...encodings.slotted import MOST_BYTES
+from ...executor_pool import ExecutorPool
 from ...units import StreamedUnits
+from ..reading import held, locate
 from .arguments import Arguments, Axes
 from .backend import CallBackend, CallStep, Report
 from .following import Follower, NotNowError, Reading
@@ -21,7 +23,6 @@ from .learner import CallLearner
 from .merging import Merge
 from .passes import SentCall, Steps, reports_in
 from .planner import HOME, Planner, Record, Request, Verdict
-from .reading import held, locate
 from .structure import UnfitError
 from .summary import Summary
 
@@ -46,12 +47,15 @@ class Dispatcher:
     def __init__(self, learner: CallLearner, steps: Steps, batch_norm: str) -> None:
         self._learner, self._steps, self._model = learner, steps, learner.model
         self._backend = cast(CallBackend, learner.model.backend)
+        self._executor = cast(ExecutorPool, learner.executor)
         self._unfinished = weakref.WeakSet[SentCall]()
         self._finished: list[SentCall] = []
         """Until the next call, since their other outputs may get a backward pass of their own."""
         self._follower = Follower(learner, lambda: steps.can_renew, lambda: bool(self._unfinished))
         self.root = self._follower.root
-        self.planner = Planner(self._backend, self._follower, steps.compute, batch_norm)
+        self.planner = Planner(
+            self._backend, self._executor, self._follower, steps.compute, batch_norm
+        )
         self.summary = Summary(self.root, steps.tell)
         self._calls = 0
         """That have gone out. Dropout follows it."""
@@ -146,7 +150,8 @@ class Dispatcher:
             record.reads[path] = record.reads.get(path, 0) + 1
 
         return SentCall(
-            self._model,
+            self._backend,
+            self._executor,
             self._steps,
             step,
             values,

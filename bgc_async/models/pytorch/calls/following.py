@@ -1,24 +1,23 @@
 """Keeping the copies true to the user's module, whatever the loop changes in it.
 
 Values travel with each call. Code cannot, so when that changes the copies are made afresh, and
-local workers are forked again. Remote workers keep their factory's code, so the main node computes
+local workers start again. Remote workers keep their factory's code, so the main node computes
 such a call itself. Code that keeps changing is not followed: the call then stays at home.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import nn
 
+from ...executor_pool import ExecutorPool, Recipe
 from ...learner import AnyLearner
-from ...seeding import LOCK
+from ..code import Code
+from ..reading import Reader
 from ..replica import Inventory, differences, shown
 from ..tracker import MOST_IN_A_STEP, WORTH_SENDING_ONCE
 from .backend import CallBackend
-from .code import Code
-from .reading import Reader
 from .running import Ambient
 from .stage import Call
 from .structure import UnfitError
@@ -43,7 +42,7 @@ class Follower:
     ) -> None:
         """It `is_busy` while a backward pass is still to come, which needs the code as it was."""
         assert isinstance(learner.model.backend, CallBackend)
-        self._learner, self._backend = learner, learner.model.backend
+        self._backend, self._executor = learner.model.backend, cast(ExecutorPool, learner.executor)
         self._can_renew, self._is_busy = can_renew, is_busy
         self.root: nn.Module = self._backend.definition.module
         self.loss = self._backend.definition.loss
@@ -79,16 +78,15 @@ class Follower:
         is_restless = self._changes[path] > _MOST_RENEWALS
         if is_restless or self._is_busy():
             # The workers' probe may be a call of this module, which no longer gives what it gave.
-            self._backend.adopt(path, {})
+            self._backend.adopt_for(path, {})
             raise (UnfitError if is_restless else NotNowError)(what)
         self.renew()
 
     def renew(self, is_unseen: bool = False) -> None:
         """The change `is_unseen` if it shows only in what the copy computes."""
-        definition = replace(self._backend.definition)
-        with LOCK:
-            self._backend.renew(definition)
-        self._learner.renewed, self.renewals = definition, self.renewals + 1
+        self._executor.renew(Recipe(self._backend.definition))
+        self._backend.adopt({})
+        self.renewals += 1
         self._copied = Code(self.root, self.loss, Reader(self.root)).of_everything()
         if self._can_renew():
             self._at_workers = dict(self._copied)
@@ -110,6 +108,6 @@ class Follower:
         is_due = self._calls_since_folding[path] > _CALLS_TO_FORGIVE or values.keys() - base.keys()
         # New constants are also what has the workers repeat a probe, on this module's call.
         if not base or lasting > (WORTH_SENDING_ONCE if is_due else MOST_IN_A_STEP):
-            self._backend.adopt(path, values)
+            self._backend.adopt_for(path, values)
             self._calls_since_folding[path], changes = 0, {}
         return Call(path, number, settings, changing, changes)

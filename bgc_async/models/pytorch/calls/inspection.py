@@ -1,14 +1,17 @@
-"""Watching a call on the user's own module, in a forked child, which leaves no trace on it.
+"""Watching a call on a new copy of the user's module, in a process that then ends.
 
-That shows what the call reads, and what a copy must give. It also shows whether the call hands
-anything out by another way than its result and the attributes that it assigns. The test for tensors
-is to drop those two, and to see which of the tensors that the call made are still alive.
+That shows what the call reads, and what the workers' copies must give. It also shows whether the
+call hands anything out by another way than its result and the attributes that it assigns. The test
+for tensors is to drop those two, and to see which of the tensors that the call made are still
+alive.
 """
 
 import gc
+import io
+import sys
 import weakref
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -19,24 +22,24 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from ....errors import UnportableError
-from ....samples import Array
+from ....errors import InputError, UnportableError
+from ....host.child import ChildEndedError
+from ....host.parcels import Parcel
 from ....text import describe
-from ...forking import ChildError, in_child
-from ...packing import pack, unpack
+from ...definitions import TorchModel
+from ...executor_pool import Recipe
 from ...results import Arrays
-from ...seeding import LOCK
 from ...specs import UserSpec
-from ..cloning import cloned
-from ..reference import make_plain
+from ..code import Code, Digests
+from ..copies import make_plain
+from ..reading import LOSS, Reader, locate, module_at
+from ..reference import LEAKS
 from ..replica import HOOKS, seed_generators, shown
+from ..sketches import INPUT, OUTPUT, PARAMETER, sketched
 from ..undo import Snapshot
 from ..weighing import graph
 from .arguments import Arguments
-from .code import Code, Digests
-from .reading import Reader, locate, module_at
-from .running import LOSS, Ambient, Callee, Forward, gradients, pattern, repeatable
-from .sketches import INPUT, OUTPUT, PARAMETER, sketched
+from .running import Ambient, Callee, Forward, gradients, pattern, repeatable
 from .structure import UnfitError
 
 Sample = tuple[Arguments, int]
@@ -50,7 +53,6 @@ class Findings:
     reads: Sequence[str] = ()
     error: str = ""
     """What the module raised."""
-    objection: str = ""
     has_heavy_children: bool = False
     """Whether a few calls of its children hold most of its parameters."""
     head_size: int = 0
@@ -83,8 +85,47 @@ class _Births(TorchFunctionMode):
         return result
 
 
+def inspect_call(
+    spec: UserSpec,
+    callee: Callee,
+    settings: Ambient,
+    heavy: Collection[str],
+    samples: Sequence[Sample],
+) -> Findings:
+    """Of the further samples it only notes what they read. Raises UnfitError."""
+    try:
+        recipe = Recipe(TorchModel(callee.root, callee.loss))
+        with closing(recipe.start()) as child:
+            facts = spec, recipe.definition, callee.path, settings, heavy, samples
+            findings: Findings = child.call(_inspect, *facts)
+    except (InputError, ChildEndedError) as error:
+        raise UnfitError(f"cannot be tried in another process: {error}".rstrip(".")) from None
+    return findings
+
+
+def _inspect(
+    spec: UserSpec,
+    definition: Parcel,
+    path: str,
+    settings: Ambient,
+    heavy: Collection[str],
+    samples: Sequence[Sample],
+) -> Findings:
+    # What the call prints, it will print again.
+    sys.stdout = sys.stderr = io.StringIO()
+    try:
+        model: TorchModel = definition.open()
+        return _Inspection(spec, Callee(model.module, model.loss, path), settings, heavy)(samples)
+    except UnportableError as error:
+        raise UnfitError(f"is not portable ({error})") from None
+    except UnfitError:
+        raise
+    except Exception as error:
+        return Findings(error=describe(error))
+
+
 @dataclass
-class Inspection:
+class _Inspection:
     spec: UserSpec
     callee: Callee
     settings: Ambient
@@ -92,33 +133,6 @@ class Inspection:
     """The paths of the modules that are worth sending."""
 
     def __call__(self, samples: Sequence[Sample]) -> Findings:
-        """Of the further samples it only notes what they read. Raises UnfitError."""
-        root = self.callee.root
-        if not all(one.is_cpu for one in chain(root.parameters(), root.buffers())):
-            self.callee = replace(self.callee, root=cloned(root))
-
-        def work() -> Array:
-            try:
-                found = self._in_child(samples)
-            except UnfitError as error:
-                found = Findings(objection=str(error))
-            except UnportableError as error:
-                found = Findings(objection=f"is not portable ({error})")
-            except Exception as error:
-                found = Findings(error=describe(error))
-            return pack(vars(found) | {"sketches": [*found.sketches]}, [*found.sketches.values()])
-
-        try:
-            with LOCK:
-                header, arrays = unpack(in_child(work))
-        except ChildError as error:
-            raise UnfitError(f"cannot be tried in a forked process, where {error}") from None
-        if header["objection"]:
-            raise UnfitError(header["objection"])
-        header["sketches"] = dict(zip(header["sketches"], arrays, strict=True))
-        return Findings(**header)
-
-    def _in_child(self, samples: Sequence[Sample]) -> Findings:
         root, path = self.callee.root, "" if self.callee.path == LOSS else self.callee.path
         make_plain(root)
         reader = Reader(root)
@@ -131,14 +145,14 @@ class Inspection:
                 raise UnfitError(f"changes something outside the module, in {shown([name])}")
         # A library's cache fills only once.
         if first.is_leaky and self._pass(*samples[0]).is_leaky:
-            raise UnfitError("hands out tensors through a hook or a variable")
+            raise UnfitError(LEAKS)
         more = (name for sample in samples[1:] for name in self._pass(*sample).findings.reads)
         return replace(first.findings, reads=sorted({*first.findings.reads, *more}))
 
     def _pass(self, arguments: Arguments, seed: int) -> _Pass:
         root, births = self.callee.root, _Births()
         seed_generators(self._reader.generators, seed)
-        as_it_was = Snapshot(root, (), lambda one: False)
+        as_it_was = Snapshot(root, lambda one: False)
         with repeatable(self.spec, seed, self.settings):
             inputs, first = arguments.copied(), torch._C._autograd._get_sequence_nr()
             with _following_calls() as calls, births:
@@ -168,7 +182,7 @@ class Inspection:
         # A checkpoint's second forward pass moves BatchNorm's statistics again, which is no loss.
         norms = (part for part in root.modules() if isinstance(part, _BatchNorm))
         exempt = set(map(id, chain(root.parameters(), *(part.buffers() for part in norms))))
-        before = Snapshot(root, (), lambda one: id(one) not in exempt)
+        before = Snapshot(root, lambda one: id(one) not in exempt)
         seed_generators(self._reader.generators, seed)
         with repeatable(self.spec, seed, self.settings), done.watcher:
             incoming = list(map(pattern, done.outputs))

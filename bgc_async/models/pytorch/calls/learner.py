@@ -8,8 +8,9 @@ from torch import nn
 from ....errors import InputError
 from ...encodings.fixed_point import Scales
 from ...encodings.slotted import MOST_BYTES, Slotted, SlottedLayout
+from ...executor import StepInput, VerifiedSum
 from ...learner import Learner, Parts, Revision
-from ...model import Model, StepInput, VerifiedSum
+from ...model import Model
 from ...packing import Header
 from ...units import StepUnits
 from .backend import BACKWARD, CallBackend, CallStep
@@ -28,9 +29,7 @@ class CallLearner(Learner[CallStep, CallStep]):
     def state_of(self, parameters: CallStep) -> CallStep:
         return parameters
 
-    def follow(
-        self, parameters: CallStep, units: StepUnits, may_renew: bool
-    ) -> StepInput[CallStep]:
+    def follow(self, parameters: CallStep, units: StepUnits) -> StepInput[CallStep]:
         encoding = self.model.encoding
         encoding.resume(self.scales.get(parameters.call.path) or {"scales": vars(_FIRST_SCALES)})
         encoding.make_room(len(units.numbers))

@@ -14,14 +14,16 @@ from ....errors import BgcError, PluginError
 from ....samples import Array
 from ...backend import cut
 from ...encodings.slotted import SlottedLayout
-from ...model import AnyModel, AnySum
-from ...seeding import LOCK
+from ...executor import AnySum
+from ...executor_pool import ExecutorPool
+from ...model import Model
 from ...units import StreamedUnits
 from ..replica import Inventory, differences
 from ..trees import scaled
 from ..values import raw, same_bytes
 from .arguments import Arguments
 from .backend import BACKWARD, READ, CallBackend, CallStep, Report, with_incoming
+from .derivatives import HAS_CHANGED, Repeat, differentiable, is_batched, pulled_back
 from .later import Later, placeholder
 from .links import linked
 from .merging import Merge
@@ -31,7 +33,6 @@ T = TypeVar("T")
 Gradients = list[Tensor | None]
 
 _ROOM_FOR_A_LABEL = 160
-_CHANGED = "something that the call depends on has changed since its forward pass"
 
 
 class Steps(Protocol):
@@ -44,7 +45,7 @@ class Steps(Protocol):
     def can_renew(self) -> bool: ...
 
     def compute(self, work: Callable[[], T], /) -> T:
-        """In the thread that owns the private copy."""
+        """In the thread that owns the executor."""
 
     def total(self, step: CallStep, units: StreamedUnits, is_alone: bool) -> AnySum: ...
 
@@ -70,7 +71,8 @@ def reports_in(total: AnySum) -> list[Report]:
 class SentCall:
     """It has its own copy of all that the call read, whatever the loop does afterwards."""
 
-    model: AnyModel
+    backend: CallBackend
+    executor: ExecutorPool
     steps: Steps
     step: CallStep
     values: Inventory
@@ -87,7 +89,6 @@ class SentCall:
     on_backward: Callable[["SentCall"], None]
 
     def __post_init__(self) -> None:
-        self._backend = cast(CallBackend, self.model.backend)
         self._inputs = [one for part in self.parts for one in part.tensors]
         self._complete: list[Report] = []
         self._unread = {at for at, merge in enumerate(self.merges) if not merge.is_here}
@@ -105,11 +106,14 @@ class SentCall:
     def _again(self, kind: str, **changes: Any) -> CallStep:
         """The constants may have changed since."""
         call = self.step.call
-        call = replace(call, changes=differences(self.values, self._backend.base_of(call.path)))
+        call = replace(call, changes=differences(self.values, self.backend.base_of(call.path)))
         return replace(self.step, call=call, kind=kind, **changes)
 
     def _at_home(self, step: CallStep, units: StreamedUnits, at: int) -> Any:
-        return self.steps.compute(partial(self.model.run, step, units.take(np.array([at])), 0))
+        return self._compute(Model.run, step, units.take(np.array([at])), 0)
+
+    def _compute(self, *call: Any) -> Any:
+        return self.steps.compute(partial(self.executor.call, *call))
 
     def _fetch(self, at: int, device: torch.device) -> Tensor:
         """The main node repeats the forward pass, which gives the bits that the workers have."""
@@ -120,7 +124,7 @@ class SentCall:
             ]
             if not all(map(_agree, self.reports, again)):
                 raise PluginError(
-                    f"this output can no longer be read: {_CHANGED}. Read it earlier."
+                    f"this output can no longer be read: {HAS_CHANGED}. Read it earlier."
                 )
             self._complete = again
         self._unread.discard(at)
@@ -137,7 +141,7 @@ class SentCall:
                 "compiled code used a large output that was still with the workers. Give it "
                 "`output.clone()`, which fetches it."
             )
-        if torch.is_grad_enabled() or any(map(_is_batched, incoming)):
+        if torch.is_grad_enabled() or any(map(is_batched, incoming)):
             return self._differentiable(incoming)
         shares = [merge.shares(one) for merge, one in zip(self.merges, incoming, strict=True)]
         packed = [
@@ -196,68 +200,24 @@ class SentCall:
             for at, one in enumerate(self.parameters.values())
         ]
 
-    def _in_this_process(self) -> tuple[list[list[Tensor]], list[Tensor]]:
-        """The call again, with its seeds: each output of each unit, and what they come from."""
-        # Views, since an input may itself depend on the parameters.
-        parameters = {name: one.view_as(one).cpu() for name, one in self.parameters.items()}
-        parts = [replace(p, tensors=[t.view_as(t).cpu() for t in p.tensors]) for p in self.parts]
-        call, outputs = self._again(READ).call, []
-        for part, unit in zip(parts, self.units.each(), strict=True):
-            seed = self.model.task.seed_of(unit, call.number)
-            try:
-                with LOCK:
-                    done = self._backend.load(call).differentiable(part, seed, parameters)
-            except UnfitError as error:
-                raise RuntimeError(f"this gradient cannot be taken: {_CHANGED}.") from error
-            outputs.append(dict(zip(done.skeleton.paths, done.outputs, strict=True)))
-        views = [*(one for part in parts for one in part.tensors), *parameters.values()]
-        return [[one[path] for one in outputs] for path in self.paths], views
+    def _repeat(self) -> tuple[Repeat, list[Tensor]]:
+        """The call again, with its seeds, and the tensors that its outputs come from."""
+        call, seed_of = self._again(READ).call, self.executor.task.seed_of
+        seeds = [seed_of(unit, call.number) for unit in self.units.each()]
+        repeat = Repeat(call, self.units.packed, seeds, [*self.parameters], self.paths, self.merges)
+        return repeat, [*self._inputs, *self.parameters.values()]
 
     def flow(self, at: int, gradient: Tensor, earlier: Sequence[int]) -> Gradients:
         """What one output's gradient gives to outputs that it was computed from."""
-        with torch.enable_grad():
-            outputs, _ = self._in_this_process()
-            value = self.merges[at].value(outputs[at])
-        wanted = [one for source in earlier for one in outputs[source]]
-        found = torch.autograd.grad(
-            value,
-            wanted,
-            gradient.cpu(),
-            create_graph=torch.is_grad_enabled(),
-            materialize_grads=True,
-        )
-        count = len(self.parts)
-        return [
-            self.merges[source].gradient(found[count * place :][:count]).to(gradient.device)
-            for place, source in enumerate(earlier)
-        ]
+        repeat, sources = self._repeat()
+        function = partial(repeat.flows, at, earlier)
+        found = differentiable(self._compute, function, [*sources, gradient])
+        return [None if one is None else one.to(gradient.device) for one in found]
 
     def _differentiable(self, incoming: Sequence[Tensor | None]) -> Gradients:
         """For `create_graph=True`, and for many gradients at once."""
-        with torch.enable_grad():
-            outputs, views = self._in_this_process()
-            reached = [
-                (merge.value(parts), gradient.cpu())
-                for parts, merge, gradient in zip(outputs, self.merges, incoming, strict=True)
-                if gradient is not None
-            ]
-        values, gradients = zip(*reached, strict=True)
-        wanted = [one for one in views if one.requires_grad]
-        found = iter(
-            torch.autograd.grad(
-                values, wanted, gradients, create_graph=torch.is_grad_enabled(), allow_unused=True
-            )
-        )
-        results = [next(found) if one.requires_grad else None for one in views]
-        pairs = zip(results, [*self._inputs, *self.parameters.values()], strict=True)
-        return [None if gradient is None else gradient.to(one.device) for gradient, one in pairs]
-
-
-def _is_batched(gradient: Tensor | None) -> bool:
-    inner: Any = torch._C._functorch
-    return gradient is not None and (
-        inner.is_legacy_batchedtensor(gradient) or inner.is_batchedtensor(gradient)
-    )
+        repeat, sources = self._repeat()
+        return pulled_back(self._compute, repeat.values, sources, incoming)
 
 
 def _agree(first: Report, again: Report) -> bool:

@@ -21,25 +21,29 @@ from typing import Any
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ....host.parcels import Parcel
+from ...executor_pool import ExecutorPool
 from ...units import unit_sizes
+from ..reading import LOSS, Reader, module_at
+from ..reference import LEAKS, collectors, on_the_original
 from ..replica import CHILDREN, Inventory
 from .arguments import Arguments, Axes
 from .backend import CallBackend, report_of
 from .following import Follower, NotNowError, Reading
-from .inspection import Findings, Inspection, Sample
-from .links import sources_of
+from .inspection import Findings, Sample, inspect_call
 from .merging import AVERAGE, SAME, TIES, Rule
-from .reading import Reader, module_at
-from .running import CHANGED, LOSS, Ambient, Callee, Forward
+from .running import CHANGED, Ambient, Callee
 from .stage import Call
 from .structure import Skeleton, UnfitError, short_digest
-from .trial import InconclusiveError, Trial
+from .trial import InconclusiveError, Trial, Tried, try_out
 
 HOME, WHOLE, SPLIT = range(3)
 BATCH_NORM = "has BatchNorm in training mode"
 
 _ROWS, _ROWS_IF_LARGE, _MOST_ROWS = 8, 3, 64
 _MOST_TRIALS, _CALLS_FOR_ANOTHER_TRIAL, _LONGEST_INTERVAL = 48, 50, 1000
+_CALLS_BETWEEN_CHECKS = 64
+"""Of the copy against the user's module, in case a change went unseen."""
 _BULKY_BYTES = 1 << 20
 
 
@@ -119,11 +123,13 @@ class Planner:
     def __init__(
         self,
         backend: CallBackend,
+        executor: ExecutorPool,
         follower: Follower,
         compute: Callable[[Callable[[], Any]], Any],
         batch_norm: str,
     ) -> None:
-        """`compute` runs some work in the thread that owns the private copy."""
+        """`compute` runs some work in the thread that owns the executor."""
+        self._executor = executor
         self._backend, self._follower, self._compute = backend, follower, compute
         self._root, self._batch_norm = follower.root, batch_norm
         self.heavy: Collection[str] = ()
@@ -157,6 +163,8 @@ class Planner:
                 raise UnfitError("keeps changing its form")
             verdict, reading = self._try(request, record, doubted)
             self._verdicts[self._form(request, reading.values)] = verdict
+        elif record.calls % _CALLS_BETWEEN_CHECKS == 0:
+            self._check_copy(request, request.parts[0], Parcel(reading.values), verdict.axes)
         if set(verdict.bulky) - set(verdict.behind(record)):
             raise UnfitError(
                 "returns far more numbers than its last layer takes, and they are read"
@@ -185,9 +193,8 @@ class Planner:
         sample, findings = self._inspect(rows, request, doubted)
         self._follower.reads[request.path].update(findings.reads)
         reading = self._follower.read(request.path)
-        call = Call(request.path, -1, request.settings, (), {})
-        trial = Trial(self._backend.stage, call, reading.values, self._backend.is_large)
-        real: Forward = self._compute(partial(trial.compare, sample, findings.sketches))
+        values = Parcel(reading.values)
+        real: Tried = self._trial(request, values, Trial.compare, sample, findings.sketches)
         self.graphs.setdefault(self.key_of(request), set()).add(real.graph)
         norms = self._norms(reading.values)
         verdict = self._whole(request, record, sample[0], real, findings, norms)
@@ -195,16 +202,34 @@ class Planner:
             record.limit(WHOLE, BATCH_NORM)
         if request.is_cut and record.best == SPLIT:
             try:
-                verdict = self._split(
-                    rows, request, doubted, partial(trial.rules, real), verdict, norms
-                )
+                verdict = self._split(rows, request, doubted, real, reading.values, verdict, norms)
             except UnfitError as error:
                 record.limit(verdict.fallback, str(error))
         if record.best == HOME:
             raise UnfitError(record.why)
-        detached = replace(real, outputs=[one.detach() for one in real.outputs])
-        size = len(report_of(detached, verdict.behind(record)).pack(False))
+        self._check_copy(request, sample[0], values, verdict.axes)
+        size = len(report_of(real, verdict.behind(record)).pack(False))
         return replace(verdict, room=(size, sample[0].size)), reading
+
+    def _trial(self, request: Request, values: Parcel, method: object, *arguments: object) -> Any:
+        call = Call(request.path, -1, request.settings, (), {})
+        work = partial(self._executor.call, try_out, call, values, method, *arguments)
+        return self._compute(work)
+
+    def _check_copy(
+        self, request: Request, arguments: Arguments, values: Parcel, axes: Axes | None
+    ) -> None:
+        """Against the user's module itself, on two rows if the call can be split."""
+        if axes is not None and not self._norms(self._follower.reads[request.path]):
+            arguments = _some_rows(arguments, axes, 2)
+        if copy := self._trial(request, values, Trial.calm_pass, arguments.copied()):
+            callee = Callee(self._root, self._follower.loss, request.path)
+            run = callee.plain(arguments, request.settings)
+            own, has_leaked = on_the_original(self._root, run, may_write_parameters=False)
+            if found := LEAKS if has_leaked else copy.difference(own):
+                raise UnfitError(found)
+        elif request.context and collectors():
+            raise UnfitError("may hand out tensors to the call that it is within")
 
     def _inspect(
         self, rows: int, request: Request, doubted: Sequence[Sample]
@@ -212,7 +237,7 @@ class Planner:
         """On a few rows, if the module takes those."""
         arguments = request.parts[0]
         callee = Callee(self._root, self._follower.loss, request.path)
-        inspection = Inspection(self._backend.spec, callee, request.settings, self.heavy)
+        inspection = partial(inspect_call, self._backend.spec, callee, request.settings, self.heavy)
         choices = (
             [axes for axes in request.cuts if arguments.rows(axes) > rows] if not doubted else []
         )
@@ -225,7 +250,7 @@ class Planner:
             raise NotNowError(f"raises {findings.error}")
         return samples[0], findings
 
-    def _norms(self, values: Inventory) -> list[str]:
+    def _norms(self, values: Collection[str]) -> list[str]:
         """The BatchNorms that it calls in training mode, each as the prefix of its attributes."""
         return [
             prefix
@@ -239,7 +264,7 @@ class Planner:
         request: Request,
         record: Record,
         sample: Arguments,
-        real: Forward,
+        real: Tried,
         findings: Findings,
         norms: Collection[str],
     ) -> Verdict:
@@ -252,8 +277,8 @@ class Planner:
         return Verdict(
             real.skeleton,
             real.changed,
-            set(real.watcher.assigned.values()),
-            sources_of(outputs),
+            real.assigned,
+            real.sources,
             rules,
             axes=None,
             fallback=HOME if findings.has_heavy_children or request.path == LOSS else WHOLE,
@@ -272,12 +297,15 @@ class Planner:
         rows: int,
         request: Request,
         doubted: Sequence[Sample],
-        find_rules: Callable[..., list[Rule]],
+        real: Tried,
+        values: Inventory,
         whole: Verdict,
         norms: Collection[str],
     ) -> Verdict:
         reader, prefix = Reader(self._root), f"{request.path}." if request.path else ""
+        # Other rows may read other tensors.
         more = reader.values(name for name in reader.tensors if name.startswith(prefix))
+        parcel = Parcel(more | values)
         first = None
         for axes in request.cuts:
             if request.parts[0].rows(axes) < 2:
@@ -286,7 +314,7 @@ class Planner:
             with suppress(RuntimeError):
                 sample = sample.joined(doubted[0][0], axes) if doubted else sample
             try:
-                rules = self._compute(partial(find_rules, sample, axes, more, norms))
+                rules = self._trial(request, parcel, Trial.rules, real, sample, axes, norms)
                 return replace(whole, rules=rules, axes=axes)
             except UnfitError as error:
                 first = first or error

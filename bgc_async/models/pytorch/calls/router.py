@@ -23,11 +23,12 @@ from ....errors import InputError
 from ...micro_batches import MicroBatches
 from ...results import weighted_mean
 from ..batches import count_rows, with_rows_marked
+from ..reading import LOSS, module_at
+from ..reference import Calm
 from .arguments import Arguments
 from .dispatch import Dispatcher, StaysHomeError
 from .planner import Request
-from .reading import module_at
-from .running import LOSS, ambient, global_hooks, loss_and_facts
+from .running import ambient, global_hooks, loss_and_facts
 from .structure import UnfitError
 
 _SMALL_SHARE, _NEVER_SMALL = 0.02, 1 << 20
@@ -89,7 +90,8 @@ class Router:
                     vars(entry.module)[_ENTRY] = entry.previous
 
     def _may_go_out(self) -> bool:
-        if os.getpid() != self._pid or threading.current_thread().name.startswith("bgc-"):
+        modes = torch.overrides._get_current_function_mode_stack()  # type: ignore[no-untyped-call]
+        if os.getpid() != self._pid or any(isinstance(mode, Calm) for mode in modes):
             return False
         saving = torch._C._autograd._top_saved_tensors_default_hooks(True)
         hooks = (hook for table in global_hooks() for hook in table.values())

@@ -1,10 +1,10 @@
-"""One pass of a call over a module tree, be that the user's own or a copy."""
+"""One pass of a call over a copy of the module tree."""
 
 import json
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,16 +15,14 @@ from ...seeding import seeded
 from ...specs import UserSpec
 from ..calling import checked
 from ..determinism import deterministic_for
+from ..reading import LOSS, held, locate, module_at
 from ..replica import hooks_of
 from ..values import dtype_named
+from ..watching import Key, Watcher
 from ..weighing import graph, is_a_sum, weight_of
 from .arguments import Arguments
-from .reading import held, locate, module_at
 from .structure import Skeleton, UnfitError, dissect, short_digest
-from .watching import Key, Watcher
 
-LOSS = "<loss>"
-"""Stands for `compute_loss` in place of a module's path."""
 CHANGED = "/1/"
 """Opens the path of an output that is a changed attribute."""
 
@@ -39,6 +37,11 @@ def ambient(device: str) -> Ambient:
     return [None if one is None else str(one).removeprefix("torch.") for one in dtypes]
 
 
+def _autocast(device: str, settings: Ambient) -> torch.autocast:
+    cast = dtype_named(settings[0]) if settings[0] else None
+    return torch.autocast(device, cast, enabled=bool(cast), cache_enabled=False)
+
+
 def global_hooks() -> list[dict[int, Any]]:
     kinds = "forward_pre", "forward", "backward_pre", "backward"
     return [getattr(nn.modules.module, f"_global_{kind}_hooks") for kind in kinds]
@@ -47,32 +50,39 @@ def global_hooks() -> list[dict[int, Any]]:
 @contextmanager
 def repeatable(spec: UserSpec, seed: int, settings: Ambient) -> Iterator[None]:
     """All that a pass depends on beside the module and its arguments."""
+    with deterministic_for(spec, seed), seeded(seed), ambience(settings):
+        yield
+
+
+@contextmanager
+def ambience(settings: Ambient) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
-        stack.enter_context(deterministic_for(spec, seed))
-        stack.enter_context(seeded(seed))
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(dtype_named(settings[1]))
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-        # Only those of PyTorch's own profiling tools get this far.
+        # A call goes out only while there are none, apart from those of PyTorch's profilers.
         for table in global_hooks():
-            stack.callback(table.update, dict(table))
             table.clear()
         yield
 
 
 @dataclass(frozen=True, eq=False)
-class Forward:
+class Result:
     skeleton: Skeleton
-    """Of the result, and of the changed attributes by name."""
+    """Of what the call returns, and of the changed attributes by name."""
     outputs: list[Tensor]
-    inputs: Sequence[Tensor]
     changed: list[str]
-    watcher: Watcher
     graph: str
     """A digest of the kinds of operations behind the outputs. Another branch has another."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forward(Result):
+    inputs: Sequence[Tensor]
+    watcher: Watcher
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +90,20 @@ class Callee:
     root: nn.Module
     loss: Callable[..., object] | None
     path: str
+
+    def function(self) -> Callable[..., object]:
+        if self.path == LOSS:
+            return partial(loss_and_facts, self.loss, self.root)
+        if not isinstance(module := module_at(self.root, self.path), nn.Module):
+            raise LookupError("there is no such module")
+        return module
+
+    def plain(self, arguments: Arguments, settings: Ambient) -> Callable[[], object]:
+        """The call with nothing watched, on the module's device."""
+        device = next((one.device for one in self.root.parameters()), torch.device("cpu"))
+        moved = [one.to(device) for one in arguments.copied().tensors]
+        args, kwargs = replace(arguments, tensors=moved).build()
+        return _autocast(device.type, settings)(partial(self.function(), *args, **kwargs))  # type: ignore[no-any-return]
 
     def __call__(
         self,
@@ -89,15 +113,11 @@ class Callee:
         changed_in_place: Callable[[Watcher], Collection[str]] = lambda watcher: (),
     ) -> Forward:
         """It leaves the module as the pass has changed it."""
-        if self.path == LOSS:
-            function: Any = partial(loss_and_facts, self.loss, self.root)
-        elif not isinstance(function := module_at(self.root, self.path), nn.Module):
-            raise LookupError("there is no such module")
-        cast = dtype_named(settings[0]) if settings[0] else None
+        function = self.function()
         (args, kwargs), versions = arguments.build(), [one._version for one in arguments.tensors]
         before, hooks = Arguments.of(args, kwargs), self._hooks()
         with (
-            torch.autocast("cpu", cast, enabled=bool(cast), cache_enabled=False),
+            _autocast("cpu", settings),
             Watcher(self.root, allowed) as watcher,
         ):
             result = function(*args, **kwargs)
@@ -113,7 +133,7 @@ class Callee:
             changes = {name: value for name, value in changes.items() if value is not True}
         skeleton, outputs = dissect((result, changes))
         kinds = short_digest(sorted({node.name() for node in graph(*outputs)}))
-        return Forward(skeleton, outputs, arguments.tensors, list(changes), watcher, kinds)
+        return Forward(skeleton, outputs, list(changes), kinds, arguments.tensors, watcher)
 
     def _hooks(self) -> int:
         return sum(len(hooks_of(part)) for part in self.root.modules())

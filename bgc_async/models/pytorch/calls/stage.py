@@ -5,7 +5,7 @@ then given the values that the call reads. Its other tensors are emptied, and re
 attribute ends the unit.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,14 +15,14 @@ from ....digests import full_digest
 from ....errors import PluginError
 from ...specs import UserSpec
 from ..determinism import deterministic
+from ..reading import Reader, held, locate, write
 from ..replica import BOOKKEEPING, PARAMETERS, Differences, Inventory, seed_generators, shown
 from ..undo import Snapshot
 from ..values import is_dense
+from ..watching import Key, Watcher, key_of
 from .arguments import Arguments
-from .reading import Reader, held, locate, write
 from .running import CHANGED, Ambient, Callee, Forward, gradients, repeatable
 from .structure import UnfitError, short_digest
-from .watching import Key, Watcher, key_of
 
 _CALLS_KEPT = 4
 """Of one module, since a backward pass may never come."""
@@ -64,16 +64,10 @@ class _Graphs:
 
 class Stage:
     def __init__(
-        self,
-        spec: UserSpec,
-        module: nn.Module,
-        loss: Callable[..., object] | None,
-        shared: Collection[object],
+        self, spec: UserSpec, module: nn.Module, loss: Callable[..., object] | None
     ) -> None:
-        """`shared` are the objects in the module that copying did not copy."""
         self.spec, self.module, self._loss = spec, module, loss
-        self._shared = {id(one): one for one in shared}
-        self._as_built = Snapshot(module, self._shared, lambda one: type(one) is not nn.Parameter)
+        self._as_built = Snapshot(module, lambda one: type(one) is not nn.Parameter)
         self._graphs: dict[str, _Graphs] = {}
         self._call: Call | None = None
         self._trusted: Inventory = {}
@@ -115,7 +109,7 @@ class Stage:
                 tensor.data = tensor.new_empty(0)
         trainable = [name for name, value in values.items() if value.role == "trainable"]
         self.parameters: dict[str, Tensor] = {name: held(*places[name])[1] for name in trainable}
-        self._as_loaded = Snapshot(self.module, self._shared, lambda one: False)
+        self._as_loaded = Snapshot(self.module, lambda one: False)
         self._call, self._values, self._is_strict = call, values, is_strict
         self._drop_stale_graphs(call.path)
 
@@ -132,7 +126,7 @@ class Stage:
             else:
                 holder, field = locate(self.module, name)
                 is_open = field not in BOOKKEEPING and field[:2] != "__"
-                if holder is not None and id(holder) not in self._shared and is_open:
+                if holder is not None and is_open:
                     write(holder, field, value)
                 written.append(name)
         self._generators, self._reader = list(reader.generators), reader
@@ -153,6 +147,10 @@ class Stage:
             and all(tensor._version == version for tensor, version in graphs.versions)
         }
 
+    def callee(self) -> Callee:
+        assert self._call
+        return Callee(self.module, self._loss, self._call.path)
+
     def forward(self, arguments: Arguments, seed: int) -> Forward:
         """The module is put back afterwards. What the pass changed is among its outputs."""
         call = self._call
@@ -167,8 +165,7 @@ class Stage:
             seed_generators(self._generators, seed)
             with repeatable(self.spec, seed, call.ambient):
                 allowed = self._allowed if self._is_strict else None
-                callee = Callee(self.module, self._loss, call.path)
-                done = callee(arguments, call.ambient, allowed, self._changed_in_place)
+                done = self.callee()(arguments, call.ambient, allowed, self._changed_in_place)
         except BaseException:
             self.distrust()
             raise

@@ -5,7 +5,7 @@ import enum
 import hashlib
 import types
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,17 @@ class _Hole:
 
 
 @dataclass(frozen=True)
+class _Branch:
+    """A container or an object, taken apart. No constructor runs, as it might check or compute."""
+
+    kind: Any
+    blank: Any
+    """An empty one, if it is built in."""
+    items: dict[Any, object]
+    attributes: dict[str, object]
+
+
+@dataclass(frozen=True)
 class Skeleton:
     """A result without its tensors and numbers."""
 
@@ -42,12 +53,7 @@ class Skeleton:
     """Equal on every machine for results of one structure."""
 
     def filled(self, tensors: Sequence[Tensor]) -> Any:
-        def fill(path: str, value: Any) -> Any:
-            if not isinstance(value, _Hole):
-                return value
-            return tensors[value.index].item() if value.is_number else tensors[value.index]
-
-        return _mapped(self.tree, fill, lambda path, value: None)
+        return _filled(self.tree, tensors)
 
 
 def dissect(result: object) -> tuple[Skeleton, list[Tensor]]:
@@ -72,7 +78,9 @@ def dissect(result: object) -> tuple[Skeleton, list[Tensor]]:
         lines.append(f"{path}#{index},{is_number}")
         return _Hole(index, is_number)
 
-    tree = _mapped(result, take, lambda path, value: lines.append(f"{path}:{type(value).__name__}"))
+    tree = _taken_apart(
+        result, take, lambda path, value: lines.append(f"{path}:{type(value).__name__}")
+    )
     return Skeleton(tree, paths, short_digest(lines)), tensors
 
 
@@ -80,16 +88,15 @@ def short_digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
-def _mapped(
+def _taken_apart(
     value: Any,
     leaf: Callable[[str, Any], Any],
     enter: Callable[[str, Any], None],
     path: str = "",
     depth: int = 0,
 ) -> Any:
-    """A copy with other leaves. No constructor runs, since it might check or compute."""
     kind: Any = type(value)
-    if kind in (int, float) or isinstance(value, (Tensor, _Hole, *_SHOWN, *_NAMED)):
+    if kind in (int, float) or isinstance(value, (Tensor, *_SHOWN, *_NAMED)):
         return leaf(path, value)
     has_contents = isinstance(value, dict | list | tuple | deque) or hasattr(value, "__dict__")
     if not has_contents or isinstance(value, nn.Module | types.MethodType) or depth > _DEEPEST:
@@ -97,17 +104,36 @@ def _mapped(
     enter(path, value)
 
     def child(key: object, item: object) -> Any:
-        return _mapped(item, leaf, enter, f"{path}/{key}", depth + 1)
+        return _taken_apart(item, leaf, enter, f"{path}/{key}", depth + 1)
 
-    if isinstance(value, tuple):
-        return getattr(kind, "_make", kind)([child(at, item) for at, item in enumerate(value)])
-    new = copy.copy(value) if kind in _BUILT_IN else kind.__new__(kind)
-    if isinstance(value, dict):
-        for key, item in value.items():
-            new[key] = child(key, item)
-    elif isinstance(value, list | deque):
-        new.clear()
-        new.extend(child(at, item) for at, item in enumerate(value))
-    for name, item in getattr(value, "__dict__", {}).items():
-        vars(new)[name] = child(name, item)
+    items: Iterable[tuple[Any, Any]] = value.items() if isinstance(value, dict) else ()
+    if isinstance(value, tuple | list | deque):
+        items = enumerate(value)
+    if (blank := copy.copy(value) if kind in _BUILT_IN else None) is not None:
+        blank.clear()
+    attributes = {} if isinstance(value, tuple) else getattr(value, "__dict__", {})
+    return _Branch(
+        kind,
+        blank,
+        {key: child(key, item) for key, item in items},
+        {name: child(name, item) for name, item in attributes.items()},
+    )
+
+
+def _filled(tree: Any, tensors: Sequence[Tensor]) -> Any:
+    if isinstance(tree, _Hole):
+        return tensors[tree.index].item() if tree.is_number else tensors[tree.index]
+    if not isinstance(tree, _Branch):
+        return tree
+    kind, items = tree.kind, {key: _filled(item, tensors) for key, item in tree.items.items()}
+    if issubclass(kind, tuple):
+        return getattr(kind, "_make", kind)(list(items.values()))
+    new = kind.__new__(kind) if tree.blank is None else copy.copy(tree.blank)
+    if isinstance(new, dict):
+        for key, item in items.items():
+            new[key] = item
+    elif items:
+        new.extend(items.values())
+    for name, item in tree.attributes.items():
+        vars(new)[name] = _filled(item, tensors)
     return new

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from torch import nn
 
 from ....text import counted, listed, printable
+from ..reading import LOSS, module_at
 from .planner import BATCH_NORM, Request
-from .reading import module_at
-from .running import LOSS
 
 _MOST_NAMES = 3
 

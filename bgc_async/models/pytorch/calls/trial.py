@@ -6,37 +6,33 @@ LoRA's are at first, are given noise, since they would hide what lies behind the
 """
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from ....errors import BgcError, PluginError, UnportableError
-from ...forking import ChildError, in_child
-from ...packing import pack, unpack
+from ....host.parcels import Parcel
+from ...model import AnyModel
 from ...results import Arrays, blaming_the_model
-from ...seeding import DRAWS, LOCK
+from ...seeding import DRAWS
 from ..copies import noisy
+from ..reference import HALVES, Calm, CalmPass, on_the_copy
 from ..replica import Inventory
+from ..sketches import INPUT, OUTPUT, PARAMETER, difference, has_nan, sketched
 from ..values import Value
+from ..watching import UnsentError
 from ..weighing import graph
 from .arguments import Arguments, Axes
+from .backend import CallBackend
 from .inspection import Sample
+from .links import sources_of
 from .merging import AVERAGE, TIES, Merge, Output, Rule, rule_for
-from .running import CHANGED, Forward, pattern
-from .sketches import INPUT, OUTPUT, PARAMETER, difference, has_nan, sketched
+from .running import CHANGED, Forward, Result, ambience, pattern
 from .stage import Call, Stage
 from .structure import UnfitError
-from .watching import UnsentError
 
-_WITH_A_RATE = {"scaled_dot_product_attention", "multi_head_attention_forward"}
-_WITH_A_RATE |= {"lstm", "gru", "rnn_tanh", "rnn_relu"}
-_STILL = {"rand": 0.97, "rand_like": 0.97, "randn": 0.7, "randn_like": 0.7, "bernoulli_": 1.0}
-_STILL_BY_DEFAULT = {"uniform_": 0.97, "normal_": 0.7}
-_HALVES = torch.bfloat16, torch.float16
 _SEEDS = 8
 """For a call that draws single numbers, which may choose a branch."""
 
@@ -45,33 +41,12 @@ class InconclusiveError(BgcError):
     """These rows show nothing, as when they have no labels."""
 
 
-class _Calm(TorchFunctionMode):
-    """Noise for each element becomes a constant. A draw that may shuffle rows is left alone."""
+@dataclass(frozen=True, eq=False)
+class Tried(Result):
+    """A pass on the copy, as the user's process needs to know it."""
 
-    def __torch_function__(
-        self, function: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
-        if function is torch.autograd.backward:
-            # A checkpoint repeats its forward pass in there, and must be as calm.
-            with self:
-                engine: Any = torch.autograd.Variable._execution_engine
-                return engine.run_backward(
-                    tuple(args[0]), tuple(kwargs["grad_tensors"]), False, False, (), True, True
-                )
-        if "dropout" in name and args:
-            return args[0]
-        if name in _WITH_A_RATE:
-            args = [0.0 if type(one) is float else one for one in args]
-            kwargs = {key: 0.0 if key == "dropout_p" else one for key, one in kwargs.items()}
-        still = _STILL.get(name, None if args[1:] or kwargs else _STILL_BY_DEFAULT.get(name))
-        if still is None:
-            return function(*args, **kwargs)
-        state, result = torch.get_rng_state(), function(*args, **kwargs)
-        if result.ndim > 1:
-            torch.set_rng_state(state)
-            result.detach().fill_(still)
-        return result
+    assigned: Collection[str]
+    sources: list[list[int]]
 
 
 @dataclass
@@ -82,33 +57,37 @@ class Trial:
     is_large: bool
 
     def __post_init__(self) -> None:
-        self._is_coarse = False
+        self._is_coarse = self._has_drawn = False
 
-    def compare(self, sample: Sample, reference: Arrays) -> Forward:
-        """With the user's own module. Raises UnfitError if the copy gives something else."""
+    def compare(self, sample: Sample, reference: Arrays) -> Tried:
+        """With a new copy of the user's module. Raises UnfitError if this one differs."""
         if has_nan(reference):
             raise InconclusiveError
-
-        def attempt() -> tuple[Forward, Arrays]:
-            self.stage.load(self.call, self.values)
-            done = self._forward(*sample)
-            outputs = sketched(OUTPUT, zip(done.skeleton.paths, done.outputs, strict=True))
-            # The reference lacks what the call changes in place.
-            shared = {name: one for name, one in outputs.items() if name in reference}
-            return done, shared | self._backward(done, list(map(pattern, done.outputs)), sample[1])
-
         try:
-            with LOCK, blaming_the_model():
-                done, sketches = attempt()
-                if difference(sketches, reference, self._is_coarse):
-                    # Another thread may have drawn from the generators, and a child has none.
-                    with suppress(ChildError):
-                        sketches = _unpacked(in_child(lambda: _packed(attempt()[1])))
+            with blaming_the_model():
+                self.stage.load(self.call, self.values)
+                done = self._forward(*sample)
+                outputs = sketched(OUTPUT, zip(done.skeleton.paths, done.outputs, strict=True))
+                # The reference lacks what the call changes in place.
+                sketches = {name: one for name, one in outputs.items() if name in reference}
+                sketches |= self._backward(done, list(map(pattern, done.outputs)), sample[1])
         except (PluginError, UnsentError) as error:
             raise UnfitError(f"fails on a copy of the module ({error})") from None
         if found := difference(sketches, reference, self._is_coarse):
             raise UnfitError(f"gives another {found.split()[0]} on a copy of the module")
-        return done
+        assigned, sources = set(done.watcher.assigned.values()), sources_of(done.outputs)
+        return Tried(done.skeleton, done.outputs, done.changed, done.graph, assigned, sources)
+
+    def calm_pass(self, arguments: Arguments) -> CalmPass | None:
+        """For a comparison with the user's module itself."""
+        call, stage = self.call, self.stage
+        with blaming_the_model():
+            stage.load(call, self.values, is_strict=False)
+        try:
+            with ambience(call.ambient):
+                return on_the_copy(stage.module, stage.callee().plain(arguments, call.ambient))
+        finally:
+            stage.distrust()
 
     def _forward(self, arguments: Arguments, seed: int) -> Forward:
         done = self.stage.forward(arguments.copied(), seed)
@@ -117,8 +96,8 @@ class Trial:
             leaf = getattr(node, "variable", None)
             if isinstance(leaf, nn.Parameter) and id(leaf) not in own:
                 raise UnfitError("reaches the module through a variable")
-            self._is_coarse |= any(one.dtype in _HALVES for one in node._input_metadata)
-        self._is_coarse |= any(one.dtype in _HALVES for one in done.outputs)
+            self._is_coarse |= any(one.dtype in HALVES for one in node._input_metadata)
+        self._is_coarse |= any(one.dtype in HALVES for one in done.outputs)
         return done
 
     def _backward(self, done: Forward, incoming: Sequence[Tensor | None], seed: int) -> Arrays:
@@ -127,14 +106,13 @@ class Trial:
         return sketched(PARAMETER, named) | sketched(INPUT, enumerate(self._of_inputs))
 
     def rules(
-        self, real: Forward, sample: Arguments, axes: Axes, more: Inventory, norms: Collection[str]
+        self, real: Tried, sample: Arguments, axes: Axes, norms: Collection[str]
     ) -> list[Rule]:
         """For the outputs of `real`. Raises UnfitError unless the parts give the whole.
 
-        `more` are the tensors that other rows may read. The BatchNorms at `norms` are to take their
-        statistics over each part, so they are left out.
+        The BatchNorms at `norms` are to take their statistics over each part, so they are left out.
         """
-        values = more | self.values | {f"{one}training": Value("attribute", False) for one in norms}
+        values = self.values | {f"{one}training": Value("attribute", False) for one in norms}
         for name, value in values.items():
             if value.role == "trainable" and not any(array.any() for array in value.arrays):
                 values[name] = noisy(value)
@@ -143,9 +121,10 @@ class Trial:
         calm = replace(self, call=replace(self.call, changing=changing), values=values)
         token = DRAWS.set(draws := list[object]())
         try:
-            with LOCK, blaming_the_model():
+            with blaming_the_model():
                 found = calm._in_parts(sample, axes, 0)
-                for seed in range(1, 2 if self.is_large else _SEEDS) if draws else ():
+                seeds = range(1, 2 if self.is_large else _SEEDS)
+                for seed in seeds if draws or calm._has_drawn else ():
                     if calm._in_parts(sample, axes, seed) != found:
                         raise UnfitError(TIES)
         except (PluginError, UnportableError):
@@ -165,8 +144,9 @@ class Trial:
         for arguments in (sample, *sample.split(axes, sizes)):
             if not self.stage.is_loaded:
                 self.stage.load(self.call, self.values, is_strict=False)
-            with _Calm():
+            with Calm(seed) as calm:
                 passes.append(self._forward(arguments, seed))
+            self._has_drawn |= calm.has_drawn
         whole, *parts = passes
         if any(part.skeleton.digest != whole.skeleton.digest for part in parts):
             raise UnfitError("returns other things for other rows")
@@ -184,7 +164,7 @@ class Trial:
             raise UnfitError(TIES)
         found = sketched(OUTPUT, zip(paths, (merge.value() for merge in merges), strict=True))
         shares = [merge.shares(one) for merge, one in zip(merges, incoming, strict=True)]
-        with _Calm():
+        with Calm(seed):
             expected |= self._backward(whole, incoming, seed)
             found |= self._joined_gradients(parts, shares, axes, seed)
         if has_nan(expected):
@@ -212,10 +192,7 @@ class Trial:
         return total | sketched(INPUT, joined)
 
 
-def _packed(sketches: Arrays) -> Any:
-    return pack({"names": list(sketches)}, list(sketches.values()))
-
-
-def _unpacked(data: Any) -> Arrays:
-    header, arrays = unpack(data)
-    return dict(zip(header["names"], arrays, strict=True))
+def try_out(model: AnyModel, call: Call, values: Parcel, method: Any, *arguments: object) -> Any:
+    """In an executor: a method of `Trial`."""
+    backend = cast(CallBackend, model.backend)
+    return method(Trial(backend.stage, call, values.open(), backend.is_large), *arguments)

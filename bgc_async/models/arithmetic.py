@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...coding.field import Integers
-from ...samples import GRID_BITS, Array
+from ..coding.field import Integers
+from ..samples import GRID_BITS, Array
 
 ONE = float(1 << GRID_BITS)
 PRODUCT_ONE = ONE * ONE

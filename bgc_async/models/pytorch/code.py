@@ -10,7 +10,6 @@ import os
 import pickle
 import secrets
 import sys
-import sysconfig
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -23,12 +22,11 @@ import torch
 from blake3 import blake3
 from torch import Tensor, nn
 
-from ..cloning import global_names
-from ..hardware import kernels
-from ..replica import BOOKKEEPING, CHILDREN, HOOKS, hooks_of
-from ..values import GENERATORS, PLAIN, Value, is_dense, raw
-from .reading import Reader, held, module_at
-from .running import LOSS
+from ...host.parcels import global_names, is_users
+from .hardware import kernels
+from .reading import LOSS, Reader, held, module_at
+from .replica import BOOKKEEPING, CHILDREN, HOOKS, hooks_of
+from .values import GENERATORS, PLAIN, Value, is_dense, raw
 from .watching import can_hold
 
 Digests = dict[str, bytes]
@@ -38,14 +36,6 @@ _MOST_OBJECTS, _MOST_BYTES = 200_000, 1 << 24
 """Beyond the first, something counts as changed. Beyond the second, an array is sampled."""
 _IDEMPOTENT_HOOKS = {"make_inputs_require_grads"}
 """transformers adds this once more whenever activation checkpointing is turned on."""
-_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-
-
-def _is_users(module_name: str | None) -> bool:
-    if (module_name or "").partition(".")[0] in {*sys.builtin_module_names, "bgc_async"}:
-        return False
-    file = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
-    return "-packages" not in file and not file.startswith(_STANDARD_LIBRARY)
 
 
 def _sample(data: Any) -> bytes:
@@ -76,7 +66,7 @@ class _Describer(pickle.Pickler):
         if isinstance(value, staticmethod | classmethod | property):
             return getattr(value, "fget", None) or value.__func__  # type: ignore[union-attr]
         if isinstance(value, type):
-            own = (vars(base) for base in value.__mro__ if _is_users(base.__module__))
+            own = (vars(base) for base in value.__mro__ if is_users(base.__module__))
             return id(value), [{k: v for k, v in one.items() if _is_member(k)} for one in own]
         if is_dense(value):
             return list(value.shape), _sample(raw(value))
@@ -113,11 +103,11 @@ def _of_function(function: FunctionType) -> object:
     if "__class__" in function.__code__.co_freevars:
         cells = [cell for cell in cells if not isinstance(cell, type)]
     named = [scope[name] for name in names if name in scope]
-    if _is_users(scope.get("__name__")):
+    if is_users(scope.get("__name__", "__main__")):
         # A module may be imported within the function, or be reached through another.
         modules = [*named, *map(sys.modules.get, names)]
         for one in modules:
-            if isinstance(one, ModuleType) and _is_users(one.__name__):
+            if isinstance(one, ModuleType) and is_users(one.__name__):
                 inside = [vars(one)[name] for name in names if name in vars(one)]
                 modules += [it for it in inside if not any(it is other for other in modules)]
                 named += inside
@@ -206,7 +196,7 @@ def _members_behind(kind: type, field: str) -> list[object]:
             if name in vars(base):
                 found.append(member := vars(base)[name])
                 function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-                if isinstance(function, FunctionType) and _is_users(base.__module__):
+                if isinstance(function, FunctionType) and is_users(base.__module__):
                     named = dict.fromkeys(global_names(inspect.unwrap(function).__code__))
                     fields += [one for one in named if one not in fields and _is_member(one)]
     return found

@@ -16,8 +16,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..replica import BOOKKEEPING, CHILDREN, HOOKS
-from ..values import CLOSED
+from .replica import BOOKKEEPING, CHILDREN, HOOKS
+from .values import CLOSED
 
 Key = tuple[int, str]
 """A holder and one of its attributes."""

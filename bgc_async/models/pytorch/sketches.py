@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...results import Arrays
-from ..reference import TOLERANCE, TOLERANCE_IN_HALVES
+from ..results import Arrays
 
 OUTPUT, INPUT, PARAMETER = "output ", "input ", "parameter "
+TOLERANCE, TOLERANCE_IN_HALVES = 1e-4, 5e-2
 _LENGTH = 1021
 
 
@@ -20,7 +20,9 @@ def sketched(kind: str, tensors: Iterable[tuple[object, Tensor | None]]) -> Arra
 
 def _sketch(tensor: Tensor) -> np.ndarray:
     """Every 1021st number is added up. Infinity, as in a mask, counts as 0."""
-    flat = (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().reshape(-1)
+    flat = (
+        (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().cpu().reshape(-1)
+    )
     total = torch.zeros(_LENGTH, dtype=torch.float64 if flat.is_floating_point() else torch.int64)
     for run in torch.split(flat, _LENGTH << 8):
         run = run.to(total.dtype).nan_to_num(math.nan, 0, 0)

@@ -6,12 +6,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ....samples import Array
-from ..replica import CHILDREN, HOOKS, Inventory, hooks_of
-from ..trees import Tree
-from ..values import PLAIN, Capture, Value, imposed
+from ...samples import Array
+from .replica import CHILDREN, HOOKS, Inventory, hooks_of
+from .trees import Tree
+from .values import PLAIN, Capture, Value, imposed
 from .watching import can_hold
 
+LOSS = "<loss>"
+"""Stands for `compute_loss` in place of a module's path."""
 ABSENT = Value("absent", None)
 
 
