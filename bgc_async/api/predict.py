@@ -13,8 +13,8 @@ from ..data.options import READING
 from ..digests import arrays_sha256
 from ..errors import InputError
 from ..models.definitions import Definition
-from ..options import naming_keywords, takes_options
 from ..models.hosted import open_learner
+from ..options import naming_keywords, takes_options
 from ..samples import Array
 from ..store import migrations
 from ..store.folder import LOG, MODEL, load_archive, section

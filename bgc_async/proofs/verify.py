@@ -21,7 +21,7 @@ from ..models.building import answer_as_new, build_model
 from ..models.model import AnyModel
 from ..models.provenance import Source, read_source
 from ..models.specs import arithmetic_of
-from ..options import POSITIVE
+from ..options import POSITIVE, naming_keywords
 from ..store.migrations import arithmetic
 from ..text import describe, printable
 from ..transport.identity import read_signing_key, upgrade_command
@@ -88,6 +88,7 @@ def _open(path: Path, key: bytes, model: str | None) -> tuple[Proof, Source]:
     return proof, source
 
 
+@naming_keywords
 def verify_proof(
     proof: str | os.PathLike[str],
     key: str | os.PathLike[str],

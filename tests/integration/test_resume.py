@@ -198,7 +198,7 @@ def test_a_finished_run_is_carried_on_to_more_steps():
     assert result.model_sha256 == single_digest(steps=9)
     assert bgc_async.train(resume="run") == result
     assert bgc_async.audit_run("run", replay=True, expect=result.log_head).valid
-    with pytest.raises(InputError, match="--steps was 9, not 8"):
+    with pytest.raises(InputError, match="`steps` was 9, not 8"):
         bgc_async.train(resume="run", steps=8)
 
 
@@ -208,7 +208,7 @@ def test_changed_settings_and_data_are_refused_by_name():
     first = bgc_async.train("data.npz", steps=3, single=True, out="run")
     before = Path("run/audit.jsonl").read_bytes()
     assert bgc_async.train("data.npz", steps=3, resume="run") == first
-    with pytest.raises(InputError, match=r"--lr was 0\.002, not 0\.5; --seed was 0, not 1"):
+    with pytest.raises(InputError, match=r"`lr` was 0\.002, not 0\.5; `seed` was 0, not 1"):
         bgc_async.train(resume="run", lr=0.5, seed=1)
     with pytest.raises(InputError, match="holds an earlier run"):
         bgc_async.train(out="run")

@@ -83,7 +83,7 @@ def test_so_is_one_that_only_the_update_shows():
 
 
 def test_true_divergence_accuses_nobody():
-    with pytest.raises(DivergedError, match="lower --lr"):
+    with pytest.raises(DivergedError, match="lower `lr`"):
         train(**SMALL, optimizer="sgd", lr=1e4, spot_check=0)
     assert [event["passed"] for event in events("run", "spot_check")] == [True]
     audit = bgc_async.audit_run("run")
@@ -106,5 +106,5 @@ async def test_a_loop_of_the_users_own_cannot_go_on():
 
 @pytest.mark.parametrize("chance", [-0.1, 2, float("nan"), "often"])
 def test_it_must_be_a_chance(chance):
-    with pytest.raises(InputError, match="--spot-check must be a chance from 0 to 1"):
+    with pytest.raises(InputError, match="`spot_check` must be a chance from 0 to 1"):
         train(spot_check=chance)

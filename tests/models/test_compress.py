@@ -129,7 +129,7 @@ def test_a_late_joiner_gets_the_whole_copy_and_a_liar_is_proved(stage):
 
 @pytest.mark.parametrize("options", [{}, {"local_steps": 1}, {"local_steps": 1, "islands": 2}])
 def test_it_is_refused_without_local_steps(options):
-    with pytest.raises(InputError, match=r"--compress needs local steps.*Add --local-steps"):
+    with pytest.raises(InputError, match=r"compress=True needs local steps.*Add `local_steps`"):
         bgc_async.train(compress=True, single=True, **options)
 
 

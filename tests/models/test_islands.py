@@ -128,8 +128,8 @@ def test_divergence_within_an_island_accuses_nobody(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"islands": 2}, "Add --local-steps"),
-        ({"local_steps": 5, "islands": 3}, "Use --batch-size 255"),
+        ({"islands": 2}, "Add `local_steps`"),
+        ({"local_steps": 5, "islands": 3}, "Use batch_size=255"),
         ({"local_steps": 5, "outer_momentum": 1}, "below 1"),
         ({"local_steps": 5, "islands": 2000, "batch_size": "full"}, "too few for 2000 islands"),
     ],

@@ -110,7 +110,7 @@ def test_an_operator_that_appears_late_stops_the_run_and_accuses_nobody():
 def test_built_in_models_need_no_option_and_numpy_models_cannot_have_it():
     assert single_digest(steps=2, portable=True) == single_digest(steps=2)
     custom = SimpleNamespace(initial=np.zeros, gradient=print)
-    with pytest.raises(InputError, match="--portable is for PyTorch models"):
+    with pytest.raises(InputError, match="portable=True is for PyTorch models"):
         bgc_async.train(model=custom, portable=True, single=True)
 
 

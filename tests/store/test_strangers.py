@@ -65,7 +65,7 @@ def test_an_edited_model_file_chooses_no_code():
     saved = {"name": "model.py:Model", "spec": json.loads(str(arrays["model"]))["spec"]}
     saved["spec"]["kind"] = "user"
     np.savez("run/model.npz", **arrays | {"model": np.array(json.dumps(saved))})
-    with pytest.raises(InputError, match="Name it yourself with --model"):
+    with pytest.raises(InputError, match="Name it yourself with `model`"):
         bgc_async.predict("run", "data.csv")
     assert not Path("ran").exists()
 
@@ -97,5 +97,5 @@ def test_a_strangers_log_chooses_no_address(monkeypatch):
     with pytest.raises(EOFError):
         bgc_async.train(listen=free_endpoint(), workers=2, tolerate=1, out="run", on_event=stop)
     hand_over(monkeypatch)
-    with pytest.raises(InputError, match=r"Name --listen \(it was tcp://"):
+    with pytest.raises(InputError, match=r"Name `listen` \(it was tcp://"):
         bgc_async.train(resume="run")

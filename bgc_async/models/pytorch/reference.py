@@ -10,7 +10,6 @@ through the same custom autograd functions. A pass that would still draw random 
 NumPy's generator or within TorchScript, is not compared.
 """
 
-from torch.autograd.function import BackwardCFunction
 import contextvars
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +19,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 

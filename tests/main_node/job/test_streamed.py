@@ -124,7 +124,7 @@ class Stream(data.IterableDataset):
         (Augmented(), {}, "a collate_fn that pads"),
         (TENSORS, {"model": "mlp:4"}, "needs a PyTorch model"),
         (TENSORS, {"model": nn.Linear(3, 2)}, "fit one of these calls"),
-        (TENSORS, {"target": "y"}, "--target is for tables"),
+        (TENSORS, {"target": "y"}, "`target` is for tables"),
         ((FEATURES, LABELS), {"collate_fn": pad}, "collate_fn is for a Dataset"),
     ],
 )

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from ....errors import PluginError, UnportableError
+from ....options import naming_keywords
 from ...encodings.fixed_point import Scales
 from ...encodings.slotted import MOST_BYTES
 from ...executor_pool import ExecutorPool
@@ -73,6 +74,7 @@ class Dispatcher:
         self._calls, self.planner.records, self._learner.scales = calls, records, scales
         self.planner.forget()
 
+    @naming_keywords
     def send(self, request: Request) -> Any:
         """What the call returns. Raises StaysHomeError."""
         self._finished.clear()
