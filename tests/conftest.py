@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from bgc_async.host.child import Child
 from bgc_async.host.fork_server import server
 from tests.support import NOT_ROOT, Stage
 
@@ -16,7 +17,10 @@ def _away_from_the_checkout(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True, scope="session")
 def _one_fork_server():
     """Otherwise each run would start one, and import PyTorch again."""
-    return server()
+    held = server()
+    # An optimiser imports the first, and a long vector the second.
+    Child(["torch._dynamo", "numba"]).close()
+    return held
 
 
 @pytest.fixture

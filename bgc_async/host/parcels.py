@@ -3,14 +3,17 @@
 Libraries travel by name. The user's own code travels by value, with the variables that it names as
 they are now, so no file of the user's runs again and no script needs a `__main__` guard. The user's
 replacements for a library's functions travel too. An object that cannot be pickled, such as an open
-file, arrives as None. Large arrays lie in shared memory, and are not copied for each child.
+file or a thread, arrives as None. Large arrays lie in shared memory, and are not copied for each
+child.
 """
 
+import concurrent.futures
 import functools
 import importlib
 import io
 import mmap
 import pickle
+import queue
 import sys
 import sysconfig
 import threading
@@ -31,6 +34,11 @@ ADAPTERS = {"torch": "bgc_async.models.pytorch.pickling"}
 _PACKAGE = __name__.partition(".")[0]
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _PLAIN = type(None), bool, int, float, str
+_BETWEEN_THREADS = (
+    *(threading.Thread, threading.Event, threading.Condition, threading.Semaphore),
+    *(threading.Barrier, queue.Queue, concurrent.futures.Executor, concurrent.futures.Future),
+)
+"""A copy would wait for ever."""
 _LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
 
 
@@ -157,6 +165,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             table = self.dispatch_table
             reduced = table[kind](value) if kind in table else value.__reduce_ex__(4)
         except Exception:
+            reduced = None
+        if issubclass(kind, _BETWEEN_THREADS):
             reduced = None
         if isinstance(reduced, str) and is_users(getattr(value, "__module__", None)):
             is_cache = hasattr(value, "cache_info")

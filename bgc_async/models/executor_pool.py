@@ -40,6 +40,8 @@ from .specs import CALLS, Spec
 from .units import Units
 
 _FOR_PYTORCH = [f"{__package__}.pytorch.{name}" for name in ("learner", "calls.learner")]
+_FOR_PYTORCH += ["torch.fx.experimental.symbolic_shapes"]
+"""Each process would import that for its first backward pass, which takes half a second."""
 _SET_BY_LIBRARIES = re.compile("TORCH|KMP_|.*_THREADS")
 _EDITED = "the model's files have been edited since this process started. Start it again."
 

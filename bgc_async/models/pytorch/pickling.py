@@ -44,7 +44,7 @@ def reduce(value: Any, keeps_views: bool) -> Any:
             tensor = tensor.clone()
         view = tensor.dtype, tensor.storage_offset(), tuple(tensor.shape), tensor.stride()
         facts = tensor.untyped_storage(), view, value.requires_grad, kind is nn.Parameter
-        return _tensor, facts, vars(value) or None
+        return _tensor, facts, vars(value) or None, None, None, _set_attributes
     if kind is torch.UntypedStorage:
         return _storage, (torch.empty(0, dtype=torch.uint8).set_(value.cpu()).numpy(),)
     if issubclass(kind, torch.jit.ScriptModule | torch.jit.ScriptFunction):
@@ -89,6 +89,10 @@ def _tensor(storage: Any, view: Any, requires_grad: bool, is_parameter: bool) ->
     if is_parameter:
         return nn.Parameter(tensor, requires_grad)
     return tensor.requires_grad_(requires_grad)
+
+
+def _set_attributes(tensor: Tensor, attributes: dict[str, object]) -> None:
+    vars(tensor).update(attributes)
 
 
 def _script(data: bytes) -> object:

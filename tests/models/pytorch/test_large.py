@@ -3,13 +3,8 @@
 import pytest
 
 import bgc_async
-from bgc_async.models import isolation
 from tests.support import events
-from tests.torch_support import CLUSTER, F, WithLoss, assert_is_backward, classify, nn, rows
-
-LARGE_FROM = [
-    f"bgc_async.models.pytorch.{name}.LARGE_FROM" for name in ("backend", "calls.backend")
-]
+from tests.torch_support import CLUSTER, F, WithLoss, assert_is_backward, classify, nn, rows, torch
 
 
 class Counting(nn.Linear):
@@ -52,46 +47,46 @@ JOBS = {
 }
 
 
-@pytest.fixture
-def enlarge(monkeypatch):
-    return lambda: [monkeypatch.setattr(name, 0) for name in LARGE_FROM]
+def enlarged(module):
+    module.ballast = nn.Parameter(torch.zeros(2**24, dtype=torch.uint8), requires_grad=False)
+    return module
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_train_gives_the_same_model(enlarge, name):
+def test_train_gives_the_same_model(name):
     build, loss, batch = JOBS[name]
     options = {"model": build(), "loss": lambda output, y: loss(lambda x: output, (None, y))}
     options |= {"steps": 3, "batch_size": "full", "micro_batch": 4, "test_fraction": 0}
     data = batch[0].numpy(), batch[1].numpy()
     thorough = bgc_async.train(data, **options, single=True)
-    enlarge()
+    enlarged(options["model"])
     sparing = bgc_async.train(data, **options, **CLUSTER)
-    assert sparing.model_sha256 == thorough.model_sha256
+    weights = {name: one for name, one in sparing.state_dict().items() if name != "ballast"}
+    torch.testing.assert_close(weights, thorough.state_dict(), rtol=0, atol=0)
     assert all(step["responses"] for step in events(sparing.run_dir, "step"))
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_protect_gives_pytorchs_gradient(enlarge, name):
+def test_protect_gives_pytorchs_gradient(name):
     build, loss, batch = JOBS[name]
-    enlarge()
-    module = WithLoss(build(), loss).eval()
+    module = enlarged(WithLoss(build(), loss).eval())
     with bgc_async.protect(module, lambda m, b: m(*b), micro_batch=4, **CLUSTER) as cluster:
         for _ in range(2):
             assert_is_backward(cluster, module, lambda m, b: m(*b), batch)
     assert all(step["responses"] for step in events(cluster.run_dir, "step"))
 
 
-def test_the_start_takes_few_rows(enlarge, monkeypatch, tmp_path):
+def test_the_start_takes_few_rows(tmp_path):
     class Noting(nn.Linear):
         def forward(self, x):
             with open(path, "a") as file:  # noqa: PTH123
                 file.write("." * len(x))
             return super().forward(x)
 
-    enlarge()
     path = str(tmp_path / "rows")
-    monkeypatch.setattr(isolation, "_cpu_times", lambda trusted: {})
-    with bgc_async.protect(Noting(8, 2), classify, micro_batch=16, single=True) as cluster:
+    module = enlarged(Noting(8, 2))
+    with bgc_async.protect(module, classify, micro_batch=16, single=True) as cluster:
         cluster.backward(rows(64))
-    # Three rows on the user's module, on the copy, whole, and in parts. No graph is built twice.
-    assert (tmp_path / "rows").stat().st_size == 64 + 4 * 3
+    # Three rows on a new copy, on the executor's, whole, and in parts. Then two, to compare the
+    # copy with the module itself. No graph is built twice.
+    assert (tmp_path / "rows").stat().st_size == 64 + 4 * 3 + 2 * 2

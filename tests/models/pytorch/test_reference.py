@@ -26,8 +26,6 @@ from tests.torch_support import (
     torch,
 )
 
-from bgc_async.models.pytorch import reference, undo  # isort: skip
-
 BATCH = rows()
 DATA = BATCH[0].numpy(), BATCH[1].numpy()
 SINGLE = {"micro_batch": 4, "single": True}
@@ -84,15 +82,22 @@ def test_hooks_that_a_pass_adds_are_undone_also_after_the_user_has_run_the_modul
 
 
 @pytest.mark.parametrize("entry", ["train", "open_cluster"])
-async def test_without_the_undo_the_check_stops_the_run(monkeypatch, entry):
-    monkeypatch.setattr(undo.Snapshot, "restore", lambda self: False)
-    text = r"do not give what your module gives: the gradient is .* off.*layers\.0\.hooks"
-    with pytest.raises(InputError, match=text):  # noqa: PT012
+async def test_a_change_inside_a_library_that_no_copy_has_stops_the_run(monkeypatch, entry):
+    monkeypatch.setattr(torch, "tanh", torch.sin)
+    with pytest.raises(InputError, match="do not give what your module gives"):  # noqa: PT012
         if entry == "train":
-            await bgc_async.train_async(DATA, model=Capturing(), steps=1, **SINGLE)
+            await bgc_async.train_async(DATA, model=small(), steps=1, **SINGLE)
         else:
-            async with bgc_async.open_cluster(DATA, model=Capturing(), **SINGLE):
+            async with bgc_async.open_cluster(DATA, model=small(), **SINGLE):
                 pass
+
+
+def test_the_users_own_replacement_for_a_librarys_function_reaches_the_workers(monkeypatch):
+    monkeypatch.setattr(nn.Tanh, "forward", lambda self, x: 2 * x.sin())
+    monkeypatch.setattr(F, "linear", lambda x, weight, bias: x @ weight.T - bias)
+    with protect(module := small(), classify, micro_batch=4, **CLUSTER) as cluster:
+        assert_is_plain(cluster, module)
+    assert "a call of the model is split" in division(cluster)
 
 
 def scaled_forward(module, factor):
@@ -214,9 +219,9 @@ def test_a_module_that_its_copies_do_not_match_runs_at_home():
 async def test_under_open_cluster_that_difference_is_named():
     module = Managed(8, 2)
     module.manager = type("Manager", (), {"epoch": 1})()
-    async with bgc_async.open_cluster(DATA, model=module, **SINGLE) as cluster:
-        with pytest.raises(InputError, match="differ in manager"):
-            await cluster.gradient(module)
+    with pytest.raises(InputError, match="gives another output on a copy"):
+        async with bgc_async.open_cluster(DATA, model=module, **SINGLE):
+            pass
 
 
 def test_a_global_hook_takes_effect():
@@ -233,8 +238,7 @@ def test_train_says_that_it_runs_no_hooks_on_parameters():
     assert "hooks on 0.bias are not run" in text
 
 
-def test_a_change_that_nothing_announces_is_found_by_a_later_check(monkeypatch):
-    monkeypatch.setattr(reference, "_SHARE_OF_THE_TIME", float("inf"))
+def test_a_change_that_nothing_announces_is_found_by_a_later_check():
     module = small()
     module.table = [1.0] * 20_000
 
@@ -259,8 +263,7 @@ def test_trials_leave_no_trace():
     assert not any("_compiled_call_impl" in vars(part) for part in module.modules())
 
 
-@pytest.mark.slow
-def test_a_module_that_cannot_run_in_a_fork_sends_its_children():
+def test_a_module_that_waits_for_a_thread_of_the_users_sends_its_children():
     with ThreadPoolExecutor(1) as pool:
         pool.submit(int).result()
 
@@ -270,7 +273,7 @@ def test_a_module_that_cannot_run_in_a_fork_sends_its_children():
 
         with protect(module := Waiting(*small()), classify, **SINGLE) as cluster:
             assert_is_backward(cluster, module, classify, BATCH)
-    assert "cannot be tried in a forked process" in division(cluster)
+    assert "a call of `0`, `2` is split" in division(cluster)
 
 
 def test_lazy_layers_and_another_memory_format_are_no_difference():
@@ -362,43 +365,27 @@ def test_state_that_only_the_undo_can_see_is_not_silently_frozen():
 
 @pytest.mark.parametrize("options", [{"single": True}, CLUSTER], ids=["one", "three"])
 def test_another_threads_draws_change_nothing(options):
-    class Interrupted(nn.Sequential):
-        def forward(self, x):
-            interrupt()
-            return super().forward(x)
-
     def build():
-        return Interrupted(nn.Linear(8, 8), nn.Dropout(), nn.Linear(8, 2))
-
-    class Interrupt:
-        def __call__(self):
-            # In a forked process there is no such thread to wait for.
-            if thread.is_alive():
-                asked.release()
-                drawn.acquire()
-
-        def __reduce_ex__(self, protocol):
-            return "interrupt"
-
-    interrupt, compute_loss = Interrupt(), classify
+        module = nn.Sequential(nn.Linear(8, 8), nn.Dropout(), nn.Linear(8, 2))
+        is_built.set()
+        return module
 
     def draw():
-        while asked.acquire() and not is_over:
+        is_built.wait()
+        while not is_over.wait(0.001):
             torch.rand(3)
-            drawn.release()
 
-    asked, drawn, is_over = threading.Semaphore(0), threading.Semaphore(0), False
-    thread = threading.Thread(target=draw, name="augmenter")
-    quiet, _ = protected_run(build, compute_loss, [BATCH] * 3, single=True)
-    thread.start()
+    is_built, is_over = threading.Event(), threading.Event()
+    quiet, _ = protected_run(build, classify, [BATCH] * 3, single=True)
+    is_built.clear()
+    (thread := threading.Thread(target=draw)).start()
     try:
-        module, cluster = protected_run(build, compute_loss, [BATCH] * 3, **options)
+        module, cluster = protected_run(build, classify, [BATCH] * 3, **options)
     finally:
-        is_over = True
-        asked.release()
+        is_over.set()
         thread.join()
     assert_same_bits(module, quiet)
-    assert any("augmenter" in text for text in warnings_of(cluster))
+    assert not warnings_of(cluster)
 
 
 FACTORY = """

@@ -6,7 +6,6 @@ import copy
 import dataclasses
 import gc
 import importlib
-import random
 import sys
 import types
 
@@ -183,14 +182,15 @@ def test_a_variable_that_keeps_changing_sends_the_children(holder):
     assert len(events(cluster.run_dir, "step")) == 3 * 2 + 3 * 4
 
 
-def test_a_change_that_no_digest_shows_is_found_by_the_probe(monkeypatch):
+@pytest.mark.parametrize("start", [0, 2])
+def test_a_change_inside_a_library_is_found_by_comparing_with_the_module(monkeypatch, start):
     def step(module, number):
-        random.gain = 1 + (number >= 2)
+        monkeypatch.setattr(F, "softsign", torch.tanh if number >= start else softsign)
         return usual(module, number)
 
-    monkeypatch.setattr("bgc_async.models.pytorch.calls.dispatch._CALLS_BETWEEN_CHECKS", 2)
-    monkeypatch.setattr(random, "gain", 1, raising=False)
-    follow(lambda: Net(lambda self, hidden: hidden * random.gain), step, steps=4, **CLUSTER)
+    softsign = F.softsign
+    monkeypatch.setattr("bgc_async.models.pytorch.calls.planner._CALLS_BETWEEN_CHECKS", 2)
+    follow(lambda: Net(lambda self, hidden: F.softsign(hidden)), step, steps=4, **CLUSTER)
 
 
 def late_mixing(self, hidden):
@@ -345,16 +345,17 @@ def test_what_is_read_late_has_the_dropout_of_its_loss():
         torch.testing.assert_close(F.cross_entropy(out["logits"], Y), out["loss"])
 
 
-def test_an_output_that_can_no_longer_be_computed_says_so():
+def test_an_output_that_is_read_after_a_variable_has_changed_has_its_old_value():
     class Scaled(Wordy):
         def forward(self, x, y):
             return super().forward(x * gain, y)
 
     gain = 1
     with protect(module := Scaled(), **SINGLE):
+        with torch.no_grad():
+            expected = module(X, Y)["logits"]
         out, gain = module(X, Y), 2
-        with pytest.raises(PluginError, match="can no longer be read"):
-            out["logits"].sum()
+        torch.testing.assert_close(out["logits"] + 0, expected)
 
 
 def test_logits_that_are_read_in_every_step_are_computed_at_home():
