@@ -15,7 +15,7 @@ from ..digests import arrays_sha256
 from ..errors import BgcError, DivergedError
 from ..host.blocking import blocking
 from ..main_node.job.settings import OPTIONS
-from ..main_node.main_node import MainNode
+from ..main_node.session import MainNode
 from ..main_node.opening import Run, open_run
 from ..main_node.resuming import first_state
 from ..main_node.training_state import EVALUATION_SAMPLES, TrainingState

@@ -45,7 +45,7 @@ from .job.preparation import prepare
 from .job.request import Request, make_request
 from .job.settings import stored_source
 from .launching import choose_placement, read_run_keys
-from .main_node import MainNode
+from .session import MainNode
 from .owner import answer
 from .reminders import reminding
 from .spot_checks import DEFAULT_CHANCE, SpotChecks

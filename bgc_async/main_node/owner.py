@@ -3,7 +3,7 @@
 from ..errors import InputError
 from ..store.log import Record
 from ..transport.addresses import is_wildcard, outward
-from .main_node import MainNode
+from .session import MainNode
 from .status import live_status
 
 

@@ -18,7 +18,7 @@ from ..store.history import FIRST_STEPS, History
 from ..store.log import LOG_FORMAT, Record, logged_loss, plain
 from ..store.migrations import origin
 from .job.job import Job
-from .main_node import another_gradient
+from .session import another_gradient
 from .opening import Run
 from .training_state import TrainingState
 

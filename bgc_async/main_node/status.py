@@ -16,7 +16,7 @@ import time
 
 from ..store.history import History
 from ..store.log import Record
-from .main_node import MainNode
+from .session import MainNode
 from .workers.fleet import Fleet
 
 STATUS_FORMAT = 1

@@ -13,7 +13,7 @@ from ..models.units import StepUnits
 from ..store.history import COSTS
 from ..text import listed
 from .job.settings import LOCAL_OPTIONS
-from .main_node import MainNode
+from .session import MainNode
 from .opening import open_run
 from .reminders import reminding
 
