@@ -12,11 +12,11 @@ from ..errors import InputError
 from ..host.blocking import SideLoop
 from ..main_node.background import to_the_end
 from ..main_node.job.settings import OPTIONS, Extras, OwnBatches
-from ..main_node.user_loop import LOOP_OPTIONS, ClusterHandle, open_user_loop
 from ..models.definitions import TorchModel, hidden_widths
 from ..models.micro_batches import MicroBatches
 from ..options import declared, naming_keywords, takes_options
 from ..text import printable
+from .handle import LOOP_OPTIONS, ClusterHandle, open_for_a_loop
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -39,12 +39,12 @@ class _Protected(ClusterHandle):
         self._module, self._loss = protection.module, protection.definition.loss
         refuse_if_protected(self._module)
         loop = stack.enter_context(closing(SideLoop()))
-        opened = open_user_loop(OwnBatches(protection.definition), protection.options, _DECIDED)
+        opened = open_for_a_loop(OwnBatches(protection.definition), protection.options, _DECIDED)
         super().__init__(loop.run(opened.__aenter__()))
         stack.push(lambda *failure: loop.run(opened.__aexit__(*failure)))
-        self._calls = CallSteps(self._steps, loop, protection.batch_norm)
+        self._calls = CallSteps(self._session, loop, protection.batch_norm)
         dispatcher = self._calls.dispatcher
-        self._router = Router(dispatcher, self._module, self._node.job.settings.micro_batch)
+        self._router = Router(dispatcher, self._module, self._session.job.settings.micro_batch)
         stack.push(lambda kind, *failure: None if kind else dispatcher.summary.tell())
         stack.callback(self._router.remove)
         self._router.install()
@@ -76,7 +76,7 @@ class _Protected(ClusterHandle):
     def _forward(self, batch: object) -> "Tensor":
         from ..models.pytorch.calling import checked
 
-        self._steps.check_open()
+        self._session.check_open()
         if self._loss is None:
             raise InputError("protect() was given no compute_loss. Call the module as usual.")
         if isinstance(batch, MicroBatches):

@@ -15,14 +15,13 @@ from ..digests import arrays_sha256
 from ..errors import BgcError, DivergedError
 from ..host.blocking import blocking
 from ..main_node.job.settings import OPTIONS
-from ..main_node.session import MainNode
-from ..main_node.opening import Run, open_run
+from ..main_node.opening import open_session
 from ..main_node.resuming import first_state
+from ..main_node.session import Session
 from ..main_node.training_state import EVALUATION_SAMPLES, TrainingState
 from ..options import naming_keywords, takes_options
 from ..protocol.answers import Offload
 from ..store.folder import CHECKPOINT, MODEL, section
-from ..store.history import COSTS
 from ..store.log import Record
 from ..store.own_runs import remember
 from .predict import state_dict_of
@@ -101,15 +100,15 @@ async def train_async(data: object = None, **options: Any) -> Result:
         >>> result.model_sha256 == bgc_async.train(steps=20, single=True).model_sha256
         True
     """
-    async with open_run(data, options, own_loop=False) as run:
-        return await complete(run)
+    async with open_session(data, options, own_loop=False) as session:
+        return await complete(session)
 
 
-async def complete(run: Run) -> Result:
-    journal, folder = run.node.journal, run.node.folder
+async def complete(session: Session) -> Result:
+    journal, folder = session.journal, session.folder
     finished = journal.history.finished
-    if not finished or finished["steps"] < run.node.job.settings.steps or journal.history.doubt:
-        finished = await _train(run)
+    if not finished or finished["steps"] < session.job.settings.steps or journal.history.doubt:
+        finished = await _train(session)
     facts = {name: finished[name] for name in Result.__annotations__ if name in finished}
     # The log writes 1.0 as 1.
     facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
@@ -124,25 +123,25 @@ async def complete(run: Run) -> Result:
 train = blocking(train_async)
 
 
-async def _save_checkpoint(node: MainNode, state: TrainingState, offload: Offload) -> None:
+async def _save_checkpoint(session: Session, state: TrainingState, offload: Offload) -> None:
     """The log names it first, so whichever a crash leaves is one that the log knows."""
-    arrays = await offload(lambda: state.checkpoint(node.journal.history))
+    arrays = await offload(lambda: state.checkpoint(session.journal.history))
     digest = await offload(lambda: arrays_sha256(arrays))
-    node.journal.write("checkpoint", step=int(arrays["step"]), sha256=digest)
-    await offload(node.journal.log.sync)
-    await offload(lambda: node.folder.save(CHECKPOINT, arrays))
+    session.journal.write("checkpoint", step=int(arrays["step"]), sha256=digest)
+    await offload(session.journal.log.sync)
+    await offload(lambda: session.folder.save(CHECKPOINT, arrays))
 
 
-async def _train(run: Run) -> Record:
-    node, every = run.node, run.request.operation.checkpoint_every
-    job, journal, background = node.job, node.journal, node.background
-    (state, kept_until), clock = await first_state(run), background.clock
+async def _train(session: Session) -> Record:
+    every = session.request.operation.checkpoint_every
+    job, journal, background = session.job, session.journal, session.background
+    (state, kept_until), clock = await first_state(session), background.clock
 
     async def checkpoint() -> float:
         """Returns when the next one is due, so that they take a small share of the time."""
         started = clock()
         if state.step >= kept_until:
-            await _save_checkpoint(node, state, background)
+            await _save_checkpoint(session, state, background)
         return clock() + max(_CHECKPOINT_SECONDS, (clock() - started) / _CHECKPOINT_SHARE)
 
     due = await checkpoint()
@@ -150,16 +149,16 @@ async def _train(run: Run) -> Record:
     between_evaluations = max(math.ceil(5 / job.settings.local_steps), steps // _EVALUATIONS)
     try:
         upcoming = background.start(partial(job.draw, state.step))
-        await node.workers.set_up(await asyncio.wrap_future(upcoming), state.step_input)
+        await session.workers.set_up(await asyncio.wrap_future(upcoming), state.step_input)
         while (step := state.step) < steps:
             started, step_units = clock(), await asyncio.wrap_future(upcoming)
             # The next batch loads while the workers compute this one.
             upcoming = background.start(partial(job.draw, min(step + 1, steps - 1)))
-            total = await node.total(step_units, state.step_input)
+            total = await session.step(step_units, state.step_input)
             try:
                 warning = await background(partial(state.update, total))
             except DivergedError:
-                await node.spot_check(total)
+                await session.spot_check(total)
                 raise
             if warning:
                 journal.notice_once("saturated", warning)
@@ -173,7 +172,7 @@ async def _train(run: Run) -> Record:
     except asyncio.CancelledError:
         with suppress(BgcError):
             if state.step >= kept_until:
-                await _save_checkpoint(node, state, background.uninterrupted)
+                await _save_checkpoint(session, state, background.uninterrupted)
         raise
     except DivergedError as error:
         raise DivergedError(f"in step {journal.step}, {error}") from None
@@ -183,18 +182,14 @@ async def _train(run: Run) -> Record:
     arrays = state.model_file()
     if doubt := journal.history.doubt:
         arrays["doubt"] = np.array(doubt.text)
-    node.folder.save(MODEL, arrays)
+    session.folder.save(MODEL, arrays)
     digest = arrays_sha256(arrays)
-    remember(digest, {"model": factory} if (factory := run.request.factory) else {})
-    return journal.write(
-        "run_finished",
+    remember(digest, {"model": factory} if (factory := session.request.factory) else {})
+    return session.finish(
         steps=steps,
         model_sha256=arrays_sha256(section("parameters", arrays)),
         model_file_sha256=digest,
         **scores,
-        convicted=sorted(journal.history.convicted),
-        **{name: journal.history.costs[name] for name in COSTS},
         seconds_per_step=round(statistics.median(timings or [journal.history.last_seconds]), 6),
-        spot_checks=journal.history.spot_checks,
         warnings=list(journal.history.warnings),
     )

@@ -28,9 +28,11 @@ from ..samples import Array
 from ..store.evidence import keep_evidence, keep_tensors
 from ..store.folder import RunFolder
 from ..store.history import COSTS, IN_DOUBT
+from ..store.journal import Journal
 from ..store.log import Record
-from .background import to_the_end
+from .background import Background, to_the_end
 from .job.arrays import ArrayJob
+from .job.job import Job
 from .narrowing import narrowed
 from .worker_manager import WorkerManager
 from .workers.fleet import Fleet
@@ -58,15 +60,16 @@ class Attempt:
     worker, so neither a full disk nor an interrupt during that can undo it.
     """
 
+    job: Job
+    journal: Journal
+    background: Background
+    folder: RunFolder
     workers: WorkerManager
     fleet: Fleet
-    folder: RunFolder
     step_units: StepUnits
     step_input: AnyInput
 
     def __post_init__(self) -> None:
-        self._job, self._journal = self.workers.job, self.workers.journal
-        self._background = self.workers.background
         self.batch = self.step_units.batch(self.fleet.code)
         self.digests: dict[int, bytes] = {}
         """Of the response that each worker is committed to."""
@@ -78,10 +81,10 @@ class Attempt:
 
     async def run(self, tick: Tick | None) -> tuple[Integers, Record]:
         """Returns the sum, and its facts for the log."""
-        fleet, settings, code = self.fleet, self._job.settings, self.batch.code
+        fleet, settings, code = self.fleet, self.job.settings, self.batch.code
         links, requests = fleet.links, fleet.requests
-        convicted, dimension = self._journal.history.convicted, self.step_input.layout.dimension
-        bytes_before, busy_before = (links.bytes_out, links.bytes_in), self._background.waited
+        convicted, dimension = self.journal.history.convicted, self.step_input.layout.dimension
+        bytes_before, busy_before = (links.bytes_out, links.bytes_in), self.background.waited
         await fleet.catch_up()
         striping = self._striping = deal(
             code, dimension, self.batch.step, requests.attendance.is_prompt
@@ -111,7 +114,7 @@ class Attempt:
         if self._own_seconds and self._own_units and not self._has_evidence:
             fleet.deadlines.own = self._own_seconds / self._own_units
         if decoded.method == "alone":
-            self._journal.notice_once(
+            self.journal.notice_once(
                 "alone", "no worker answers. The main node trains alone until one does."
             )
         heard = convicted | step.stood_in | set(step.responses)
@@ -132,19 +135,19 @@ class Attempt:
             "seconds_waiting": round(requests.waited["responses"], 5),
             "seconds_at_workers": round(at_workers, 5),
             "seconds_in_matches": round(requests.waited["symbols"], 5),
-            "seconds_computing": round(self._background.waited - busy_before, 5),
+            "seconds_computing": round(self.background.waited - busy_before, 5),
         }
 
     def computer(self, tick: Tick | None) -> Compute:
         dimension = self.step_input.layout.dimension
-        return self._job.executor.task.cached(partial(self._compute, tick), dimension)
+        return self.job.executor.task.cached(partial(self._compute, tick), dimension)
 
     def _reference(self, tick: Tick | None) -> Reference:
         return _Reference(self.batch, self.computer(tick), self._offload, self.confirm)
 
     def _compute(self, tick: Tick | None, chosen: Indices) -> Partials:
         self._own_units += len(chosen)
-        return self._job.executor.computer(self.step_input, self.step_units, tick)(chosen)
+        return self.job.executor.computer(self.step_input, self.step_units, tick)(chosen)
 
     def _timed(self, work: Callable[[], T]) -> T:
         started, result = self.fleet.clock(), work()
@@ -152,7 +155,7 @@ class Attempt:
         return result
 
     async def _offload(self, work: Callable[[], T], /) -> T:
-        return await self._background(partial(self._timed, work))
+        return await self.background(partial(self._timed, work))
 
     def _start_stand_ins(self, step: Step) -> None:
         """Compute for workers that are known to be absent while the others work."""
@@ -164,16 +167,16 @@ class Attempt:
         if spare < 0:
             needed.append(step.lightest_convict)
         if needed and len(absent) < len(active):
-            self._background.start(partial(self._timed, partial(step.reference.prepare, needed)))
+            self.background.start(partial(self._timed, partial(step.reference.prepare, needed)))
 
     def _tell_of_the_check(self, step: Step) -> None:
         code = step.code
         if not step.tolerate:
             text = "--tolerate is 0, so responses are not checked and a liar would go unnoticed."
             if not step.correctable:
-                self._journal.notice_once("unchecked", text)
+                self.journal.notice_once("unchecked", text)
         elif step.wants_check and not step.correctable:
-            self._journal.notice_once(
+            self.journal.notice_once(
                 "check",
                 "to notice even one liar too many after that conviction, the main node now "
                 f"computes about {code.replication / len(code.workers):.0%} of each batch itself. "
@@ -182,23 +185,23 @@ class Attempt:
 
     def _kept_constants(self) -> Array | None:
         """An audit that has a job's data builds them anew, unless the user's loop changed them."""
-        job, header = self._job, self._journal.history.header
+        job, header = self.job, self.journal.history.header
         is_kept = not job.resident or bool(header and header["own_loop"])
         return job.executor.traits.constants if is_kept else None
 
     def keep_evidence(self) -> None:
         inputs, self._has_evidence = (self.step_input.packed, self._kept_constants()), True
-        self._journal.write_layout(self.batch.step, self.step_input.layout)
+        self.journal.write_layout(self.batch.step, self.step_input.layout)
         facts = keep_evidence(self.folder, self.step_units, self.batch, *inputs)
-        self._journal.write("evidence", step=self.batch.step, **facts)
+        self.journal.write("evidence", step=self.batch.step, **facts)
 
     def record(self, event: Event) -> None:
-        job = self._job
+        job = self.job
         if not isinstance(event, Round) and not self._has_evidence:
             self.keep_evidence()
         context: Record = {}
         if isinstance(event, Dispute) and (writer := self.workers.proof_writer):
-            writer.begin_tournament(event.symbols.keys() - self._journal.history.convicted)
+            writer.begin_tournament(event.symbols.keys() - self.journal.history.convicted)
         if isinstance(event, Conviction):
             self._unsettled.append((event, self._responses.get(event.worker)))
             if event.reason == "vote" and self._is_vote_open:
@@ -210,7 +213,7 @@ class Attempt:
                     context["row"] = int(job.dataset.train_rows[unit])
         else:
             self._is_vote_open = isinstance(event, Vote)
-        self._journal.write_protocol(event, **context)
+        self.journal.write_protocol(event, **context)
 
     def confirm(self, charge: Conviction) -> None:
         """In the background, before the conviction is recorded."""
@@ -223,11 +226,11 @@ class Attempt:
             await to_the_end(self._settle())
 
     async def _settle(self) -> None:
-        cases, self._unsettled, journal = self._unsettled, [], self._journal
+        cases, self._unsettled, journal = self._unsettled, [], self.journal
         with suppress(WriteError):
             journal.log.sync()
         needs_tensors = self.workers.proof_writer or self._kept_constants() is not None
-        tensors = await self._background(self.workers.irreplaceable) if needs_tensors else {}
+        tensors = await self.background(self.workers.irreplaceable) if needs_tensors else {}
         for charge, response in cases:
             await self._prove(charge, response, tensors)
         if self._kept_constants() is not None:
@@ -252,14 +255,14 @@ class Attempt:
                 charge = await narrowed(
                     charge, response, self.batch, self._reference(None), requests
                 )
-        proof = await self._background(
-            partial(writer.prove, charge, response, self._job.executor, tensors)
+        proof = await self.background(
+            partial(writer.prove, charge, response, self.job.executor, tensors)
         )
         if proof:
             self.folder.keep(proof_name(worker), proof.arrays)
             self.workers.enclosed.update(tensors)
             facts = {"sha256": arrays_sha256(proof.arrays), "signing_key": proof.key.hex()}
-            self._journal.write(
+            self.journal.write(
                 "proof", step=self.batch.step, worker=worker, **facts, samples=proof.samples
             )
 

@@ -18,46 +18,46 @@ from ..protocol.answers import inline
 from ..store.history import IN_DOUBT
 from ..text import describe, printable
 from .reminders import reminding
+from .session import Session
 from .spot_checks import refuse_after_a_failed_check
-from .user_loop import UserLoop
 
 T = TypeVar("T")
 STATE_FORMAT = 2
 
 
 class CallSteps:
-    def __init__(self, steps: UserLoop, loop: SideLoop, batch_norm: str) -> None:
-        self._steps, self._node, self._loop = steps, steps.node, loop
-        learner = steps.node.job.learner
+    def __init__(self, session: Session, loop: SideLoop, batch_norm: str) -> None:
+        self._session, self._loop = session, loop
+        learner = session.job.learner
         assert isinstance(learner, CallLearner)
         self.dispatcher = Dispatcher(learner, self, batch_norm)
-        if fleet := self._node.fleet:
+        if fleet := self._session.fleet:
             self.dispatcher.summary.workers = len(fleet.code.workers) // fleet.code.replication
         self.is_cancelled = False
         self._task: asyncio.Task[Any] | None = None
 
     @property
     def is_open(self) -> bool:
-        return not self._node.background.is_closed
+        return not self._session.background.is_closed
 
     @property
     def can_renew(self) -> bool:
-        return self._node.workers.may_renew
+        return self._session.workers.may_renew
 
     def compute(self, work: Callable[[], T], /) -> T:
         if self.is_open:
             return self._loop.run(self._in_turn(work))
-        with closing(self._node.job.executor):
+        with closing(self._session.job.executor):
             return work()
 
     async def _in_turn(self, work: Callable[[], T]) -> T:
-        async with self._steps.turn():
-            with reminding(self._node.journal.show, "trying the model"):
-                return await self._node.background(work)
+        async with self._session.turn():
+            with reminding(self._session.journal.show, "trying the model"):
+                return await self._session.background(work)
 
     def has_moved(self) -> bool:
         """Whether the main node computes something else than when the workers joined."""
-        check = self._node.workers.self_check
+        check = self._session.workers.self_check
         return bool(check and self.compute(check.has_moved))
 
     def total(self, step: CallStep, units: StreamedUnits, is_alone: bool) -> AnySum:
@@ -65,10 +65,11 @@ class CallSteps:
             if self.is_cancelled:
                 raise asyncio.CancelledError
             self._task = asyncio.current_task()
-            async with self._steps.turn() as number:
-                return await self._steps.total(step, units.as_step(number), is_alone)
+            async with (session := self._session).turn() as number:
+                follow = partial(session.job.learner.follow, step, drawn := units.as_step(number))
+                return await session.step(drawn, await session.prepared(number, follow), is_alone)
 
-        self._steps.check_open()
+        self._session.check_open()
         return self._loop.run(total())
 
     def cancel(self) -> None:
@@ -78,25 +79,27 @@ class CallSteps:
 
     def tell(self, text: str, is_warning: bool) -> None:
         kind = "model" if is_warning else "division"
-        self._loop.run(inline(partial(self._node.journal.notice, kind, None, text)))
+        self._loop.run(inline(partial(self._session.journal.notice, kind, None, text)))
 
     def _identities(self) -> list[str | int]:
         """A keyed worker is known by its key, and any other by its number."""
-        history = self._node.journal.history
+        history = self._session.journal.history
         if not history.is_keyed:
             return list(history.workers)
         return [member.key for member in history.members.everyone]
 
     def state(self) -> dict[str, Any]:
-        history, identities = self._node.journal.history, self._identities()
+        history, identities = self._session.journal.history, self._identities()
         refuse_after_a_failed_check(history)
-        convicted = self._node.workers.barred | {identities[worker] for worker in history.convicted}
+        convicted = self._session.workers.barred | {
+            identities[worker] for worker in history.convicted
+        }
         state: dict[str, Any] = json.loads(json.dumps(self.dispatcher.state()))
         state |= {"format": STATE_FORMAT, "convicted": sorted(convicted, key=str)}
         return state | ({"doubt": history.doubt.text} if history.doubt else {})
 
     def load(self, state: Mapping[str, Any]) -> None:
-        self._steps.check_open()
+        self._session.check_open()
         try:
             if (version := state["format"]) > STATE_FORMAT:
                 raise InputError(f"this state has format {version}. Upgrade bgc-async.")
@@ -112,8 +115,8 @@ class CallSteps:
         self._loop.run(inline(partial(self._bar, barred, state.get("doubt"))))
 
     def _bar(self, barred: set[str | int], doubt: object) -> None:
-        self._node.workers.barred.update(barred)
-        journal, admissions = self._node.journal, self._node.workers.admissions
+        self._session.workers.barred.update(barred)
+        journal, admissions = self._session.journal, self._session.workers.admissions
         if doubt:
             journal.write("doubted", text=(text := printable(doubt, 1000)))
             journal.notice(IN_DOUBT, None, text)

@@ -45,9 +45,9 @@ from .job.preparation import prepare
 from .job.request import Request, make_request
 from .job.settings import stored_source
 from .launching import choose_placement, read_run_keys
-from .session import MainNode
 from .owner import answer
 from .reminders import reminding
+from .session import Session
 from .spot_checks import DEFAULT_CHANCE, SpotChecks
 from .workers.deadlines import SURGE, Deadlines
 from .workers.fleet import Fleet
@@ -76,50 +76,43 @@ class Host:
     learner: MakeLearner = open_learner
 
 
-@dataclass(frozen=True)
-class Run:
-    node: MainNode
-    request: Request
-    is_resumed: bool
-
-
 @asynccontextmanager
-async def open_run(
+async def open_session(
     data: object, options: Mapping[str, Any], own_loop: bool, host: Host | None = None
-) -> AsyncIterator[Run]:
+) -> AsyncIterator[Session]:
     try:
         async with AsyncExitStack() as stack:
-            run = await _open(stack, host or Host(), data, options, own_loop)
+            session = await _open(stack, host or Host(), data, options, own_loop)
             try:
-                yield run
+                yield session
+                if own_loop:
+                    session.finish()
             except BaseException as error:
-                _record_stop(run, error)
+                _record_stop(session, error)
                 raise
-            if run.node.fleet:
-                run.node.fleet.farewell = "the run has ended."
+            if session.fleet:
+                session.fleet.farewell = "the run has ended."
     except WriteError as error:
         if own_loop:
             raise
         raise WriteError(f"{error} The run can then be continued with --resume.") from error
 
 
-def _record_stop(run: Run, error: BaseException) -> None:
+def _record_stop(session: Session, error: BaseException) -> None:
     reason = _FINAL_REASONS.get(type(error))
-    header = run.node.journal.history.header
+    header = session.journal.history.header
     # Otherwise workers wait for the run to be resumed, which a loop of the user's own cannot be.
-    if run.node.fleet and (reason or (header and header["own_loop"])):
-        run.node.fleet.farewell = (
-            f"the run has stopped: {printable(error) or 'it was interrupted.'}"
-        )
+    if session.fleet and (reason or (header and header["own_loop"])):
+        session.fleet.farewell = f"the run has stopped: {printable(error) or 'it was interrupted.'}"
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         reason = "interrupted"
-    if not run.node.journal.history.finished:
-        run.node.journal.write("run_stopped", reason=reason or "error", text=printable(error))
+    if not session.journal.history.finished:
+        session.journal.write("run_stopped", reason=reason or "error", text=printable(error))
 
 
 async def _open(
     stack: AsyncExitStack, host: Host, data: object, options: Mapping[str, Any], own_loop: bool
-) -> Run:
+) -> Session:
     history, folder, log = History(), None, None
     if options.get("resume") is not None:
         folder, history, log = _reopen(stack, options)
@@ -203,7 +196,7 @@ async def _open(
     if chance is None:
         # --tolerate 0 asks for no protection, as in a drill that shows what an attack does.
         chance = DEFAULT_CHANCE if job.settings.tolerate else 0.0
-    node = MainNode(
+    session = Session(
         job,
         folder,
         journal,
@@ -211,18 +204,19 @@ async def _open(
         fleet,
         placement,
         SpotChecks(chance, host.random),
-        request.factory,
+        request,
+        is_resumed,
     )
     try:
         await stack.enter_async_context(
-            host.control(folder, partial(answer, node, keys.public if keys else None))
+            host.control(folder, partial(answer, session, keys.public if keys else None))
         )
     except OSError as error:
         text = f"`bgc invite`, `dismiss` and `status` cannot reach this run: {printable(error)}."
         if keys and not keys.listed:
             raise InputError(text) from error
         journal.notice("advice", None, text)
-    return Run(node, request, is_resumed)
+    return session
 
 
 def _reopen(

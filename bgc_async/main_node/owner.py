@@ -3,14 +3,14 @@
 from ..errors import InputError
 from ..store.log import Record
 from ..transport.addresses import is_wildcard, outward
-from .session import MainNode
+from .session import Session
 from .status import live_status
 
 
-def answer(node: MainNode, main_key: str | None, request: Record) -> Record:
+def answer(session: Session, main_key: str | None, request: Record) -> Record:
     if request["command"] == "status":
-        return live_status(node)
-    if not (admissions := node.workers.admissions):
+        return live_status(session)
+    if not (admissions := session.workers.admissions):
         raise InputError("this run has no workers, since it was started with --single.")
     if request["command"] == "dismiss":
         return admissions.dismiss(request["worker"])
@@ -23,5 +23,5 @@ def answer(node: MainNode, main_key: str | None, request: Record) -> Record:
         "address": outward(endpoint) if is_guess else endpoint,
         "is_guess": is_guess,
         "main_key": main_key,
-        "needs_model": not node.job.settings.is_built_in,
+        "needs_model": not session.job.settings.is_built_in,
     }

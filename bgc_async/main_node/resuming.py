@@ -18,38 +18,40 @@ from ..store.history import FIRST_STEPS, History
 from ..store.log import LOG_FORMAT, Record, logged_loss, plain
 from ..store.migrations import origin
 from .job.job import Job
-from .session import another_gradient
-from .opening import Run
+from .session import Session, another_gradient
 from .training_state import TrainingState
 
 _START_OVER = "or remove checkpoint.npz to resume from step 0."
 
 
-async def first_state(run: Run) -> tuple[TrainingState, int]:
+async def first_state(session: Session) -> tuple[TrainingState, int]:
     """Also returns the step before which the folder's checkpoint must not be replaced."""
-    node, code = run.node, ""
-    if run.request.factory:
+    code = ""
+    if session.request.factory:
         with suppress(InputError):
-            code = read_source(run.request.factory).logic
-    if not run.is_resumed:
-        return await node.background(partial(TrainingState, node.job, code)), 0
+            code = read_source(session.request.factory).logic
+    if not session.is_resumed:
+        return await session.background(partial(TrainingState, session.job, code)), 0
 
-    job, journal, history = node.job, node.journal, node.journal.history
+    job, journal, history = session.job, session.journal, session.journal.history
     sound = history.doubt.step if history.doubt else history.steps
     if not job.settings.is_built_in:
-        await node.background(partial(_check_first_steps, job, history, sound))
-    state, kept, why = await node.background(partial(TrainingState, job, code)), 0, None
-    if node.folder.has(CHECKPOINT):
-        arrays = await node.background(partial(node.folder.load, CHECKPOINT))
-        step = await node.background(partial(_step_of, arrays, history))
+        await session.background(partial(_check_first_steps, job, history, sound))
+    state, kept, why = await session.background(partial(TrainingState, job, code)), 0, None
+    if session.folder.has(CHECKPOINT):
+        arrays = await session.background(partial(session.folder.load, CHECKPOINT))
+        step = await session.background(partial(_step_of, arrays, history))
         if step is None or step > sound:
             why = f"the checkpoint is in doubt, and the steps from {sound} on may change"
         elif code and str(arrays.get("code", "")) not in ("", code):
             kept, why = step, f"the model's code has been edited, so {step} steps must be confirmed"
         else:
-            await node.background(partial(state.restore, arrays))
+            await session.background(partial(state.restore, arrays))
 
-    facts: Record = {"steps": job.settings.steps, "operation": run.request.describe()["operation"]}
+    facts: Record = {
+        "steps": job.settings.steps,
+        "operation": session.request.describe()["operation"],
+    }
     if history.reliance.doubt:
         facts["sound"] = sound
     assert history.header
@@ -57,7 +59,7 @@ async def first_state(run: Run) -> tuple[TrainingState, int]:
     if is_changed := today["arithmetic"] != older["arithmetic"]:
         facts |= {name: today[name] for name in ("arithmetic", "model")}
     # A result beside an unfinished log would mean that the log was cut short.
-    node.folder.remove(RESULT)
+    session.folder.remove(RESULT)
     journal.step = state.step
     journal.write("resumed", step=state.step, **facts, format=LOG_FORMAT)
     if why:

@@ -1,10 +1,14 @@
-"""One verified gradient a step, in as many attempts as it takes."""
+"""A run at the main node. `train`, `open_cluster` and `protect` all loop over `Session.step`."""
 
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from weakref import WeakKeyDictionary
 
 from ..digests import vector_digest
+from ..errors import InputError
 from ..launchers.placement import Placement
 from ..models.executor import AnyInput, AnySum, VerifiedSum
 from ..models.results import diverged
@@ -17,6 +21,8 @@ from .attempt import Attempt
 from .background import Background
 from .inner_steps import following
 from .job.job import Job, MismatchError
+from .job.request import Request
+from .reminders import reminding
 from .spot_checks import SpotChecks, looks_diverged, refuse_after_a_failed_check, spot_check
 from .worker_manager import WorkerManager
 from .workers.fleet import Fleet
@@ -36,7 +42,7 @@ def another_gradient(step: int, history: History) -> MismatchError:
 
 
 @dataclass
-class MainNode:
+class Session:
     """Without a fleet it computes every gradient itself, which is the one-process reference."""
 
     job: Job
@@ -46,7 +52,8 @@ class MainNode:
     fleet: Fleet | None
     placement: Placement | None
     spot_checks: SpotChecks
-    factory: str | None
+    request: Request
+    is_resumed: bool
 
     def __post_init__(self) -> None:
         self.workers = WorkerManager(
@@ -56,15 +63,40 @@ class MainNode:
             self.fleet,
             self.placement,
             self.folder,
-            self.factory,
+            self.request.factory,
         )
+        self._turn = asyncio.Lock()
         self._unchecked = WeakKeyDictionary[AnySum, Attempt]()
         """The attempt behind each sum that rests on the workers' word, while that is in use."""
 
-    async def total(
+    def check_open(self) -> None:
+        if self.background.is_closed:
+            raise InputError("the workers have been stopped. Call this inside the `with` block.")
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[int]:
+        """For a loop of the user's own, whose calls may overlap. Gives the next step's number."""
+        async with self._turn:
+            self.check_open()
+            try:
+                yield self.journal.history.steps
+            finally:
+                await self.background(lambda: None)
+
+    async def prepared(self, step: int, follow: Callable[[], AnyInput]) -> AnyInput:
+        """A step's input, from parameters that the user's loop may have changed in any way."""
+        with reminding(
+            self.journal.show, f"preparing {f'step {step}' if step else 'the first step'}"
+        ):
+            return await self.background(follow)
+
+    async def step(
         self, step_units: StepUnits, step_input: AnyInput, is_alone: bool = False
     ) -> AnySum:
-        """It computes the step itself if it `is_alone` in having the code for it."""
+        """One verified sum, in as many attempts as it takes. One that fails can be made again.
+
+        The main node computes it by itself if it `is_alone` in having the code for it.
+        """
         refuse_after_a_failed_check(self.journal.history)
         self.journal.log.flush()
         self.folder.flush()
@@ -92,6 +124,16 @@ class MainNode:
             step_input = revision.input
         raise diverged("no scale fits the gradient")
 
+    def finish(self, **facts: object) -> Record:
+        history = self.journal.history
+        return self.journal.write(
+            "run_finished",
+            **{"steps": history.steps} | facts,
+            convicted=sorted(history.convicted),
+            **{name: history.costs[name] for name in COSTS},
+            spot_checks=history.spot_checks,
+        )
+
     async def spot_check(self, total: AnySum) -> None:
         if attempt := self._unchecked.pop(total, None):
             await spot_check(attempt, total)
@@ -109,7 +151,16 @@ class MainNode:
             fleet = None
         with following(self.job.settings, fleet, self.journal) as tick:
             if fleet:
-                attempt = Attempt(self.workers, fleet, self.folder, step_units, step_input)
+                attempt = Attempt(
+                    self.job,
+                    self.journal,
+                    self.background,
+                    self.folder,
+                    self.workers,
+                    fleet,
+                    step_units,
+                    step_input,
+                )
                 try:
                     values, facts = await attempt.run(tick)
                 finally:

@@ -48,15 +48,11 @@ async def spot_check(attempt: Attempt, total: AnySum) -> None:
     """If the sum is false, convicts those who made it so, and ends the run."""
     check = _check(attempt, total)
     # Local steps can be broken off. Anything else has to be waited for, so its result is kept.
-    await (check if attempt.workers.job.settings.islands else to_the_end(check))
+    await (check if attempt.job.settings.islands else to_the_end(check))
 
 
 async def _check(attempt: Attempt, total: AnySum) -> None:
-    job, journal, background = (
-        attempt.workers.job,
-        attempt.workers.journal,
-        attempt.workers.background,
-    )
+    job, journal, background = attempt.job, attempt.journal, attempt.background
     with following(job.settings, None, journal) as tick:
         truth = await background(partial(job.executor.total, total.input, total.units, tick))
         journal.write(
@@ -71,7 +67,7 @@ async def _check(attempt: Attempt, total: AnySum) -> None:
 
 
 async def _convict(attempt: Attempt, compute: Compute) -> None:
-    journal, background = attempt.workers.journal, attempt.workers.background
+    journal, background = attempt.journal, attempt.background
 
     def is_false(worker: int) -> bool:
         response = Encoder(attempt.batch, worker, compute).response

@@ -16,7 +16,7 @@ import time
 
 from ..store.history import History
 from ..store.log import Record
-from .session import MainNode
+from .session import Session
 from .workers.fleet import Fleet
 
 STATUS_FORMAT = 1
@@ -52,12 +52,12 @@ def logged_status(history: History, state: str) -> Record:
     }
 
 
-def live_status(node: MainNode) -> Record:
-    history, fleet, model = node.journal.history, node.fleet, node.job.executor
+def live_status(session: Session) -> Record:
+    history, fleet, model = session.journal.history, session.fleet, session.job.executor
     is_waiting = fleet and not (history.steps or fleet.requests.is_under_way)
     status = logged_status(history, "waiting" if is_waiting else "training")
     # A resumed run goes through some steps again.
-    status["step"] = min(history.steps, node.journal.step + 1)
+    status["step"] = min(history.steps, session.journal.step + 1)
     local = model.spec.get("local")
     samples = local["steps"] * local["batch"] if local else model.task.unit_size
     for entry in status["workers"]:

@@ -21,7 +21,6 @@ from ..definitions import Definition, TorchModel
 from ..executor import AnySum
 from ..executor_pool import Recipe
 from ..hosted import HostedLearner
-from ..results import MeanGradient
 from ..specs import UserSpec
 from ..units import StepUnits, Units
 from .backend import ModuleBackend
@@ -145,9 +144,8 @@ class OwnModule:
         self._own, self._known = own, [self._digests(module)]
         return changes
 
-    def receive(self, total: AnySum, module: nn.Module) -> MeanGradient:
-        self._learner.invoke("effects", total).apply(mean := total.mean(), module)
-        return mean
+    def receive(self, total: AnySum, module: nn.Module) -> None:
+        self._learner.invoke("effects", total).apply(total.mean(), module)
 
 
 def _is_restless(renewals: Sequence[int], units: StepUnits) -> bool:
