@@ -16,10 +16,10 @@ install: $(VENV)/.base
 
 # Tests of the PyTorch and Dask extras run if those are installed, as test-all makes sure.
 test: $(VENV)/.dev
-	$(PYTEST) -m 'not slow and not arm' $(ARGS)
+	$(PYTEST) -m 'not slow and not long and not arm' $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m 'slow and not arm' $(ARGS)
+	$(PYTEST) -m '(slow or long) and not arm' $(ARGS)
 
 test-arm: $(VENV)/.extras $(VENV)/arm/python
 	ARM_PYTHON=$(abspath $(VENV))/arm/python $(PYTEST) -m arm $(ARGS)

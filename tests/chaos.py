@@ -26,10 +26,18 @@ import psutil
 import bgc_async
 from bgc_async.adversaries.registry import BUILT_IN
 from tests.proxy import Proxy
-from tests.support import ROOT, Stage, events, flags, is_alive, last_step, single_digest, wait_until
+from tests.support import (
+    PLUG_INS,
+    Stage,
+    events,
+    flags,
+    is_alive,
+    last_step,
+    single_digest,
+    wait_until,
+)
 
 STEPS = 150
-PLUG_INS = ROOT / "tests/plug_ins.py"
 MISHAPS = [
     "kill worker",
     "freeze worker",
@@ -184,8 +192,8 @@ class Chaos:
         for proof in self.stage.run.glob("proofs/*.npz"):
             self.happened["proofs"] += 1
             assert int(proof.stem.partition("-")[2]) in audit.convicted
-        wait_until(lambda: not any(map(is_alive, self.seen)), 10)
-        wait_until(lambda: not list(self.stage.temporary.glob("bgc-*")), 10)
+        wait_until(lambda: not any(map(is_alive, self.seen)))
+        wait_until(lambda: not list(self.stage.temporary.glob("bgc-*")))
         return self.happened + Counter(runs=1, convictions=len(audit.convicted))
 
 

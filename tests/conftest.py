@@ -4,6 +4,8 @@ import pytest
 
 from bgc_async.host.child import Child
 from bgc_async.host.fork_server import server
+from bgc_async.main_node.workers import deadlines
+from tests.patient import AMPLE_CREDIT_SECONDS
 from tests.support import NOT_ROOT, Stage
 
 
@@ -21,11 +23,18 @@ def _one_fork_server():
     # An optimiser imports the first, and a long vector the second.
     Child(["torch._dynamo", "numba"]).close()
     return held
+@pytest.fixture(autouse=True)
+def is_patient(request, monkeypatch):
+    """Whether main nodes wait for late workers, as `tests/patient.py` explains."""
+    if request.node.get_closest_marker("stalls"):
+        return False
+    monkeypatch.setattr(deadlines, "CREDIT_SECONDS", AMPLE_CREDIT_SECONDS)
+    return True
 
 
 @pytest.fixture
-def stage(tmp_path):
-    with Stage(tmp_path) as stage:
+def stage(tmp_path, is_patient):
+    with Stage(tmp_path, is_patient) as stage:
         yield stage
 
 
@@ -37,6 +46,11 @@ def one_thread():
     torch.set_num_threads(1)
     yield
     torch.set_num_threads(threads)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "long: `make test-slow` runs it, and CI does not")
+    config.addinivalue_line("markers", "stalls: a worker stalls, so the usual deadlines apply")
 
 
 def pytest_addoption(parser):

@@ -23,6 +23,16 @@ class Dawdler:
         return honest
 
 
+class Holder:
+    """Makes a file "held", and answers rightly once there is a file "hurry"."""
+
+    def respond(self, query, honest, view):
+        Path("held").touch()
+        while not Path("hurry").exists():
+            time.sleep(0.01)
+        return honest
+
+
 def module():
     from torch import nn
 
@@ -38,14 +48,3 @@ class Sleeper:
     def gradient(self, parameters, features, targets, seed):
         time.sleep(float(os.environ.get("SECONDS_A_UNIT", 0)))
         return 1.0, parameters - features[:, :3].mean(axis=0)
-
-
-class Heavy:
-    """Answers rightly, `seconds` later for each unit that it holds."""
-
-    def __init__(self, seconds):
-        self.seconds = seconds
-
-    def respond(self, query, honest, view):
-        time.sleep(self.seconds * len(view.held(view.worker)))
-        return honest

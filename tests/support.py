@@ -20,11 +20,23 @@ from bgc_async.transport.identity import write_keys
 ROOT = Path(__file__).parents[1]
 BGC = [sys.executable, "-m", "bgc_async"]
 NOT_ROOT = "network namespaces need root"
+PLUG_INS = ROOT / "tests/plug_ins.py"
 
 
 def mostly_slow(cases, *quick):
     """A sweep of which `make test` runs only the `quick` cases."""
     return [pytest.param(case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]
+
+
+def mostly_long(cases, *slow, quick=()):
+    """A sweep of which CI runs only the `slow` and the `quick` cases."""
+
+    def marks(case):
+        if case in quick:
+            return []
+        return [pytest.mark.slow if case in slow else pytest.mark.long]
+
+    return [pytest.param(case, marks=marks(case)) for case in cases]
 
 
 def environment(**extra):
@@ -96,12 +108,6 @@ def spawned_workers():
     return found
 
 
-def free_endpoint():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
-
-
 class Started:
     """A command in the background. Its output goes to files, so it never blocks on a pipe."""
 
@@ -134,8 +140,9 @@ class Started:
 class Stage(ExitStack):
     """Starts commands in a folder, with its own temporary folder, and ends them on leaving."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, is_patient=False):
         super().__init__()
+        self._is_patient = is_patient
         self.folder, self.run = Path(folder), Path(folder, "run")
         self.temporary = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="t")))
 
@@ -145,11 +152,27 @@ class Stage(ExitStack):
         return started
 
     def bgc(self, *arguments, prefix=(), python=sys.executable, **variables):
-        return self.start(*prefix, python, *BGC[1:], *arguments, **variables)
+        module = "tests.patient" if self._is_patient and arguments[0] == "train" else "bgc_async"
+        return self.start(*prefix, python, "-m", module, *arguments, **variables)
+
+    def reserve_port(self, host="127.0.0.1"):
+        """Binds to port 0 and stays bound, so that the system gives the port to nobody else.
+
+        The socket never listens. On Linux, a server that sets SO_REUSEADDR, as ZeroMQ does, can
+        then listen on the port, also after a restart. Until it does, connections are refused.
+        """
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        holder = self.enter_context(socket.socket(family))
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind((host, 0))
+        return holder.getsockname()[1]
+
+    def reserve_endpoint(self):
+        return f"tcp://127.0.0.1:{self.reserve_port()}"
 
     def make_keys(self, workers, endpoint=None):
         """Returns the main node's options."""
-        self.endpoint = endpoint or free_endpoint()
+        self.endpoint = endpoint or self.reserve_endpoint()
         write_keys(self.folder / "main")
         for worker in range(workers):
             write_keys(self.folder / "keys" / f"host{worker}")

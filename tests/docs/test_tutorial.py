@@ -7,13 +7,14 @@ from pathlib import Path
 import pytest
 
 from tests.docs.terminals import together
-from tests.support import ROOT, free_endpoint
+from tests.support import ROOT
 
 
 @pytest.mark.slow
-def test_the_tutorial_from_the_first_run_to_the_proof():
+def test_the_tutorial_from_the_first_run_to_the_proof(stage):
     pytest.importorskip("peft")
-    page = re.sub(r"tcp://[\d.]+:5555", free_endpoint(), (ROOT / "docs/tutorial.md").read_text())
+    page = (ROOT / "docs/tutorial.md").read_text()
+    page = re.sub(r"tcp://[\d.]+:5555", stage.reserve_endpoint(), page)
     script, *prompts = re.findall(r"(?s)```python\n(.*?)```", page)
     single, drill, main = (f"python -c {shlex.quote(code)}" for code in prompts)
     audit, workers, verify = re.findall(r"(?s)```sh\n(.*?)```", page)

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.support import events
+from tests.support import events, mostly_long
 from tests.torch_support import CLUSTER, assert_same_bits, distance, flops_here, notices, torch
 
 trl, datasets = pytest.importorskip("trl"), pytest.importorskip("datasets")
@@ -107,7 +107,9 @@ def update(trainer, before):
     return {name: one.detach() - before[name] for name, one in trainer.model.named_parameters()}
 
 
-@pytest.mark.parametrize("name", TRAINERS)
+@pytest.mark.parametrize(
+    "name", mostly_long(TRAINERS, "sft", "dpo with lora", "in-batch negatives")
+)
 def test_it_matches_its_unprotected_run_and_a_liar_changes_no_bit(name):
     plain = TRAINERS[name]()
     before = {name: one.detach().clone() for name, one in plain.model.named_parameters()}

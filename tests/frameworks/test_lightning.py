@@ -55,6 +55,7 @@ def test_it_trains_and_logs_as_it_does_unprotected(precision, tolerance):
         assert found.seen == [pytest.approx(one, abs=tolerance) for one in expected.seen]
 
 
+@pytest.mark.slow
 def test_a_liar_and_a_resume_change_no_bit():
     fit(expected := Ramped(), single())
     first = Protect(micro_batch=2, attacks={1: "sign-flip,start=1"}, **CLUSTER)
@@ -65,7 +66,7 @@ def test_a_liar_and_a_resume_change_no_bit():
     assert bgc_async.audit_run(first.run_dir, model=FACTORY).convictions[0]["basis"] == "data"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_keyed_workers_build_the_module_and_a_convicted_key_stays_out(stage):
     _, listen, _, key, _, authorized = stage.make_keys(2)
     keys = {"listen": listen, "key": key, "authorized": authorized, "model": FACTORY}
@@ -180,7 +181,7 @@ print("convicted", protection.convicted)
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_its_old_package_name():
     done = python("-c", OLD_NAME)
     assert "convicted [0]" in done.stdout, done.stderr

@@ -4,7 +4,7 @@ import pytest
 
 import bgc_async
 from bgc_async import InputError
-from tests.support import mostly_slow
+from tests.support import mostly_long
 from tests.torch_support import CLUSTER, F, assert_same_bits, torch
 
 transformers = pytest.importorskip("transformers")
@@ -127,7 +127,9 @@ def protected(trainer, resume=None, **options):
     return trainer, cluster, warnings
 
 
-@pytest.mark.parametrize("kind", mostly_slow(KINDS, "stock", "model_init"))
+@pytest.mark.parametrize(
+    "kind", mostly_long(KINDS, "model_init", "lora", "own mean", quick=["stock"])
+)
 def test_it_trains_and_logs_as_it_does_unprotected(kind):
     (plain := KINDS[kind]()).train()
     ours, _, warnings = protected(KINDS[kind](), single=True)
@@ -136,6 +138,7 @@ def test_it_trains_and_logs_as_it_does_unprotected(kind):
     assert warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Switched, MeanTeacher])
 def test_what_the_trainer_owns_may_change(kind):
     (plain := trainer(kind=kind)).train()
@@ -177,6 +180,7 @@ def test_keyed_workers_build_the_trainer_and_a_lie_is_proved(stage):
     assert bgc_async.verify_proof("run/proofs/worker-1.npz", "keys/host1.key", model=factory).lied
 
 
+@pytest.mark.slow
 def test_dropout_follows_the_trainers_seed():
     def weights(seed):
         options = {"seed": seed, "train_sampling_strategy": "sequential", "max_steps": 1}
@@ -186,6 +190,7 @@ def test_dropout_follows_the_trainers_seed():
     assert not weights(1).equal(weights(2))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_another_callback_saves_has_the_steps_state():
     class Saving(transformers.TrainerCallback):
         """As the Trainer's own does on SIGTERM, before later callbacks hear of the step."""

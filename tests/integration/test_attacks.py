@@ -24,6 +24,7 @@ async def train_against(attacks, out, **options):
     return result, {event["worker"]: event["step"] for event in events(out, "conviction")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "leaf"), [(NAMES[::2], "compute"), (NAMES[1::2], "vote")])
 async def test_each_liar_is_convicted_in_the_step_where_it_starts(
     names, leaf, honest_digest, tmp_path

@@ -1,17 +1,20 @@
-"""Workers of unlike speed, imitated by sleeping."""
+"""The balanced assignment. Workers of different speeds run on the simulator's virtual clock."""
+
+from dataclasses import replace
 
 import pytest
 
 import bgc_async
-from tests.support import ROOT, events, single_digest
-
-PLUG_INS = ROOT / "tests/plug_ins.py"
+from tests.simulator.checks import check_run
+from tests.simulator.scenario import function_model, staged
+from tests.support import events, single_digest
 
 
 def parts(assignment):
     return [row.count("1") / len(row) for row in assignment["matrix"]]
 
 
+@pytest.mark.slow
 def test_any_number_of_workers_with_liars_rebalancing_and_a_resume():
     job, attacks = {"steps": 12, "batch_size": 50}, {1: "collude,start=2", 4: "nudge,start=9"}
     options = {"workers": 5, "tolerate": 1, "assignment": "balanced", "rebalance": True}
@@ -32,30 +35,29 @@ def test_workers_on_one_machine_start_with_equal_shares(monkeypatch):
     assert parts(assignment) == [2 / 3] * 3
 
 
-@pytest.mark.slow
-def test_a_worker_that_is_four_times_slower_contributes(stage):
-    job = {"model": f"{PLUG_INS}:Sleeper", "steps": 12, "batch_size": "full"}
-    options = [f"--{name.replace('_', '-')}={value}" for name, value in job.items()]
-    options += [*stage.make_keys(4), "--tolerate=1", "--assignment=balanced", "--json"]
-    main = stage.bgc("train", *options, "--out", stage.run)
-    for worker, seconds in enumerate([0.02, 0.08, 0.02, 0.02]):
-        stage.worker(worker, "--model", job["model"], SECONDS_A_UNIT=seconds)
-    result = main.result()
-    assert (result["model_sha256"], result["stand_ins"]) == (single_digest(**job), 0)
-    (assignment,) = events(stage.run, "assignment")
+def test_a_worker_that_is_four_times_slower_contributes():
+    scenario = staged({}, 4, 1, function_model("Steady", 12, 12), assignment="balanced")
+    slow, scenario.is_timed = scenario.machines[1], False
+    slow.hardware = replace(slow.hardware, unit_seconds=4 * slow.hardware.unit_seconds)
+    check_run(scenario, "run")
+    assert not any(step["absent"] for step in events("run", "step"))
+    (assignment,) = events("run", "assignment")
     assert sorted(parts(assignment)) == pytest.approx([0.2, 0.2, 0.8, 0.8], abs=0.05)
     assert parts(assignment)[1] < 0.5
 
 
-@pytest.mark.slow
 def test_rebalancing_follows_a_worker_that_slows_down():
-    job = {"steps": 70, "batch_size": 100, "model": "logistic"}
-    attacks = dict.fromkeys(range(4), f"{PLUG_INS}:Heavy,seconds=0.0005")
-    attacks[2] = f"{PLUG_INS}:Heavy,seconds=0.0025"
-    options = {"workers": 4, "tolerate": 1, "assignment": "balanced", "rebalance": True}
-    result = bgc_async.train(**job, **options, attacks=attacks)
-    assert result.model_sha256 == single_digest(**job)
-    last = events(result.run_dir, "assignment")[-1]
-    assert last["workers"] == [0, 1, 2, 3]
+    shaping = function_model("Steady", 70, 12)
+    scenario = staged({}, 4, 1, shaping, assignment="balanced", rebalance=True)
+    slow, scenario.is_timed = scenario.machines[2], False
+    compute = slow.compute
+
+    def slower_in_training(request, unit_seconds):
+        return compute(request, unit_seconds * (5 if slow.work else 1))
+
+    slow.compute = slower_in_training
+    check_run(scenario, "run")
+    first, *_, last = events("run", "assignment")
+    assert (parts(first)[2], last["workers"]) == (0.5, [0, 1, 2, 3])
     assert parts(last)[2] < 0.3
-    assert sum("2" in step["responses"] for step in events(result.run_dir, "step")[-20:]) > 15
+    assert all("2" in step["responses"] for step in events("run", "step")[-20:])

@@ -17,7 +17,7 @@ from bgc_async.store.folder import RunFolder
 from bgc_async.transport.messages import Work
 from tests.simulator.faulty import Habit
 from tests.simulator.scenario import staged
-from tests.support import events, mostly_slow
+from tests.support import events, mostly_long
 
 MODEL = {"model": "mlp:3", "steps": 4, "rows": 12, "batch_size": 6}
 FAULTS = ["fails once", "the disk fills", "Ctrl-C", "kill -9"]
@@ -78,7 +78,7 @@ def outcome(result, scenario):
     return result.model_sha256, result.convicted, audit.steps, audit.doubt, found
 
 
-@pytest.mark.parametrize("fault", mostly_slow(FAULTS, "the disk fills"))
+@pytest.mark.parametrize("fault", mostly_long(FAULTS, "the disk fills"))
 def test_whichever_write_it_hits_the_resumed_run_equals_an_unbroken_one(fault):
     with failing(fault, -1, None) as writes:
         unbroken = play()

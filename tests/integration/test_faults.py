@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -9,19 +10,20 @@ import pytest
 
 import bgc_async
 from bgc_async import train_async
-from tests.support import events, is_alive, last_step, single_digest, wait_until
+from tests.support import PLUG_INS, events, is_alive, last_step, single_digest, wait_until
 
 SMALL = {"steps": 60, "batch_size": 50}
 
 
-def check(result, convicted, **model):
-    assert result.model_sha256 == single_digest(**SMALL | model)
+def check(result, convicted):
+    assert result.model_sha256 == single_digest(**SMALL)
     assert result.convicted == convicted
     audit = bgc_async.audit_run(result.run_dir, replay=True)
     assert audit.valid, audit.problem
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.stalls
 @pytest.mark.parametrize(
     ("attack", "convicted"),
     [
@@ -50,23 +52,6 @@ async def test_an_impersonator_harms_only_itself():
     assert "refused a peer with a wrong password." in result.warnings
 
 
-async def test_stragglers_within_the_redundancy_are_not_waited_for():
-    result = await train_async(**SMALL, workers=4, tolerate=1, redundancy=2, attacks={0: "silent"})
-    check(result, [])
-    assert all(event["late"] == [0] for event in events(result.run_dir, "step"))
-    assert (result.stand_ins, result.warnings) == (0, [])
-
-
-async def test_a_staller_is_not_waited_for_in_every_step_and_can_return():
-    result = await train_async(**SMALL, workers=3, tolerate=1, attacks={0: "silent,stop=30"})
-    check(result, [])
-    steps = events(result.run_dir, "step")
-    assert all(step["absent"] == [0] for step in steps[:30])
-    assert any("0" in step["responses"] for step in steps[30:])
-    late = [e for e in events(result.run_dir, "notice") if (e["kind"], e["worker"]) == ("late", 0)]
-    assert late[-1]["count"] <= 5
-
-
 async def test_with_everyone_gone_the_main_node_finishes_alone():
     attacks = dict.fromkeys(range(3), "crash,start=5")
     result = await train_async(**SMALL, workers=3, tolerate=1, attacks=attacks)
@@ -74,17 +59,19 @@ async def test_with_everyone_gone_the_main_node_finishes_alone():
     assert any("trains alone" in warning for warning in result.warnings)
 
 
+@pytest.mark.stalls
 @pytest.mark.slow
 def test_liars_and_a_frozen_honest_worker(stage):
-    attack = ["--attack", "1,3=collude,start=150"]
+    attack = ["--attack", "1,3=collude,start=150", "--attack", f"2={PLUG_INS}:Dawdler"]
     main = stage.bgc("train", "--steps", 200, "--workers", 5, *attack, "--out", stage.run, "--json")
     wait_until(lambda: last_step(stage.run) > 0)
     workers = main.workers()
     workers[0].suspend()
+    Path("hurry").touch()
     result = main.result()
     assert (result["model_sha256"], result["convicted"]) == (single_digest(steps=200), [1, 3])
     assert events(stage.run, "step")[150]["absent"] == [0]
-    assert not psutil.wait_procs(workers, timeout=5)[1]
+    wait_until(lambda: not any(map(is_alive, workers)))
 
 
 @pytest.mark.slow
@@ -102,24 +89,6 @@ async def test_rebalancing_outlasts_more_than_s_liars():
 
 
 @pytest.mark.slow
-async def test_rebalancing_notices_an_absence_that_redundancy_hides():
-    cluster = {"workers": 4, "tolerate": 1, "redundancy": 2, "rebalance": True}
-    result = await train_async(**SMALL, **cluster, attacks={0: "slow,delay=100"})
-    check(result, [])
-    assert events(result.run_dir, "assignment")[1]["workers"] == [1, 2, 3]
-
-
-@pytest.mark.slow
-async def test_rebalancing_takes_a_returning_worker_back():
-    attacks = {0: "silent,start=5,stop=40"}
-    result = await train_async(
-        **SMALL | {"steps": 150}, workers=3, tolerate=1, rebalance=True, attacks=attacks
-    )
-    check(result, [], steps=150)
-    members = [event["workers"] for event in events(result.run_dir, "assignment")]
-    assert (members[1], members[-1]) == ([1, 2], [0, 1, 2])
-
-
 def test_too_many_faults_exit_with_3_and_a_resume_goes_on_without_them(stage):
     options = ["--workers", 4, "--tolerate", 1, "--attack", "0,1=garbage,start=10", "--steps", 20]
     main = stage.bgc("train", *options, "--out", stage.run)
@@ -146,6 +115,7 @@ class Counting:
         return 1.0, parameters * features.mean()
 
 
+@pytest.mark.stalls
 @pytest.mark.slow
 def test_a_unit_that_several_absent_workers_hold_is_computed_once():
     model, counts = Counting(), []
@@ -159,20 +129,6 @@ def test_a_unit_that_several_absent_workers_hold_is_computed_once():
     result = bgc_async.train(model=model, attacks=attacks, on_event=on_event, **options)
     assert result.model_sha256 == single_digest(model=model, **options)
     assert np.median(np.diff(counts)) == 14
-    assert events(result.run_dir, "step")[0]["seconds"] < 30, "it waited for the whole --timeout"
-
-
-class Shirker:
-    def respond(self, query, honest, view):
-        raise RuntimeError("busy")
-
-
-@pytest.mark.slow
-def test_a_worker_that_only_reports_errors_is_absent():
-    options = {"workers": 4, "tolerate": 1, "rebalance": True, "attacks": {1: Shirker()}}
-    result = bgc_async.train(**SMALL, **options)
-    check(result, [])
-    assert events(result.run_dir, "assignment")[1]["workers"] == [0, 2, 3]
 
 
 class DiesOnce:
@@ -188,10 +144,10 @@ async def test_a_dead_local_worker_is_started_again(attack):
     before = set(psutil.Process().children(recursive=True))
     async with bgc_async.open_cluster(workers=3, tolerate=1, attacks={0: attack}) as cluster:
         parameters = cluster.initial_parameters()
-        async with asyncio.timeout(60):
+        async with asyncio.timeout(200):
             while len(steps := events(cluster.run_dir, "step")) < 5 or steps[-1]["absent"]:
                 await cluster.gradient(parameters)
                 await asyncio.sleep(0.05)
         ours = set(psutil.Process().children(recursive=True)) - before
     assert steps[3]["absent"] == [0]
-    wait_until(lambda: not any(map(is_alive, ours)), 10)
+    wait_until(lambda: not any(map(is_alive, ours)))

@@ -2,12 +2,13 @@
 
 import socket
 import time
+from pathlib import Path
 
 import pytest
 
 from bgc_async.transport.addresses import resolved
 from tests.proxy import Proxy
-from tests.support import ROOT, events, last_step, single_digest, wait_until
+from tests.support import PLUG_INS, ROOT, events, last_step, single_digest, wait_until
 
 
 @pytest.fixture
@@ -31,21 +32,26 @@ def test_a_worker_that_starts_first_waits_behind_a_forwarder(stage, listen, prox
 @pytest.mark.slow
 def test_a_busy_worker_piles_up_no_events_while_the_main_node_is_down(stage, listen, proxy):
     main = stage.bgc("train", *listen, "--steps", 10**6)
-    busy = stage.worker(0, "--connect", proxy.endpoint, "--attack", "slow,delay=6")
+    busy = stage.worker(0, "--connect", proxy.endpoint, "--attack", f"{PLUG_INS}:Holder,start=1")
     others = [stage.worker(1), stage.worker(2)]
-    wait_until(lambda: last_step(stage.run) > 0)
+    wait_until(Path("held").exists)
     for process in (main, *others):
         process.kill()
-    time.sleep(1)
+
+    def has_stopped_knocking():
+        before = proxy.connections
+        time.sleep(1)
+        return proxy.connections == before
+
+    wait_until(has_stopped_knocking)
     assert proxy.connections < 20
-    before = proxy.connections
-    time.sleep(1)
-    assert proxy.connections == before
+    Path("hurry").touch()
     stage.bgc("train", "--resume", stage.run)
     wait_until(lambda: busy.stderr.count("joining as worker 0") == 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.stalls
 def test_the_farewell_crosses_a_slow_link(stage, listen, proxy):
     main = stage.bgc("train", *listen, "--model", "mlp:4096", "--steps", 12, "--batch-size", 16)
     slow = ["--connect", proxy.endpoint, "--patience", 5]
@@ -57,9 +63,10 @@ def test_the_farewell_crosses_a_slow_link(stage, listen, proxy):
     assert [worker.wait() for worker in workers] == [0, 0, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.stalls
 def test_when_every_link_slows_the_workers_are_used_again(stage, listen, proxy):
-    """How soon is tested on the virtual clock, in `fleet/test_waiting.py`."""
+    """How soon is tested on the virtual clock, in `main_node/workers/test_waiting.py`."""
     stage.bgc("train", *listen, "--steps", 10**6)
     for worker in range(3):
         stage.worker(worker, "--connect", proxy.endpoint)
@@ -86,12 +93,12 @@ def test_both_sides_may_name_a_host_that_has_only_ipv6(stage):
         "import socket; real = socket.getaddrinfo\n"
         "socket.getaddrinfo = lambda h, *a, **k: real('::1' if h == 'six.test' else h, *a, **k)"
     )
-    stage.make_keys(2)
-    named = stage.endpoint.replace("127.0.0.1", "six.test")
+    named = f"tcp://six.test:{stage.reserve_port('::1')}"
+    stage.make_keys(2, named)
     path = {"PYTHONPATH": f"{stage.folder}:{ROOT}"}
     keys = ["--key", "main.key_secret", "--authorized", "keys", "--tolerate", 1]
     main = stage.bgc("train", "--listen", named, *keys, "--steps", 5, "--json", **path)
     for worker in range(2):
-        stage.worker(worker, "--connect", named, **path)
+        stage.worker(worker, **path)
     result = main.result()
     assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=5), 0)

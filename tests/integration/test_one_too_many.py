@@ -1,13 +1,14 @@
 """s + 1 liars end a run with exit code 3, and neither spoil the model nor frame anybody."""
 
-import time
-
 import numpy as np
 import pytest
 
 import bgc_async
 from bgc_async import TooManyFaultsError, train
-from tests.support import ROOT, events, mostly_slow, single_digest
+from bgc_async.transport.messages import Work
+from tests.simulator.faulty import Habit
+from tests.simulator.scenario import staged
+from tests.support import ROOT, events, mostly_long, mostly_slow, single_digest
 
 SMALL = {"model": "mlp:8", "batch_size": 50, "checkpoint_every": 1}
 
@@ -26,7 +27,9 @@ def assert_stops_soundly(step, attacks, **cluster):
 
 @pytest.mark.parametrize(
     "cluster",
-    mostly_slow([{}, {"leaf": "vote"}, {"redundancy": 2}, {"assignment": "fractional"}], {}),
+    mostly_long(
+        [{}, {"leaf": "vote"}, {"redundancy": 2}, {"assignment": "fractional"}], quick=[{}]
+    ),
 )
 def test_a_liar_after_the_last_conviction_is_named(cluster):
     attacks = {1: "random,start=2", 2: "nudge,start=7"}
@@ -45,22 +48,22 @@ def test_liars_that_back_each_other_up_do_not_pass_after_a_conviction(cluster):
     assert_stops_soundly(5, attacks, **{"workers": 3, "tolerate": 2} | cluster)
 
 
-class AddOne:
-    """Two such errors look to the decoder like one, by the worker between them."""
-
-    def respond(self, query, honest, view):
-        time.sleep(0.1)  # The honest worker is heard first.
+def test_two_liars_cannot_have_the_decoder_convict_a_third_worker():
+    def add_one(query, honest, view):
+        """Two such errors look to the decoder like one, by the worker between them."""
         return (honest + np.uint64(query.step > 2)) % np.uint64(2**61 - 1)
 
-
-@pytest.mark.slow
-def test_two_liars_cannot_have_the_decoder_convict_a_third_worker():
-    attacks = {0: AddOne(), 2: AddOne()}
+    heard_last = {Work: [Habit(delay=0.01)]}
+    shaping = {"model": "mlp:3", "steps": 40, "rows": 12, "batch_size": 6}
+    scenario = staged({0: heard_last, 2: heard_last}, 3, 1, shaping, redundancy=2)
+    for liar in scenario.faulty.values():
+        liar.respond = add_one
     with pytest.raises(TooManyFaultsError, match="frame worker 1"):
-        train(**SMALL, steps=40, workers=3, tolerate=1, redundancy=2, attacks=attacks, out="run")
+        scenario.play("run")
     assert not events("run", "conviction")
 
 
+@pytest.mark.slow
 def test_the_check_is_explained_and_is_no_warning():
     result = train(**SMALL, steps=6, workers=4, tolerate=1, attacks={1: "random,start=2"})
     assert result.model_sha256 == single_digest(**SMALL, steps=6)

@@ -75,12 +75,13 @@ def test_local_workers_do_not_sign():
     assert not Path(result.run_dir, "proofs").exists()
 
 
+@pytest.mark.stalls
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "options", "reason"),
     [
         (LIARS[::2], {"leaf": "compute"}, "computation"),
-        (LIARS[1::2], {"leaf": "vote"}, "computation"),
+        pytest.param(LIARS[1::2], {"leaf": "vote"}, "computation", marks=pytest.mark.long),
         (["collude", "scatter"], {"redundancy": 3}, "decoder"),
         (["nudge", "collude"], {"redundancy": 2, "leaf": "vote"}, "vote"),
         (["collude", "label-flip", "withhold"], {"local_steps": 2, "islands": 8}, "digest"),
@@ -149,7 +150,7 @@ def build():
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("portable", [False, True])
 def test_a_proof_from_protect_needs_the_same_code_and_like_hardware(stage, portable):
     torch = pytest.importorskip("torch")

@@ -11,12 +11,13 @@ import pytest
 import bgc_async
 from bgc_async import InputError
 from tests.support import (
+    PLUG_INS,
     ROOT,
     bgc,
     events,
     is_alive,
     last_step,
-    mostly_slow,
+    mostly_long,
     single_digest,
     wait_until,
 )
@@ -25,18 +26,20 @@ CLUSTER = ["--steps", 300, "--workers", 3, "--tolerate", 1]
 
 
 @pytest.mark.parametrize(
-    "number", mostly_slow([signal.SIGINT, signal.SIGTERM, signal.SIGKILL], signal.SIGINT)
+    "number",
+    mostly_long([signal.SIGINT, signal.SIGTERM, signal.SIGKILL], signal.SIGINT, signal.SIGKILL),
 )
 def test_a_stopped_run_leaves_nothing_behind_and_resumes(stage, number):
     launcher = [sys.executable, ROOT / "launch" / "local.py"]
-    main = stage.start(*launcher, *CLUSTER, "--attack", "1=collude,start=5", "--out", stage.run)
+    attacks = "--attack", "1=collude,start=5", "--attack", f"0={PLUG_INS}:Dawdler,start=21"
+    main = stage.start(*launcher, *CLUSTER, *attacks, "--out", stage.run)
     wait_until(lambda: last_step(stage.run) > 2)
     workers = main.workers()
     wait_until(lambda: last_step(stage.run) > 20)
     workers[2].suspend()
     main.process.send_signal(number)
     assert main.wait() == (-number if number == signal.SIGKILL else 130)
-    wait_until(lambda: not any(map(is_alive, workers)) and not list(stage.temporary.iterdir()), 10)
+    wait_until(lambda: not any(map(is_alive, workers)) and not list(stage.temporary.iterdir()))
     assert "Traceback" not in main.stderr
     with (stage.run / "audit.jsonl").open("a") as log:
         log.write('{"event":"step","st')
@@ -64,6 +67,7 @@ def test_the_next_run_sweeps_up_after_one_that_was_killed_whole(stage):
     assert not list(stage.temporary.iterdir())
 
 
+@pytest.mark.slow
 def test_a_running_run_cannot_be_resumed(stage):
     stage.bgc("train", "--single", "--steps", 10**7, "--out", stage.run)
     wait_until(lambda: last_step(stage.run) > 0)
@@ -139,6 +143,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "goes_on_from"),
     [
@@ -170,6 +175,7 @@ def test_after_an_edit_of_the_code_a_resume_gives_the_unbroken_model_or_stops(
     assert bgc_async.audit_run("run", replay=True).valid
 
 
+@pytest.mark.slow
 def test_a_resume_keeps_the_latest_options_and_the_earlier_warnings():
     options = {"workers": 2, "tolerate": 1, "spot_check": 0, "attacks": {1: "crash,start=2"}}
     first = bgc_async.train(steps=4, **options, out="run")
@@ -189,6 +195,7 @@ def test_an_edited_checkpoint_is_refused(name):
         bgc_async.train(resume="run")
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_carried_on_to_more_steps():
     options = {"workers": 3, "tolerate": 1, "attacks": {0: "nudge,start=6"}}
     bgc_async.train(steps=4, **options, out="run")

@@ -24,6 +24,7 @@ def test_a_pool_sends_only_the_vectors_that_determine_the_rest(case):
     assert len({worker for step in steps for worker in step["senders"]}) > vectors
 
 
+@pytest.mark.slow
 def test_each_of_a_pool_of_three_uploads_a_third():
     result = bgc_async.train(**JOB, workers=6, assignment="fractional")
     uploads = [step["uploads"] for step in events(result.run_dir, "step")]
@@ -32,7 +33,8 @@ def test_each_of_a_pool_of_three_uploads_a_third():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.stalls
 @pytest.mark.parametrize("assignment", ["cyclic", "fractional"])
 @pytest.mark.parametrize(
     ("attack", "reasons"),

@@ -5,7 +5,7 @@ import pytest
 
 import bgc_async
 from bgc_async import train_async
-from tests.support import events, single_digest
+from tests.support import events, mostly_long, single_digest
 
 SMALL = {"steps": 30, "batch_size": 50}
 
@@ -39,6 +39,7 @@ async def test_the_model_does_not_depend_on_the_workers(cluster, attacks):
     assert audit.valid, audit.problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -64,8 +65,7 @@ async def test_an_assignment_file_with_one_unit_a_column():
     assert (result.model_sha256, result.convicted) == (single_digest(**SMALL), [0, 3])
 
 
-@pytest.mark.parametrize("attack", ["collude", "sign-flip", "random"])
-@pytest.mark.slow
+@pytest.mark.parametrize("attack", mostly_long(["collude", "sign-flip", "random"], "collude"))
 async def test_without_tolerance_the_same_attack_ruins_the_model(attack):
     result = await train_async(steps=150, workers=4, tolerate=0, attacks={1: attack})
     assert result.test_accuracy < 0.5
@@ -98,6 +98,7 @@ async def test_the_log_is_small_and_knows_of_no_attack():
     assert len(events("run", "step")) == result.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"lr": 1e6}, {"lr": 10}, {"lr": 1e300, "optimizer": "sgd"}])
 async def test_divergence_accuses_nobody(options):
     with pytest.raises(bgc_async.DivergedError, match=r"diverged.*No worker is accused"):

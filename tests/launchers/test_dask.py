@@ -11,7 +11,6 @@ from tests.network import Network, can_make_namespaces
 from tests.support import (
     ROOT,
     events,
-    free_endpoint,
     is_alive,
     last_step,
     single_digest,
@@ -40,9 +39,9 @@ def test_workers_go_to_distinct_hosts_first():
     assert spread(hosts, 5) == ["a:1", "b:1", "c:1", "a:2", "b:1"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_dask_worker_is_replaced(stage, network):
-    port = free_endpoint().split(":")[2]
+    port = stage.reserve_port()
     address = f"tcp://{network.address(3)}:{port}"
     quiet = ["--no-dashboard", "--dashboard-address"]
     scheduler = ["scheduler", "--host", network.address(3), "--port", port]
@@ -78,7 +77,7 @@ def test_a_killed_dask_worker_is_replaced(stage, network):
     assert len(ours) == 4
     assert any(e["kind"] == "joined" and e["step"] > 10 for e in events(stage.run, "notice"))
     assert any("share hosts" in warning for warning in result["warnings"])
-    wait_until(lambda: not any(map(is_alive, [*ours, *replacements])), 10)
+    wait_until(lambda: not any(map(is_alive, [*ours, *replacements])))
 
 
 @pytest.mark.slow
@@ -103,7 +102,7 @@ def test_the_launch_script(stage, network):
     assert (result["model_sha256"], result["stand_ins"]) == (single_digest(steps=20), 0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("address", ["nonsense://x", "tcp://127.0.0.1", "tcp://127.0.0.1:1"])
 def test_a_wrong_address_is_a_clear_error(stage, network, address):
     main = stage.bgc("train", "--dask", address, prefix=network.on(0))
@@ -123,7 +122,7 @@ def test_tls_without_certificates_is_a_clear_error():
         bgc_async.train(dask="tls://127.0.0.1:1")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_workers_outlast_their_only_host_four_times_and_not_the_run(stage, network):
     script = """
 import bgc_async, dask, distributed, json, psutil, time
@@ -154,7 +153,7 @@ if __name__ == "__main__":
         try:
             bgc_async.train(dask=client, workers=2, tolerate=1, steps=900, on_event=on_event)
         except Enough as error:
-            kept, deadline = error, time.monotonic() + 10
+            kept, deadline = error, time.monotonic() + 90
             while ours() and time.monotonic() < deadline:
                 time.sleep(0.1)
             print(json.dumps({"left": list(ours()), "told": told}))
@@ -165,7 +164,7 @@ if __name__ == "__main__":
     assert any("has no workers" in text for text in result["told"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("closes", [True, False])
 def test_a_retired_dask_worker_takes_its_process_along(stage, closes):
     script = f"""

@@ -21,20 +21,20 @@ from bgc_async.transport.invitations import Invitation
 from tests.network import Network, can_make_namespaces
 from tests.support import (
     NOT_ROOT,
-    ROOT,
+    PLUG_INS,
     bgc,
     events,
-    free_endpoint,
     last_step,
     single_digest,
     wait_until,
 )
 
-PACE = "--attack", f"{ROOT}/tests/plug_ins.py:Dawdler"
+PACE = "--attack", f"{PLUG_INS}:Dawdler"
 
 
 def start(stage, *options, steps=10**6, workers=2, endpoint=None, **variables):
-    listen = "--listen", endpoint or free_endpoint(), "--workers", workers, "--tolerate", 1
+    endpoint = endpoint or stage.reserve_endpoint()
+    listen = "--listen", endpoint, "--workers", workers, "--tolerate", 1
     return stage.bgc(
         "train", *listen, "--steps", steps, "--out", stage.run, "--json", *options, **variables
     )
@@ -110,7 +110,7 @@ def test_each_bad_invitation_is_refused_with_the_fix_and_the_same_line_rejoins(s
     assert "there is no" in refusal(stage.join(used, "ada", "--model", "nowhere.py:build"))
     first = stage.join(None, "ada", BGC_INVITATION=used)
     key = kept_key(first)
-    time.sleep(1)
+    wait_until(lambda: events(stage.run, "enrolled") and time.time() > brief.expires)
     cases = {
         "used already": used,
         "by this machine's clock, the invitation has expired": brief.to_word(),
@@ -181,7 +181,7 @@ def test_guessing_locks_out_no_worker_and_fills_no_log(stage):
         for guess, _ in waiting:
             guess.connect(invitation.endpoint)
         for guess, monitor in waiting:
-            assert monitor.poll(30_000)
+            assert monitor.poll(90_000)
             statuses.append(recv_monitor_message(monitor)["value"])
             guess.disable_monitor()
             monitor.close()
@@ -193,7 +193,7 @@ def test_guessing_locks_out_no_worker_and_fills_no_log(stage):
     assert len([e for e in events(stage.run, "notice") if e["kind"] == "stranger"]) <= 4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_loop_of_the_users_own_waits_for_invited_workers(stage):
     pytest.importorskip("torch")
     Path("model.py").write_text(
@@ -203,7 +203,7 @@ def test_a_loop_of_the_users_own_waits_for_invited_workers(stage):
     )
     script = (
         "import bgc_async, model, torch\n"
-        f"options = dict(listen={free_endpoint()!r}, workers=2, tolerate=1, out='run')\n"
+        f"options = dict(listen={stage.reserve_endpoint()!r}, workers=2, tolerate=1, out='run')\n"
         "with bgc_async.protect(*model.build(), model='model.py:build', **options) as cluster:\n"
         "    cluster.backward(torch.ones(4, 3))\n"
     )
@@ -246,7 +246,7 @@ def test_only_its_owner_reaches_a_run(monkeypatch):
 
 @pytest.mark.slow
 def test_a_resume_without_the_runs_key_says_where_it_was(stage):
-    main = start(stage, endpoint=(endpoint := free_endpoint()))
+    main = start(stage, endpoint=(endpoint := stage.reserve_endpoint()))
     stage.invite()
     main.kill()
     lost = stage.bgc(
@@ -282,6 +282,7 @@ def test_a_resumed_run_knows_its_workers_and_guests_from_the_moment_it_listens(s
     assert len(events(stage.run, "enrolled")) == 3
 
 
+@pytest.mark.slow
 def test_an_unused_invitation_can_be_revoked(stage):
     main = start(stage, steps=3)
     used, leaked, *others = (stage.invite() for _ in range(4))

@@ -1,12 +1,13 @@
 """`bgc worker` over TCP with CURVE, on loopback."""
 
 import socket
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from bgc_async.transport.identity import write_keys
-from tests.support import bgc, events, last_step, single_digest, wait_until
+from tests.support import PLUG_INS, bgc, events, single_digest, wait_until
 
 
 @pytest.mark.slow
@@ -28,19 +29,21 @@ def test_unlike_workers_agree_whichever_side_starts_first(stage):
 
 @pytest.mark.slow
 def test_workers_outlast_the_main_node_and_a_convicted_one_stays_out(stage):
-    options = ["--tolerate", 1, "--steps", 400, "--checkpoint-every", 10, "--out", stage.run]
+    options = ["--tolerate", 1, "--steps", 60, "--checkpoint-every", 10, "--out", stage.run]
     main = stage.bgc("train", *stage.make_keys(3), *options)
-    workers = [stage.worker(0), stage.worker(1), stage.worker(2, "--attack", "sign-flip,start=5")]
-    wait_until(lambda: last_step(stage.run) > 30)
+    drills = [], ["--attack", f"{PLUG_INS}:Holder,start=35"], ["--attack", "sign-flip,start=5"]
+    workers = [stage.worker(worker, *drill) for worker, drill in enumerate(drills)]
+    wait_until(Path("held").exists)
     main.kill()
     workers[0].kill()
+    Path("hurry").touch()
     main = stage.bgc("train", "--resume", stage.run, "--json")
     returning = stage.worker(2)
     assert returning.wait() == 0
     assert "convicted" in returning.stderr
     workers[0] = stage.worker(0)
     result = main.result()
-    assert (result["model_sha256"], result["convicted"]) == (single_digest(steps=400), [2])
+    assert (result["model_sha256"], result["convicted"]) == (single_digest(steps=60), [2])
     assert list(events(stage.run, "step")[-1]["responses"]) == ["0", "1"]
     assert [worker.wait() for worker in workers] == [0, 0, 0]
 

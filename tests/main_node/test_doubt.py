@@ -58,6 +58,7 @@ def says_so(caplog):
 EVERYTHING = {"audit", "report", "status", "predict"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("liars", "attack"), [((0, 1), Pair), ((0, 2), Phantom)])
 def test_convicts_who_answered_together_put_the_model_in_doubt_until_it_is_redone(
     liars, attack, caplog
@@ -77,6 +78,7 @@ def test_convicts_who_answered_together_put_the_model_in_doubt_until_it_is_redon
     assert audit_run("run", replay=True).valid
 
 
+@pytest.mark.slow
 def test_a_replay_settles_a_doubt_about_a_model_that_is_right(caplog, monkeypatch):
     attack = f"0,1={__file__}:Pair,first=99"
     flags = "--workers 4 --tolerate 1 --rebalance --model mlp:8 --batch-size 50 --steps 12 --json"
@@ -94,6 +96,7 @@ def test_a_replay_settles_a_doubt_about_a_model_that_is_right(caplog, monkeypatc
     assert "The log says a replay settled that" in audit_run("run").notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [2, 4])
 def test_a_run_that_failed_a_spot_check_resumes_to_the_right_model(workers, caplog):
     attacks = dict.fromkeys([0, 1], "collude,start=2")
@@ -115,6 +118,7 @@ def test_a_run_that_failed_a_spot_check_resumes_to_the_right_model(workers, capl
     assert audit_run("run", replay=True).valid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["round", "spot_check", "evidence"])
 async def test_an_interrupt_does_not_erase_a_failed_spot_check(moment):
     def interrupt(event):

@@ -10,11 +10,13 @@ from bgc_async.coding.assignments import cyclic
 from tests.paper.arena import PROTOCOL_ATTACKS, Arena, subsets
 
 SIZES = [(n, s, u) for n in range(1, 8) for s in range(n) for u in range(1, n - s + 1)]
+MARKS = {5: pytest.mark.slow, 6: pytest.mark.long, 7: pytest.mark.long}
+"""By n."""
 
 
 @pytest.mark.parametrize(
     ("n", "s", "u"),
-    [pytest.param(*size, marks=[pytest.mark.slow] * (size[0] > 5)) for size in SIZES],
+    [pytest.param(*size, marks=MARKS.get(size[0], ())) for size in SIZES],
 )
 def test_exact_and_within_the_bounds_for_every_set_of_liars(n, s, u):
     p, r, rounds = n + 1, n - s - u, max(0, s + 1 - u)

@@ -47,7 +47,7 @@ def flipped(data):
     return data[: len(data) // 3] + bytes([data[len(data) // 3] ^ 1]) + data[len(data) // 3 + 1 :]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_damaged_files_are_written_anew(run, tmp_path):
     assert run() == "42 compiled"
     for suffix, damage in ("nbi", lambda data: data[:-9]), ("nbc", flipped):

@@ -12,7 +12,7 @@ from bgc_async.errors import UnportableError
 from bgc_async.portable.mode import portable
 
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore"),
     pytest.mark.usefixtures("one_thread"),
 ]

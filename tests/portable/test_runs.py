@@ -49,7 +49,7 @@ def serve(stage, machines):
 UNLIKE = [(["--threads", at + 1], one) for at, one in enumerate(IMITATED.values())]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_unlike_workers_serve_one_run_and_another_cpu_replays_it(stage):
     serve(stage, UNLIKE)
     elsewhere = environment(**IMITATED["SSE4 without FMA"])
@@ -74,6 +74,7 @@ def test_without_it_the_main_node_and_an_unlike_worker_point_to_it(stage):
     assert "or train with --portable" in unlike.stderr
 
 
+@pytest.mark.slow
 def test_protect_gives_pytorchs_gradient_with_the_bits_of_one_process():
     def build():
         return nn.Sequential(nn.Linear(8, 8), nn.LayerNorm(8), nn.Tanh(), nn.Linear(8, 2))
@@ -97,6 +98,7 @@ class Late(nn.Linear):
         return super().forward(x.lgamma() if (x == 77).any() else x)
 
 
+@pytest.mark.slow
 def test_an_operator_that_appears_late_stops_the_run_and_accuses_nobody():
     features, labels = (part.numpy() for part in rows(200))
     features[5, 0] = 77
@@ -114,7 +116,7 @@ def test_built_in_models_need_no_option_and_numpy_models_cannot_have_it():
         bgc_async.train(model=custom, portable=True, single=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_runs_where_no_cache_can_be_written():
     """Root may write anywhere, so files stand where the folders would be made."""
     shutil.copytree(ROOT / "bgc_async", "bgc_async", ignore=shutil.ignore_patterns("__pycache__"))
@@ -131,7 +133,7 @@ def test_it_runs_where_no_cache_can_be_written():
     assert single_digest(**TRAINING) in done.stdout + done.stderr, done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_compressed_run_replays_on_another_cpu():
     job = TRAINING | {"steps": 3, "local_steps": 2, "islands": 2, "batch_size": 8, "compress": True}
     assert bgc("train", *flags(job), "--single", "--out", "run").returncode == 0

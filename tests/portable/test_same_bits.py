@@ -7,7 +7,7 @@ import pytest
 
 from tests.portable.digests import expected, operator
 from tests.portable.machines import IMITATED
-from tests.support import environment, python
+from tests.support import environment, mostly_long, python
 
 EVERYTHING = ("operators", "models", "optimizers", "halves")
 OTHER_FORMULAS = ("scans", "kl", "truncated")
@@ -23,23 +23,23 @@ def assert_pinned(stage, interpreter, threads, groups, besides=(), **variables):
     assert {name for name in pinned if found[name] != pinned[name]} <= set(besides)
 
 
+@pytest.mark.slow
 def test_the_operators_in_this_process():
     assert {name: operator(name) for name in expected("operators")} == expected("operators")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("threads", [1, 3])
 def test_with_any_number_of_threads(stage, threads):
     assert_pinned(stage, sys.executable, threads, EVERYTHING, OMP_NUM_THREADS=threads)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("machine", IMITATED)
+@pytest.mark.parametrize("machine", mostly_long(IMITATED, "AVX2"))
 def test_on_an_imitated_cpu(stage, machine):
     assert_pinned(stage, sys.executable, 1, EVERYTHING, **IMITATED[machine])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_imitated_cpus_do_differ_in_plain_pytorch():
     program = (
         "from tests.portable.digests import digest, outcome;"

@@ -10,7 +10,7 @@ from bgc_async import TooManyFaultsError, simulate
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Batch, Code
 from bgc_async.protocol.answers import Partials, Reference
-from tests.support import mostly_slow
+from tests.support import mostly_long
 
 Q = 2**61 - 1
 
@@ -98,7 +98,7 @@ def test_exact_fair_and_within_the_bounds(leaf):
     assert len(seen) == 5
 
 
-@pytest.mark.parametrize("leaf", mostly_slow(["compute", "vote"], "compute"))
+@pytest.mark.parametrize("leaf", mostly_long(["compute", "vote"], "compute"))
 def test_silence_of_anyone_at_any_moment_changes_nothing(leaf):
     reasons = set()
     for seed in range(1500):

@@ -11,7 +11,9 @@ import numpy as np
 
 from bgc_async.api.train import complete
 from bgc_async.main_node.opening import Host, open_run
+from bgc_async.main_node.workers import deadlines
 from bgc_async.transport.messages import Work
+from tests.patient import USUAL_CREDIT_SECONDS
 from tests.simulator.clock import VirtualBackground, VirtualLoop
 from tests.simulator.faulty import LEFT_OUT, REDONE, FaultyMachine, Habit, draw_habits
 from tests.simulator.network import Hardware, Machine, Network
@@ -88,6 +90,7 @@ class Scenario:
         with (
             asyncio.Runner(loop_factory=lambda: loop) as runner,
             loop.charging_for_units(),
+            mock.patch.object(deadlines, "CREDIT_SECONDS", USUAL_CREDIT_SECONDS),
             # These models are too small to be striped otherwise.
             mock.patch("bgc_async.coding.striping.SHORTEST", 1),
             mock.patch("bgc_async.launchers.remote.RunKeys.keep"),

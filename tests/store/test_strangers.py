@@ -10,7 +10,7 @@ import pytest
 import bgc_async
 from bgc_async import InputError
 from bgc_async.audit.report import write_report
-from tests.support import bgc, free_endpoint
+from tests.support import bgc
 
 MODEL = """
 import numpy as np
@@ -86,16 +86,17 @@ def test_a_file_that_has_taken_the_datas_place_is_neither_quoted_nor_waited_for(
     assert "a-secret" not in write_report("run").read_text()
     Path("data.csv").unlink()
     os.mkfifo("data.csv")
-    assert bgc("audit", "run", timeout=60).returncode == 0
+    assert bgc("audit", "run").returncode == 0
 
 
-def test_a_strangers_log_chooses_no_address(monkeypatch):
+def test_a_strangers_log_chooses_no_address(stage, monkeypatch):
     def stop(event):
         if event["event"] == "opened":
             raise EOFError
 
+    listen = stage.reserve_endpoint()
     with pytest.raises(EOFError):
-        bgc_async.train(listen=free_endpoint(), workers=2, tolerate=1, out="run", on_event=stop)
+        bgc_async.train(listen=listen, workers=2, tolerate=1, out="run", on_event=stop)
     hand_over(monkeypatch)
     with pytest.raises(InputError, match=r"Name `listen` \(it was tcp://"):
         bgc_async.train(resume="run")

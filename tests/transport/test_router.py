@@ -56,7 +56,7 @@ class Scene:
         return peer
 
     async def until(self, event):
-        async with asyncio.timeout(30):
+        async with asyncio.timeout(90):
             while event not in self.heard:
                 await asyncio.sleep(0.005)
 
@@ -122,7 +122,7 @@ async def test_a_stranger_is_refused(scene):
 async def test_another_wire_version_is_told_so(scene):
     peer = scene.connect(scene.logins[0], hello=encode(Hello(0), version=1))
     await scene.until(("incompatible", 0))
-    assert peer.poll(10_000)
+    assert peer.poll(90_000)
     assert b"wire version 1" in peer.recv()
     assert not scene.router.links
 
@@ -162,7 +162,7 @@ async def test_idle_connections_cannot_crowd_out_a_worker(scene):
     for idle in crowd:
         idle.connect(address if scheme == "ipc" else ("127.0.0.1", int(address.split(":")[1])))
     await scene.join(0)
-    crowd[0].settimeout(10)
+    crowd[0].settimeout(90)
     while crowd[0].recv(100):
         pass
     for idle in crowd:

@@ -5,6 +5,8 @@ import pytest
 from bgc_async.main_node.workers.deadlines import Deadlines
 from bgc_async.main_node.workers.pace import Timing
 
+pytestmark = pytest.mark.stalls
+
 
 def after(seconds, suspects, own=0.0, loads=None):
     """Each worker has answered for one unit, in so many seconds."""

@@ -8,15 +8,17 @@ import pytest
 from bgc_async.main_node.job.settings import Settings
 from bgc_async.main_node.workers.rebalancing import Rebalancer, UnitCounts
 from bgc_async.main_node.workers.speeds import Speeds, measure
+from tests.simulator.clock import VirtualLoop
 
 
-async def test_near_speeds_are_one_and_a_liar_stays_within_bounds():
+def test_near_speeds_are_one_and_a_liar_stays_within_bounds():
     said = {0: 0.010, 1: 0.011, 2: 0.0105, 3: 0.042, 4: 1e-9, 5: None}
 
     async def time(worker):
         return said[worker] if worker in said else await asyncio.sleep(100)
 
-    found = await measure(time, asyncio.get_running_loop().time, range(7), 2, timeout=0.5)
+    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+        found = runner.run(measure(time, runner.get_loop().time, range(7), 2, timeout=0.5))
     assert found == {0: 1, 1: 1, 2: 1, 3: 4, 4: 0.062, 6: 8}
 
 

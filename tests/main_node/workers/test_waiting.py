@@ -10,18 +10,37 @@ from tests.simulator.checks import check_run
 from tests.simulator.faulty import EVASIONS, SETUP, Habit
 from tests.simulator.network import Machine
 from tests.simulator.scenario import function_model, staged
-from tests.support import events, mostly_slow
+from tests.support import events, mostly_long
+
+SILENT = {Work: [Habit(form="silence")]}
 
 
 def long_run(habits, workers, tolerate, steps=60, **options):
     return staged(habits, workers, tolerate, function_model("Steady", steps, workers), **options)
 
 
+def silent_in(steps, scenario):
+    """Worker 0, which must be a faulty one, answers nothing in these steps."""
+    machine, attend = scenario.faulty[0], scenario.faulty[0].attend
+
+    def attend_or_not(request):
+        is_silent = isinstance(request, Work) and request.step in steps
+        machine.habits = SILENT if is_silent else {}
+        return attend(request)
+
+    machine.attend, scenario.is_timed = attend_or_not, False
+    return scenario
+
+
+def assigned():
+    return [event["workers"] for event in events("run", "assignment")]
+
+
 def stood_in_for():
     return [step["absent"] for step in events("run", "step")]
 
 
-@pytest.mark.parametrize("delay", mostly_slow([0, 0.09, 0.25, 0.7, 30], 0.7))
+@pytest.mark.parametrize("delay", mostly_long([0, 0.09, 0.25, 0.7, 30], quick=[0.7]))
 @pytest.mark.parametrize("form", [*EVASIONS, "as asked"])
 @pytest.mark.parametrize("redundancy", [1, 2])
 def test_no_way_of_ending_a_wait_is_free(form, delay, redundancy):
@@ -150,3 +169,40 @@ def test_a_staller_cannot_hide_behind_a_slow_uplink_that_is_spared():
     slow.hardware = replace(slow.hardware, upload=0.5)
     scenario.play("run")
     assert sum(step["seconds"] > 1 for step in events("run", "step")[50:]) <= 10
+
+
+def test_stragglers_within_the_redundancy_are_not_waited_for():
+    result, _ = long_run({0: SILENT}, 4, 1, redundancy=2).play("run")
+    assert [step["late"] for step in events("run", "step")] == [[0]] * 60
+    assert (result.stand_ins, result.warnings) == (0, [])
+
+
+def test_a_staller_is_not_waited_for_in_every_step_and_can_return():
+    check_run(silent_in(range(30), long_run({0: {}}, 3, 1)), "run")
+    assert stood_in_for()[:30] == [[0]] * 30
+    assert any("0" in step["responses"] for step in events("run", "step")[30:])
+    late = [e for e in events("run", "notice") if (e["kind"], e["worker"]) == ("late", 0)]
+    assert late[-1]["count"] <= 5
+
+
+def test_when_nearly_all_are_silent_the_first_step_does_not_take_the_whole_patience():
+    long_run(dict.fromkeys(range(6), SILENT), 7, 2, 2).play("run")
+    first = events("run", "step")[0]
+    assert first["absent"] == list(range(6))
+    assert first["seconds"] < 30
+
+
+def test_rebalancing_notices_an_absence_that_redundancy_hides():
+    scenario = long_run({0: {Work: [Habit(delay=100)]}}, 4, 1, redundancy=2, rebalance=True)
+    check_run(scenario, "run")
+    assert assigned()[1] == [1, 2, 3]
+
+
+def test_rebalancing_takes_a_returning_worker_back():
+    check_run(silent_in(range(5, 40), long_run({0: {}}, 3, 1, 150, rebalance=True)), "run")
+    assert (assigned()[1], assigned()[-1]) == ([1, 2], [0, 1, 2])
+
+
+def test_a_worker_that_only_reports_errors_is_absent():
+    check_run(long_run({1: {Work: [Habit(form="failure")]}}, 4, 1, rebalance=True), "run")
+    assert assigned()[1] == [0, 2, 3]

@@ -96,10 +96,22 @@ def judge(name, *features):
 # In eighths, which xdist shares out. CI has time for the first.
 @pytest.mark.parametrize(
     ("names", "least", "share"),
-    [*((list(TEXT)[start::8], 20, 0.97) for start in range(8)), (VISION | SPEECH, 12, 1)],
-    ids=["text", *(f"more_text-{n}" for n in range(1, 8)), "vision and speech"],
+    [
+        pytest.param(list(TEXT)[::8], 20, 0.97, id="text"),
+        *(
+            pytest.param(list(TEXT)[n::8], 20, 0.97, id=f"more_text-{n}", marks=pytest.mark.long)
+            for n in range(1, 8)
+        ),
+        pytest.param(VISION | SPEECH, 12, 1, id="vision and speech", marks=pytest.mark.long),
+    ],
 )
-@pytest.mark.parametrize("features", [(), FEATURES], ids=["plain", "all features"])
+@pytest.mark.parametrize(
+    "features",
+    [
+        pytest.param((), id="plain", marks=pytest.mark.long),
+        pytest.param(FEATURES, id="all features"),
+    ],
+)
 def test_none_is_wrong_and_enough_go_out(features, names, least, share):
     results = {name: judge(name, *features) for name in names}
     verdicts = Counter(verdict for verdict, _, _ in results.values())
@@ -118,6 +130,7 @@ def test_none_is_wrong_and_enough_go_out(features, names, least, share):
     assert min([built, *(uses[feature] for feature in features)]) >= least, unbuilt
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("name", ["bert", "llama", "t5", "vit", "wav2vec2"])
 def test_each_feature_is_right_on_its_own(name, feature):

@@ -3,7 +3,7 @@ import copy
 import pytest
 
 import bgc_async
-from tests.support import events
+from tests.support import events, mostly_long
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -57,7 +57,9 @@ def test_padded_batches_give_pytorchs_gradient_also_after_generating_and_saving(
     assert [e["text"] for e in events(cluster.run_dir, "notice") if e["is_warning"]] == []
 
 
-@pytest.mark.parametrize("name", ["gpt2", "bert", "llama", "lora", "mixtral", "resnet"])
+@pytest.mark.parametrize(
+    "name", mostly_long(["gpt2", "bert", "llama", "lora", "mixtral", "resnet"], "lora", "resnet")
+)
 def test_they_are_portable(name):
     module, ids = build(name), torch.randint(1, 50, (4, 6))
     batch = {"input_ids": ids, "attention_mask": ids > 5, "labels": ids}
