@@ -2,7 +2,6 @@
 
 python -m tests.simulator --seeds 10000      a sweep
 python -m tests.simulator --seed 17          one seed again, which keeps its run in logs/
-    python -m tests.simulator --without FIX      a sweep that ends when it finds what FIX mends
 """
 
 import argparse
@@ -11,7 +10,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.simulator.fixes import FIXES, without
 from tests.simulator.sweep import MODES, sweep
 
 
@@ -23,16 +21,14 @@ def main():
     parser.add_argument("--seeds", type=int, default=10_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seed", type=int)
-    parser.add_argument("--without", choices=FIXES, action="append", default=[])
     options, started = parser.parse_args(), time.monotonic()
-    with without(*options.without):
-        if options.seed is not None:
-            Path("logs").mkdir(exist_ok=True)
-            print(folder := tempfile.mkdtemp(prefix=f"seed-{options.seed}-", dir="logs"))
-            print(dict(MODES[options.faulty](options.seed, folder)))
-            return 0
-        seeds = range(options.first_seed, options.first_seed + options.seeds)
-        totals, failures = sweep(options.faulty, seeds, stop_at_first=bool(options.without))
+    if options.seed is not None:
+        Path("logs").mkdir(exist_ok=True)
+        print(folder := tempfile.mkdtemp(prefix=f"seed-{options.seed}-", dir="logs"))
+        print(dict(MODES[options.faulty](options.seed, folder)))
+        return 0
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    totals, failures = sweep(options.faulty, seeds)
     count = totals.pop("seed")
     rate = count / (time.monotonic() - started)
     print(f"{count - len(failures)} of {count} right, {rate:.1f} a second; {dict(totals)}")

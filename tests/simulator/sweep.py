@@ -22,7 +22,7 @@ MODES = {
 """By who is faulty. The calls of `protect` meet both, and need PyTorch."""
 
 
-def sweep(mode, seeds, stop_at_first=False):
+def sweep(mode, seeds):
     """Returns what happened in all, and the error of each seed that failed."""
     totals, failures = Counter(), {}
     for seed in seeds:
@@ -34,6 +34,4 @@ def sweep(mode, seeds, stop_at_first=False):
             failures[seed] = error
             print(f"FAILED: {error!r}", flush=True)
             print(f"  python -m tests.simulator --faulty {mode} --seed {seed}", flush=True)
-            if stop_at_first:
-                break
     return totals, failures

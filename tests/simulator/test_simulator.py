@@ -2,7 +2,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.simulator.fixes import FIXES, without
 from tests.simulator.scenario import draw_scenario, staged
 from tests.simulator.sweep import sweep
 from tests.support import python
@@ -13,7 +12,7 @@ def test_a_few_seeds(mode):
     assert sweep(mode, range(15))[1] == {}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("first", [15, 165])
 def test_faulty_workers_break_no_promise(first):
     totals, failures = sweep("workers", range(first, first + 150))
@@ -31,23 +30,11 @@ def test_both_passes_of_a_call_keep_every_promise():
     assert totals["proof"] and totals["true statement"] > totals["refusal"] > 0  # noqa: PT018
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_dishonest_main_node_frames_nobody():
     totals, failures = sweep("main-node", range(15, 115))
     assert failures == {}
     assert totals["true statement"] > totals["refusal"] > 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("mode", "fix"), [("workers", "proof-by-garbage"), ("main-node", "framing-by-history")]
-)
-def test_it_finds_a_hole_by_itself(mode, fix):
-    if mode == "main-node":
-        pytest.importorskip("torch")
-    with without(fix):
-        (error,) = sweep(mode, range(500), stop_at_first=True)[1].values()
-    assert FIXES[fix][1] in str(error)
 
 
 @pytest.mark.parametrize("seed", range(4))
