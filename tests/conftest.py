@@ -23,6 +23,8 @@ def _one_fork_server():
     # An optimiser imports the first, and a long vector the second.
     Child(["torch._dynamo", "numba"]).close()
     return held
+
+
 @pytest.fixture(autouse=True)
 def is_patient(request, monkeypatch):
     """Whether main nodes wait for late workers, as `tests/patient.py` explains."""

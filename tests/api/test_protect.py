@@ -13,7 +13,7 @@ import pytest
 import bgc_async
 from bgc_async import InputError, TorchModel, protect
 from bgc_async.audit.report import write_report
-from tests.support import bgc, events, is_alive, mostly_slow, wait_until
+from tests.support import bgc, events, is_alive, mostly_long, wait_until
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -53,7 +53,10 @@ def from_factory():
 
 @pytest.mark.parametrize(
     "attack",
-    mostly_slow(["sign-flip", "label-flip", "alie", "lie-then-stall", "crash"], "label-flip"),
+    [
+        *mostly_long(["sign-flip", "label-flip", "alie", "crash"], "crash", quick=["label-flip"]),
+        pytest.param("lie-then-stall", marks=[pytest.mark.slow, pytest.mark.stalls]),
+    ],
 )
 def test_an_attacked_loop_ends_as_one_process_does_and_its_log_audits(attack):
     module, cluster = protected_run(
@@ -79,6 +82,7 @@ def test_kept_inputs_are_bound_to_the_log():
     assert "other inputs than were logged" in bgc_async.audit_run(cluster.run_dir).problem
 
 
+@pytest.mark.slow
 def test_each_call_follows_the_module_as_it_is():
     class Net(nn.Module):
         def __init__(self):
@@ -167,6 +171,7 @@ def test_nested_batches_of_changing_shapes_with_tied_or_sparse_weights(sparse):
 
 
 @pytest.mark.parametrize("where", ["around the call", "in the loss", "weights"])
+@pytest.mark.slow
 def test_bfloat16(where):
     def compute_loss(module, batch):
         with torch.autocast(
@@ -246,6 +251,7 @@ def interruptible():
 
 
 @pytest.mark.usefixtures("interruptible")
+@pytest.mark.stalls
 def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_workers():
 
     def interrupt(event):
@@ -275,6 +281,7 @@ def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_worke
     ],
     ids=["dtype", "a new layer", "another layer", "a lock"],
 )
+@pytest.mark.slow
 def test_workers_follow_other_parameters(change):
     def compute_loss(module, batch):
         return classify(module, (batch[0].to(module[0].weight.dtype), batch[1]))

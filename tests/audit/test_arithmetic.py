@@ -1,7 +1,5 @@
 """A release that computes other bits must never call an earlier one's honest answer a lie."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 
@@ -9,7 +7,6 @@ import bgc_async
 from bgc_async.errors import BgcError
 from bgc_async.models import seeding, specs, task
 from tests.audit.framing import Operator
-from tests.simulator.fixes import without
 from tests.support import events, single_digest
 
 
@@ -24,18 +21,14 @@ class Noisy:
 NOISY = {"model": f"{__file__}:Noisy", "micro_batch": 4}
 
 
-@pytest.mark.parametrize("is_mended", [True, False])
-def test_an_honest_answer_under_one_version_is_not_judged_under_another(monkeypatch, is_mended):
+def test_an_honest_answer_under_one_version_is_not_judged_under_another(monkeypatch):
     operator = Operator(**NOISY).brief().work()
     proofs = operator.proofs()
     assert all(operator.verdict(proof).endswith("is true") for proof in proofs)
 
     monkeypatch.setitem(specs.ARITHMETIC, "user", specs.ARITHMETIC["user"] + 1)
     monkeypatch.setattr(task, "derived_seed", lambda *parts: seeding.derived_seed(*parts) + 1)
-    with nullcontext() if is_mended else without("framing-by-downgrade"):
-        verdict = operator.verdict(proofs[0])
-    expected = "cannot tell: the worker computed by version" if is_mended else "this key lied"
-    assert expected in verdict
+    assert "cannot tell: the worker computed by version" in operator.verdict(proofs[0])
 
 
 @pytest.mark.parametrize("options", [{}, NOISY])
@@ -60,6 +53,7 @@ def test_other_bits_need_a_new_version():
     }
 
 
+@pytest.mark.slow
 def test_other_bits_of_a_call_need_a_new_version():
     torch = pytest.importorskip("torch")
     module = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Dropout(), torch.nn.Tanh())

@@ -12,7 +12,7 @@ import pytest
 import bgc_async
 from bgc_async import audit_run
 from bgc_async.digests import arrays_sha256
-from tests.support import bgc, events
+from tests.support import bgc, events, mostly_long
 
 Q = 2**61 - 1
 RUNS = {
@@ -241,8 +241,7 @@ def test_the_model_may_be_given_from_anywhere_but_must_be_the_same(was_named):
         audit_run("run", model="other.py:Mean")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("value", [None, "x", -1, [], {}, [[1]], 1e300])
+@pytest.mark.parametrize("value", mostly_long([None, "x", -1, [], {}, [[1]], 1e300], None, [[1]]))
 def test_no_value_in_any_field_crashes_the_audit(log, value):
     log[0]["sources"]["data"] = "moved.csv"
     firsts = {event["event"]: event for event in reversed(log)}

@@ -69,6 +69,7 @@ def poison(operator):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_a_worker_signs_nothing_that_kept_state_has_changed(way, monkeypatch):
     operator = operator_for(WAYS[way], monkeypatch)
     honest = operator.work().response.tolist()

@@ -66,6 +66,7 @@ def test_the_same_proofs_convict_a_liar_and_clear_an_honest_worker(model):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("trick", TRICKS)
+@pytest.mark.slow
 def test_no_mixture_of_two_askings_frames_anyone(trick, model):
     operator = Operator(**MODELS[model])
     true = operator.brief().work().proofs()

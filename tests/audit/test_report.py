@@ -40,6 +40,7 @@ def run(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_names_stay_text(run):
     page = Page(Path(bgc("report", run).stdout.strip()).read_text())
     assert "Worker 1 was convicted" in page.text

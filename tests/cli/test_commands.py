@@ -39,6 +39,7 @@ from tests.support import BGC, ROOT, bgc, environment, python, single_digest
         ("missing.csv", "missing.csv"),
     ],
 )
+@pytest.mark.slow
 def test_bad_options_name_the_cause_and_the_fix(arguments, fix, tmp_path):
     refused = bgc("train", *arguments.split())
     assert (refused.returncode, refused.stdout) == (2, "")
@@ -62,6 +63,7 @@ def test_json_is_the_only_thing_on_standard_output():
     assert Path(result["run_dir"]).parent == Path("logs").absolute()
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_bar_and_a_workers_text_stays_text():
     Path("rude.py").write_text(
         "class Rude:\n"
@@ -123,10 +125,14 @@ def test_predict_matches_columns_by_name_and_gives_the_original_labels():
     [
         ("table", "convicted [1, 4]"),
         ("own_loop", "[1.0, -2.0, 0.5], convicted [2]"),
-        ("cnn", "convicted [1]"),
-        ("lora", "convicted [1]; equal to one process, bit for bit: True"),
-        ("with_trainer", "convicted [1]; the test loss went from"),
-        ("with_lightning", "convicted [1]; the last batch"),
+        pytest.param("cnn", "convicted [1]", marks=pytest.mark.long),
+        pytest.param(
+            "lora", "convicted [1]; equal to one process, bit for bit: True", marks=pytest.mark.long
+        ),
+        pytest.param(
+            "with_trainer", "convicted [1]; the test loss went from", marks=pytest.mark.long
+        ),
+        pytest.param("with_lightning", "convicted [1]; the last batch", marks=pytest.mark.long),
     ],
 )
 def test_the_examples_run(example, expected):

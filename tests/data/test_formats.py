@@ -214,6 +214,7 @@ def test_a_small_file_that_spreads_out_is_refused(save, monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["lines", "records", "arff", "sparse arff", "xlsx"])
+@pytest.mark.slow
 def test_damage_gives_an_error_or_a_table(save, form):
     rng, loaded = random.Random(form), 0
     for _ in range(40):

@@ -27,6 +27,7 @@ def run():
     return Path(bgc_async.train("data.csv", steps=2, single=True, out="run").run_dir)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_nothing_so_the_same_command_then_works(run):
     for size, *command in [0, "keygen", "ada"], [999, "predict", run, "data.csv", "--out", "p.csv"]:
         before = set(Path().iterdir())
@@ -64,6 +65,7 @@ def test_predictions_go_through_no_link(run):
 
 
 @pytest.mark.parametrize("name", ["audit.jsonl", "checkpoint.npz", "model.npz", "disputes"])
+@pytest.mark.slow
 def test_a_resumed_run_writes_through_no_link(name):
     options = {"workers": 2, "tolerate": 1, "model": "mlp:4"}
     bgc_async.train(steps=2, out="run", **options)

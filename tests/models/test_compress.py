@@ -85,6 +85,7 @@ def test_the_digest_of_a_built_in_model_is_pinned():
         (4, "cyclic", "label-flip", "false-stripe"),
     ),
 )
+@pytest.mark.stalls
 def test_the_model_depends_on_no_worker(cluster):
     workers, assignment, *names = cluster
     attacks = {0: f"{names[0]},start=1", 2: f"{names[1]},start=2"}
@@ -94,6 +95,7 @@ def test_the_model_depends_on_no_worker(cluster):
     assert audit.valid, audit.problem
 
 
+@pytest.mark.slow
 def test_a_step_moves_a_few_bits_a_parameter():
     job = JOB | {"model": "mlp:2048", "local_steps": 10}
     result = bgc_async.train(**job, workers=6, assignment="fractional", timeout=60)
@@ -103,6 +105,7 @@ def test_a_step_moves_a_few_bits_a_parameter():
 
 
 @pytest.mark.parametrize("job", [JOB, FUNCTION], ids=["built-in", "function"])
+@pytest.mark.slow
 def test_a_run_is_carried_on_with_the_workers_copy(job):
     short = bgc_async.train(**job | {"steps": 2}, workers=2, tolerate=1)
     result = bgc_async.train(resume=short.run_dir, steps=4, attacks={1: "nudge"})
@@ -110,7 +113,7 @@ def test_a_run_is_carried_on_with_the_workers_copy(job):
     assert bgc_async.audit_run(result.run_dir, replay=True, model=job["model"]).valid
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_late_joiner_gets_the_whole_copy_and_a_liar_is_proved(stage):
     job = JOB | {"steps": 60}
     keys = [*stage.make_keys(3), "--tolerate=1", "--timeout=0.1", "--out", stage.run, "--json"]

@@ -59,7 +59,7 @@ class Doubled(Task):
 
 @pytest.mark.parametrize("factor", [1, 2], ids=["backend", "backend and task"])
 async def test_a_new_part_is_verified_like_any_other(monkeypatch, factor):
-    monkeypatch.setitem(sys.modules, "bgc_async.centre", sys.modules[__name__])
+    monkeypatch.setitem(sys.modules, "bgc_async.models.centre", sys.modules[__name__])
     monkeypatch.setitem(building.BACKENDS, Centre, "centre")
     if factor == 2:
         monkeypatch.setitem(building.TASKS, "micro_batch", Doubled)

@@ -79,6 +79,7 @@ def test_the_digest_of_a_built_in_model_is_pinned():
         (4, 2, "cyclic", "label-flip", "collude"),
     ),
 )
+@pytest.mark.stalls
 def test_the_model_depends_on_no_worker(cluster):
     workers, tolerate, assignment, *names = cluster
     attacks = {0: f"{names[0]},start=1", 2: f"{names[1]},start=2"}

@@ -72,9 +72,10 @@ def test_each_core_computes_units_and_no_bit_changes(tmp_path, is_portable):
 
 
 @pytest.mark.parametrize("local", [{}, {"local_steps": 3, "islands": 4}], ids=["plain", "islands"])
+@pytest.mark.slow
 def test_the_main_node_stands_in_and_settles_disputes_on_many_cores(local):
     options = {"model": nn.Linear(64, 10), "steps": 3, "batch_size": 64, "micro_batch": 8} | local
-    cluster = {"workers": 3, "tolerate": 2, "attacks": {0: "silent", 1: "nudge"}, "timeout": 1}
+    cluster = {"workers": 3, "tolerate": 2, "attacks": {0: "crash", 1: "nudge"}}
     result = bgc_async.train(threads=2, **options, **cluster)
     assert (result.model_sha256, result.convicted) == (single_digest(**options), [1])
 

@@ -15,13 +15,13 @@ from unittest import mock
 
 import numpy as np
 import torch
+from bgc_async.main_node.user_loop import UserLoop
 
 import bgc_async
 from bgc_async.digests import full_digest
 from bgc_async.main_node.call_steps import CallSteps
 from bgc_async.main_node.job.settings import OwnBatches
-from bgc_async.main_node.opening import open_run
-from bgc_async.main_node.user_loop import UserLoop
+from bgc_async.main_node.opening import open_session
 from bgc_async.models.building import build_model
 from bgc_async.models.packing import pack, unpack
 from tests.simulator.checks import IN_MEMORY, check_run, require
@@ -64,7 +64,7 @@ class Calls(Scenario):
     async def run(self, options, host):
         (model, totals), sums = recorded(), []
         del options["steps"]
-        async with open_run(OwnBatches(MODEL), options, own_loop=True, host=host) as run:
+        async with open_session(OwnBatches(MODEL), options, own_loop=True, host=host) as run:
             run.node.job.model.backend._open(model.backend.constants)
             for one in totals:
                 sums.append((await UserLoop(run.node).total(one.input.state, one.units)).values)

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 from bgc_async.api.train import complete
-from bgc_async.main_node.opening import Host, open_run
+from bgc_async.main_node.opening import Host, open_session
 from bgc_async.main_node.workers import deadlines
 from bgc_async.transport.messages import Work
 from tests.patient import USUAL_CREDIT_SECONDS
@@ -59,7 +59,7 @@ class Scenario:
 
     async def run(self, options, host):
         options |= {"test_fraction": 0, "checkpoint_every": 1000}
-        async with open_run(self.data, options, own_loop=False, host=host) as run:
+        async with open_session(self.data, options, own_loop=False, host=host) as run:
             return await complete(run)
 
     def play(self, out):

@@ -10,7 +10,7 @@ from bgc_async.main_node.job.preparation import prepare
 from bgc_async.main_node.job.request import make_request
 from bgc_async.models.executor import VerifiedSum
 from bgc_async.samples import random_bits
-from tests.support import ROOT, bgc, events, single_digest
+from tests.support import ROOT, bgc, events, mostly_long, single_digest
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -32,7 +32,8 @@ def small():
     return nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, 2))
 
 
-@pytest.mark.parametrize("factor", [1.0, 1e-15, 1e12])
+@pytest.mark.parametrize("factor", mostly_long([1.0, 1e-15, 1e12], 1.0, 1e-15))
+@pytest.mark.slow
 def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
     def loss(output, targets):
         return factor * nn.functional.cross_entropy(output, targets)
@@ -59,7 +60,7 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
     assert module[1].num_batches_tracked == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cnn_trains_under_attack_from_the_command_line(tmp_path):
     np.savez("images.npz", X=images()[0], y=images()[1])
     options = ["images.npz", "--model", CNN, "--steps", 3, "--batch-size", 96, "--micro-batch", 32]
@@ -90,6 +91,7 @@ class Awkward(nn.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.stalls
 def test_an_awkward_module_trains_to_the_one_process_model():
     tokens = np.random.default_rng(0).integers(50, size=(300, 5))
     module = Awkward()
@@ -122,6 +124,7 @@ CHOICES = {
 
 
 @pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.slow
 async def test_optimisers_and_schedulers_survive_a_resume(choice):
     optimizer, scheduler = CHOICES[choice]
     options = {"model": small(), "optimizer": optimizer, "scheduler": scheduler, "single": True}
@@ -139,6 +142,7 @@ async def test_optimisers_and_schedulers_survive_a_resume(choice):
     assert resumed.model_sha256 == (await bgc_async.train_async(**options)).model_sha256
 
 
+@pytest.mark.slow
 async def test_an_own_loop_gets_grads_on_its_module():
     options = {"model": small(), "workers": 3, "tolerate": 1, "attacks": {2: "random"}}
     async with bgc_async.open_cluster(table(), **options, micro_batch=16) as cluster:

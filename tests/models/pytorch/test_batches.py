@@ -72,6 +72,7 @@ def test_a_batch_that_fits_one_micro_batch_is_not_cut_and_a_larger_one_is_refuse
 
 
 @pytest.mark.parametrize("gives_weight", [False, True])
+@pytest.mark.slow
 def test_micro_batches_of_the_users_own(gives_weight):
     def compute_loss(module, batch):
         loss = over_edges(module, batch)

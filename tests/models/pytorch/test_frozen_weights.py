@@ -62,6 +62,7 @@ def verify(stage, name, **variables):
     return done.wait(), done._out.read_text() + done.stderr
 
 
+@pytest.mark.slow
 def test_what_the_factory_gives_is_neither_sent_nor_stored(stage):
     name, sent = convict_a_keyed_worker(stage)
     assert sent < MATRIX / 8
@@ -103,6 +104,7 @@ def test_what_no_factory_gives_is_kept_for_the_audit_and_the_proof(stage):
     assert "Not proved: its tensors are not those" in verify(stage, name)[1]
 
 
+@pytest.mark.slow
 def test_forked_workers_have_no_factory_so_a_dispute_keeps_each_tensor_once(tmp_path):
     layers = [nn.Linear(8, 512), nn.Linear(512, 512).requires_grad_(False), nn.Linear(512, 2)]
     module, attacks = nn.Sequential(*layers), {0: "sign-flip", 2: "sign-flip,start=1"}

@@ -53,6 +53,7 @@ def enlarged(module):
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_train_gives_the_same_model(name):
     build, loss, batch = JOBS[name]
     options = {"model": build(), "loss": lambda output, y: loss(lambda x: output, (None, y))}
@@ -67,6 +68,7 @@ def test_train_gives_the_same_model(name):
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_protect_gives_pytorchs_gradient(name):
     build, loss, batch = JOBS[name]
     module = enlarged(WithLoss(build(), loss).eval())

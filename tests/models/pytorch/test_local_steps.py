@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 import bgc_async
-from tests.support import mostly_slow
+from tests.support import mostly_long
 from tests.torch_support import CLUSTER, F, distance, nn, rows, torch
 
 STEPS, INNER = 3, 4
@@ -59,6 +59,7 @@ def plainly(module, data, batches, optimizer, scheduler, weight):
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
+@pytest.mark.slow
 def test_islands_share_the_batches_of_a_plain_run_and_train_as_pytorch_would(scheduler):
     data, weight = Noted(*rows(40)), torch.tensor([1.0, 3.0])
     optimizer = partial(torch.optim.AdamW, lr=0.03, weight_decay=0.1)
@@ -75,7 +76,7 @@ def test_islands_share_the_batches_of_a_plain_run_and_train_as_pytorch_would(sch
 
 
 @pytest.mark.parametrize(
-    "kind", mostly_slow(["Dataset", "arrays", "portable", "compress"], "compress")
+    "kind", mostly_long(["Dataset", "arrays", "portable", "compress"], "Dataset", "compress")
 )
 def test_workers_a_liar_and_a_resume_change_no_bit(kind):
     data = torch.utils.data.TensorDataset(*rows(40)) if kind == "Dataset" else rows(40)
@@ -135,6 +136,7 @@ class Uneven(nn.Module):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.slow
 def test_compressed_training_follows_plain_training_in_every_tensor(dtype):
     module = Uneven(dtype)
     job = JOB | {"model": module, "optimizer": "sgd", "lr": 0.02, "micro_batch": 6, "steps": 5}

@@ -74,6 +74,7 @@ class Capturing(nn.Module):
 
 
 @pytest.mark.parametrize("options", [SINGLE, {"micro_batch": 4, **CLUSTER}], ids=["one", "three"])
+@pytest.mark.slow
 def test_hooks_that_a_pass_adds_are_undone_also_after_the_user_has_run_the_module(options):
     with protect(module := Capturing(), classify, **options) as cluster:
         for twin in (Capturing(), Capturing(), None, None):
@@ -104,6 +105,7 @@ def scaled_forward(module, factor):
     module[2].forward = lambda x: factor * F.linear(x, module[2].weight, module[2].bias)
 
 
+@pytest.mark.slow
 def test_workers_follow_new_hooks_functions_and_children():
     module, handles = small(), []
     changes = [
@@ -157,6 +159,7 @@ HOOKS = {
 
 @pytest.mark.parametrize("reads", ["its argument", "the user's module"])
 @pytest.mark.parametrize("name", HOOKS)
+@pytest.mark.slow
 def test_a_hook_that_stores_on_the_module(monkeypatch, name, reads):
     module = small()
     module.features = {}
@@ -172,6 +175,7 @@ def test_a_hook_that_stores_on_the_module(monkeypatch, name, reads):
     assert len(events(cluster.run_dir, "step")[0]["responses"]) == 3
 
 
+@pytest.mark.slow
 def test_a_loss_that_reads_the_users_own_hook_object():
     class Recorder:
         features = None
@@ -298,6 +302,7 @@ class Adapters(nn.Module):
 
 
 @pytest.mark.parametrize("where", ["loop", "loss"])
+@pytest.mark.slow
 def test_the_adapter_that_is_chosen_gets_the_gradient(where):
     def compute_loss(module, batch):
         if where == "loss":
@@ -364,6 +369,7 @@ def test_state_that_only_the_undo_can_see_is_not_silently_frozen():
 
 
 @pytest.mark.parametrize("options", [{"single": True}, CLUSTER], ids=["one", "three"])
+@pytest.mark.slow
 def test_another_threads_draws_change_nothing(options):
     def build():
         module = nn.Sequential(nn.Linear(8, 8), nn.Dropout(), nn.Linear(8, 2))

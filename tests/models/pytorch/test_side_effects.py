@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import bgc_async
-from tests.support import events, mostly_slow
+from tests.support import events, mostly_long
 from tests.torch_support import CLUSTER, F, classify, distance, gradients, nn, notices, rows, torch
 
 FEATURES, LABELS = rows(48)
@@ -164,6 +164,7 @@ def built(build):
 
 
 @pytest.mark.parametrize("name", REPEATABLE)
+@pytest.mark.slow
 def test_each_step_is_plain_pytorchs(name):
     module, twin = built(REPEATABLE[name]), built(REPEATABLE[name])
     optimizers = [torch.optim.SGD(one.parameters(), 0.1) for one in (module, twin)]
@@ -181,7 +182,7 @@ def test_each_step_is_plain_pytorchs(name):
     assert not notices(cluster)
 
 
-@pytest.mark.parametrize("name", mostly_slow([*REPEATABLE, *RANDOM], "counter", "python"))
+@pytest.mark.parametrize("name", mostly_long([*REPEATABLE, *RANDOM], "python", quick=["counter"]))
 def test_workers_reach_the_one_process_model_and_only_the_liar_is_convicted(name):
     options = SMALL | {"model": built((REPEATABLE | RANDOM)[name])}
     result = bgc_async.train(DATA, **options, **CLUSTER, attacks={1: "nudge,start=6"})
@@ -193,6 +194,7 @@ def test_workers_reach_the_one_process_model_and_only_the_liar_is_convicted(name
 
 
 @pytest.mark.parametrize("name", ["nested counters", "late counter", "teacher"])
+@pytest.mark.slow
 def test_carried_state_survives_a_resume(name):
     options = SMALL | {"model": built(REPEATABLE[name]), "single": True}
     short = bgc_async.train(DATA, **options | {"steps": 5})
@@ -243,6 +245,7 @@ class Ticking(Base):
         lambda: Ticking(ticks=itertools.count(18)),
     ],
 )
+@pytest.mark.slow
 def test_protect_carries_any_state_over(build):
     module, twin = built(build), built(build)
     with bgc_async.protect(module, classify, micro_batch=4, **CLUSTER) as cluster:

@@ -5,7 +5,7 @@ import copy
 import pytest
 
 import bgc_async
-from tests.support import events
+from tests.support import events, mostly_long
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -84,8 +84,9 @@ def test_each_mean_is_weighed_rightly(name, micro_batch):
     assert not assert_is_plain(LOSSES[name], IGNORED, micro_batch=micro_batch)
 
 
-@pytest.mark.parametrize("micro_batch", [1, 4])
+@pytest.mark.parametrize("micro_batch", mostly_long([1, 4], 4))
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_under_protect_a_models_own_loss_is_pytorchs_whatever_batch_comes_first(name, micro_batch):
     module = WithLoss(nn.Linear(8, 4), lambda m, b: LOSSES[name](m(b[0]), b[1]))
     with bgc_async.protect(module, lambda m, b: m(*b), micro_batch=micro_batch, single=True) as c:
@@ -96,6 +97,7 @@ def test_under_protect_a_models_own_loss_is_pytorchs_whatever_batch_comes_first(
 
 
 @pytest.mark.parametrize("name", ["ignore_index", "class weights", "given"])
+@pytest.mark.slow
 async def test_train_and_open_cluster_weigh_them_too(name):
     module, data = nn.Linear(8, 4), (FEATURES.numpy(), IGNORED.numpy())
     twin, options = (
@@ -157,6 +159,7 @@ def test_a_divisor_that_compiling_hides_is_read_eagerly():
     assert_is_plain(torch.compile(F.cross_entropy, backend="aot_eager"), IGNORED)
 
 
+@pytest.mark.slow
 def test_a_change_of_rule_resumes_and_replays():
     class Emptied(nn.Linear):
         """Its loss is nothing in the first steps, which shows neither a sum nor a mean."""

@@ -12,7 +12,7 @@ import types
 import pytest
 
 from bgc_async import PluginError, protect
-from tests.support import events
+from tests.support import events, mostly_long
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -144,6 +144,7 @@ def keep_globally(self, hidden):
         (keep_globally, lambda module: KEPT["term"], False),
     ],
 )
+@pytest.mark.slow
 def test_a_tensor_that_leaves_by_a_side_door_keeps_its_gradient(middle, term, goes_out):
     cluster = follow(lambda: Net(middle, kept={}), lambda m, n: usual(m, n) + term(m), **CLUSTER)
     assert division(cluster).startswith("a call of the model is split") == goes_out
@@ -167,6 +168,7 @@ def test_a_hook_that_only_logs_numbers_sees_each_whole_batch(when):
 
 
 @pytest.mark.parametrize("holder", [dict, types.SimpleNamespace])
+@pytest.mark.slow
 def test_a_variable_that_keeps_changing_sends_the_children(holder):
     outside = holder()
     table = outside if holder is dict else vars(outside)
@@ -214,6 +216,7 @@ def rare_mixing(self, hidden):
     ],
     ids=["a counter", "a rare row", "a factor of 0", "a flag", "a gate at 0", "a new attribute"],
 )
+@pytest.mark.slow
 def test_what_shows_only_in_a_later_step_is_right_in_that_step(middle):
     def step(module, number):
         module.share, module.late, (x, y) = number / 4, 3 + number, rows(12, seed=number)
@@ -400,8 +403,7 @@ def test_nothing_that_a_call_does_not_read_leaves_the_process(kind, tmp_path):
     ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("how", ["wrapped", "wrapped within", "in place"])
+@pytest.mark.parametrize("how", mostly_long(["wrapped", "wrapped within", "in place"], "wrapped"))
 def test_a_compiled_module(how):
     plain, module = Net(), Net()
     if how == "in place":
@@ -496,6 +498,7 @@ def test_nothing_of_a_call_outlives_its_outputs():
         assert alive() == before + 1
 
 
+@pytest.mark.slow
 def test_what_a_method_reaches_through_its_class_is_followed():
     class Base(Net):
         def gain(self):
@@ -540,6 +543,7 @@ def pruned(module, number):
 
 
 @pytest.mark.parametrize("step", [batched, adapted, attacked, pruned])
+@pytest.mark.slow
 def test_other_things_that_loops_do(step):
     assert "the model is split" in division(follow(Net, step, **CLUSTER))
 
@@ -564,6 +568,7 @@ def test_a_setting_in_a_module_of_the_users_is_followed(monkeypatch):
 @pytest.mark.parametrize(
     "make", [lambda: (gain for gain in range(1, 99)), lambda: iter(range(1, 99))]
 )
+@pytest.mark.slow
 def test_no_trial_takes_from_an_iterator(make, is_inside):
     def build():
         gains = make()

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from bgc_async import protect
-from tests.support import events
+from tests.support import events, mostly_long
 from tests.torch_support import CLUSTER, F, WithLoss, distance, gradients, nn, notices, torch
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -173,7 +173,8 @@ REDUCTIONS = [
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", mostly_long(range(12), 0, 1, 2))
+@pytest.mark.slow
 def test_random_losses_of_row_wise_and_row_mixing_operations(seed, form):
     rng = random.Random(seed)
     torch.manual_seed(seed)
@@ -231,6 +232,7 @@ def test_a_grad_scalers_scale_arrives_in_time_and_an_overflow_skips_the_step():
 
 
 @pytest.mark.parametrize("is_own", [False, True])
+@pytest.mark.slow
 def test_a_batch_that_is_nan_empty_or_unlabelled_is_as_in_pytorch(is_own):
     def compute_loss(module, batch):
         return F.cross_entropy(module(batch[0]), batch[1])
