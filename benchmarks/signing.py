@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -28,8 +29,8 @@ WORKERS, TOLERATE, STEPS = 8, 2, 30
 def signing(sizes: Sizes) -> float:
     """Seconds: all that the reference job's workers and main node do only because of it."""
     options = {"model": sizes.model, "batch_size": sizes.batch, "test_fraction": 0}
-    job = prepare(make_request(images(sizes.fashion), options))
-    model, code = job.model, Code(cyclic(WORKERS, TOLERATE + 1, 0))
+    job = prepare(make_request(images(sizes.fashion), options), ExitStack())
+    model, code = job.executor, Code(cyclic(WORKERS, TOLERATE + 1, 0))
     given, constants = job.learner.step_input(job.learner.initial()), np.zeros(0, np.uint8)
     response = np.ones(given.layout.dimension, np.uint64)
     # A worker digests its response whether it signs or not.

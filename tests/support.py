@@ -15,6 +15,9 @@ import psutil
 import pytest
 
 import bgc_async
+from bgc_async.main_node.job.preparation import prepare
+from bgc_async.main_node.job.request import make_request
+from bgc_async.models.building import build_learner
 from bgc_async.transport.identity import write_keys
 
 ROOT = Path(__file__).parents[1]
@@ -66,6 +69,11 @@ def single_digest(**options):
         return bgc_async.train(single=True, out=folder, **options).model_sha256
 
 
+def job_here(data, **options):
+    """Its model computes in this process, where a test can look inside it."""
+    return prepare(make_request(data, options), ExitStack(), build_learner)
+
+
 def events(run, *kinds):
     log = Path(run, "audit.jsonl")
     lines = log.read_bytes().split(b"\n")[:-1] if log.exists() else []
@@ -97,15 +105,18 @@ def is_alive(process):
         return False
 
 
-def spawned_workers():
-    """The ids of the living worker interpreters below this process."""
-    found = set()
-    for process in psutil.Process().children(recursive=True):
-        # One that is just ending has no command line, or is gone by the time it is asked.
+def processes_below(parent=None, name="bgc-"):
+    """Living workers and executors, in the order of their starts."""
+    found = []
+    for process in (parent or psutil.Process()).children(recursive=True):
         with suppress(psutil.NoSuchProcess):
-            if "child import main" in " ".join(process.cmdline()):
-                found.add(process.pid)
-    return found
+            if process.name().startswith(name) and is_alive(process):
+                found.append(process)
+    return sorted(found, key=lambda one: (one.create_time(), one.pid))
+
+
+def spawned_workers():
+    return {one.pid for one in processes_below(name="bgc-worker")}
 
 
 class Started:
@@ -129,7 +140,7 @@ class Started:
 
     def workers(self):
         """Local workers, in the order of their numbers."""
-        return sorted(self.process.children(), key=lambda child: (child.create_time(), child.pid))
+        return processes_below(self.process, "bgc-worker")
 
     def kill(self):
         with suppress(psutil.NoSuchProcess):

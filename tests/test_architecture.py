@@ -98,12 +98,12 @@ def test_the_main_node_cannot_know_who_attacks(folder):
     assert not [name for name in imports(folder) if name.startswith("bgc_async.adversaries")]
 
 
-def test_nothing_is_unpickled():
-    assert [name for name in imports("") if "pickle" in name or name in ("marshal", "dill")] == [
-        "pickle"
-    ]
-    used = (re.findall(r"\bpickle\.(\w+)", path.read_text()) for path in PACKAGE.rglob("*.py"))
-    assert {name for names in used for name in names} == {"Pickler"}
+def test_only_the_pipe_to_a_child_process_unpickles():
+    assert not {"marshal", "dill"} & imports("")
+    loading = re.compile(r"pickle\.(loads?|Unpickler)\b")
+    users = {path.name for path in PACKAGE.rglob("*.py") if loading.search(path.read_text())}
+    assert users == {"child.py", "parcels.py"}
+    assert not [name for name in imports("transport") if "child" in name or "parcels" in name]
 
 
 @pytest.mark.parametrize(

@@ -153,9 +153,11 @@ class _Unpickler(pickle.Unpickler):
 
 
 class Child:
-    def __init__(self, libraries: Collection[str] = (), folder: str | None = None) -> None:
+    def __init__(
+        self, libraries: Collection[str] = (), folder: str | None = None, name: str = "bgc-executor"
+    ) -> None:
         """The arguments are those of `Process`."""
-        self.process = Process(__name__, libraries, folder)
+        self.process = Process(__name__, name, libraries, folder)
         self._channel, self._turn = _Channel(self.process.socket), threading.Lock()
         self._finalizer = weakref.finalize(self, self.process.close)
 

@@ -28,7 +28,7 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _WATCH_SECONDS = 0.2
-_SIGNAL_ON_PARENTS_DEATH = 1
+_SIGNAL_ON_PARENTS_DEATH, _SET_NAME = 1, 15
 
 
 def socket_pair() -> tuple[socket.socket, socket.socket]:
@@ -94,15 +94,25 @@ def server() -> Server:
 class Process:
     """A fork that runs `main(socket)` of the module `entry`, in this process's environment."""
 
-    def __init__(self, entry: str, libraries: Collection[str], folder: str | None) -> None:
-        """The server imports the `libraries` first. It removes `folder` if this process dies."""
+    def __init__(
+        self, entry: str, name: str, libraries: Collection[str], folder: str | None
+    ) -> None:
+        """`top` shows its `name`. The server imports the `libraries` first, and removes `folder` if
+        this process dies.
+        """
         self._server: Server | None = server()
         self.socket, theirs = socket_pair()
         # The server writes the exit status to it, and kills the fork once it is shut down.
         self._life, their_life = socket_pair()
         self._status: int | None = None
         place = {"path": _path(), "cwd": str(Path.cwd()), "environment": os.environ | _ONE_THREAD}
-        request = {"entry": entry, "libraries": sorted(libraries), "folder": folder, **place}
+        request = {
+            "entry": entry,
+            "name": name,
+            "libraries": sorted(libraries),
+            "folder": folder,
+            **place,
+        }
         with theirs, their_life:
             self._server.fork(request, [theirs, their_life])
 
@@ -212,6 +222,7 @@ def _run(request: dict[str, Any], channel: int, output: list[int]) -> NoReturn:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         if sys.platform == "linux":
             ctypes.CDLL(None).prctl(_SIGNAL_ON_PARENTS_DEATH, signal.SIGKILL)
+            ctypes.CDLL(None).prctl(_SET_NAME, request["name"].encode())
         for number, descriptor in enumerate(output, start=1):
             os.dup2(descriptor, number)
             os.close(descriptor)

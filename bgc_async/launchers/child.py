@@ -22,7 +22,7 @@ SAMPLE_FILES = ("features.npy", "targets.npy")
 
 def start_worker(config: WorkerConfig, libraries: Collection[str] = ()) -> Child:
     """It never outlives this process."""
-    child = Child([__name__, *libraries], config.private_folder)
+    child = Child([__name__, *libraries], config.private_folder, "bgc-worker")
     child.become(_work, config, list(KNOWN.values()))
     return child
 

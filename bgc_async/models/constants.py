@@ -62,6 +62,10 @@ class NamedTensors:
             if found := given.get(name) or KNOWN.get(name):
                 self.held[name] = found
 
+    def deliver(self, data: Array) -> None:
+        """Those that are lacking, one behind the other."""
+        self.supply(np.split(data, np.cumsum([0, *(self.sizes[name] for name in self.lacking)])))
+
     def check_complete(self) -> None:
         if lacking := self.lacking:
             raise InputError(
@@ -76,19 +80,3 @@ class NamedTensors:
         for at, name, _ in header.get(_NAMES, ()):
             arrays[at] = self.held[name].copy()
         return header, arrays
-
-
-class Delivery:
-    """The tensors that a worker lacks, as they arrive one behind the other."""
-
-    def __init__(self, tensors: NamedTensors) -> None:
-        self._tensors, self._received = tensors, 0
-        self._ends = np.cumsum([0, *(tensors.sizes[name] for name in tensors.lacking)])
-        self._room = np.empty(self._ends[-1], np.uint8)
-
-    def add(self, part: Array) -> None:
-        start, self._received = self._received, self._received + len(part)
-        self._room[start : self._received] = part
-        if self._received == len(self._room):
-            self._tensors.supply(np.split(self._room, self._ends))
-            self._room = np.empty(0, np.uint8)

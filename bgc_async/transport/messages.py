@@ -10,12 +10,12 @@ may be answered with `failure`. A keyed worker signs its `answer` to `work` and 
 
 - `hello`: opens each connection.
 - `enrol`: in its place, under an invitation: a new worker's public keys. `done` or `stop` follows.
-- `constants` → `done`: up to 4 MiB of a module's state, in which large tensors are named by digest.
-- `setup` → `holdings`: the model as plain values, and the version of the arithmetic; which of those
-  tensors the worker lacks.
-- `tensors` → `done`: up to 4 MiB of those that it lacks.
+- `upload` → `done`: up to 4 MiB of a long array. The `constants` come before `setup`, and name
+  large tensors by digest. The `tensors` that the worker lacks come after it. The `features` and the
+  `targets` of the samples that it holds follow `assign`.
+- `setup` → `holdings`: the model as plain values, and the version of the arithmetic; which tensors
+  the worker lacks.
 - `assign` → `done`: the assignment.
-- `rows` → `done`: up to 4 MiB of the samples that this worker holds.
 - `inputs`: its micro-batches for the next request, where batches travel with their step.
 - `probe` → `probed`: the digest of the gradient of a unit, or of a row of one, and what selects its
   kernels. Both must equal the main node's. Also its signing key.
@@ -80,9 +80,10 @@ class Enrol(Message):
 
 
 @dataclass(frozen=True)
-class Constants(Message):
-    """The next of the bytes that the coming `Setup` builds its model with."""
+class Upload(Message):
+    """The next rows of the array of this name, which has `total` of them."""
 
+    name: str
     start: int
     total: int
     part: Array
@@ -109,24 +110,9 @@ class Holdings(Message):
 
 
 @dataclass(frozen=True)
-class Tensors(Message):
-    """The next bytes of those that the worker lacks."""
-
-    part: Array
-
-
-@dataclass(frozen=True)
 class Assign(Message):
     members: Array
     assignment: Array
-
-
-@dataclass(frozen=True)
-class Rows(Message):
-    """The next of the samples that the worker holds."""
-
-    features: Array
-    targets: Array
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ..digests import full_digest
 from ..errors import BgcError
 from ..host.clock import Clock
 from ..models.building import answer_as_new, build_model
-from ..models.constants import Delivery, NamedTensors
+from ..models.constants import NamedTensors
 from ..models.executor import AnyInput, Executor
 from ..models.executor_pool import ExecutorPool
 from ..models.fingerprints import FAILED
@@ -27,7 +27,6 @@ from ..transport.dealer import Dealer
 from ..transport.messages import (
     Ask,
     Assign,
-    Constants,
     Done,
     Failure,
     Fetch,
@@ -36,11 +35,10 @@ from ..transport.messages import (
     Message,
     Probe,
     Probed,
-    Rows,
     Setup,
-    Tensors,
     Time,
     Timed,
+    Upload,
     Work,
 )
 from ..transport.signatures import Signer
@@ -66,6 +64,8 @@ class Worker:
     ) -> None:
         self._options, self._signer, self._dealer, self._say = options, signer, dealer, say
         self._constants = self._streamed = np.zeros(0, dtype=np.uint8)
+        self._upload: tuple[str, Array, int] | None = None
+        """The array that is arriving, and how many of its rows have."""
         self._last_failure, self._cores_to_try = "", 1
         self._tensors = NamedTensors()
         """They outlast their model, so that the next need not be sent them again."""
@@ -76,7 +76,6 @@ class Worker:
         if self._joined:
             self._joined[1].close()
         self._joined = None
-        self._delivery: Delivery | None = None
         self._parameters: Array | None = None
         """The latest that came, which a patch builds on."""
         self._forget_assignment()
@@ -85,7 +84,7 @@ class Worker:
         self._assignment: Assignment | None = None
         self._step: StepAnswers | None = None
         self._trial: Callable[[], float] | None = None
-        self._rows = 0
+        self._features: Array | None = None
 
     def reply_to(self, request: Message) -> Message | None:
         """Whatever goes wrong is reported, and the worker carries on."""
@@ -100,18 +99,14 @@ class Worker:
 
     def handle(self, request: Message) -> Message | None:
         match request:
-            case Constants():
+            case Upload():
                 self._receive(request)
             case Setup():
                 return self._set_up(request)
-            case Tensors():
-                _sent(self._delivery, "a model").add(request.part)
             case Assign():
                 self._forget_assignment()
                 code = Code(request.assignment, request.members.tolist())
                 self._assignment = Assignment(*_sent(self._joined, "a model"), code)
-            case Rows():
-                self._store(request)
             case Inputs():
                 self._streamed = request.units
                 return None
@@ -122,7 +117,7 @@ class Worker:
             case Work():
                 self._step, work = None, self._made_whole(request)
                 mine = _sent(self._assignment, "an assignment")
-                if mine.setup.samples and (not mine.held or self._rows < len(mine.held.samples)):
+                if mine.setup.samples and not mine.held:
                     raise BgcError("it has not been sent all its samples")
                 facts = self._streamed, self._options, self._dealer, self._take_cores
                 self._step = StepAnswers(mine, work, *facts)
@@ -159,11 +154,23 @@ class Worker:
         for text in model.take_warnings():
             self._say(text)
 
-    def _receive(self, constants: Constants) -> None:
-        if not constants.start:
+    def _receive(self, upload: Upload) -> None:
+        earlier, self._upload, part = self._upload, None, upload.part
+        if not upload.start:
+            earlier = upload.name, np.empty((upload.total, *part.shape[1:]), part.dtype), 0
+        name, array, start = _sent(earlier, "the start of this array")
+        array[start : start + len(part)] = part
+        if start + len(part) < len(array):
+            self._upload = name, array, start + len(part)
+        elif name == "constants":
             self.forget_model()
-            self._constants = np.empty(constants.total, dtype=np.uint8)
-        self._constants[constants.start : constants.start + len(constants.part)] = constants.part
+            self._constants = array
+        elif name == "tensors":
+            self._tensors.deliver(array)
+        elif name == "features":
+            self._features = array
+        else:
+            self._store(Samples(_sent(self._features, "features"), array))
 
     def _set_up(self, setup: Setup) -> Holdings:
         self.forget_model()
@@ -183,7 +190,6 @@ class Worker:
         is_open = not options.threads and spec["kind"] == "user"
         self._cores_to_try = options.spare_cores if is_open else 1
         self._tensors = tensors = model.traits.tensors
-        self._delivery = Delivery(tensors)
         lacking = [name not in tensors.held for name in tensors.sizes]
         return Holdings(setup.id, np.array(lacking, bool))
 
@@ -220,22 +226,16 @@ class Worker:
         terms = signer.terms
         return replace(probed, signing_key=signer.key, code=terms.code, machine=terms.machine)
 
-    def _store(self, rows: Rows) -> None:
-        mine, parts = _sent(self._assignment, "an assignment"), (rows.features, rows.targets)
-        if not (held := mine.held):
-            sizes = mine.model.task.unit_sizes(mine.setup.samples)
-            numbers = held_units(mine.code, mine.setup.worker, len(sizes))
-            room = Samples(
-                *(np.empty((sizes[numbers].sum(), *a.shape[1:]), a.dtype) for a in parts)
-            )
-            held = HeldUnits(numbers, sizes[numbers], room, mine.model.task.inner_steps > 0)
-            self._assignment, self._step = replace(mine, held=held, total=len(sizes)), None
-        if (stop := self._rows + len(rows.features)) > len(held.samples):
-            raise BgcError("it has been sent more samples than it holds")
-        held.samples.features[self._rows : stop], held.samples.targets[self._rows : stop] = parts
-        if mine.signer and stop == len(held.samples):
+    def _store(self, samples: Samples) -> None:
+        mine = _sent(self._assignment, "an assignment")
+        sizes = mine.model.task.unit_sizes(mine.setup.samples)
+        numbers = held_units(mine.code, mine.setup.worker, len(sizes))
+        if mine.held or not len(samples.features) == len(samples.targets) == sizes[numbers].sum():
+            raise BgcError("it has been sent more samples than it holds, or fewer")
+        held = HeldUnits(numbers, sizes[numbers], samples, mine.model.task.inner_steps > 0)
+        if mine.signer:
             mine.signer.admit(held)
-        self._rows = stop
+        self._assignment, self._step = replace(mine, held=held, total=len(sizes)), None
 
 
 def _sent(value: T | None, what: str) -> T:

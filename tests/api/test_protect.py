@@ -7,13 +7,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 import bgc_async
 from bgc_async import InputError, TorchModel, protect
 from bgc_async.audit.report import write_report
-from tests.support import bgc, events, is_alive, mostly_long, wait_until
+from tests.support import bgc, events, is_alive, mostly_long, processes_below, wait_until
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -258,16 +257,16 @@ def test_ctrl_c_in_a_call_leaves_the_cluster_usable_and_an_error_stops_the_worke
         if event["event"] == "dispute" and not sent:
             sent.append(signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
 
-    module, sent, before = nn.Linear(8, 2), [], set(psutil.Process().children())
+    module, sent, before = nn.Linear(8, 2), [], set(processes_below())
     options = CLUSTER | {"micro_batch": 2, "attacks": {1: "lie-then-stall"}, "on_event": interrupt}
     with pytest.raises(ZeroDivisionError), protect(module, classify, **options) as cluster:  # noqa: PT012
-        workers = set(psutil.Process().children()) - before
+        workers = set(processes_below()) - before
         with pytest.raises(KeyboardInterrupt):
             cluster.backward(BATCH)
         assert_is_backward(cluster, module, classify, BATCH)
         raise ZeroDivisionError
     # The fourth would start them again.
-    assert (len(workers), any(map(is_alive, workers))) == (4, False)
+    assert (len(workers), any(map(is_alive, workers))) == (5, False)
     assert bgc_async.audit_run(cluster.run_dir).valid
 
 

@@ -11,9 +11,8 @@ from bgc_async.adversaries import load_attack
 from bgc_async.coding.assignments import cyclic
 from bgc_async.coding.code import Code
 from bgc_async.digests import array_digest, full_digest
-from bgc_async.main_node.job.preparation import prepare
-from bgc_async.main_node.job.request import make_request
 from bgc_async.main_node.workers.setup import held_units
+from bgc_async.models.executor_pool import Recipe
 from bgc_async.models.provenance import Source, read_source
 from bgc_async.models.specs import arithmetic_of
 from bgc_async.proofs.checking import Proof
@@ -30,6 +29,7 @@ from bgc_async.transport import messages as wire
 from bgc_async.transport.signatures import Signer
 from bgc_async.worker.options import WorkerOptions
 from bgc_async.worker.worker import Worker
+from tests.support import job_here
 
 SIGNER = Signer("the worker's secret")
 FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
@@ -37,7 +37,7 @@ FEATURES = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
 
 @cache
 def job_of(**options):
-    return prepare(make_request((FEATURES, FEATURES.argmax(1)), options))
+    return job_here((FEATURES, FEATURES.argmax(1)), **options)
 
 
 class Operator:
@@ -49,9 +49,13 @@ class Operator:
         options = {"model": "mlp:4", "batch_size": "full", "test_fraction": 0} | options
         self.options, self.job = options, job_of(**options)
         model, role = (
-            self.job.model,
+            self.job.executor,
             WorkerOptions(
-                self.name, attack and load_attack(attack), source=self.source, scratch=scratch
+                self.name,
+                attack and load_attack(attack),
+                source=self.source,
+                recipe=scratch and Recipe(self.name),
+                scratch=scratch,
             ),
         )
         self.worker = Worker(role, SIGNER, SimpleNamespace(), lambda text: None)
@@ -64,19 +68,23 @@ class Operator:
     def send(self, kind, *fields):
         return self.worker.handle(wire.decode(bytearray(wire.encode(kind(1, *fields)))))
 
+    def upload(self, **arrays):
+        for name, array in arrays.items():
+            self.send(wire.Upload, name, 0, len(array), array)
+
     def resample(self, change):
         shard = self.draw.source
         samples = Samples(change(shard.samples.features.copy()), shard.samples.targets)
         self.draw = replace(self.draw, source=replace(shard, samples=samples))
 
     def probe(self, parameters):
-        self.send(wire.Inputs, self.job.model.task.trials(self.draw)[0].to_bytes())
+        self.send(wire.Inputs, self.job.executor.task.trial(self.draw).to_bytes())
         return self.send(wire.Probe, parameters)
 
     def brief(self):
         shard, self.proof_writer = self.draw.source, ProofWriter(Roster([], None, 1), self.run)
         self.proof_writer.secret = self.proof_writer.unit_digests._secret = bytes(32)
-        self.send(wire.Constants, 0, len(self.constants), self.constants)
+        self.upload(constants=self.constants)
         self.send(
             wire.Setup,
             self.number,
@@ -89,7 +97,7 @@ class Operator:
         )
         self.send(wire.Assign, np.array(self.code.workers), self.code.matrix)
         rows = shard.take(held_units(self.code, self.number, len(shard.numbers))).samples
-        self.send(wire.Rows, rows.features, rows.targets)
+        self.upload(**vars(rows))
         signed = self.worker._assignment.signer.terms
         origin = signed.code, signed.machine
         terms = SigningTerms(

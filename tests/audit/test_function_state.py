@@ -64,7 +64,7 @@ def operator_for(line, monkeypatch):
 
 
 def poison(operator):
-    model = operator.job.model
+    model = operator.job.executor
     operator.probe(model.pack(model.unpack(operator.parameters).state + 1000).packed)
 
 

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from bgc_async import verify_proof
 from bgc_async.errors import BgcError
 from bgc_async.models.packing import pack, unpack
-from tests.audit.framing import Operator
+from tests.audit.framing import SIGNER, Operator
 from tests.support import ROOT
 
 torch = pytest.importorskip("torch")
@@ -73,10 +75,13 @@ def test_a_path_from_the_main_node_changes_no_file_at_a_worker(tmp_path):
     assert Path("notes").read_text() == "mine"
 
 
-def test_a_path_in_a_proof_changes_no_file_at_the_verifier(tmp_path):
+def test_a_path_in_a_proof_changes_no_file_at_the_verifier(tmp_path, monkeypatch):
     operator = Operator("sign-flip", **SAVING).brief()
     operator.parameters = with_attribute(operator.parameters, "path", str(tmp_path / "notes"))
     proof = operator.work().proof()
     Path("notes").write_text("mine")
-    assert "may write no file" in operator.verdict(proof)
+    np.savez("proof.npz", **proof)
+    monkeypatch.setattr("bgc_async.proofs.verify.read_signing_key", lambda path: SIGNER.public)
+    verdict = verify_proof("proof.npz", "worker.key", model=SAVING["model"])
+    assert "may write no file" in verdict.sentence
     assert Path("notes").read_text() == "mine"

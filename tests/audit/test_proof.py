@@ -118,9 +118,9 @@ def test_inputs_cannot_be_changed_under_a_step():
     operator = Operator().brief().work()
     rows = operator.draw.source.samples.take(np.arange(2))
     with pytest.raises(BgcError, match="more samples"):
-        operator.send(wire.Rows, -rows.features, rows.targets)
+        operator.upload(features=-rows.features, targets=rows.targets)
     operator.send(wire.Assign, np.arange(3), cyclic(3, 2))
-    operator.send(wire.Rows, rows.features, rows.targets)
+    operator.upload(**vars(rows))
     with pytest.raises(Exception, match="has not computed this attempt"):
         operator.proof(0, (0, 1))
     with pytest.raises(BgcError, match="all its samples"):

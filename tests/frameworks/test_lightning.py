@@ -1,10 +1,9 @@
 """`Protect`, with unprotected Lightning as its oracle."""
 
-import psutil
 import pytest
 
 import bgc_async
-from tests.support import events, python
+from tests.support import events, processes_below, python
 from tests.torch_support import CLUSTER, F, assert_same_bits, flops_here, nn, rows, torch
 
 lightning = pytest.importorskip("lightning")
@@ -192,7 +191,7 @@ def test_an_error_in_a_step_leaves_no_worker():
         def training_step(self, batch):
             return self.net(batch[0]).sum() * (1 // 0)
 
-    before = psutil.Process().children()
+    before = processes_below()
     with pytest.raises(ZeroDivisionError):
         fit(Failing(), Protect(**CLUSTER))
-    assert set(psutil.Process().children()) <= set(before)
+    assert set(processes_below()) <= set(before)

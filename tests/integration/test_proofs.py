@@ -6,14 +6,22 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import zmq.auth
 
 import bgc_async
 from bgc_async.adversaries.registry import BUILT_IN
 from bgc_async.audit.report import write_report
-from tests.support import ROOT, bgc, environment, events, is_alive, single_digest, wait_until
+from tests.support import (
+    ROOT,
+    bgc,
+    environment,
+    events,
+    is_alive,
+    processes_below,
+    single_digest,
+    wait_until,
+)
 
 LIARS = [name for name, home in BUILT_IN.items() if ".wire." not in home]
 LIARS += ["false-digest", "swap-vector", "false-witness", "withhold", "lie-then-stall"]
@@ -251,6 +259,6 @@ def test_a_killed_verifier_leaves_no_process_computing(stage):
         "verify", proof, "--key", key, "--model", model, PAUSED=stage.folder / "paused"
     )
     wait_until((stage.folder / "paused").exists)
-    (child,) = psutil.Process(verifier.process.pid).children()
+    (child,) = processes_below(verifier.process)
     verifier.process.kill()
     wait_until(lambda: not is_alive(child))

@@ -139,7 +139,7 @@ def on_event(event):
             if len(killed) == 4:
                 raise Enough
             killed.append(psutil.Process(cluster.workers[0].pid))
-            for process in (killed[-1], *killed[-1].children()):
+            for process in (killed[-1], *killed[-1].children(recursive=True)):
                 process.kill()
             time.sleep(1)
 

@@ -5,8 +5,6 @@ import pytest
 
 import bgc_async
 from bgc_async import InputError
-from bgc_async.main_node.job.preparation import prepare
-from bgc_async.main_node.job.request import make_request
 from bgc_async.main_node.training_state import TrainingState
 from bgc_async.models.executor import VerifiedSum
 from tests.support import (
@@ -14,6 +12,7 @@ from tests.support import (
     bgc,
     events,
     flags,
+    job_here,
     last_step,
     mostly_slow,
     single_digest,
@@ -25,20 +24,20 @@ FUNCTION = JOB | {"model": f"{ROOT}/tests/plug_ins.py:Sleeper"}
 
 
 def started(**options):
-    job = prepare(make_request(None, JOB | options))
+    job = job_here(None, **JOB | options)
     return job, TrainingState(job)
 
 
 def advance(job, state):
     units, given = job.draw(state.step), state.step_input
-    state.update(VerifiedSum(job.model.total(given, units), units, given))
+    state.update(VerifiedSum(job.executor.total(given, units), units, given))
 
 
 def test_rounding_is_right_on_average_and_leaves_the_loss_alone():
     job, state = started()
     advance(job, state)
     layout, size = state.step_input.layout, state.step_input.layout.gradient_size
-    result = job.model.run(state.step_input.state, job.draw(1).take([0]), 1)
+    result = job.executor.run(state.step_input.state, job.draw(1).take([0]), 1)
     scales = np.concatenate([np.full(np.prod(s, dtype=int), k) for _, s, k in layout.blocks()])
     true, rounded = result.gradient[0] * scales[:size], np.zeros((400, layout.dimension), np.int64)
     for seed, total in enumerate(rounded):
@@ -57,7 +56,9 @@ def test_the_workers_copy_keeps_close_to_the_true_parameters():
         given = state.step_input
         gap, step = given.state / 2**16 - state.parameters, state.parameters - before
         assert 0 < np.linalg.norm(gap) < np.linalg.norm(step) / 4
-        assert np.array_equal(job.model.encoding.patched(previous, given.patch.data), given.packed)
+        assert np.array_equal(
+            job.executor.encoding.patched(previous, given.patch.data), given.packed
+        )
 
 
 def test_it_learns_about_as_well():

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 import bgc_async
-from bgc_async.main_node.job.preparation import prepare
-from bgc_async.main_node.job.request import make_request
 from bgc_async.models.encodings.rounding import add_rounded
-from tests.support import events
+from tests.support import events, job_here
 
 Q = 2**61 - 1
 FEATURES = np.random.default_rng(0).normal(size=(32, 3)).astype(np.float32)
@@ -42,8 +40,8 @@ async def test_a_gradient_function_is_followed_up_and_back_with_a_liar_in_each_a
 @pytest.mark.parametrize("weights", [[1, -2, 1, 3], [2**16, -(2**16), 5, 2**16], [2**60, 7, -1, 0]])
 def test_a_response_is_the_weighted_sum_in_python_integers(weights, size):
     options = {"model": Scaled(), "micro_batch": 8, "test_fraction": 0}
-    job = prepare(make_request((FEATURES, FEATURES[:, 0]), options))
-    partials = job.model.partials(job.learner.step_input(np.full(3, size)), job.held, 0)
+    job = job_here((FEATURES, FEATURES[:, 0]), **options)
+    partials = job.executor.partials(job.learner.step_input(np.full(3, size)), job.held, 0)
     units = np.array([partials.sum(np.array([unit])) for unit in range(4)]).astype(object)
     response = partials.weighted(np.array([weight % Q for weight in weights], dtype=np.uint64))
     assert response.tolist() == (np.array(weights, dtype=object) @ units % Q).tolist()

@@ -15,7 +15,6 @@ from unittest import mock
 
 import numpy as np
 import torch
-from bgc_async.main_node.user_loop import UserLoop
 
 import bgc_async
 from bgc_async.digests import full_digest
@@ -55,7 +54,7 @@ def recorded():
                 module(module(torch.randn(9, 3))).square().mean().backward()
                 optimizer.step()
     assert [len(one.units.numbers) for one in totals] == [3] * SHAPING["steps"]
-    return cluster._node.job.model, totals
+    return cluster._session.job.learner.model, totals
 
 
 class Calls(Scenario):
@@ -64,11 +63,14 @@ class Calls(Scenario):
     async def run(self, options, host):
         (model, totals), sums = recorded(), []
         del options["steps"]
-        async with open_session(OwnBatches(MODEL), options, own_loop=True, host=host) as run:
-            run.node.job.model.backend._open(model.backend.constants)
+        async with open_session(OwnBatches(MODEL), options, own_loop=True, host=host) as session:
+            learner = session.job.learner
+            learner.model.backend.take_module()
+            learner.model.backend.open(model.backend.constants)
             for one in totals:
-                sums.append((await UserLoop(run.node).total(one.input.state, one.units)).values)
-        history = run.node.journal.history
+                step_input = learner.follow(one.input.state, one.units)
+                sums.append((await session.step(one.units, step_input)).values)
+        history = session.journal.history
         require(all(map(np.array_equal, sums, (one.values for one in totals))), "a sum is false")
         facts = {"convicted": sorted(history.convicted), "log_head": history.head}
         return SimpleNamespace(model_sha256=full_digest(sums), **facts)

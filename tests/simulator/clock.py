@@ -60,8 +60,8 @@ class VirtualLoop(asyncio.SelectorEventLoop):
                 _RESULTS[key] = run(model, state, unit, step, is_trial, tick)
             return _RESULTS[key]
 
-        def charged_partials(task, state, units):
-            partials = exact_partials(task, state, units)
+        def charged_partials(task, backend, state, units):
+            partials = exact_partials(task, backend, state, units)
             self.spend(len(units.numbers) if partials else 0)
             return partials
 

@@ -12,6 +12,7 @@ import numpy as np
 from bgc_async.api.train import complete
 from bgc_async.main_node.opening import Host, open_session
 from bgc_async.main_node.workers import deadlines
+from bgc_async.models.building import build_learner
 from bgc_async.transport.messages import Work
 from tests.patient import USUAL_CREDIT_SECONDS
 from tests.simulator.clock import VirtualBackground, VirtualLoop
@@ -75,6 +76,7 @@ class Scenario:
             network.open_links,
             random.Random(self.seed).random,
             owner.control if is_invited else lambda folder, answer: nullcontext(),
+            build_learner,
         )
         options = {name: value for name, value in self.shaping.items() if name != "rows"}
         options |= self.cluster | {"out": out}

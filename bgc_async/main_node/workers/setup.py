@@ -3,14 +3,14 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import TypeVar
 
 import numpy as np
 
-from ...coding.code import Code, Indices
+from ...coding.code import Code
 from ...digests import array_digest
 from ...host.clock import Clock
 from ...models.executor import Executor
@@ -21,12 +21,12 @@ from ...models.units import HeldUnits, held_units
 from ...proofs.roster import SigningWorker
 from ...proofs.statements import SigningTerms
 from ...proofs.writing import ProofWriter
+from ...samples import Array
 from ...text import listed, printable
 from ...transport import messages
 from ...transport.links import Link
 from ...transport.messages import (
     Assign,
-    Constants,
     Done,
     Failure,
     Holdings,
@@ -34,9 +34,8 @@ from ...transport.messages import (
     Message,
     Probe,
     Probed,
-    Rows,
     Setup,
-    Tensors,
+    Upload,
 )
 from .pace import Timing
 
@@ -78,14 +77,11 @@ class WorkerSetup:
 
     def progress(self, worker: int) -> int:
         """A measure that it cannot raise for ever by starting over."""
-        return sum(self._sent[worker, what] for what in ("constants", "tensors", "rows"))
+        return sum(count for (one, _), count in self._sent.items() if one == worker)
 
     async def introduce(self, link: Link, ids: Iterator[int], clock: Clock) -> Timing:
         """Returns how long a unit may take there, going by the probe."""
-        for start in range(0, max(len(self.constants), 1), _CHUNK_BYTES):
-            part = self.constants[start : start + _CHUNK_BYTES]
-            await _request(link, Constants(next(ids), start, len(self.constants), part), Done)
-            self._note(link, "constants", start)
+        await self._upload(link, ids, "constants", len(self.constants), _parts(self.constants))
         samples = len(self.held.samples) if self.held else 0
         facts = link.worker, self.tolerate, samples, self._spec, arithmetic_of(self.model.spec)
         proof_writer = self.proof_writer
@@ -100,15 +96,13 @@ class WorkerSetup:
 
     async def _build(self, link: Link, setup: Setup, ids: Iterator[int]) -> None:
         """Sends the tensors that the worker lacks."""
-        names, sent = list(self._tensors.sizes), 0
+        names = list(self._tensors.sizes)
         holdings = await _request(link, setup, Holdings, reply_size=len(names))
         if holdings.is_lacking.shape != (len(names),):
             raise IncompatibleError("it counts other tensors than the model has")
-        for name in compress(names, holdings.is_lacking):
-            data = self._tensors.held[name].copy()
-            for start in range(0, len(data), _CHUNK_BYTES):
-                await _request(link, Tensors(next(ids), part := data[start:][:_CHUNK_BYTES]), Done)
-                self._note(link, "tensors", sent := sent + len(part))
+        if lacking := [self._tensors.held[name] for name in compress(names, holdings.is_lacking)]:
+            parts = (part for one in lacking for part in _parts(one.copy()))
+            await self._upload(link, ids, "tensors", sum(one.size for one in lacking), parts)
 
     def check(self, worker: int) -> None:
         """Of one that has been introduced. Later arrivals may show that it is the odd one out."""
@@ -118,21 +112,19 @@ class WorkerSetup:
     async def assign(self, link: Link, code: Code, ids: Iterator[int]) -> None:
         await _request(link, Assign(next(ids), np.array(code.workers), code.matrix), Done)
         if source := self.held:
-            held = held_units(code, link.worker, len(source.numbers))
-            await self._send_rows(link, source, source.rows(held), ids)
+            rows = source.rows(held_units(code, link.worker, len(source.numbers)))
+            for name, array in vars(source.samples).items():
+                parts = (array[some] for some in _parts(rows, array[0].nbytes))
+                await self._upload(link, ids, name, len(rows), parts)
 
-    def _note(self, link: Link, what: str, amount: int) -> None:
-        self._sent[link.worker, what] = max(self._sent[link.worker, what], amount)
-
-    async def _send_rows(
-        self, link: Link, held: HeldUnits, rows: Indices, ids: Iterator[int]
+    async def _upload(
+        self, link: Link, ids: Iterator[int], name: str, total: int, parts: Iterable[Array]
     ) -> None:
-        samples = held.samples
-        stride = max(1, _CHUNK_BYTES // (samples.features[0].nbytes + samples.targets[0].nbytes))
-        for start in range(0, max(len(rows), 1), stride):
-            chunk = samples.take(rows[start : start + stride])
-            await _request(link, Rows(next(ids), chunk.features, chunk.targets), Done)
-            self._note(link, "rows", start + len(chunk))
+        sent = 0
+        for part in parts:
+            await _request(link, Upload(next(ids), name, sent, total, part), Done)
+            sent += len(part)
+            self._sent[link.worker, name] = max(self._sent[link.worker, name], sent)
 
     async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
         model, own, started = self.model, self.own, clock()
@@ -167,6 +159,12 @@ class WorkerSetup:
             )
         ours = listed(filter(None, [software(), model.traits.kernels]))
         raise IncompatibleError(f"{cause}. It runs {theirs}; the main node runs {ours}. {fix}.")
+
+
+def _parts(array: Array, row_bytes: int = 1) -> Iterator[Array]:
+    """At least one, so that an empty array arrives too."""
+    stride = max(1, _CHUNK_BYTES // row_bytes)
+    return (array[start : start + stride] for start in range(0, max(len(array), 1), stride))
 
 
 async def _request(

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 import bgc_async
-from bgc_async.main_node.job.preparation import prepare
-from bgc_async.main_node.job.request import make_request
 from bgc_async.models.executor import VerifiedSum
 from bgc_async.samples import random_bits
-from tests.support import ROOT, bgc, events, mostly_long, single_digest
+from tests.support import ROOT, bgc, events, job_here, mostly_long, single_digest
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -38,8 +36,8 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
     def loss(output, targets):
         return factor * nn.functional.cross_entropy(output, targets)
 
-    cnn = prepare(make_request(images(), {"model": CNN})).learner.initial()
-    job = prepare(make_request(images(), {"model": cnn, "loss": loss, "batch_size": 192}))
+    cnn = job_here(images(), model=CNN).learner.initial()
+    job = job_here(images(), model=cnn, loss=loss, batch_size=192)
     module, draw = job.learner.initial(), job.draw(5)
     expected, means = 0, 0
     for unit in draw.numbers:
@@ -51,7 +49,7 @@ def test_the_cnn_gradient_is_within_1e_5_of_autograd(factor):
         expected += share * torch.cat([p.grad.double().ravel() for p in replica.parameters()])
         means += share * replica[1].running_mean
     given = job.learner.step_input(module)
-    values = job.model.partials(given, job.held.take(draw.numbers), 5).sum()
+    values = job.executor.partials(given, job.held.take(draw.numbers), 5).sum()
     job.learner.receive(VerifiedSum(values, draw, given), module)
     gradient = torch.cat([p.grad.double().ravel() for p in module.parameters()])
     assert len(gradient) > 400_000

@@ -12,9 +12,9 @@ import pytest
 
 import bgc_async
 from bgc_async.host.shared_memory import share
-from bgc_async.models.constants import Delivery, NamedTensors, pack_constants
+from bgc_async.models.constants import NamedTensors, pack_constants
 from bgc_async.proofs.files import read_proof
-from tests.support import bgc, events
+from tests.support import bgc, events, processes_below
 from tests.torch_support import CLUSTER, assert_is_backward, classify, nn, rows, torch
 
 MATRIX = 4 * 512 * 512
@@ -161,7 +161,7 @@ def test_local_workers_map_the_main_nodes_copy(tmp_path, is_named):
     options = {"model": f"{path}:build" if is_named else None, "workers": 2, "tolerate": 1}
     with bgc_async.protect(module, classify, **options) as cluster:
         assert_is_backward(cluster, module, classify, rows())
-        theirs = list(filter(None, map(files, psutil.Process().children())))
+        theirs = list(filter(None, map(files, processes_below(name="bgc-worker"))))
         assert len(theirs) >= 2
         assert set.union(*theirs) <= files(psutil.Process())
 
@@ -169,7 +169,7 @@ def test_local_workers_map_the_main_nodes_copy(tmp_path, is_named):
 def test_a_delivery_counts_only_by_its_digest():
     data = np.random.default_rng(1).integers(256, size=5000, dtype=np.uint8)
     constants = pack_constants({}, [data])[0]
-    Delivery(tensors := NamedTensors(constants)).add(data[::-1])
+    (tensors := NamedTensors(constants)).deliver(data[::-1])
     with pytest.raises(bgc_async.InputError, match="does not give 1 tensor"):
         tensors.unpack(constants)
     delivery = Delivery(tensors)

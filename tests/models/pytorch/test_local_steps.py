@@ -1,7 +1,9 @@
 """Local steps for a module, against DiLoCo's loop in plain PyTorch."""
 
 import copy
+import json
 from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -26,7 +28,8 @@ def build():
 
 class Noted(torch.utils.data.TensorDataset):
     def __getitems__(self, chosen):
-        self.batches = [*getattr(self, "batches", []), chosen]
+        with Path("batches").open("a") as file:
+            print(json.dumps(chosen), file=file)
         return [self[row] for row in chosen]
 
 
@@ -65,7 +68,7 @@ def test_islands_share_the_batches_of_a_plain_run_and_train_as_pytorch_would(sch
     optimizer = partial(torch.optim.AdamW, lr=0.03, weight_decay=0.1)
     options = {"loss": nn.CrossEntropyLoss(weight), "test_fraction": 0, "single": True}
     bgc_async.train(data, model=build(), steps=STEPS * INNER, batch_size=12, **options)
-    batches = data.batches[2 : 2 + STEPS * INNER]
+    batches = list(map(json.loads, Path("batches").read_text().splitlines()))[2 : 2 + STEPS * INNER]
     options |= {"optimizer": optimizer, "scheduler": SCHEDULERS[scheduler]}
     result = bgc_async.train(
         data, model=build(), **JOB, outer_lr=0.8, outer_momentum=0.5, **options

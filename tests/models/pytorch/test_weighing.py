@@ -5,7 +5,7 @@ import copy
 import pytest
 
 import bgc_async
-from tests.support import events, mostly_long
+from tests.support import events, job_here, mostly_long
 from tests.torch_support import (
     CLUSTER,
     F,
@@ -188,7 +188,7 @@ def test_an_error_in_reading_the_graph_is_not_swallowed(monkeypatch):
 
     monkeypatch.setattr("bgc_async.models.pytorch.weighing._adds_up", missing)
     with pytest.raises(AttributeError, match="_input_metadata"):
-        warnings_of(F.cross_entropy)
+        job_here((FEATURES.numpy(), LABELS.numpy()), model=nn.Linear(8, 4), micro_batch=4)
 
 
 @pytest.mark.parametrize(("micro_batch", "count"), [(4, 1), (27, 0)])
