@@ -1,4 +1,4 @@
-"""A task says what a unit is. Here it is one gradient; `tasks/` has the other kinds."""
+"""A task says what a unit is. Here it is one gradient; `local_steps` has the other kind."""
 
 from collections.abc import Callable
 
