@@ -65,7 +65,7 @@ def test_imports_point_down(edges):
 def test_there_is_no_ring(edges, by_folder):
     graph = defaultdict(set)
     for edge in edges:
-        source, target = (p.parent if by_folder and p.parent.name else p for p in edge)
+        source, target = (p.parts[0] if by_folder else p for p in edge)
         graph[source] |= {target} - {source}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(LAYERS)
 

@@ -29,8 +29,8 @@ from ..samples import Array
 from .memory import available_memory
 from .shared_memory import SHARED_FROM, SharedBytes, share
 
-ADAPTERS = {"torch": "bgc_async.models.pytorch.pickling"}
-"""For a library whose objects need help, a module with `reduce(value)` and `settings()`."""
+ADAPTERS = {"torch": "bgc_async.models.pytorch.pickling", "jax": "bgc_async.models.jax_settings"}
+"""For a library whose objects need help, a module with `reduce` and `settings`."""
 _PACKAGE = __name__.partition(".")[0]
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _PLAIN = type(None), bool, int, float, str

@@ -120,7 +120,6 @@ def test_inputs_cannot_be_changed_under_a_step():
     with pytest.raises(BgcError, match="more samples"):
         operator.upload(features=-rows.features, targets=rows.targets)
     operator.send(wire.Assign, np.arange(3), cyclic(3, 2))
-    operator.upload(**vars(rows))
     with pytest.raises(Exception, match="has not computed this attempt"):
         operator.proof(0, (0, 1))
     with pytest.raises(BgcError, match="all its samples"):

@@ -1,5 +1,6 @@
 """A model that is not a function of its step's bytes gets nobody convicted."""
 
+import psutil
 import itertools
 import os
 import random
@@ -62,11 +63,9 @@ def test_workers_that_outvote_one_which_agrees_with_the_main_node_convict_nobody
 
 
 def test_the_probe_sees_a_difference_that_the_first_parameters_hide():
-    main = os.getpid()
-
     class Hidden(Model):
         def gradient(self, parameters, features, targets, seed):
-            return 1.0, parameters * (1 + 1e-9 * (os.getpid() != main)) - 1
+            return 1.0, parameters * (1 + 1e-9 * (psutil.Process().name() == "bgc-worker")) - 1
 
     options = OPTIONS | {"steps": 5, "workers": 2, "tolerate": 1}
     result = bgc_async.train(DATA, model=Hidden(None), **options)

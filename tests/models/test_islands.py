@@ -1,5 +1,6 @@
 """Local steps, against the same algorithm written plainly."""
 
+from pathlib import Path
 import os
 import time
 
@@ -14,16 +15,14 @@ JOB = {"steps": 4, "local_steps": 5, "batch_size": 32, "model": "mlp:8"}
 
 
 class Quadratic:
-    """Its parameters seek the mean of the features. It notes the rows that it is given."""
-
-    def __init__(self):
-        self.seen = []
+    """Its parameters seek the mean of the features. It notes its rows in a file."""
 
     def initial(self, seed):
         return np.ones(2)
 
     def gradient(self, parameters, features, targets, seed):
-        self.seen.append(features)
+        with Path("seen").open("ab") as file:
+            file.write(features.astype(np.float64).tobytes())
         return 0.5, parameters - features.mean(axis=0, dtype=np.float64)
 
 
@@ -34,7 +33,7 @@ def test_a_step_is_nesterov_on_the_mean_change_of_the_islands():
     result = bgc_async.train(
         (features, features[:, 0]), model=model, test_fraction=0, single=True, **options
     )
-    seen = np.concatenate(model.seen[-72:]).astype(np.float64).reshape(3, 3, 4, 5, 2)
+    seen = np.fromfile("seen")[-360:].reshape(3, 3, 4, 5, 2)
     rows = [{tuple(row) for row in seen[:, island].reshape(-1, 2)} for island in range(3)]
     assert (list(map(len, rows)), len(set().union(*rows))) == ([20] * 3, 60)
     theta, velocity = np.ones(2), 0
