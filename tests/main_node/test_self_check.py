@@ -1,11 +1,11 @@
 """A model that is not a function of its step's bytes gets nobody convicted."""
 
-import psutil
 import itertools
 import os
 import random
 
 import numpy as np
+import psutil
 import pytest
 
 import bgc_async

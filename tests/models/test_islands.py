@@ -1,8 +1,8 @@
 """Local steps, against the same algorithm written plainly."""
 
-from pathlib import Path
 import os
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest

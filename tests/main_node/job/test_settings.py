@@ -8,11 +8,11 @@ import pytest
 
 import bgc_async
 from bgc_async import InputError
+from bgc_async.api.handle import LOOP_OPTIONS
 from bgc_async.api.protect import _DECIDED
 from bgc_async.cli import build_parser
 from bgc_async.main_node.job.request import make_request
 from bgc_async.main_node.job.settings import LOCAL_OPTIONS, OPTIONS, Settings
-from bgc_async.api.handle import LOOP_OPTIONS
 from bgc_async.options import Scope, declared
 from tests.support import single_digest
 

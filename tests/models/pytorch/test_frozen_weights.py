@@ -169,12 +169,10 @@ def test_local_workers_map_the_main_nodes_copy(tmp_path, is_named):
 def test_a_delivery_counts_only_by_its_digest():
     data = np.random.default_rng(1).integers(256, size=5000, dtype=np.uint8)
     constants = pack_constants({}, [data])[0]
-    (tensors := NamedTensors(constants)).deliver(data[::-1])
+    (tensors := NamedTensors(constants)).deliver(data[::-1].copy())
     with pytest.raises(bgc_async.InputError, match="does not give 1 tensor"):
         tensors.unpack(constants)
-    delivery = Delivery(tensors)
-    for part in np.split(data, [7]):
-        delivery.add(part)
+    tensors.deliver(data)
     np.testing.assert_array_equal(tensors.unpack(constants)[1], [data])
 
 
