@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,19 @@ def _away_from_the_checkout(tmp_path, monkeypatch):
     """Runs without --out land in ./logs, and keys that nobody made by hand in the user's home."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _forgetting_its_modules(tmp_path):
+    """Several tests import a `helper.py` of their own."""
+    path, known = list(sys.path), set(sys.modules)
+    yield
+    sys.path[:] = [one for one in sys.path if one in path or not one.startswith(str(tmp_path))]
+    for name in sys.modules.keys() - known:
+        if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(
+            str(tmp_path)
+        ):
+            del sys.modules[name]
 
 
 @pytest.fixture(autouse=True, scope="session")

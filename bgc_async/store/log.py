@@ -62,12 +62,16 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
 """
 
 import hashlib
+import importlib
 import json
 import math
 import os
+import random
 from collections.abc import Iterator, MutableMapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, BinaryIO
 
 from ..errors import BgcError
@@ -111,6 +115,16 @@ def chain(head: str, body: Record) -> str:
     return hashlib.sha256((head + canonical).encode()).hexdigest()
 
 
+@cache
+def _structlog() -> ModuleType:
+    """Workers import this module for its constants, and need no structlog."""
+    # It imports rich, which would take a number from the generator of the user's script.
+    state = random.getstate()
+    importlib.import_module("rich.style")
+    random.setstate(state)
+    return importlib.import_module("structlog")
+
+
 class LogWriter:
     """Never drops a line. What the disk will not take waits in memory for the next attempt.
 
@@ -119,8 +133,7 @@ class LogWriter:
     """
 
     def __init__(self, file: BinaryIO, path: Path, head: str = "") -> None:
-        import structlog  # Workers import this module for its constants.
-
+        structlog = _structlog()
         self._file, self._path, self.head = file, path, head
         self._size = os.fstat(file.fileno()).st_size
         is_unended = self._size and os.pread(file.fileno(), 1, self._size - 1) != b"\n"

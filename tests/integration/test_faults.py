@@ -105,13 +105,13 @@ def test_too_many_faults_exit_with_3_and_a_resume_goes_on_without_them(stage):
 class Counting:
     """Counts the micro-batches that the main node computes."""
 
-    calls = 0
-
     def initial(self, seed):
         return np.ones(3)
 
     def gradient(self, parameters, features, targets, seed):
-        self.calls += 1
+        if psutil.Process().name() == "bgc-executor":
+            with Path("calls").open("a") as file:
+                file.write(".")
         return 1.0, parameters * features.mean()
 
 
@@ -123,7 +123,7 @@ def test_a_unit_that_several_absent_workers_hold_is_computed_once():
 
     def on_event(event):
         if event["event"] == "step":
-            counts.append(model.calls)
+            counts.append(Path("calls").stat().st_size)
 
     attacks = dict.fromkeys(range(6), "silent")
     result = bgc_async.train(model=model, attacks=attacks, on_event=on_event, **options)
@@ -139,7 +139,7 @@ class DiesOnce:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("attack", [DiesOnce(), "crash,start=3,stop=4"], ids=["forked", "named"])
+@pytest.mark.parametrize("attack", [DiesOnce(), "crash,start=3,stop=4"], ids=["live", "named"])
 async def test_a_dead_local_worker_is_started_again(attack):
     before = set(psutil.Process().children(recursive=True))
     async with bgc_async.open_cluster(workers=3, tolerate=1, attacks={0: attack}) as cluster:

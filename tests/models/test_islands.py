@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import bgc_async
@@ -104,7 +105,7 @@ class Slow(Quadratic):
 
     def gradient(self, parameters, features, targets, seed):
         time.sleep(self.seconds)
-        with (self.folder / f"passes-{os.getpid()}").open("a") as file:
+        with (self.folder / f"{psutil.Process().name()}-{os.getpid()}").open("a") as file:
             file.write(".")
         return 0.5, parameters - features[:, :2].mean(axis=0)
 
@@ -116,8 +117,8 @@ def test_long_steps_show_progress_pass_the_timeout_and_are_not_redone_for_a_disp
     result = bgc_async.train(model=Slow(tmp_path, 0.04), **job, **cluster, on_event=shown.append)
     assert (result.convicted, result.stand_ins, result.local_computations) == ([0], 0, 1)
     assert any(0 < event["done"] < 30 for event in shown if event["event"] == "inner_steps")
-    passes = sorted(len(path.read_text()) for path in tmp_path.glob("passes-*"))
-    assert passes[:2] == [2 * 30 + 2] * 2, "its two islands, and the probe"
+    passes = [len(path.read_text()) for path in tmp_path.glob("bgc-worker-*")]
+    assert passes == [2 * 30 + 2] * 2, "its two islands, and the probe"
 
 
 def test_divergence_within_an_island_accuses_nobody(tmp_path):

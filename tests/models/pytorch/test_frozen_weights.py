@@ -51,7 +51,7 @@ def convict_a_keyed_worker(stage, edit=lambda module: None, is_named=True, **var
         for _ in range(2):
             assert_is_backward(cluster, module, classify, rows())
     assert cluster.convicted == [1]
-    return name, cluster._node.fleet.links.bytes_out
+    return name, cluster._session.fleet.links.bytes_out
 
 
 def verify(stage, name, **variables):
@@ -105,7 +105,7 @@ def test_what_no_factory_gives_is_kept_for_the_audit_and_the_proof(stage):
 
 
 @pytest.mark.slow
-def test_forked_workers_have_no_factory_so_a_dispute_keeps_each_tensor_once(tmp_path):
+def test_local_workers_have_no_factory_so_a_dispute_keeps_each_tensor_once(tmp_path):
     layers = [nn.Linear(8, 512), nn.Linear(512, 512).requires_grad_(False), nn.Linear(512, 2)]
     module, attacks = nn.Sequential(*layers), {0: "sign-flip", 2: "sign-flip,start=1"}
     options = {"workers": 4, "tolerate": 2, "attacks": attacks, "out": tmp_path, "micro_batch": 6}
@@ -114,7 +114,7 @@ def test_forked_workers_have_no_factory_so_a_dispute_keeps_each_tensor_once(tmp_
             assert_is_backward(cluster, module, classify, rows())
     assert len(events(tmp_path, "evidence")) == 2
     assert MATRIX < size_of(tmp_path) < 1.25 * MATRIX
-    assert cluster._node.fleet.links.bytes_out < MATRIX / 4
+    assert cluster._session.fleet.links.bytes_out < MATRIX / 4
 
     twin = bgc_async.TorchModel(
         nn.Sequential(*(nn.Linear(*one.weight.T.shape) for one in layers)), classify
