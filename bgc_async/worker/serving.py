@@ -8,7 +8,7 @@ from ..host.allocator import keeping_freed_memory, release_freed_memory
 from ..text import printable
 from ..transport.dealer import Dealer
 from ..transport.identity import Login
-from ..transport.messages import Stop, Work
+from ..transport.messages import Probe, Stop, Work
 from ..transport.signatures import Signer
 from .options import WorkerOptions
 from .worker import Worker
@@ -40,5 +40,6 @@ def serve(
                 dealer.answer(reply)
             # A response is as large as the model, and must not outlast its step.
             del reply
-            if isinstance(request, Work) and request.parameters.nbytes > _LARGE_BYTES:
+            is_large = isinstance(request, Work) and request.parameters.nbytes > _LARGE_BYTES
+            if is_large or isinstance(request, Probe):
                 release_freed_memory()

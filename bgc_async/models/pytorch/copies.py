@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from ...host.allocator import release_freed_memory
 from ...host.shared_memory import SHARED_FROM, SharedBytes, give_back, share
 from ...samples import Array
 from ..backend import Backend, State
@@ -66,6 +67,7 @@ class CopyingBackend(Backend[State]):
     def rest(self) -> None:
         for memory in self._mapped:
             give_back(memory)
+        release_freed_memory()
 
     def use_threads(self, count: int) -> None:
         if "portable" in self.spec:

@@ -23,6 +23,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ...host.allocator import release_freed_memory
 from ...host.shared_memory import SHARED_FROM, share
 from ...text import describe
 from ..results import Arrays
@@ -149,6 +150,7 @@ def on_the_original(
     around = Snapshot(collectors(), lambda one: False)
     with _borrowed(module, may_write_parameters):
         done = _calm_pass(run)
+    release_freed_memory()
     return done, around.restore()
 
 

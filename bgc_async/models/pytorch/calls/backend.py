@@ -33,7 +33,7 @@ from ..values import Value, as_tensor, dtype_named, label_of, raw
 from ..watching import UnsentError
 from .arguments import Arguments
 from .merging import Output
-from .running import Forward, Result, pattern
+from .running import Forward, Graph, Result, pattern
 from .stage import Call, Stage, UnlikeError
 from .structure import UnfitError
 
@@ -242,12 +242,12 @@ class CallBackend(CopyingBackend[CallStep]):
                 stage.keep(call, key, done)
             if state.kind != PROBE:
                 return report, []
-            gradients = list(map(pattern, done.outputs))
+            graph, gradients = Graph.of(done), list(map(pattern, done.outputs))
         else:
-            done = stage.kept(call, key) or _again(stage, unit, seed)
-            gradients = [incoming.get(at) for at in range(len(done.outputs))]
+            graph = stage.kept(call, key) or Graph.of(_again(stage, unit, seed))
+            gradients = [incoming.get(at) for at in range(len(graph.ends))]
             report = Report()
-        pieces, inputs = stage.backward(call, done, gradients, seed)
+        pieces, inputs = stage.backward(call, graph, gradients, seed)
         of_inputs = [None if one is None else Output.of(one) for one in inputs]
         return replace(report, tensors=[*report.tensors, *of_inputs]), pieces
 

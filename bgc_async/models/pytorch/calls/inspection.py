@@ -39,7 +39,7 @@ from ..sketches import INPUT, OUTPUT, PARAMETER, sketched
 from ..undo import Snapshot
 from ..weighing import graph
 from .arguments import Arguments
-from .running import Ambient, Callee, Forward, gradients, pattern, repeatable
+from .running import Ambient, Callee, Forward, Graph, gradients, pattern, repeatable
 from .structure import UnfitError
 
 Sample = tuple[Arguments, int]
@@ -186,7 +186,7 @@ class _Inspection:
         seed_generators(self._reader.generators, seed)
         with repeatable(self.spec, seed, self.settings), done.watcher:
             incoming = list(map(pattern, done.outputs))
-            own, of_inputs = gradients(done, list(parameters.values()), incoming)
+            own, of_inputs = gradients(Graph.of(done), list(parameters.values()), incoming)
         if before.restore():
             raise UnfitError("changes the module in its backward pass")
         named = zip(parameters, own, strict=True)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ...seeding import seeded
 from ...specs import UserSpec
@@ -157,13 +158,29 @@ def loss_and_facts(loss: Any, module: nn.Module, batch: object) -> tuple[Tensor,
     return done.loss.reshape(1), torch.tensor(list(line.encode()), dtype=torch.uint8)
 
 
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """What a backward pass needs of a forward pass. It holds no output, such as large logits."""
+
+    ends: Sequence[GradientEdge | None]
+    devices: Sequence[torch.device]
+    inputs: Sequence[Tensor]
+
+    @classmethod
+    def of(cls, done: Forward) -> "Graph":
+        with torch.inference_mode(False), torch.enable_grad():
+            ends = [get_gradient_edge(one) if one.requires_grad else None for one in done.outputs]
+        return cls(ends, [one.device for one in done.outputs], done.inputs)
+
+
 def gradients(
-    done: Forward, parameters: Sequence[Tensor], incoming: Sequence[Tensor | None]
+    done: Graph, parameters: Sequence[Tensor], incoming: Sequence[Tensor | None]
 ) -> tuple[list[Tensor | None], list[Tensor | None]]:
     """Those of the parameters and of the inputs. No `.grad` is left behind."""
-    pairs = zip(done.outputs, incoming, strict=True)
     reached = [
-        (one, gradient) for one, gradient in pairs if gradient is not None and one.requires_grad
+        (end, gradient.to(place))
+        for end, place, gradient in zip(done.ends, done.devices, incoming, strict=True)
+        if end is not None and gradient is not None
     ]
     leaves = [*parameters, *done.inputs]
     try:

@@ -21,7 +21,7 @@ from ..undo import Snapshot
 from ..values import is_dense
 from ..watching import Key, Watcher, key_of
 from .arguments import Arguments
-from .running import CHANGED, Ambient, Callee, Forward, gradients, repeatable
+from .running import CHANGED, Ambient, Callee, Forward, Graph, gradients, repeatable
 from .structure import UnfitError, short_digest
 
 _CALLS_KEPT = 4
@@ -59,7 +59,7 @@ class _Graphs:
 
     path: str
     versions: Sequence[tuple[Tensor, int]]
-    units: dict[object, Forward]
+    units: dict[object, Graph]
 
 
 class Stage:
@@ -199,14 +199,15 @@ class Stage:
         if self._call and any(one.requires_grad for one in done.outputs):
             versions = [(one, one._version) for one in self.module.parameters()]
             used = [pair for pair in versions if pair[0].numel()]
-            self._graphs.setdefault(call.digest, _Graphs(call.path, used, {})).units[unit] = done
+            graphs = self._graphs.setdefault(call.digest, _Graphs(call.path, used, {}))
+            graphs.units[unit] = Graph.of(done)
 
-    def kept(self, call: Call, unit: object) -> Forward | None:
+    def kept(self, call: Call, unit: object) -> Graph | None:
         graphs = self._graphs.get(call.digest)
         return graphs.units.pop(unit, None) if graphs else None
 
     def backward(
-        self, call: Call, done: Forward, incoming: Sequence[Tensor | None], seed: int
+        self, call: Call, done: Graph, incoming: Sequence[Tensor | None], seed: int
     ) -> tuple[list[Tensor | None], list[Tensor | None]]:
         seed_generators(self._generators, seed)
         try:

@@ -29,7 +29,7 @@ from .backend import CallBackend
 from .inspection import Sample
 from .links import sources_of
 from .merging import AVERAGE, TIES, Merge, Output, Rule, rule_for
-from .running import CHANGED, Forward, Result, ambience, pattern
+from .running import CHANGED, Forward, Graph, Result, ambience, pattern
 from .stage import Call, Stage
 from .structure import UnfitError
 
@@ -101,7 +101,7 @@ class Trial:
         return done
 
     def _backward(self, done: Forward, incoming: Sequence[Tensor | None], seed: int) -> Arrays:
-        own, self._of_inputs = self.stage.backward(self.call, done, incoming, seed)
+        own, self._of_inputs = self.stage.backward(self.call, Graph.of(done), incoming, seed)
         named = zip(self.stage.parameters, own, strict=True)
         return sketched(PARAMETER, named) | sketched(INPUT, enumerate(self._of_inputs))
 
