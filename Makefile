@@ -4,10 +4,11 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 # Hundreds of worker processes start, and should not each compile the package anew.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m pytest -n 2 --dist worksteal
+AT_HAND := $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 # The release that the tests and the figures were run with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo install test test-slow test-arm test-all lint reference simulate chaos bench bench-tiny
+.PHONY: demo install test test-slow test-arm test-imitated test-gpu test-all lint reference simulate chaos bench bench-gpu bench-tiny
 
 demo: install
 	@$(BIN)/python launch/demo.py
@@ -24,7 +25,18 @@ test-slow: $(VENV)/.dev
 test-arm: $(VENV)/.extras $(VENV)/arm/python
 	ARM_PYTHON=$(abspath $(VENV))/arm/python $(PYTEST) -m arm $(ARGS)
 
-test-all: $(VENV)/.extras test test-slow
+test-imitated: $(VENV)/.extras
+	PYTHONPATH=$(CURDIR)/tests/accelerator/backend $(PYTEST) tests/accelerator $(ARGS)
+	PYTHONPATH=$(CURDIR)/tests/accelerator/backend $(BIN)/python -m benchmarks.gpu --tiny imitated
+
+# These two install nothing, so that they work offline on an image that has the libraries.
+test-gpu:
+	BGC_TEST_DEVICE=cuda $(AT_HAND) -m pytest -n 4 -m 'not imitated_only' tests/accelerator $(ARGS)
+
+bench-gpu:
+	$(AT_HAND) -m benchmarks.gpu $(ARGS)
+
+test-all: $(VENV)/.extras test test-slow test-imitated
 
 lint: $(VENV)/.extras
 	$(BIN)/ruff check .

@@ -36,6 +36,14 @@ class UnportableError(InputError):
         )
 
 
+class DeviceError(InputError):
+    """This machine lacks the kind of device on which a run computes."""
+
+
+class DeviceMemoryError(BgcError):
+    """The device ran out of memory. The process that met it computes nothing more."""
+
+
 class PluginError(BgcError):
     """An adversary or a model of the user's raised an exception while it ran."""
 

@@ -14,6 +14,7 @@ from ..digests import arrays_sha256
 from ..errors import InputError
 from ..models.definitions import Definition
 from ..models.hosted import open_learner
+from ..models.specs import OF_THE_DEVICE
 from ..options import naming_keywords, takes_options
 from ..samples import Array
 from ..store import migrations
@@ -90,7 +91,8 @@ def make_predictions(
                     "this model needs its code, and a saved model is not trusted to choose that. "
                     f"Name it yourself with --model (it was {printable(saved['name'])})."
                 )
-            learner = open_learner(saved["spec"], definition)
+            spec: Any = {k: v for k, v in saved["spec"].items() if k not in OF_THE_DEVICE}
+            learner = open_learner(spec, definition)
             stack.callback(learner.executor.close)
             parameters = learner.initial()
             learner.restore(parameters, section("parameters", arrays) | section("state", arrays))

@@ -123,9 +123,11 @@ class AsyncProtected(_Protected):
         return await self._in_thread(partial(self._backward, batch))
 
     async def _in_thread(self, work: Callable[[], "Tensor"]) -> "Tensor":
+        from ..models.pytorch.device import home_of
+
         torch = sys.modules["torch"]
-        is_recording, is_cast = torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")
-        cast = torch.autocast("cpu", torch.get_autocast_dtype("cpu"), enabled=is_cast)
+        is_recording, home = torch.is_grad_enabled(), home_of(self._module).type
+        cast = torch.autocast(home, torch.get_autocast_dtype(home), torch.is_autocast_enabled(home))
 
         def as_here() -> "Tensor":
             with torch.set_grad_enabled(is_recording), cast:

@@ -10,7 +10,7 @@ import numpy as np
 from ..coding.code import Batch
 from ..coding.field import MODULUS
 from ..digests import full_digest, vector_digest
-from ..errors import BgcError, InputError, PluginError
+from ..errors import BgcError, DeviceError, InputError, PluginError
 from ..host.scratch import private_folder
 from ..main_node.job.arrays import ArrayJob
 from ..main_node.job.job import Job
@@ -102,7 +102,7 @@ class Recomputer:
             if not (self._job or _is_built_in(self._header)):
                 raise UnnamedError(_NAME_THE_MODEL)
             return self._job or Sources().job(self._header, self._stack)
-        except UnnamedError as error:
+        except (UnnamedError, DeviceError) as error:
             self._do_without(error)
         except BgcError:
             # The reader's complaint may quote the file, and a report is made to be sent on.
@@ -146,7 +146,11 @@ class Recomputer:
             step_units.numbers, evidence["units"]
         )
         require(is_batch, "these are not the units that the seed gives this step")
-        executor = self._step.enter_context(closing(self._executor(constants)))
+        try:
+            executor = self._step.enter_context(closing(self._executor(constants)))
+        except DeviceError as error:
+            self._do_without(printable(error, 1000))
+            return
         if self._complete(executor.traits.tensors):
             compute = executor.computer(executor.unpack(evidence["parameters"]), step_units)
             self._case = _Case(compute, step_units, batch)

@@ -1,6 +1,7 @@
 """Having glibc keep a step's arrays for the next. Page faults can cost a third of the time."""
 
 import ctypes
+import mmap
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -68,3 +69,8 @@ def sendable(size: int) -> NDArray[np.uint8]:
     room = zeros(HEAD_ROOM + size)
     UNFRAMED[id(room)] = room
     return room[HEAD_ROOM:]
+
+
+def untouched(count: int) -> NDArray[np.int64]:
+    """Zeros that take memory only where they are written."""
+    return np.frombuffer(mmap.mmap(-1, 8 * count, mmap.MAP_PRIVATE), np.int64)

@@ -21,7 +21,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..errors import BgcError
+from ..errors import BgcError, DeviceMemoryError
 from ..samples import Array
 from ..text import printable
 from . import sandbox, shared_memory
@@ -204,7 +204,7 @@ class Child:
 
     def receive(self, tick: Callable[[], None] | None = None) -> Any:
         """The second half. If `tick` raises, the child gives up its work first."""
-        failure = None
+        failure: BaseException | None = None
         try:
             while (reply := self._channel.receive())[0] == _TICK:
                 try:
@@ -219,7 +219,10 @@ class Child:
             self.close()
             raise
         if failure or reply[0] == _ERROR:
-            raise failure or _rebuilt(not self._channel.is_wary, *reply[1])
+            failure = failure or _rebuilt(not self._channel.is_wary, *reply[1])
+            if isinstance(failure, DeviceMemoryError):
+                self.close()
+            raise failure
         return reply[1]
 
     def _ended(self) -> ChildEndedError:

@@ -24,7 +24,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-_ONE_THREAD = dict.fromkeys(
+from . import gpus
+
+_ENVIRONMENT = gpus.ENVIRONMENT | dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _WATCH_SECONDS = 0.2
@@ -51,7 +53,7 @@ class Server:
                 [sys.executable, "-c", start],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
-                env=os.environ | _ONE_THREAD,
+                env=os.environ | _ENVIRONMENT,
                 process_group=0,
             )
         self.owner = os.getpid()
@@ -105,7 +107,11 @@ class Process:
         # The server writes the exit status to it, and kills the fork once it is shut down.
         self._life, their_life = socket_pair()
         self._status: int | None = None
-        place = {"path": _path(), "cwd": str(Path.cwd()), "environment": os.environ | _ONE_THREAD}
+        if gpus.driver_files():
+            # Some libraries open the GPU as they are imported, and then no fork can use it.
+            safe = "torch", __name__.partition(".")[0]
+            libraries = [one for one in libraries if one.partition(".")[0] in safe]
+        place = {"path": _path(), "cwd": str(Path.cwd()), "environment": os.environ | _ENVIRONMENT}
         request = {
             "entry": entry,
             "name": name,

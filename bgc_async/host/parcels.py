@@ -264,7 +264,7 @@ def _bindings(packer: Packer) -> list[tuple[object, object, object]]:
         for name, value in list(vars(owner).items()):
             if _is_users_code(value) or (name == "forward" and _is_from_elsewhere(value, owner)):
                 found.append((owner, name, value))
-            elif isinstance(value, dict) and name[:2] != "__":
+            elif issubclass(type(value), dict) and name[:2] != "__":
                 entries = (item for item in list(dict.items(value)) if type(item[0]) in _PLAIN)
                 found += [(owner, (name, k), v) for k, v in entries if _is_users_code(v)]
     return found

@@ -17,6 +17,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from . import gpus
+
 _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
 _WRITE_FILE, _REMOVE_OR_MAKE, _REFER, _TRUNCATE = 0x2, 0x1FF0, 0x2000, 0x4000
 _NO_NEW_PRIVILEGES, _SET_FILTER = 38, 1
@@ -41,7 +43,8 @@ _REFUSED = {"socket.__new__", "os.symlink"}
 
 def confine(scratch: str) -> str:
     """`scratch` stays writable, and takes temporary files. Returns the gap in words, if any."""
-    tempfile.tempdir = os.environ["TMPDIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = scratch
+    tempfile.tempdir = scratch
+    os.environ.update(dict.fromkeys(("TMPDIR", "TORCHINDUCTOR_CACHE_DIR", *gpus.CACHES), scratch))
     gap = "write files, open sockets or start programs"
     with suppress(OSError):
         if sys.platform == "linux" and platform.machine() in _SOCKET_CALL:
@@ -71,7 +74,8 @@ def _forbid_writing(scratch: str) -> bool:
     rights = to_files | _REMOVE_OR_MAKE | _REFER * (version >= 2)
     rules = _call("syscall", _CREATE_RULESET, struct.pack("=Q", rights), 8, 0)
     try:
-        for path, allowed in {os.devnull: to_files, scratch: rights}.items():
+        devices = dict.fromkeys([os.devnull, *gpus.driver_files()], to_files)
+        for path, allowed in {**devices, scratch: rights}.items():
             beneath = os.open(path, os.O_PATH)
             try:
                 _call("syscall", _ADD_RULE, rules, 1, struct.pack("=Qi", allowed, beneath), 0)

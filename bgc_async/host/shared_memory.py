@@ -13,6 +13,7 @@ import weakref
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,11 @@ class SharedBytes:
     file: File
     start: int
     size: int
+
+    @cached_property
+    def view(self) -> Array:
+        """One copy for all who only read, so that they can tell it by its address."""
+        return self.copy()
 
     def copy(self) -> Array:
         # Python's own mmap would hold a descriptor for each.

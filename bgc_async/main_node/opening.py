@@ -183,7 +183,8 @@ async def _open(
         for note in job.notes:
             journal.notice("doubt" if isinstance(note, Doubt) else "data", None, str(note))
         is_remote = keys or (placement and operation.dask is not None)
-        if is_remote and job.executor.traits.kernels and not job.settings.portable:
+        is_on_cpus = job.executor.traits.kernels and "device" not in job.executor.spec
+        if is_remote and is_on_cpus and not job.settings.portable:
             journal.notice("advice", None, _UNLIKE_CPUS)
     assert history.header
     remember(history.header["hash"], request.names())

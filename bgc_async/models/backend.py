@@ -14,11 +14,13 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from ..coding.field import Integers
 from ..errors import InputError
 from ..host.shared_memory import SharedBytes
 from ..protocol.answers import Partials
 from ..samples import Array
 from .constants import NamedTensors
+from .encodings.rounding import GradientSum
 from .packing import Header
 from .results import Arrays, UnitResult
 from .seeding import derived_seed
@@ -75,6 +77,8 @@ class Backend(ABC, Generic[State]):
     """What workers need once, and not in every step."""
     tensors = NamedTensors()
     """Those that the constants only name."""
+    devices = 1
+    """How many of the run's kind this machine has."""
     kernels = ""
     """What selects its arithmetic on this machine. Unless portable, workers must have the same."""
     provable_from = 1
@@ -114,6 +118,9 @@ class Backend(ABC, Generic[State]):
     def exact_partials(self, state: State, units: Units) -> Partials | None:
         """From a backend that computes in integers, and so can take many units at once."""
         return None
+
+    def gradient_sum(self, total: Integers, coordinate: int | None) -> GradientSum:
+        return GradientSum(total, coordinate)
 
     def perturbed(self, state: State) -> State | None:
         """A state nearby. Zeros among the first parameters can hide what the rest computes."""

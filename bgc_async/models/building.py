@@ -36,13 +36,14 @@ TASKS: Mapping[str, Callable[[Spec], Task]] = {"local": LocalSteps}
 
 
 def build_model(
-    spec: Spec, definition: Definition | None = None, constants: Array | None = None
+    spec: Spec, definition: Definition | None = None, constants: Array | None = None, seat: int = 0
 ) -> AnyModel:
     """The model that a run's spec describes. User code comes only from `definition`.
 
-    A module that this gives or holds becomes the replica, and is changed.
+    A module that this gives or holds becomes the replica, and is changed. The `seat` chooses among
+    the machine's devices.
     """
-    return _build(spec, definition, constants, None)[0]
+    return _build(spec, definition, constants, None, seat)[0]
 
 
 def answer_as_new(model: AnyModel, source: Source) -> None:
@@ -57,15 +58,22 @@ def answer_as_new(model: AnyModel, source: Source) -> None:
 
 
 def build_learner(
-    spec: Spec, definition: Definition | None = None, example: object = None
+    spec: Spec, definition: Definition | None = None, example: object = None, seat: int | None = 0
 ) -> AnyLearner:
-    """A new spec is completed by trying the model on an `example` of the data."""
-    model, parts = _build(spec, definition, None, example)
+    """A new spec is completed by trying the model on an `example` of the data.
+
+    Without a `seat`, this process takes no device.
+    """
+    model, parts = _build(spec, definition, None, example, seat)
     return parts.learner(model)
 
 
 def _build(
-    spec: Spec, definition: Definition | None, constants: Array | None, example: object
+    spec: Spec,
+    definition: Definition | None,
+    constants: Array | None,
+    example: object,
+    seat: int | None,
 ) -> tuple[AnyModel, Parts]:
     if spec["kind"] == "network":
         parts, backend = network_learner.PARTS, network_learner.PARTS.backend(spec)
@@ -76,7 +84,9 @@ def _build(
         )
     else:
         try:
-            built = _instantiate(definition, spec)
+            built = (
+                _instantiate(definition, spec) if seat is None else _seated(definition, spec, seat)
+            )
             home = next(home for kind, home in BACKENDS.items() if isinstance(built, kind))
             if isinstance(built, TorchModel) and spec.get("call") == CALLS:
                 home = "pytorch.calls.learner"
@@ -95,6 +105,34 @@ def _build(
     if "compress" in spec.get("local", {}):
         encoding = Compressed(encoding, backend)
     return Model(backend, task, encoding), parts
+
+
+def take_seat(spec: UserSpec, seat: int) -> None:
+    """In an executor. Raises DeviceError unless this machine has the run's kind of device."""
+    if spec.get("device"):
+        _of_pytorch("hardware").take_seat(spec, seat)
+
+
+def _seated(definition: Definition, spec: UserSpec, seat: int) -> object:
+    take_seat(spec, seat)
+    built = _instantiate(definition, spec)
+    if spec.get("device") == "":
+        del spec["device"]
+        if isinstance(built, TorchModel) and (kind := device_of(built).partition(":")[0]) != "cpu":
+            # Its first weights must come from the device's seeded generator, as at the workers.
+            spec["device"], built = kind, None
+            return _seated(definition, spec, seat)
+    elif "device" in spec and not isinstance(built, TorchModel):
+        raise InputError("--device is for a PyTorch model. Leave it out.")
+    return built
+
+
+def device_of(model: TorchModel) -> str:
+    return str(_of_pytorch("device").default_for(model.module))
+
+
+def _of_pytorch(name: str) -> ModuleType:
+    return importlib.import_module(f".pytorch.{name}", __package__)
 
 
 def task_of(spec: Spec) -> Task:
@@ -135,8 +173,7 @@ def _instantiate(definition: Definition, spec: UserSpec) -> object:
             built = recognise(factory(**wanted), spec)
         # The factory may just have imported PyTorch, whose first weights must follow the seed.
         if "torch" in sys.modules:
-            determinism = importlib.import_module(".pytorch.determinism", __package__)
-            with determinism.deterministic_for(spec):
+            with _of_pytorch("determinism").deterministic_for(spec):
                 built = recognise(factory(**wanted), spec)
     if built is None:
         raise InputError(

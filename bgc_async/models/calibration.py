@@ -5,14 +5,12 @@ from dataclasses import replace
 from functools import partial
 from time import monotonic
 
-import numpy as np
-
 from ..digests import vector_digest
 from ..errors import InputError, PluginError
 from .arithmetic import magnitude
 from .fingerprints import digest_of
 from .model import AnyModel
-from .results import UnitResult, diverged, is_finite
+from .results import UnitResult, diverged, is_finite, on_host
 from .units import StepUnits
 
 _REPEATS, _REPEAT_SECONDS = 3, 0.5
@@ -45,7 +43,7 @@ def calibrate(
             "the data."
         ) from error
     # Metrics share the loss's scale, and do not set it.
-    segments = replace(result, metrics=()).segments()
+    segments = [list(map(on_host, part)) for part in replace(result, metrics=()).segments()]
     if result.weight and not all(is_finite(piece) for part in segments for piece in part):
         raise diverged("the model gives NaN or infinity before the first step")
     sizes = [max(map(magnitude, part), default=0) if result.weight else 1.0 for part in segments]
@@ -55,8 +53,7 @@ def calibrate(
     expected, deadline = digest_of(result), monotonic() + _REPEAT_SECONDS
 
     def rounded(one: UnitResult) -> str:
-        step_input.layout.add(total := np.zeros(step_input.layout.dimension, np.int64), one)
-        return vector_digest(total)
+        return vector_digest(step_input.layout.rounded(one))
 
     for _ in range(_REPEATS):
         digest = digest_of(again := run(step_input.state, unit))

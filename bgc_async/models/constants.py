@@ -78,5 +78,5 @@ class NamedTensors:
         self.check_complete()
         header, arrays = unpack(constants)
         for at, name, _ in header.get(_NAMES, ()):
-            arrays[at] = self.held[name].copy()
+            arrays[at] = self.held[name].view
         return header, arrays

@@ -7,9 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..coding.field import Integers
 from ..samples import Array
 from .backend import ResultShapes
+from .encodings.rounding import GradientSum
 from .packing import Header
 from .results import MeanGradient, UnitResult
 
@@ -44,11 +47,15 @@ class Layout(ABC):
     def blocks(self) -> list[Block]: ...
 
     @abstractmethod
-    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
+    def add(self, into: GradientSum, result: UnitResult, times: int = 1, seed: int = 0) -> int:
         """Add a unit so many times. Returns a bound on the magnitude of what it added once.
 
         The `seed` is the unit's, for a layout that rounds at random.
         """
+
+    def rounded(self, result: UnitResult) -> Integers:
+        self.add(into := GradientSum(np.zeros(self.dimension, np.int64)), result)
+        return into.total
 
     @abstractmethod
     def loss(self, values: Integers, samples: int) -> float: ...

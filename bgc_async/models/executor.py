@@ -69,6 +69,7 @@ class Traits(Protocol):
     constants: Array
     tensors: NamedTensors
     kernels: str
+    devices: int
 
 
 class Executor(ABC):

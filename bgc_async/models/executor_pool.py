@@ -1,6 +1,7 @@
 """Executors in processes of their own, each with one replica of the user's model.
 
-The main node has `threads` of them. A remote worker without `--threads` times one unit, and if that
+The main node has `threads` of them. A remote worker has one for each GPU, if the run computes on
+those. Otherwise, without `--threads`, it times one unit, and if that
 took 10 ms or more, it takes as many cores as fit in memory. Each needs the memory of a pass, and
 two vectors of 8·d bytes. They share the frozen weights. If one of the further ones dies, the first
 does the rest of the run, and a warning says so. Under `portable`, cores that are left over share
@@ -49,10 +50,11 @@ _EDITED = "the model's files have been edited since this process started. Start 
 class Recipe:
     """How a child process gets the user's model, as it is now."""
 
-    def __init__(self, definition: Definition, source: Source | None = None) -> None:
-        """A signing worker gives the `source` that it signs for."""
+    def __init__(self, definition: Definition, source: Source | None = None, seat: int = 0) -> None:
+        """A signing worker gives the `source` that it signs for. `seat` is the first device."""
         self._spare: Child | None = None
         self.source, self.libraries = source or Source(), {__name__}
+        self.seat = seat
         if isinstance(definition, str):
             self.definition: Parcel | str = definition
             with suppress(InputError):
@@ -97,11 +99,18 @@ class BuiltTraits:
     constants: Array
     tensors: NamedTensors
     kernels: str
+    devices: int
 
     @classmethod
     def of(cls, model: AnyModel) -> "BuiltTraits":
         backend = model.backend
-        return cls(backend.largest_dimension, backend.constants, backend.tensors, backend.kernels)
+        return cls(
+            backend.largest_dimension,
+            backend.constants,
+            backend.tensors,
+            backend.kernels,
+            backend.devices,
+        )
 
 
 @dataclass(eq=False)
@@ -162,9 +171,9 @@ class ExecutorPool(Executor):
         source = recipe.source if self.is_signing or self.members else Source()
         child = recipe.start()
         try:
-            model, built = child.call(
-                _build, self.spec, recipe.definition, constants, known, source, self.is_signing
-            )
+            facts = constants, known, source, self.is_signing, recipe.seat + len(self.members)
+            model, built, completed = child.call(_build, self.spec, recipe.definition, *facts)
+            self.spec.update(completed)
             recipe.learn(child)
             if self._scratch:
                 self.gap = child.confine(self._scratch)
@@ -197,7 +206,7 @@ class ExecutorPool(Executor):
 
     def renew(self, recipe: Recipe) -> None:
         self._keep(0)
-        self.recipe = recipe
+        self.recipe, recipe.seat = recipe, self.recipe.seat
 
     def unpack(self, packed: Array) -> AnyInput:
         return StepInput(None, self.encoding.layout_of(packed), packed)
@@ -290,14 +299,15 @@ def _build(
     known: Sequence[SharedBytes],
     source: Source,
     is_signing: bool,
-) -> tuple[Kept, BuiltTraits]:
+    seat: int,
+) -> tuple[Kept, BuiltTraits, Spec]:
     """Tensors that are among the `known` ones take no more memory."""
     if source.reference and read_source(source.reference).logic != source.logic:
         raise InputError(_EDITED)
-    model = build_model(spec, definition, constants)
+    model = build_model(spec, definition, constants, seat)
     if is_signing:
         answer_as_new(model, source)
-    return Kept(model), BuiltTraits.of(model)
+    return Kept(model), BuiltTraits.of(model), spec
 
 
 def _open(model: AnyModel, constants: Array, tensors: Sequence[SharedBytes]) -> None:

@@ -16,7 +16,7 @@ from ..digests import full_digest, shortened
 from ..host.clock import Clock
 from ..samples import Array
 from .executor import AnyInput, Executor
-from .results import UnitResult, runs
+from .results import UnitResult, on_host, runs
 from .units import Units
 
 FAILED = "failed: "
@@ -37,7 +37,7 @@ def digest_of(result: UnitResult) -> str:
 
 def _canonical(result: UnitResult) -> Iterator[Array]:
     """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
-    for piece in (piece for part in result.segments() for piece in part):
+    for piece in (on_host(piece) for part in result.segments() for piece in part):
         for run in runs(len(piece)):
             is_nan = np.isnan(floats := piece[run] + 0)
             yield np.where(is_nan, np.nan, floats) if is_nan.any() else floats

@@ -23,16 +23,21 @@ from .units import StepUnits, Units
 
 
 def open_learner(
-    spec: Spec, definition: Definition | None = None, example: object = None
+    spec: Spec, definition: Definition | None = None, example: object = None, seat: int = 0
 ) -> AnyLearner:
     """`build_learner` for any process. Its executor must be closed."""
     if spec["kind"] == "network" or definition is None:
         return build_learner(spec)
     if spec.get("call") != CALLS:
-        return HostedLearner(spec, definition, example)
+        return HostedLearner(spec, Recipe(definition, seat=seat), example)
     # Under `protect`, the learner only describes the user's module.
-    learner = build_learner(spec, definition)
-    learner.executor = ExecutorPool(spec, Recipe(definition), learner.model.backend)
+    learner = build_learner(spec, definition, seat=None)
+    learner.executor = pool = ExecutorPool(
+        spec, Recipe(definition, seat=seat), learner.model.backend
+    )
+    if "device" in spec:
+        # It completes the spec with the device's description.
+        pool.member()
     return learner
 
 
@@ -58,18 +63,19 @@ class HostedLearner(Learner[Any, None]):
 
     executor: ExecutorPool
 
-    def __init__(self, spec: Spec, definition: Definition, example: object) -> None:
-        self.warnings, recipe = Warnings(), Recipe(definition)
+    def __init__(self, spec: Spec, recipe: Recipe, example: object) -> None:
+        self.warnings = Warnings()
         self._child, self._sums = recipe.start(), WeakKeyDictionary[AnySum, Remote]()
         try:
             with _naming_what_is_missing(recipe):
                 self._learner, model, traits, completed = self._child.call(
-                    _build, spec, recipe.definition, example
+                    _build, spec, recipe.definition, example, recipe.seat
                 )
             recipe.learn(self._child)
         except BaseException:
             self._child.close()
             raise
+        cast(dict[str, Any], spec).clear()
         spec.update(completed)
         self._traits: BuiltTraits = traits
         self._member = Member(self._child, model, traits.constants, len(traits.tensors.held))
@@ -109,6 +115,7 @@ class HostedLearner(Learner[Any, None]):
         cores = self.executor.cores
         self.executor.use_cores(1)
         self.invoke("renew", recipe.definition)
+        recipe.seat = self.executor.recipe.seat
         self.executor.cores, self.executor.recipe = cores, recipe
 
     def initial(self) -> Remote:
@@ -120,6 +127,7 @@ class HostedLearner(Learner[Any, None]):
     def calibrate(self, parameters: Remote, first: StepUnits, units_a_step: int) -> None:
         with _naming_what_is_missing(self.executor.recipe):
             self.invoke("calibrate", parameters, first.as_sent(), units_a_step)
+        self.executor.spec.update(self.invoke(_spec))
 
     def follow(self, parameters: object, units: StepUnits) -> AnyInput:
         return cast(AnyInput, self.invoke("follow", parameters, units.as_sent()))
@@ -142,9 +150,13 @@ class HostedLearner(Learner[Any, None]):
     describe = _forwarded("describe")
 
 
-def _build(spec: Spec, definition: Definition, example: object) -> tuple[object, ...]:
-    learner = build_learner(spec, definition, example)
+def _build(spec: Spec, definition: Definition, example: object, seat: int) -> tuple[object, ...]:
+    learner = build_learner(spec, definition, example, seat)
     return Kept(learner), Kept(learner.model), BuiltTraits.of(learner.model), spec
+
+
+def _spec(learner: AnyLearner) -> Spec:
+    return learner.model.spec
 
 
 def _kept(learner: AnyLearner, name: str, *arguments: object) -> Kept:

@@ -139,10 +139,10 @@ def software() -> str:
     return f"bgc-async {__version__}, NumPy {np.__version__}, {platform.machine()}"
 
 
-def machine(source: Source, kernels: str, is_portable: bool) -> str:
+def machine(source: Source, kernels: str, is_on_any_cpu: bool) -> str:
     """Equal for two machines that give such a model the same bits."""
     parts = [kernels, *(one for one in source.libraries if not (kernels and one[:6] == "torch "))]
-    if not is_portable:
+    if not is_on_any_cpu:
         parts += [f"NumPy {np.__version__}", _processor()]
         parts += [f"{k}={v}" for k, v in sorted(os.environ.items()) if _CPU_SETTINGS.fullmatch(k)]
     # A build's tag, such as +cpu, says nothing of its CPU kernels.

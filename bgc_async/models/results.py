@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ..text import describe
 _RUN = 1 << 15
 
 Arrays = dict[str, Array]
+Piece = Any
+"""A flat part of a gradient: an array, or a tensor that is still on its device."""
 Scores = dict[str, float | None]
 """`test_accuracy` and `test_rmse`, and `test_loss` for a model that has neither."""
 NO_SCORES: Mapping[str, None] = {"test_accuracy": None, "test_rmse": None}
@@ -24,7 +27,7 @@ NO_SCORES: Mapping[str, None] = {"test_accuracy": None, "test_rmse": None}
 class UnitResult:
     """One unit's mean gradient in flat pieces, its mean loss, and what else it changed."""
 
-    gradient: Sequence[Array]
+    gradient: Sequence[Piece]
     loss: float
     rows: int
     weight: float
@@ -41,9 +44,14 @@ class UnitResult:
     """Bytes that are passed on as they are, and not added up."""
     slot: int = 0
 
-    def segments(self) -> tuple[Sequence[Array], ...]:
+    def segments(self) -> tuple[Sequence[Piece], ...]:
         means = [np.array([self.loss, *self.metrics])]
         return self.gradient, self.changes, means, [np.array([self.weight])]
+
+
+def on_host(piece: Piece) -> Array:
+    array: Array = piece if isinstance(piece, np.ndarray) else piece.cpu().numpy()
+    return array
 
 
 METRIC_TERMS = 3

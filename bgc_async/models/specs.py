@@ -14,6 +14,8 @@ ARITHMETIC = {"network": 1, "user": 1, CALLS: 2}
 Raise it whenever the same inputs would give other integers, as after a change to a rounding or a
 seed. Workers sign it, so that no later release calls an honest answer a lie.
 """
+OF_THE_DEVICE = "device", "hardware", "switches", "needs_like_cpus"
+"""Without these keys, a spec describes the same model on the CPU."""
 
 
 class LocalSpec(TypedDict):
@@ -53,7 +55,15 @@ class UserSpec(TypedDict):
     local: NotRequired[LocalSpec]
     call: NotRequired[str]
     """How a streamed batch is given to the module."""
+    device: NotRequired[str]
+    """Its kind, unless that is the CPU. It is empty until a factory has shown where it builds."""
     # The main node finds the rest by trying the model.
+    hardware: NotRequired[str]
+    """What each machine's device must be, to give the same bits."""
+    switches: NotRequired[dict[str, bool]]
+    """The device's settings of precision. Under `protect`, each call has its own instead."""
+    needs_like_cpus: NotRequired[Literal[True]]
+    """If a pass on a device also does float arithmetic on the CPU."""
     input_shape: NotRequired[list[int]]
     layout: NotRequired[str]
 

@@ -37,7 +37,9 @@ def origin_of(model: Executor, source: Source) -> Origin:
     """Empty for a built-in model, which any machine computes alike."""
     if model.spec["kind"] == "network":
         return Origin()
-    return Origin(source.digest, machine(source, model.traits.kernels, "portable" in model.spec))
+    kernels = model.spec.get("hardware", model.traits.kernels)
+    is_on_any_cpu = "portable" in model.spec or "device" in model.spec
+    return Origin(source.digest, machine(source, kernels, is_on_any_cpu))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from ..errors import BgcError, InputError, PluginError
+from ..errors import BgcError, DeviceMemoryError, InputError, PluginError
 from ..host.child import Child
 from ..host.memory import available_memory
 from ..host.sandbox import confine
@@ -62,7 +62,7 @@ def distrusting() -> Iterator[None]:
     """Whatever a file's contents make go wrong means only that it proves nothing."""
     try:
         yield
-    except (UnprovenError, MemoryError):
+    except (UnprovenError, MemoryError, DeviceMemoryError):
         raise
     except Exception as error:
         raise UnprovenError(f"its contents do not fit together ({describe(error)})") from error

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from ..errors import InputError
+from ..errors import DeviceMemoryError, InputError
 from ..host.allocator import keeping_freed_memory, release_freed_memory
 from ..text import printable
 from ..transport.dealer import Dealer
@@ -38,6 +38,8 @@ def serve(
                 return
             if reply := worker.reply_to(request):
                 dealer.answer(reply)
+            if worker.is_spent:
+                raise DeviceMemoryError("the worker must be started anew")
             # A response is as large as the model, and must not outlast its step.
             del reply
             is_large = isinstance(request, Work) and request.parameters.nbytes > _LARGE_BYTES

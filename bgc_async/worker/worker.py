@@ -10,7 +10,7 @@ import numpy as np
 
 from ..coding.code import Code
 from ..digests import full_digest
-from ..errors import BgcError
+from ..errors import BgcError, DeviceMemoryError
 from ..host.clock import Clock
 from ..models.building import answer_as_new, build_model
 from ..models.constants import NamedTensors
@@ -67,6 +67,8 @@ class Worker:
         self._upload: tuple[str, Array, int] | None = None
         """The array that is arriving, and how many of its rows have."""
         self._last_failure, self._cores_to_try = "", 1
+        self.is_spent = False
+        """Whether this process, as its own executor, has run out of device memory."""
         self._tensors = NamedTensors()
         """They outlast their model, so that the next need not be sent them again."""
         self._joined: tuple[Setup, Executor, StatementSigner | None] | None = None
@@ -91,10 +93,11 @@ class Worker:
         try:
             return self.handle(request)
         except Exception as error:
-            text = printable(error, 500) if isinstance(error, BgcError) else describe(error)
+            text = printable(error, 1000) if isinstance(error, BgcError) else describe(error)
             if text != self._last_failure:
                 self._say(text)
             self._last_failure = text
+            self.is_spent = isinstance(error, DeviceMemoryError) and not self._options.recipe
             return Failure(request.id, text)
 
     def handle(self, request: Message) -> Message | None:
@@ -181,26 +184,30 @@ class Worker:
                 f"it computes by version {ours} of the arithmetic, and the main node by version "
                 f"{setup.arithmetic}. Install the same release of bgc-async on both."
             )
-        model = self._executor(spec, constants, is_signing=bool(setup.secret))
+        model = self._executor(spec, constants, setup)
         facts = self._signer, options.source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")
-        if options.threads:
+        if "device" in spec and options.recipe:
+            model.use_cores(min(model.traits.devices, options.threads or model.traits.devices))
+            self._say(f"computing on {counted(model.cores, 'GPU')}.")
+        elif options.threads:
             model.use_cores(options.threads)
-        is_open = not options.threads and spec["kind"] == "user"
+        is_open = not options.threads and spec["kind"] == "user" and "device" not in spec
         self._cores_to_try = options.spare_cores if is_open else 1
         self._tensors = tensors = model.traits.tensors
         lacking = [name not in tensors.held for name in tensors.sizes]
         return Holdings(setup.id, np.array(lacking, bool))
 
-    def _executor(self, spec: Spec, constants: Array, is_signing: bool) -> Executor:
-        options = self._options
+    def _executor(self, spec: Spec, constants: Array, setup: Setup) -> Executor:
+        options, is_signing = self._options, bool(setup.secret)
         if options.recipe and spec["kind"] == "user":
             pool = ExecutorPool.built(spec, options.recipe, constants, options.scratch, is_signing)
             if pool.gap:
                 self._say(_WEAK_SANDBOX.format(pool.gap))
             return pool
-        model = build_model(spec, options.model, constants)
+        # The main node has the first of this machine's devices.
+        model = build_model(spec, options.model, constants, seat=setup.worker + 1)
         if is_signing:
             answer_as_new(model, options.source)
         return model

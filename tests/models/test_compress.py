@@ -6,6 +6,7 @@ import pytest
 import bgc_async
 from bgc_async import InputError
 from bgc_async.main_node.training_state import TrainingState
+from bgc_async.models.encodings.rounding import GradientSum
 from bgc_async.models.executor import VerifiedSum
 from tests.support import (
     ROOT,
@@ -41,7 +42,7 @@ def test_rounding_is_right_on_average_and_leaves_the_loss_alone():
     scales = np.concatenate([np.full(np.prod(s, dtype=int), k) for _, s, k in layout.blocks()])
     true, rounded = result.gradient[0] * scales[:size], np.zeros((400, layout.dimension), np.int64)
     for seed, total in enumerate(rounded):
-        layout.add(total, result, seed=seed)
+        layout.add(GradientSum(total), result, seed=seed)
     assert np.abs(rounded[:, :size] - true).max() < 1
     assert rounded[:, :size].mean(axis=0) == pytest.approx(true, abs=0.12)
     assert not rounded[:, :size][:, true == 0].any()

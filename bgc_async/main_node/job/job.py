@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 
 from ...coding.code import Indices
-from ...errors import InputError
+from ...errors import DeviceError, InputError
 from ...host.memory import most_memory
-from ...models.building import build_model, recognise
+from ...models.building import build_model, device_of, recognise
 from ...models.definitions import Definition, TorchModel
 from ...models.encoding import MAX_DIMENSION
 from ...models.executor import Executor
@@ -23,8 +23,9 @@ from ...models.specs import LocalSpec, UserSpec, arithmetic_of
 from ...models.units import HeldUnits, StepUnits
 from ...store.log import Record, plain
 from ...store.migrations import origin
+from ...text import printable
 from .request import Request
-from .settings import Settings
+from .settings import OwnBatches, Settings
 
 MakeLearner = Callable[..., AnyLearner]
 """As `open_learner`."""
@@ -94,6 +95,11 @@ class Job(ABC):
                 header,
             )
         ours = facts["model"]
+        if (needed := logged["spec"].get("hardware")) != (here := ours["spec"].get("hardware")):
+            raise DeviceError(
+                f"the run computed with {printable(needed, 400)}, and this machine has {here}. "
+                "Another kind of device gives other bits."
+            )
         if facts["arithmetic"] != header["arithmetic"]:
             # The other facts are about the encoded vector, which depends on the arithmetic.
             ours, logged = ours["spec"], logged["spec"]
@@ -143,7 +149,18 @@ def user_spec(request: Request) -> UserSpec:
     }
     if request.settings.portable:
         spec["portable"] = True
+    elif (kind := place_of(request).partition(":")[0]) != "cpu":
+        spec["device"] = kind
     return spec
+
+
+def place_of(request: Request) -> str:
+    """The main node's device. It is empty if only a factory can tell."""
+    model = request.data.model if isinstance(request.data, OwnBatches) else request.model
+    if request.settings.device:
+        return request.settings.device
+    own = recognise(model, cast(UserSpec, {}))
+    return device_of(own) if isinstance(own, TorchModel) else ""
 
 
 def check_size(settings: Settings, dimension: int, activations: int = 0) -> None:

@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...models.hosted import open_learner
 from ...models.learner import AnyLearner
 from .arrays import prepare_arrays
-from .job import Job, MakeLearner
+from .job import Job, MakeLearner, place_of
 from .request import Request
 from .settings import is_own_batches
 
@@ -21,7 +21,8 @@ def prepare(request: Request, stack: ExitStack, make: MakeLearner = open_learner
     """The `stack` ends the job's processes."""
 
     def learner_for(*arguments: Any) -> AnyLearner:
-        stack.callback((learner := make(*arguments)).executor.close)
+        seat = int(place_of(request).partition(":")[2] or 0)
+        stack.callback((learner := make(*arguments, seat=seat)).executor.close)
         return learner
 
     is_loop = is_own_batches(request.data)

@@ -101,6 +101,10 @@ def make_request(
         # The user's model may have moved. Whether it is the same is found by computing.
         if hidden_widths(model) is None and not Settings(**header["settings"]).is_built_in:
             given.pop("model", None)
+        if str(given.get("device")).partition(":")[0] == header["model"]["spec"].get(
+            "device", "cpu"
+        ):
+            del given["device"]
         header = header | {"operation": header["operation"] | dict.fromkeys(_PLACES)}
     for name in ("model", "assignment"):
         if not isinstance(given.get(name, ""), str):
@@ -114,6 +118,9 @@ def make_request(
         settings = replace(settings, batch_size=0) if is_own_batches(data) else settings
         settings = _completed(_with_islands(settings, given))
         model = settings.model if model is None else model
+        _check_device(settings)
+    else:
+        settings = replace(settings, device=header["model"]["spec"].get("device", "cpu"))
     return Request(
         settings,
         data_options,
@@ -198,6 +205,15 @@ def _bundle(given: dict[str, Any]) -> Any:
             "A factory can return bgc_async.TorchModel(module, ...) instead."
         )
     return TorchModel(model, **extras)
+
+
+def _check_device(settings: Settings) -> None:
+    if settings.device.partition(":")[0] in ("", "cpu"):
+        return
+    if settings.is_built_in:
+        raise InputError("a built-in model computes on the CPU. Leave out --device.")
+    if settings.portable:
+        raise InputError("--portable is for unlike CPUs. Leave it out, or leave out --device.")
 
 
 def _with_islands(settings: Settings, given: Mapping[str, Any]) -> Settings:

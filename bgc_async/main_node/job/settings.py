@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ...coding.assignments import GENERATORS
 from ...data.options import DataOptions
+from ...errors import InputError
 from ...host.plugins import absolute
 from ...models.definitions import LINEAR_MODELS, TorchModel, hidden_widths
 from ...models.optimizers import OPTIMIZERS
@@ -30,6 +32,7 @@ from ...options import (
     whole,
 )
 from ...protocol.state import LeafRule
+from ...text import printable
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,6 +84,13 @@ def _batch_size(text: str) -> int | str:
     return text if text == "full" else int(text)
 
 
+def _device(flag: str, device: object) -> str:
+    if not re.fullmatch(r"[a-z_]{1,40}(:[0-9]{1,3})?", str(device)):
+        raise InputError(f'{flag} must name a device, such as "cuda", not {printable(device)!r}.')
+    return str(device)
+
+
+_DEVICE = Kind("str | torch.device", _device)
 _PATH = Kind("str | PathLike", lambda flag, path: stored_source(path))
 _MODEL = Kind("str | Module | TorchModel | GradientFunction", _model, words=LINEAR_MODELS)
 _ASSIGNMENT = Kind("str | PathLike | ArrayLike", _assignment, words=GENERATORS)
@@ -161,6 +171,13 @@ class Settings:
     )
     portable: bool = _shaping(
         False, SWITCH, help="Make a PyTorch model give the same bits on any x86 or ARM CPU."
+    )
+    device: str = _shaping(
+        "",
+        _DEVICE,
+        help='Where a PyTorch model computes, such as "cuda" or "cpu" (default: where its '
+        "parameters are). Every machine of the run needs the same kind of device.",
+        metavar="KIND",
     )
     local_steps: int = _local(
         1,

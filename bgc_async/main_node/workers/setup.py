@@ -153,7 +153,7 @@ class WorkerSetup:
             cause = "its probe gradient differs from the main node's"
         theirs = listed(filter(None, [printable(probed.software, 350), printable(probed.kernels)]))
         fix = "Use the same model code and versions"
-        if "portable" not in model.spec:
+        if "portable" not in model.spec and "device" not in model.spec:
             fix += ", on the same kind of CPU" + ", or train with --portable" * bool(
                 model.traits.kernels
             )
@@ -177,5 +177,5 @@ async def _request(
     reply = await link.request(message.id, *before, messages.encode(message), reply_size=reply_size)
     if not isinstance(reply, expected):
         cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"
-        raise IncompatibleError(printable(cause, 500))
+        raise IncompatibleError(printable(cause, 1000))
     return reply

@@ -1,6 +1,7 @@
 """The way up under --compress: each unit is rounded to a coarse grid, so sums are small integers.
 
 The rounding is at random, up or down with the chances that make its mean exact. The dither follows
+from .rounding import GradientSum
 from the unit's seed, and nothing is carried over to later steps, so a unit stays a pure function.
 The loss, the counts and a module's buffers keep their fine grid.
 
@@ -19,6 +20,7 @@ from ...coding.field import Integers
 from ...samples import Array, random_bits
 from ..encoding import Block, Layout
 from ..results import MeanGradient, UnitResult, runs
+from .rounding import GradientSum
 
 _WIDEST = 1 << 46
 """Of a coarse step, in fine ones. Rounding up then takes no sum of 4,096 islands past the field."""
@@ -62,13 +64,13 @@ class CoarseLayout(Layout):
             blocks[at] = name, shape, scale / width
         return blocks
 
-    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
-        self.fine.add(unit := np.zeros(self.dimension, np.int64), result)
+    def add(self, into: GradientSum, result: UnitResult, times: int = 1, seed: int = 0) -> int:
+        unit = self.fine.rounded(result)
         for at, (coordinates, width) in enumerate(self._tensors):
             dither = random_bits(coordinates.stop - coordinates.start, seed, "dither", at)
             unit[coordinates] += (dither % np.uint64(width)).view(np.int64)
             unit[coordinates] //= width
-        total += times * unit
+        into.total += times * unit
         return max(int(unit.max()), -int(unit.min()))
 
     def refined(self, values: Integers) -> Integers:

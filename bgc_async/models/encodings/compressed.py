@@ -74,7 +74,7 @@ class Compressed(Encoding):
 
     def foresee(self, layout: Layout, trial: UnitResult) -> None:
         """A trial has few inner steps and moves less than an island, which costs only bits."""
-        layout.add(change := np.zeros(layout.dimension, np.int64), trial)
+        change = layout.rounded(trial)
         sizes = {name: root_mean_square(change[at]) for name, at in tensors_of(layout)}
         self._first_steps = {name: UP * size / layout.scale for name, size in sizes.items() if size}
 

@@ -22,7 +22,7 @@ from ..backend import ResultShapes, Shapes, size_of
 from ..encoding import Block, Encoding, Layout
 from ..packing import Header, pack, unpack
 from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged
-from .rounding import COMPILED_FROM, add_rounded
+from .rounding import GradientSum
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
 HEADROOM_BITS = 20
@@ -70,7 +70,6 @@ class FixedPointLayout(Layout):
         self._flags_at = self._weight_at + 1
         self._tallies_at = self._flags_at + shapes.flags
         self.dimension = self._tallies_at + size_of(_TALLIES)
-        self._is_compiled = self.dimension >= COMPILED_FROM
 
     def blocks(self) -> list[Block]:
         scales = [*(math.ldexp(1, exponent) for exponent in self.scales.exponents), 1.0]
@@ -81,15 +80,17 @@ class FixedPointLayout(Layout):
             for name, shape in shapes.items()
         ]
 
-    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
+    def add(self, into: GradientSum, result: UnitResult, times: int = 1, seed: int = 0) -> int:
         """A unit of weight 0 adds nothing, though its own mean is NaN."""
+        total, limit = into.total[: self.dimension], 2.0**self.scales.unit_bits
         mean, tallies = result.weight / self._unit_size, np.zeros_like(total[self._tallies_at :])
         weights = mean, result.rows / self._unit_size, mean, 1.0
         starts, bound = (0, self.gradient_size, self._loss_at, self._weight_at), 1
         for segment, pieces in enumerate(result.segments()):
             if weights[segment]:
                 factor = math.ldexp(weights[segment], self.scales.exponents[segment])
-                sizes = self._add_pieces(total[starts[segment] :], pieces, factor, times)
+                part = into if segment == GRADIENT else GradientSum(total[starts[segment] :])
+                sizes = part.add(pieces, factor, times, limit)
                 self._tally(tallies, segment, sizes, factor)
                 bound = max(
                     [bound, *(math.ceil(s * factor) for s in sizes if self._fits(s * factor))]
@@ -97,16 +98,6 @@ class FixedPointLayout(Layout):
         tallies[-2] += result.has_untracked
         total[self._flags_at :] += times * np.append(np.array(result.used, np.int64), tallies)
         return max(bound, int(tallies.max()))
-
-    def _add_pieces(
-        self, total: Integers, pieces: Sequence[Array], factor: float, times: int
-    ) -> list[float]:
-        """Returns each piece's magnitude. One that does not fit is left out."""
-        sizes, start, limit = [], 0, 2.0**self.scales.unit_bits
-        for piece in pieces:
-            sizes.append(add_rounded(total[start:], piece, factor, times, limit, self._is_compiled))
-            start += len(piece)
-        return sizes
 
     def _fits(self, value: float) -> bool:
         return value <= 2.0**self.scales.unit_bits

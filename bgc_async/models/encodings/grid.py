@@ -10,6 +10,7 @@ from ..arithmetic import ONE, PRODUCT_ONE, magnitude
 from ..backend import ArrayBackend, size_of
 from ..encoding import Block, Encoding, Layout
 from ..results import MeanGradient, UnitResult
+from .rounding import GradientSum
 
 
 class Grid(Encoding, Layout):
@@ -26,10 +27,10 @@ class Grid(Encoding, Layout):
         weights = [(name, tuple(shape), PRODUCT_ONE) for name, shape in self._shapes.items()]
         return [*weights, ("loss", (), ONE), ("clipped", (), 1.0)]
 
-    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
+    def add(self, into: GradientSum, result: UnitResult, times: int = 1, seed: int = 0) -> int:
         extras = np.array([result.loss, *result.changes[0]]) * ONE
         values = np.rint(np.append(result.gradient[0] * PRODUCT_ONE, extras))
-        total += times * values.astype(np.int64)
+        into.total += times * values.astype(np.int64)
         return int(magnitude(values))
 
     def loss(self, values: Integers, samples: int) -> float:

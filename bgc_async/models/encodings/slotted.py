@@ -20,6 +20,7 @@ from ..encoding import Block, Layout, Patch
 from ..packing import Header, header_size, unpack
 from ..results import MeanGradient, UnitResult
 from .fixed_point import FixedPoint, FixedPointLayout, Scales
+from .rounding import GradientSum
 
 MOST_COORDINATES = 1 << 25
 """Of all slots together."""
@@ -52,7 +53,7 @@ class SlottedLayout(Layout):
     def _each(self, values: Integers) -> Integers:
         return values[self._start :].reshape(self._slots, self._length)
 
-    def add(self, total: Integers, result: UnitResult, times: int = 1, seed: int = 0) -> int:
+    def add(self, into: GradientSum, result: UnitResult, times: int = 1, seed: int = 0) -> int:
         data = result.payload if len(result.payload) <= self.room else result.payload[:0]
         words = np.zeros((1 + math.ceil(len(data) / _WIDTH), 8), np.uint8)
         words[1:, :_WIDTH] = np.pad(data, (0, -len(data) % _WIDTH)).reshape(-1, _WIDTH)
@@ -60,8 +61,8 @@ class SlottedLayout(Layout):
         numbers[0] = len(result.payload)
         # No other unit adds to this slot, so its product can be reduced here, and bounds nothing.
         product = numbers if times == 1 else field.scale(numbers, times % field.MODULUS)
-        self._each(total)[result.slot, : len(numbers)] = product
-        return self.inner.add(self.fixed(total), result, times, seed) if self._start else 0
+        self._each(into.total)[result.slot, : len(numbers)] = product
+        return self.inner.add(into, result, times, seed) if self._start else 0
 
     def needed(self, values: Integers) -> int:
         """The room for the longest."""

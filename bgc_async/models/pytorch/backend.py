@@ -22,6 +22,7 @@ from ..results import METRIC_TERMS, UnitResult, blaming_the_model
 from ..seeding import seeded
 from ..specs import UserSpec
 from ..units import Units
+from . import device
 from .batches import first_row
 from .copies import LARGE_FROM, CopyingBackend, make_plain, noisy
 from .fitting import prepare
@@ -51,6 +52,8 @@ class ModuleBackend(CopyingBackend[ModuleState]):
     ) -> None:
         """The main node has an `example` of the data, and workers have the `constants`."""
         super().__init__(spec)
+        if "device" in spec:
+            spec.setdefault("switches", device.switches())
         self.copy(definition, constants, example)
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         count = sum(value.count for value in read_state(*unpack(self.constants)).values() if value)

@@ -23,10 +23,12 @@ from blake3 import blake3
 from torch import Tensor, nn
 
 from ...host.parcels import global_names, is_users
+from .device import home_of
 from .hardware import kernels
+from .memory import is_dense, mirrored
 from .reading import LOSS, Reader, held, module_at
 from .replica import BOOKKEEPING, CHILDREN, HOOKS, hooks_of
-from .values import GENERATORS, PLAIN, Value, is_dense, raw
+from .values import GENERATORS, PLAIN, Value
 from .watching import can_hold
 
 Digests = dict[str, bytes]
@@ -69,7 +71,7 @@ class _Describer(pickle.Pickler):
             own = (vars(base) for base in value.__mro__ if is_users(base.__module__))
             return id(value), [{k: v for k, v in one.items() if _is_member(k)} for one in own]
         if is_dense(value):
-            return list(value.shape), _sample(raw(value))
+            return list(value.shape), _sample(mirrored(value))
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return value.shape, _sample(value.ravel().view(np.uint8))
         if inspect.isgenerator(value):
@@ -130,7 +132,9 @@ class Code:
 
     def of(self, values: Mapping[str, Value]) -> Digests:
         digests = {name: self._digest_of(name, value) for name, value in values.items()}
-        return digests | {"PyTorch's settings": kernels().encode()}
+        # Those of a device travel with each call.
+        settings = kernels() if home_of(self._root).type == "cpu" else ""
+        return digests | {"PyTorch's settings": settings.encode()}
 
     def of_everything(self, path: str = "") -> Digests:
         """All that any call might read of a module and its parts."""

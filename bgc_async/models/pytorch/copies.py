@@ -8,17 +8,21 @@ import numpy as np
 import torch
 from torch import nn
 
+from ...coding.field import Integers
 from ...host.allocator import release_freed_memory
 from ...host.shared_memory import SHARED_FROM, SharedBytes, give_back, share
 from ...samples import Array
 from ..backend import Backend, State
 from ..constants import NamedTensors, pack_constants
 from ..definitions import TorchModel
+from ..encodings.rounding import GradientSum
 from ..seeding import with_noise
 from ..specs import UserSpec
+from . import device
 from .hardware import kernels
+from .memory import is_dense, rebind
 from .replica import Inventory, merged, read_state, write_state
-from .values import Value, is_dense
+from .values import Value
 
 LARGE_FROM = 1 << 24
 """Numbers in a module. Then trials are sparing. It goes by size, not time, as they shape bits."""
@@ -29,7 +33,9 @@ class CopyingBackend(Backend[State]):
     definition: TorchModel
 
     def __init__(self, spec: UserSpec) -> None:
-        self.spec, self.kernels = spec, kernels("portable" in spec)
+        self.spec = spec
+        self.kernels = spec.get("device") or kernels("portable" in spec)
+        self.devices = device.count()
         self._own: dict[str, list[SharedBytes]] = {}
         self._mapped: list[Array] = []
 
@@ -44,7 +50,7 @@ class CopyingBackend(Backend[State]):
         """Its large parameters go back to their shared values, and take no memory of their own."""
         self._mapped = []
         for name, parameter in module.named_parameters():
-            if name in self._own and type(parameter) is nn.Parameter:
+            if name in self._own and type(parameter) is nn.Parameter and parameter.is_cpu:
                 self._mapped.append(memory := self._own[name][0].copy())
                 parameter.data = torch.from_numpy(memory).view(parameter.dtype).view_as(parameter)
 
@@ -69,6 +75,9 @@ class CopyingBackend(Backend[State]):
             give_back(memory)
         release_freed_memory()
 
+    def gradient_sum(self, total: Integers, coordinate: int | None) -> GradientSum:
+        return (device.DeviceSum if "device" in self.spec else GradientSum)(total, coordinate)
+
     def use_threads(self, count: int) -> None:
         if "portable" in self.spec:
             from ...portable.threads import use_threads
@@ -77,14 +86,16 @@ class CopyingBackend(Backend[State]):
 
 
 def make_plain(module: nn.Module) -> nn.Module:
-    """On the CPU and contiguous, since dropout draws its mask in the order of the memory."""
-    for parameter in module.cpu().parameters():
+    """On the device and contiguous, since dropout draws its mask in the order of the memory."""
+    with device.watching_memory():
+        module.to(device.current())
+    for parameter in module.parameters():
         # These hooks get the step's mean gradient, at the main node.
         for hooks in parameter._backward_hooks, parameter._post_accumulate_grad_hooks:
             (hooks or {}).clear()
         parameter.grad = None
     for tensor in filter(is_dense, chain(module.parameters(), module.buffers())):
-        tensor.data = tensor.data.contiguous()
+        rebind(tensor, tensor.detach().contiguous())
     return module
 
 

@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
-from ...digests import vector_digest
 from ..seeding import recording
 from ..specs import UserSpec
+from . import device
 
 # The public switch also imports the compiler, which costs each worker seconds and 100 MB.
 _set_deterministic = getattr(
@@ -19,10 +19,6 @@ def _portable(is_strict: bool) -> AbstractContextManager[None]:
     from ...portable.mode import portable
 
     return portable(is_strict)
-
-
-def generator_state() -> str:
-    return vector_digest(torch.get_rng_state().numpy())
 
 
 def deterministic_for(spec: UserSpec, seed: int | None = None) -> AbstractContextManager[None]:
@@ -39,7 +35,11 @@ def deterministic(seed: int, is_portable: bool = False, is_strict: bool = True) 
     _set_deterministic(True, warn_only=False)
     torch.default_generator.manual_seed(seed)
     try:
-        with recording(generator_state), _portable(is_strict) if is_portable else nullcontext():
+        with (
+            device.pinned(seed),
+            recording(device.generator_state),
+            _portable(is_strict) if is_portable else nullcontext(),
+        ):
             yield
     finally:
         torch.set_rng_state(state)

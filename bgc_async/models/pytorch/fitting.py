@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, UnportableError
+from ...errors import DeviceMemoryError, InputError, UnportableError
 from ...samples import Array, Samples
 from ...text import describe
 from ..definitions import TorchModel
@@ -30,7 +30,9 @@ from ..seeding import seeded
 from ..specs import WHOLE_BATCH, UserSpec
 from .calling import SPREAD, call, possible_calls, scores_of
 from .determinism import deterministic_for
-from .undo import Snapshot
+from .device import home_of
+from .trees import moved
+from .undo import Snapshot, is_no_parameter
 from .weighing import graph
 
 T = TypeVar("T")
@@ -52,7 +54,7 @@ def _first_that_works(
             with deterministic_for(spec), seeded(spec["seed"]):
                 attempt(choice)
             return choice
-        except UnportableError:
+        except (UnportableError, DeviceMemoryError):
             raise
         except Exception as error:
             failures.append(f"{label(choice)}: {describe(error)}")
@@ -63,12 +65,12 @@ class ArrayInputs:
     """Rows of arrays as a module takes them."""
 
     def __init__(self, spec: UserSpec, module: nn.Module) -> None:
-        self._spec = spec
+        self._spec, self._home = spec, home_of(module)
         floats = [p.dtype for p in module.parameters() if p.is_floating_point()]
         self._dtype = floats[0] if floats else torch.float32
 
     def tensor(self, array: Array) -> Tensor:
-        tensor = torch.tensor(array)
+        tensor = torch.tensor(array).to(self._home)
         return tensor.to(self._dtype) if tensor.is_floating_point() else tensor
 
     def features(self, features: Array) -> Tensor:
@@ -137,12 +139,10 @@ def prepare(spec: UserSpec, definition: TorchModel, example: Any) -> None:
         )
     modes = {name: part.training for name, part in module.named_modules()}
     # What a trial changes is no part of training, but for the shapes of lazy layers.
-    before = (
-        None if is_lazy(module) else Snapshot(module, lambda one: type(one) is not nn.Parameter)
-    )
+    before = None if is_lazy(module) else Snapshot(module, is_no_parameter)
     if spec.get("call") == "":
         start_training(module, modes)
-        spec["call"] = _fitting_call(module, definition, example, spec)
+        spec["call"] = _fitting_call(module, definition, moved(example, home_of(module)), spec)
     elif "call" not in spec:
         ArrayInputs(spec, module).fit(module, example)
     if before:
@@ -172,11 +172,13 @@ def label_outputs(
 
     def attempt(label: int) -> Any:
         with deterministic_for(spec), seeded(spec["seed"]), torch.enable_grad():
-            batch = features, torch.full((len(features),), label)
+            batch = features, torch.full((len(features),), label).to(features.device)
             return call(SPREAD, module.eval(), definition.loss, batch, len(labels))
 
     try:
         _, done = attempt(min(labels)), attempt(max(labels))
+    except DeviceMemoryError:
+        raise
     except Exception:
         return None
     scores = scores_of(done.output)

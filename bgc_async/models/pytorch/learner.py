@@ -25,6 +25,7 @@ from ..units import StepUnits, Units
 from . import evaluation
 from .backend import ModuleBackend
 from .fitting import label_outputs
+from .hardware import HostArithmetic, of_this_machine
 from .inspection import Inspector
 from .local_steps import OuterOptimizer
 from .optimizer import Rates, TorchOptimizer
@@ -84,6 +85,13 @@ class ModuleLearner(Learner[Any, ModuleState]):
         self._inspector.rules = PassRules()
         calibrate(self.model, partial(self._inspect, parameters, first), first, units_a_step)
         self._tell_of_batch_norm(first)
+        if "device" in (spec := self._backend.spec):
+            state, unit = self.step_input(parameters).state, first.take([0])
+            with HostArithmetic() as host:  # type: ignore[no-untyped-call]
+                self.model.run(state, unit, first.step, is_trial=True)
+            if host.found:
+                spec["needs_like_cpus"] = True
+                spec["hardware"] = of_this_machine(spec)
 
     def renew(self, definition: Parcel) -> None:
         self._backend.copy(definition.open(), None)

@@ -11,12 +11,12 @@ from ...errors import PluginError
 from ...samples import Array
 from ..backend import InnerBatch
 from ..definitions import TorchModel
-from ..results import Arrays, MeanGradient, UnitResult, weighted_mean
+from ..results import Arrays, MeanGradient, Piece, UnitResult, weighted_mean
 from ..specs import LocalSpec
 from ..units import Units
 from .optimizer import Rates, TorchOptimizer
 from .runner import Runner
-from .trees import to_array
+from .trees import as_piece
 from .weighing import SUMMED, PassResult
 
 
@@ -41,7 +41,7 @@ class ModuleCopy:
         try:
             for at, (parameter, piece) in enumerate(zip(self._trainable, gradient, strict=True)):
                 if piece is not None:
-                    parameter.grad = torch.from_numpy(piece).to(parameter).view_as(parameter)
+                    parameter.grad = torch.as_tensor(piece).to(parameter).view_as(parameter)
                     self._used.add(at)
             if self._schedule:
                 self._optimizer.set_rates(self._schedule[batch.number])
@@ -53,9 +53,7 @@ class ModuleCopy:
     def result(self, samples: int) -> UnitResult:
         fall = []
         for at, (start, parameter) in enumerate(zip(self._starts, self._trainable, strict=True)):
-            fall.append(
-                (to_array(start) - to_array(parameter)).ravel() if at in self._used else None
-            )
+            fall.append(as_piece(start) - as_piece(parameter) if at in self._used else None)
             parameter.detach().copy_(start)
         done = PassResult(fall, weighted_mean(self._losses) or 0.0, samples)
         return self._runner.finish(done, weight=samples)
@@ -63,9 +61,9 @@ class ModuleCopy:
 
 def _mean_gradient(
     runner: Runner, batch: Sequence[tuple[Units, int]]
-) -> tuple[Sequence[Array | None], float | None]:
+) -> tuple[Sequence[Piece | None], float | None]:
     """With its loss, which is None if nothing in the batch has any weight."""
-    sums: dict[int, Array] = {}
+    sums: dict[int, Piece] = {}
     losses = []
     for unit, seed in batch:
         done = runner.run(runner.batch(unit), seed)

@@ -210,8 +210,7 @@ def _check_reach(done: PassResult, runner: Runner, warn: Warn) -> None:
         )
     ours = set(map(id, runner.replica.module.parameters()))
     if any(
-        type(leaf := getattr(node, "variable", None)).__name__ == "Parameter"
-        and id(leaf) not in ours
+        isinstance(leaf := getattr(node, "variable", None), nn.Parameter) and id(leaf) not in ours
         for node in done.nodes
     ):
         warn(

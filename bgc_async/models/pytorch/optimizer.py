@@ -127,7 +127,10 @@ class TorchOptimizer:
         parameters = [p for group in self._optimizer.param_groups for p in group["params"]]
         for number, values in saved.get("state", {}).items():
             if isinstance(number, int):
-                self._optimizer.state[parameters[number]] = values
+                state = self._optimizer.state[parameters[number]]
+                for name, value in values.items():
+                    is_tensor = isinstance(value, Tensor)
+                    state[name] = value.to(state[name].device) if is_tensor else value
 
 
 def _call(build: Callable[..., torch.optim.Optimizer], module: nn.Module) -> torch.optim.Optimizer:

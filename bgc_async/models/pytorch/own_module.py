@@ -25,6 +25,7 @@ from ..specs import UserSpec
 from ..units import StepUnits, Units
 from .backend import ModuleBackend
 from .code import Code, Digests
+from .device import home_of
 from .fitting import is_lazy, start_training
 from .learner import ModuleLearner
 from .reading import Reader
@@ -55,9 +56,7 @@ def difference(
     def run() -> object:
         if changes is None:
             start_training(module, {name: part.training for name, part in module.named_modules()})
-        device = next(module.parameters()).device
-        with device:
-            return forward(spec, module, own.loss, batch_of(spec, module, unit)).loss
+        return forward(spec, module, own.loss, batch_of(spec, module, unit)).loss
 
     return cast(CalmPass, copy).difference(on_the_original(module, run, True)[0])
 
@@ -105,8 +104,10 @@ class OwnModule:
         return any(now == {n: one for n, one in known.items() if one} for known in self._known)
 
     def initial(self) -> nn.Module:
+        spec = cast(UserSpec, self._learner.executor.spec)
         is_current = not self._own or self._is_known(self._own.module)
         built: TorchModel = self._learner.invoke("as_built")
+        built.module.to(home_of(self._own.module) if self._own else spec.get("device", "cpu"))
         self._own = self._own or built
         self._known += [self._digests(built.module)] if is_current else []
         return built.module

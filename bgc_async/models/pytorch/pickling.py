@@ -1,4 +1,7 @@
-"""How PyTorch's objects and settings travel to a child process. They arrive on the CPU."""
+"""How PyTorch's objects and settings travel to a child process.
+
+A tensor on a device arrives on the child's own device, which in the user's process is the CPU.
+"""
 
 import io
 import sys
@@ -13,7 +16,9 @@ from torch import Tensor, nn
 from ...host.parcels import is_users
 from ...host.shared_memory import SHARED_FROM
 from ...samples import Array
-from .values import is_dense
+from . import device
+from .memory import is_dense, mirrored
+from .values import as_tensor, label_of
 
 _RECORDERS = "transformers.utils.output_capturing"
 """A model of transformers enters its class in a table there while it is built."""
@@ -25,26 +30,41 @@ def settings() -> Callable[[], None]:
         precision = torch.get_float32_matmul_precision()
     except RuntimeError:
         precision = "highest"
-    return partial(_adopt, torch.get_default_dtype(), torch.backends.mkldnn.enabled, precision)
+    return partial(
+        _adopt,
+        torch.get_default_dtype(),
+        torch.backends.mkldnn.enabled,
+        precision,
+        device.switches(),
+    )
 
 
-def _adopt(dtype: torch.dtype, has_onednn: Any, precision: str) -> None:
+def _adopt(dtype: torch.dtype, has_onednn: Any, precision: str, switches: device.Switches) -> None:
     torch.set_default_dtype(dtype)
     torch.backends.mkldnn.enabled = has_onednn
     if precision != "highest":
         torch.set_float32_matmul_precision(precision)
+    if device.current() != device.CPU:
+        device.switch(switches)
 
 
 def reduce(value: Any, keeps_views: bool) -> Any:
     """None for what pickles well by itself."""
     kind = type(value)
+    if kind is torch.device and value.type not in ("cpu", "meta"):
+        return device.current, ()
+    if issubclass(kind, Tensor) and is_dense(value) and not value.is_cpu:
+        data = as_tensor(label_of(value), mirrored(value))
+        facts = data, value.requires_grad, isinstance(value, nn.Parameter)
+        own = vars(value) if kind in (Tensor, nn.Parameter) else None
+        return _on_the_device, facts, own or None, None, None, _set_attributes
     if kind in (Tensor, nn.Parameter) and is_dense(value):
-        tensor = value.detach().cpu().resolve_conj().resolve_neg()
+        tensor = value.detach().resolve_conj().resolve_neg()
         if not keeps_views and tensor.untyped_storage().nbytes() > tensor.nbytes:
             tensor = tensor.clone()
         view = tensor.dtype, tensor.storage_offset(), tuple(tensor.shape), tensor.stride()
-        facts = tensor.untyped_storage(), view, value.requires_grad, kind is nn.Parameter
-        return _tensor, facts, vars(value) or None, None, None, _set_attributes
+        stored = tensor.untyped_storage(), view, value.requires_grad, kind is nn.Parameter
+        return _tensor, stored, vars(value) or None, None, None, _set_attributes
     if kind is torch.UntypedStorage:
         return _storage, (torch.empty(0, dtype=torch.uint8).set_(value.cpu()).numpy(),)
     if issubclass(kind, torch.jit.ScriptModule | torch.jit.ScriptFunction):
@@ -86,6 +106,15 @@ def _storage(data: Array) -> torch.UntypedStorage:
 
 def _tensor(storage: Any, view: Any, requires_grad: bool, is_parameter: bool) -> Tensor:
     tensor = torch.empty(0, dtype=view[0]).set_(storage, *view[1:])
+    return _leaf(tensor, requires_grad, is_parameter)
+
+
+def _on_the_device(data: Tensor, requires_grad: bool, is_parameter: bool) -> Tensor:
+    with device.watching_memory():
+        return _leaf(data.to(device.current(), copy=True), requires_grad, is_parameter)
+
+
+def _leaf(tensor: Tensor, requires_grad: bool, is_parameter: bool) -> Tensor:
     if is_parameter:
         return nn.Parameter(tensor, requires_grad)
     return tensor.requires_grad_(requires_grad)
@@ -96,4 +125,4 @@ def _set_attributes(tensor: Tensor, attributes: dict[str, object]) -> None:
 
 
 def _script(data: bytes) -> object:
-    return torch.jit.load(io.BytesIO(data), "cpu")  # type: ignore[no-untyped-call]
+    return torch.jit.load(io.BytesIO(data), device.current())  # type: ignore[no-untyped-call]

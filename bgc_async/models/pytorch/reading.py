@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...samples import Array
+from . import device
 from .replica import CHILDREN, HOOKS, Inventory, hooks_of
 from .trees import Tree
 from .values import PLAIN, Capture, Value, imposed
@@ -71,12 +72,14 @@ def write(holder: Any, field: str, value: Value) -> None:
     elif field == "training" and isinstance(holder, nn.Module):
         holder.training = bool(value.tree)
     elif value.role == "attribute" and role in ("attribute", "absent"):
-        vars(holder)[field] = imposed(old, value)
+        vars(holder)[field] = imposed(old, value, device.current())
     elif value.role == role == "buffer":
-        holder._buffers[field] = imposed(old, Value("attribute", value.tree, value.arrays))
+        holder._buffers[field] = imposed(
+            old, Value("attribute", value.tree, value.arrays), device.current()
+        )
     elif {role, value.role} <= {"trainable", "frozen"}:
         is_same = Capture()(value.role, old).equals(value)
-        new = old if is_same else imposed(old, value)
+        new = old if is_same else imposed(old, value, device.current())
         holder._parameters[field] = new.requires_grad_(value.role == "trainable")
 
 

@@ -22,16 +22,19 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ...host.allocator import release_freed_memory
 from ...host.shared_memory import SHARED_FROM, share
 from ...text import describe
 from ..results import Arrays
 from ..seeding import DRAWS, seeded
+from . import device
 from .determinism import deterministic
+from .memory import is_dense, raw
 from .sketches import OUTPUT, difference, sketched
 from .undo import Snapshot, reachable
-from .values import GENERATORS, as_tensor, is_dense, label_of, raw
+from .values import GENERATORS, as_tensor, label_of
 from .weighing import graph
 
 HALVES = torch.bfloat16, torch.float16
@@ -70,13 +73,24 @@ class Calm(TorchFunctionMode):
             return function(*args, **kwargs)
         still = _STILL.get(name, None if args[1:] or kwargs else _STILL_BY_DEFAULT.get(name))
         state = self._generator.get_state()
-        result = function(*args, **kwargs | {"generator": self._generator})
+        result = self._draw(function, name, args, kwargs)
         if still is not None and result.ndim > 1:
             self._generator.set_state(state)
             result.detach().fill_(still)
         else:
             self.has_drawn = True
         return result
+
+    def _draw(self, function: Any, name: str, args: Sequence[Any], kwargs: Any) -> Any:
+        """On the CPU, so that a module and its copy draw alike wherever they are."""
+        tensors = (one for one in tree_leaves((args, kwargs)) if isinstance(one, Tensor))
+        place = torch.device(kwargs.get("device") or next((t.device for t in tensors), "cpu"))
+        given = kwargs | {"generator": self._generator}
+        if place.type == "cpu":
+            return function(*args, **given)
+        on_host, given = tree_map_only(Tensor, Tensor.cpu, (args, given))
+        result = function(*on_host, **given | ({"device": "cpu"} if "device" in given else {}))
+        return args[0].copy_(result) if name.endswith("_") else result.to(place)
 
 
 class _Eager(TorchDispatchMode):  # type: ignore[no-untyped-call]
@@ -112,16 +126,19 @@ def _calm_pass(run: Callable[[], object]) -> CalmPass:
     try:
         with torch.inference_mode(False), torch.enable_grad(), eager, Calm(0):
             result = run()
+    except torch.OutOfMemoryError:
+        raise
     except Exception as error:
         return CalmPass(error=describe(error))
     outputs = list(filter(is_dense, reachable(result)))
     nodes = list(graph(*outputs))
     custom: list[Any] = [one for one in nodes if isinstance(one, BackwardCFunction)]
     dtypes = {one.dtype for node in nodes for one in node._input_metadata}
+    has_tf32 = any(device.switches()[name] for name in device.WITHOUT_TF32)
     return CalmPass(
         sketched(OUTPUT, enumerate(one.detach().nan_to_num(0, 0, 0) for one in outputs)),
         [sum(hasattr(one, "variable") for one in nodes), *sorted({one.name() for one in custom})],
-        not dtypes.isdisjoint(HALVES) or not all(one.is_cpu for one in outputs),
+        not dtypes.isdisjoint(HALVES) or (has_tf32 and not all(one.is_cpu for one in outputs)),
     )
 
 
@@ -179,4 +196,4 @@ def _stand_in(tensor: Tensor) -> Tensor:
         data = as_tensor(label_of(tensor), share([raw(tensor)])[0].copy())
     else:
         data = tensor.detach().clone()
-    return nn.Parameter(data, tensor.requires_grad) if type(tensor) is nn.Parameter else data
+    return nn.Parameter(data, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else data

@@ -14,7 +14,8 @@ from torch import nn
 from ...samples import Array
 from ...text import listed, printable
 from ..packing import Header
-from .undo import Snapshot
+from .device import home_of
+from .undo import Snapshot, is_no_parameter
 from .values import Capture, Value, imposed
 
 Inventory = dict[str, Value]
@@ -140,7 +141,7 @@ def put(module: nn.Module, name: str, value: Value | None) -> None:
         homes = {"attribute": vars(owner), "buffer": owner._buffers}
         home = homes.get(value.role, owner._parameters)
         held = home[field] if field in home else None  # noqa: SIM401
-        new = imposed(held, value)
+        new = imposed(held, value, home_of(module))
         if value.role not in homes:
             new.requires_grad_(value.role == "trainable")
         if new is not held or field not in home:
@@ -153,7 +154,7 @@ class Replica:
     def __init__(self, module: nn.Module) -> None:
         self.module = module
         # Every load overwrites the parameters, which are most of a module.
-        self._as_built = self._as_loaded = self.snapshot(lambda one: type(one) is not nn.Parameter)
+        self._as_built = self._as_loaded = self.snapshot(is_no_parameter)
         built = inventory(module).items()
         self._attributes = {name: v.kept() for name, v in built if v.role == "attribute"}
         self.start: Inventory = {}

@@ -11,18 +11,20 @@ from torch import Tensor, nn
 
 from ..definitions import TorchModel
 from ..packing import Header
-from ..results import Arrays, UnitResult, metric_terms
+from ..results import Piece, UnitResult, metric_terms
 from ..seeding import global_states, seeded
 from ..specs import UserSpec
 from ..units import StreamedUnits, Units
+from . import device
 from .batches import count_rows, joined, unpack_batch
 from .calling import SPREAD, Pass, call
-from .determinism import deterministic, deterministic_for, generator_state
+from .determinism import deterministic, deterministic_for
 from .fitting import ArrayInputs
 from .optimizer import Rates
 from .replica import Differences, Inventory, Replica, merged
 from .side_effects import SideEffects, can_carry, change
-from .trees import to_array
+from .trees import as_piece, moved
+from .undo import is_no_parameter
 from .weighing import BY_WEIGHT, SUMMED, PassResult, graph, weight_of
 
 _WEIGHING = "weighing", "weight_of_a_row", "reads_eagerly"
@@ -116,8 +118,10 @@ class Runner:
         return batch_of(self.spec, self.replica.module, units)
 
     @contextmanager
-    def seeded(self, seed: int) -> Iterator[nn.Module]:
+    def seeded(self, seed: int, is_precise: bool = False) -> Iterator[nn.Module]:
+        switches = self.spec.get("switches", {}) | (device.WITHOUT_TF32 if is_precise else {})
         with (
+            device.switched(switches),
             torch.inference_mode(False),
             torch.enable_grad(),
             deterministic_for(self.spec, seed),
@@ -136,7 +140,7 @@ class Runner:
     ) -> PassResult:
         """Leaves the module as the pass has changed it."""
         rows = count_rows(batch)
-        with self.seeded(seed):
+        with self.seeded(seed, is_precise=is_trial):
             generators = _generator_states() if is_trial else None
             done = self.forward(batch)
             weight = weight_of(done.loss) if done.weight is None else done.weight
@@ -153,7 +157,7 @@ class Runner:
         return PassResult(gradient, done.loss.item(), rows, weight, *findings)
 
     def _eager_weight(self, batch: object, seed: int) -> float | None:
-        before = self.replica.snapshot(lambda numbers: not isinstance(numbers, nn.Parameter))
+        before = self.replica.snapshot(is_no_parameter)
         try:
             with self.seeded(seed), torch.compiler.set_stance("force_eager"):
                 return weight_of(self.forward(batch).loss)
@@ -190,7 +194,7 @@ class Runner:
 def batch_of(spec: UserSpec, module: nn.Module, units: Units) -> object:
     if isinstance(units, StreamedUnits):
         batches = list(map(unpack_batch, units.packed))
-        return joined(batches) if batches[1:] else batches[0]
+        return moved(joined(batches) if batches[1:] else batches[0], device.home_of(module))
     return ArrayInputs(spec, module).batch(units.to_samples())
 
 
@@ -199,18 +203,18 @@ def forward(spec: UserSpec, module: nn.Module, loss: Any, batch: object) -> Pass
     return call(spec.get("call", SPREAD), module, loss, batch, classes)
 
 
-def backward(loss: Tensor, parameters: Mapping[str, Tensor]) -> Arrays:
+def backward(loss: Tensor, parameters: Mapping[str, Tensor]) -> dict[str, Piece]:
     """The flat gradient of each parameter that gets one. No `.grad` is left behind."""
     try:
         # autograd.grad would pass over what is inside a reentrant checkpoint.
         if loss.requires_grad:
             torch.autograd.backward(loss)
         grads = {name: p.grad for name, p in parameters.items() if p.grad is not None}
-        return {name: to_array(grad.to_dense()).ravel() for name, grad in grads.items()}
+        return {name: as_piece(grad.to_dense()) for name, grad in grads.items()}
     finally:
         for parameter in parameters.values():
             parameter.grad = None
 
 
 def _generator_states() -> tuple[str, str]:
-    return generator_state(), global_states()
+    return device.generator_state(), global_states()

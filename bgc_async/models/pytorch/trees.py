@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ...errors import InputError
 from ...samples import Array
-from ..results import Arrays
+from ..results import Arrays, Piece
 
 Tree = Any
 """JSON: a plain value, or {kind: content}."""
@@ -42,6 +42,13 @@ def to_array(tensor: Tensor) -> Array:
     """NumPy has no bfloat16, and float32 holds it exactly."""
     tensor = tensor.detach().cpu()
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+
+
+def as_piece(tensor: Tensor) -> Piece:
+    """Flat. On a device it stays there."""
+    if tensor.is_cpu:
+        return to_array(tensor).ravel()
+    return tensor.detach().reshape(-1).to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def flatten(
@@ -98,6 +105,20 @@ def rebuild(tree: Tree, arrays: Mapping[str, Array], inputs: Sequence[Tensor] = 
     if kind == "named":
         return _named_tuple(tuple(mapping))(**mapping)
     return {"counter": Counter, "dict": dict, "fields": Fields}[kind](mapping)
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """With each tensor on the device."""
+    if device.type == "cpu":
+        return value
+    tensors: list[Tensor] = []
+
+    def place(tensor: Tensor) -> Tree:
+        tensors.append(tensor.to(device))
+        return {"input": len(tensors) - 1}
+
+    arrays: Arrays = {}
+    return rebuild(flatten(value, arrays, "the batch", place), arrays, tensors)
 
 
 @cache

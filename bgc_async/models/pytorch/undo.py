@@ -15,9 +15,9 @@ from operator import is_
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
-from .values import is_dense, raw, same_bytes
+from .memory import is_dense, rebind, same_bits, same_bytes
 
 _CONTAINERS = dict, list, set, deque
 _PLAIN = {type(None), bool, int, float, str, bytes}
@@ -64,6 +64,10 @@ def _refill(container: Any, items: list[object]) -> None:
         (container.update if isinstance(container, set) else container.extend)(items)
 
 
+def is_no_parameter(numbers: object) -> bool:
+    return not isinstance(numbers, nn.Parameter)
+
+
 class Snapshot:
     """What each container holds now, and where each tensor's memory is."""
 
@@ -95,11 +99,11 @@ class Snapshot:
             has_changed = True
         for tensor, memory, requires_grad in self._tensors:
             if tensor.data_ptr() != memory.data_ptr() or tensor.shape != memory.shape:
-                tensor.data = memory
+                rebind(tensor, memory)
             if tensor.requires_grad != requires_grad:
                 tensor.requires_grad = requires_grad
         for tensor, numbers in self._numbers:
-            if not same_bytes(raw(tensor), raw(numbers)):
+            if not same_bits(tensor, numbers):
                 tensor.detach().copy_(numbers)
                 has_changed = True
         for array, saved in self._arrays:

@@ -5,7 +5,6 @@ is only ever updated in place, and what is neither a container nor a tensor is j
 """
 
 import ast
-import ctypes
 import enum
 import itertools
 import logging
@@ -22,6 +21,8 @@ import torch
 from torch import Tensor
 
 from ...samples import Array
+from . import device
+from .memory import is_dense, mirrored, note_equal, note_written, raw, same_bytes
 from .trees import Tree
 
 LARGEST_CONTAINER, _DEEPEST = 10_000, 12
@@ -33,10 +34,8 @@ _DICTS = dict, OrderedDict, defaultdict, Counter
 _ARRAYS = "tensor", "array"
 PLAIN = type(None), bool, int, float, str
 _NAMED = type, types.FunctionType, types.MethodType, types.BuiltinFunctionType, types.ModuleType
-_SHOWN = enum.Enum, torch.device, itertools.count, range, complex
+_SHOWN = enum.Enum, itertools.count, range, complex
 CLOSED = *GENERATORS, logging.Logger, torch.optim.Optimizer, torch.utils.data.Dataset
-_compare = ctypes.CDLL(None).memcmp
-_compare.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
 @dataclass(eq=False, slots=True)
@@ -55,7 +54,11 @@ class Value:
             return True
         if other is None or self.role != other.role or not _is_same_tree(self.tree, other.tree):
             return False
-        return not self.arrays or all(map(same_bytes, self.arrays, other.arrays))
+        for ours, theirs in zip(self.arrays, other.arrays, strict=False):
+            if not same_bytes(ours, theirs):
+                return False
+            note_equal(ours, theirs)
+        return True
 
     @property
     def size(self) -> int:
@@ -130,19 +133,6 @@ def _is_same_tree(left: Tree, right: Tree) -> bool:
     return is_tensor or not isinstance(left, list | float) or repr(left) == repr(right)
 
 
-def raw(tensor: Tensor) -> Array:
-    """Its bytes, without a copy if it is contiguous and on the CPU."""
-    if tensor.dtype == torch.float32 and tensor.is_cpu and tensor.is_contiguous():
-        return tensor.numpy(force=True).reshape(-1).view(np.uint8)
-    tensor = tensor.detach().cpu().resolve_conj().contiguous()
-    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
-
-
-def same_bytes(left: Array, right: Array) -> bool:
-    """libc compares in one pass with no temporary, and stops at the first difference."""
-    return len(left) == len(right) and not _compare(left.ctypes.data, right.ctypes.data, len(left))
-
-
 def dtype_named(name: Any) -> torch.dtype:
     if not isinstance(dtype := vars(torch).get(name), torch.dtype):
         raise TypeError("not a dtype")
@@ -182,15 +172,6 @@ def _mapped(tree: Tree, number: Callable[[float], Tree], tensor: Callable[[Tree]
     return [tree[0], [_mapped(child, number, tensor) for child in tree[1]], tree[2]]
 
 
-def is_dense(value: object) -> bool:
-    return (
-        type(value) in (Tensor, torch.nn.Parameter)
-        and isinstance(value, Tensor)
-        and value.layout is torch.strided
-        and not (value.is_quantized or value.is_meta or value.is_nested)
-    )
-
-
 class Capture:
     """One walk over some values. What it meets a second time is only named."""
 
@@ -209,7 +190,7 @@ class Capture:
         return Value(role, self._tree(value, arrays, 0), arrays)
 
     def _tensor(self, tensor: Tensor, arrays: list[Array]) -> Tree:
-        arrays.append(raw(tensor))
+        arrays.append(mirrored(tensor))
         return ["tensor", [], label_of(tensor)]
 
     def _tree(self, value: Any, arrays: list[Array], depth: int) -> Tree:
@@ -256,6 +237,9 @@ def _parts(value: Any) -> tuple[str, Sequence[Any], Tree]:
         return next(k for k, kind in _SEQUENCES.items() if isinstance(value, kind)), value, None
     if isinstance(value, torch.dtype):
         return "dtype", (), str(value).removeprefix("torch.")
+    if isinstance(value, torch.device):
+        # Each process has its own.
+        return "other", (), repr(device.CPU)
     if isinstance(value, _SHOWN):
         return "other", (), repr(value)
     if isinstance(value, _NAMED):
@@ -267,19 +251,23 @@ def _parts(value: Any) -> tuple[str, Sequence[Any], Tree]:
     return "object", list(vars(value).values()), [type(value).__name__, *vars(value)]
 
 
-def imposed(existing: Any, value: Value) -> Any:
-    """`existing` made to hold `value`, or a new object where that cannot be done in place."""
+def imposed(existing: Any, value: Value, home: torch.device) -> Any:
+    """`existing` made to hold `value`, or a new object where that cannot be done in place.
+
+    A tensor that replaces none is put on the device `home`.
+    """
     if value.role != "attribute" and is_dense(existing) and _fits(existing, value.tree):
         existing.detach().copy_(as_tensor(value.tree[2], value.arrays[0]))
+        note_written(existing, value.arrays[0])
         return existing
-    return _imposed(existing, value.tree, iter(value.arrays))
+    return _imposed(existing, value.tree, iter(value.arrays), home)
 
 
 def _fits(tensor: Tensor, tree: Tree) -> bool:
     return bool(tree == ["tensor", [], label_of(tensor)])
 
 
-def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
+def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array], home: torch.device) -> Any:
     if not isinstance(tree, list):
         is_numpy = isinstance(existing, np.generic) and type(existing.item()) is type(tree)
         return type(existing)(tree) if is_numpy else tree
@@ -294,12 +282,16 @@ def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
             return existing
         # A new one, as the old may be another name for a parameter.
         new = as_tensor(label, data).clone()
-        return new.numpy() if kind == "array" else new.to(getattr(existing, "device", "cpu"))
+        if kind == "array":
+            return new.numpy()
+        return new.to(existing.device if isinstance(existing, Tensor) else home)
     if kind in ("dict", "object"):
         keys = list(map(ast.literal_eval, label)) if kind == "dict" else label[1:]
         is_same = type(existing) in _DICTS if kind == "dict" else _parts(existing)[0] == kind
         target = (existing if kind == "dict" else vars(existing)) if is_same else {}
-        items = [_imposed(target.get(k), c, arrays) for k, c in zip(keys, children, strict=True)]
+        items = [
+            _imposed(target.get(k), c, arrays, home) for k, c in zip(keys, children, strict=True)
+        ]
         target.clear()
         for key, item in zip(keys, items, strict=True):
             target[key] = item
@@ -307,7 +299,9 @@ def _imposed(existing: Any, tree: Tree, arrays: Iterator[Array]) -> Any:
     is_same = isinstance(existing, _SEQUENCES[kind]) and not _are_names(kind, children)
     old = list(existing) if is_same and kind != "set" else []
     padded = itertools.chain(old, itertools.repeat(None))
-    items = [_imposed(was, child, arrays) for child, was in zip(children, padded, strict=False)]
+    items = [
+        _imposed(was, child, arrays, home) for child, was in zip(children, padded, strict=False)
+    ]
     if not is_same:
         return _SEQUENCES[kind](items)
     if kind == "tuple":

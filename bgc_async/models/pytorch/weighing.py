@@ -14,8 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...samples import Array
-from ..results import UnitResult, runs
+from ..results import Piece, UnitResult, on_host, runs
 
 BY_WEIGHT, BY_ROWS, SUMMED = "weight", "rows", "sum"
 """How the micro-batches of a step are put together."""
@@ -30,7 +29,7 @@ _BY_CLASS, _BY_LOSS, _BY_HAND = range(3)
 class PassResult:
     """One forward and backward pass. `gradient` has None for a parameter that was not used."""
 
-    gradient: Sequence[Array | None]
+    gradient: Sequence[Piece | None]
     loss: float
     rows: int
     weight: float | None = None
@@ -52,7 +51,7 @@ def distance(terms: Sequence[tuple[float, PassResult | UnitResult]]) -> float:
     squares = np.zeros(1 + len(terms))
     for pieces in zip(*(done.gradient for _, done in terms), strict=True):
         present = [
-            (at, np.float64(factor), piece)
+            (at, np.float64(factor), on_host(piece))
             for at, ((factor, _), piece) in enumerate(zip(terms, pieces, strict=True), start=1)
             if factor and piece is not None
         ]

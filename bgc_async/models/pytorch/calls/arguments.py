@@ -1,6 +1,6 @@
 """A call's arguments: their form, their rows, and their bytes in a unit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,11 @@ from ....errors import InputError
 from ....samples import Array
 from ...packing import pack, unpack
 from ...results import Arrays
+from .. import device
 from ..batches import TARGET_KEYS
+from ..memory import is_dense, raw
 from ..trees import Tree, flatten, rebuild
-from ..values import PLAIN, as_tensor, is_dense, label_of, raw
+from ..values import PLAIN, as_tensor, label_of
 from .later import Later
 from .structure import UnfitError, short_digest
 
@@ -29,6 +31,8 @@ class Arguments:
     tensors: Sequence[Tensor]
     arrays: Sequence[Array] = ()
     """NumPy's, which are never cut."""
+    on_host: Collection[int] = ()
+    """The tensors that are on the CPU although the module is not, such as lengths."""
 
     @classmethod
     def of(cls, args: Sequence[object], kwargs: Mapping[str, object]) -> "Arguments":
@@ -55,6 +59,25 @@ class Arguments:
         _check_classes([args, kwargs])
         return cls.of(args, kwargs)
 
+    def beside(self, home: torch.device) -> "Arguments":
+        """As they are given to a module on that device."""
+        on_host = [at for at, one in enumerate(self.tensors) if one.is_cpu and home.type != "cpu"]
+        return replace(self, on_host=on_host)
+
+    def on(self, home: torch.device) -> "Arguments":
+        """Each tensor is a new leaf in fresh memory, whose alignment may choose a kernel."""
+        moved = [
+            one.detach()
+            .to(
+                "cpu" if at in self.on_host else home,
+                memory_format=torch.contiguous_format,
+                copy=True,
+            )
+            .requires_grad_(one.requires_grad)
+            for at, one in enumerate(self.tensors)
+        ]
+        return replace(self, tensors=moved)
+
     def build(self) -> Any:
         """The positional arguments and the keywords."""
         arrays = {str(number): array for number, array in enumerate(self.arrays)}
@@ -64,7 +87,7 @@ class Arguments:
     def form(self) -> str:
         """Equal for calls that differ only in sizes and in numbers other than zero."""
         kinds = [(str(one.dtype), one.ndim, one.requires_grad) for one in self.tensors]
-        return short_digest([_form(self.tree), kinds])
+        return short_digest([_form(self.tree), kinds, *self.on_host])
 
     @cached_property
     def cuts(self) -> list[Axes]:
@@ -119,7 +142,7 @@ class Arguments:
         return max(1, sum(one.numel() for one in self.tensors))
 
     def copied(self) -> "Arguments":
-        return self.take((None,) * len(self.tensors), ())
+        return self.on(torch.device("cpu"))
 
     def pack(self, axes: Axes = ()) -> Array:
         """With `axes`, a probe can take one row. An attack may edit `features` and `targets`."""
@@ -129,16 +152,18 @@ class Arguments:
         named = (keywords.get(key) for key in TARGET_KEYS)
         inputs = [one["input"] for one in named if isinstance(one, dict) and "input" in one]
         header = {"tree": self.tree, "tensors": labels, "axes": axes}
+        header |= {"on_host": self.on_host} if self.on_host else {}
         return pack(header | {"features": 0, "targets": [*inputs, len(arrays) - 1][0]}, arrays)
 
     @classmethod
     def unpack(cls, packed: Array) -> "Arguments":
         header, arrays = unpack(packed)
         tensors = [
-            as_tensor(label, array.reshape(-1).view(np.uint8)).clone().requires_grad_(label[2])
+            as_tensor(label, array.reshape(-1).view(np.uint8)).requires_grad_(label[2])
             for label, array in zip(header["tensors"], arrays, strict=False)
         ]
-        return cls(header["tree"], tensors, arrays[len(tensors) :])
+        parts = header["tree"], tensors, arrays[len(tensors) :], header.get("on_host", ())
+        return cls(*parts).on(device.current())
 
 
 def _check_classes(value: Any) -> None:
@@ -150,7 +175,9 @@ def _check_classes(value: Any) -> None:
 
 
 def _array(tensor: Tensor) -> Array:
-    return tensor.numpy(force=True) if tensor.dtype != torch.bfloat16 else raw(tensor)
+    return (
+        tensor.detach().cpu().numpy(force=True) if tensor.dtype != torch.bfloat16 else raw(tensor)
+    )
 
 
 def _axis(tensor: Tensor, order: Sequence[int], rows: int) -> int | None:

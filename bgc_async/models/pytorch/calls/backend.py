@@ -26,10 +26,12 @@ from ...results import UnitResult, blaming_the_model
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
 from ..copies import LARGE_FROM, CopyingBackend, make_plain, noisy
+from ..device import watching_memory
+from ..memory import raw
 from ..reading import LOSS, Reader
 from ..replica import Inventory, merged, read_state, shown, write_state
-from ..trees import to_array
-from ..values import Value, as_tensor, dtype_named, label_of, raw
+from ..trees import as_piece
+from ..values import Value, as_tensor, dtype_named, label_of
 from ..watching import UnsentError
 from .arguments import Arguments
 from .merging import Output
@@ -83,9 +85,11 @@ class Report:
         sent = iter(arrays)
 
         def output(label: Any) -> Output:
-            dtype, shape, requires_grad, divisor, is_sent = label
+            dtype, shape, requires_grad, divisor, is_sent, *is_on_host = label
             tensor = as_tensor(label, next(sent)) if is_sent else None
-            return Output(dtype_named(dtype), shape, requires_grad, divisor, tensor)
+            return Output(
+                dtype_named(dtype), shape, requires_grad, divisor, tensor, bool(is_on_host)
+            )
 
         header["tensors"] = [one and output(one) for one in header["tensors"]]
         return cls(**header)
@@ -97,7 +101,8 @@ Outcome = tuple[Report, list[Tensor | None]]
 
 def _label(output: Output) -> list[object]:
     dtype, is_sent = str(output.dtype).removeprefix("torch."), output.tensor is not None
-    return [dtype, output.shape, output.requires_grad, output.divisor, is_sent]
+    label: list[object] = [dtype, output.shape, output.requires_grad, output.divisor, is_sent]
+    return [*label, "host"] if output.is_on_host else label
 
 
 def with_incoming(unit: Array, incoming: Sequence[Tensor | None]) -> Array:
@@ -204,11 +209,11 @@ class CallBackend(CopyingBackend[CallStep]):
 
     def compute(self, state: CallStep, unit: Units, seed: int) -> UnitResult:
         assert isinstance(unit, StreamedUnits)
-        with blaming_the_model():
+        with blaming_the_model(), watching_memory():
             report, pieces = self._attempt(state, unit.packed[0], seed)
         sizes = [one.numel() for one in self.stage.parameters.values()] if pieces else []
         gradient = [
-            np.zeros(size, np.float32) if piece is None else to_array(piece).ravel()
+            np.zeros(size, np.float32) if piece is None else as_piece(piece)
             for size, piece in zip(sizes, pieces, strict=True)
         ]
         return UnitResult(

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ....samples import Array
 from ...model import AnyModel
+from .. import device
 from .arguments import Arguments
 from .backend import CallBackend
 from .merging import Merge
@@ -42,10 +43,11 @@ class Repeat:
     def _outputs(self, model: AnyModel, tensors: Tensors) -> list[list[Tensor]]:
         """Each output of each unit."""
         start, inputs, outputs = len(tensors) - len(self.parameters), iter(tensors), []
-        parameters = dict(zip(self.parameters, tensors[start:], strict=True))
+        moved = (one.to(device.current()) for one in tensors[start:])
+        parameters = dict(zip(self.parameters, moved, strict=True))
         for packed, seed in zip(self.units, self.seeds, strict=True):
             part = Arguments.unpack(packed)
-            part = replace(part, tensors=[next(inputs) for _ in part.tensors])
+            part = replace(part, tensors=[next(inputs).to(one.device) for one in part.tensors])
             stage = cast(CallBackend, model.backend).load(self.call)
             try:
                 done = stage.differentiable(part, seed, parameters)
@@ -64,7 +66,7 @@ class Repeat:
         value = self.merges[at].value(outputs[at])
         wanted = [one for source in earlier for one in outputs[source]]
         found = torch.autograd.grad(
-            value, wanted, tensors[-1], create_graph=True, materialize_grads=True
+            value, wanted, tensors[-1].to(value.device), create_graph=True, materialize_grads=True
         )
         return [
             self.merges[source].gradient(found[count * place :][:count])
@@ -85,7 +87,7 @@ def _derivative(function: Function, count: int, model: AnyModel, tensors: Tensor
         reached := [pair for pair in pairs if _needs_gradient(pair[0]) and pair[1] is not None]
     ):
         return [None] * count
-    values, gradients = zip(*reached, strict=True)
+    values, gradients = zip(*((one, g.to(one.device)) for one, g in reached), strict=True)
     wanted = list(filter(_needs_gradient, sources))
     found = iter(
         torch.autograd.grad(values, wanted, gradients, create_graph=True, allow_unused=True)
@@ -94,7 +96,8 @@ def _derivative(function: Function, count: int, model: AnyModel, tensors: Tensor
 
 
 def _call(model: AnyModel, function: Function, tensors: Tensors) -> Tensors:
-    return function(model, tensors)
+    with device.watching_memory():
+        return function(model, tensors)
 
 
 def pulled_back(

@@ -6,7 +6,6 @@ from dataclasses import asdict
 from typing import Any, cast
 
 import numpy as np
-import torch
 from torch import nn
 
 from ....errors import PluginError, UnportableError
@@ -15,6 +14,7 @@ from ...encodings.fixed_point import Scales
 from ...encodings.slotted import MOST_BYTES
 from ...executor_pool import ExecutorPool
 from ...units import StreamedUnits
+from ..device import home_of
 from ..reading import held, locate
 from .arguments import Arguments, Axes
 from .backend import CallBackend, CallStep, Report
@@ -53,7 +53,7 @@ class Dispatcher:
         self._finished: list[SentCall] = []
         """Until the next call, since their other outputs may get a backward pass of their own."""
         self._follower = Follower(learner, lambda: steps.can_renew, lambda: bool(self._unfinished))
-        self.root = self._follower.root
+        self.root, self.spec = self._follower.root, self._backend.spec
         self.planner = Planner(
             self._backend, self._executor, self._follower, steps.compute, batch_norm
         )
@@ -192,10 +192,7 @@ class Dispatcher:
 
     def _result(self, sent: SentCall, verdict: Verdict) -> Any:
         """It also does to the module what the forward pass did."""
-        first = next(self.root.parameters(), None)
-        outputs = sent.outputs(
-            torch.device("cpu") if first is None else first.device, verdict.sources
-        )
+        outputs = sent.outputs(home_of(self.root), verdict.sources)
         if any(merge.requires_grad for merge in sent.merges):
             self._unfinished.add(sent)
         result, changes = verdict.skeleton.filled(outputs)

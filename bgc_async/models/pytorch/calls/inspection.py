@@ -8,6 +8,7 @@ alive.
 
 import gc
 import io
+import re
 import sys
 import weakref
 from collections.abc import Collection, Iterator, Sequence
@@ -22,16 +23,19 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from ....errors import InputError, UnportableError
+from ....errors import DeviceMemoryError, InputError, UnportableError
 from ....host.child import ChildEndedError
 from ....host.parcels import Parcel
 from ....text import describe
+from ...building import take_seat
 from ...definitions import TorchModel
 from ...executor_pool import Recipe
 from ...results import Arrays
 from ...specs import UserSpec
+from .. import device
 from ..code import Code, Digests
 from ..copies import make_plain
+from ..hardware import HostArithmetic
 from ..reading import LOSS, Reader, locate, module_at
 from ..reference import LEAKS
 from ..replica import HOOKS, seed_generators, shown
@@ -91,12 +95,13 @@ def inspect_call(
     settings: Ambient,
     heavy: Collection[str],
     samples: Sequence[Sample],
+    seat: int,
 ) -> Findings:
     """Of the further samples it only notes what they read. Raises UnfitError."""
     try:
         recipe = Recipe(TorchModel(callee.root, callee.loss))
         with closing(recipe.start()) as child:
-            facts = spec, recipe.definition, callee.path, settings, heavy, samples
+            facts = spec, recipe.definition, callee.path, settings, heavy, samples, seat
             findings: Findings = child.call(_inspect, *facts)
     except (InputError, ChildEndedError) as error:
         raise UnfitError(f"cannot be tried in another process: {error}".rstrip(".")) from None
@@ -110,17 +115,21 @@ def _inspect(
     settings: Ambient,
     heavy: Collection[str],
     samples: Sequence[Sample],
+    seat: int,
 ) -> Findings:
     # What the call prints, it will print again.
     sys.stdout = sys.stderr = io.StringIO()
+    take_seat(spec, seat)
     try:
         model: TorchModel = definition.open()
         return _Inspection(spec, Callee(model.module, model.loss, path), settings, heavy)(samples)
     except UnportableError as error:
         raise UnfitError(f"is not portable ({error})") from None
-    except UnfitError:
+    except (UnfitError, DeviceMemoryError):
         raise
     except Exception as error:
+        if refused := re.match(r"(\S+) does not have a deterministic implementation", str(error)):
+            raise UnfitError(f"uses {refused[1]}, which does not repeat its bits here") from None
         return Findings(error=describe(error))
 
 
@@ -154,8 +163,8 @@ class _Inspection:
         seed_generators(self._reader.generators, seed)
         as_it_was = Snapshot(root, lambda one: False)
         with repeatable(self.spec, seed, self.settings):
-            inputs, first = arguments.copied(), torch._C._autograd._get_sequence_nr()
-            with _following_calls() as calls, births:
+            inputs, first = arguments.on(device.current()), torch._C._autograd._get_sequence_nr()
+            with _following_calls() as calls, births, self._watching_the_host():
                 done = self.callee(inputs, self.settings)
             _check_reach(done, first, {*births.born, *self._reader.names})
         sketches = sketched(OUTPUT, zip(done.skeleton.paths, done.outputs, strict=True))
@@ -175,6 +184,16 @@ class _Inspection:
         as_it_was.restore()
         findings = replace(self._shape_of(calls), reads=sorted(reads), sketches=sketches)
         return _Pass(findings, is_leaky, code)
+
+    @contextmanager
+    def _watching_the_host(self) -> Iterator[None]:
+        if "device" not in self.spec:
+            yield
+            return
+        with HostArithmetic() as host:  # type: ignore[no-untyped-call]
+            yield
+        if host.found:
+            raise UnfitError(f"computes {host.found} on the CPU, where machines differ")
 
     def _backward(self, done: Forward, seed: int) -> Arrays:
         root = self.callee.root

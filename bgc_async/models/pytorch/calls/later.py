@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from ..memory import rebind
+
 _FACTS = {"shape", "dtype", "device", "ndim", "requires_grad", "grad_fn", "layout", "is_leaf"}
 _FACTS |= {"is_cpu", "is_cuda", "is_meta", "is_nested", "is_sparse", "is_quantized"}
 _FACTS |= {"size", "dim", "numel", "is_floating_point", "is_complex", "element_size", "__len__"}
@@ -21,19 +23,21 @@ def placeholder(shape: Sequence[int], dtype: torch.dtype, device: torch.device) 
 
 class Later(Tensor):
     _fetch: Callable[[], Tensor]
+    _class: type[Tensor]
 
     @classmethod
     def become(cls, tensor: Tensor, fetch: Callable[[], Tensor]) -> None:
         """The placeholder keeps its place in the graph."""
-        vars(tensor)["_fetch"], tensor.__class__ = fetch, cls
+        vars(tensor).update(_fetch=fetch, _class=type(tensor))
+        tensor.__class__ = cls
 
     @classmethod
     def read(cls, value: Any) -> Any:
         if type(value) is cls:
             data = value._fetch()
-            del value._fetch
-            value.__class__ = Tensor  # type: ignore[assignment]
-            value.data = data
+            value.__class__ = value._class  # type: ignore[assignment]
+            del value._fetch, value._class
+            rebind(value, data)
         return value
 
     @classmethod

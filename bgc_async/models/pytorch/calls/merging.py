@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..values import raw, same_bytes
+from .. import device
+from ..memory import raw, same_bytes
 from .structure import UnfitError
 
 SAME, ZERO, SUM, MEAN, AVERAGE = "same", "zero", "sum", "mean", "average"
@@ -35,11 +36,14 @@ class Output:
     divisor: float | None
     tensor: Tensor | None
     """None if it has stayed behind."""
+    is_on_host: bool = False
+    """Whether it was made on the CPU, in a run on a device."""
 
     @classmethod
     def of(cls, tensor: Tensor) -> "Output":
         divisor = _divisor(tensor) if tensor.numel() == 1 else None
-        return cls(tensor.dtype, list(tensor.shape), tensor.requires_grad, divisor, tensor.detach())
+        facts = tensor.dtype, list(tensor.shape), tensor.requires_grad, divisor
+        return cls(*facts, tensor.detach(), tensor.is_cpu and device.current() != device.CPU)
 
 
 def _divisor(scalar: Tensor) -> float | None:
@@ -119,6 +123,10 @@ class Merge:
         if len(shapes) > 1 or any(part.dtype != first.dtype for part in parts):
             raise UnfitError("gives outputs whose shapes depend on the other rows")
         self._weights = _weights(rule, parts, rows) if parts[1:] else [1.0]
+
+    def place(self, home: torch.device) -> torch.device:
+        """For a module on the device `home`."""
+        return device.CPU if self._parts[0].is_on_host else home
 
     def value(self, tensors: Sequence[Tensor] | None = None) -> Tensor:
         """Of the units' own tensors, or of these in their place."""

@@ -17,10 +17,11 @@ from ...encodings.slotted import SlottedLayout
 from ...executor import AnySum
 from ...executor_pool import ExecutorPool
 from ...model import Model
+from ...results import on_host
 from ...units import StreamedUnits
+from ..memory import raw, same_bytes
 from ..replica import Inventory, differences
 from ..trees import scaled
-from ..values import raw, same_bytes
 from .arguments import Arguments
 from .backend import BACKWARD, READ, CallBackend, CallStep, Report, with_incoming
 from .derivatives import HAS_CHANGED, Repeat, differentiable, is_batched, pulled_back
@@ -131,7 +132,7 @@ class SentCall:
         self.on_read(self.paths[at])
         tensors: list[Any] = [cast(Any, report.tensors[at]).tensor for report in self._complete]
         with torch.no_grad(), torch.inference_mode(False):
-            return self.merges[at].value(tensors).to(device)
+            return self.merges[at].value(tensors).to(self.merges[at].place(device))
 
     def gradients(self, incoming: Sequence[Tensor | None]) -> Gradients:
         """Of the inputs, and then of the parameters."""
@@ -194,7 +195,7 @@ class SentCall:
             reports.append(Report.unpack(result.payload))
             with np.errstate(all="ignore"):
                 for at in np.flatnonzero(result.used).tolist():
-                    sums[at] = sums.get(at, 0) + result.gradient[at]
+                    sums[at] = sums.get(at, 0) + on_host(result.gradient[at])
         return reports, [
             torch.from_numpy(sums[at]).to(one).view_as(one) if at in sums else None
             for at, one in enumerate(self.parameters.values())
@@ -240,9 +241,9 @@ class _Node(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, sent: SentCall, device: torch.device, *sources: Tensor) -> Any:
         outputs = [
-            merge.value().to(device)
+            merge.value().to(merge.place(device))
             if merge.is_here
-            else placeholder(merge.shape, merge.dtype, device)
+            else placeholder(merge.shape, merge.dtype, merge.place(device))
             for merge in sent.merges
         ]
         pairs = zip(outputs, sent.merges, strict=True)

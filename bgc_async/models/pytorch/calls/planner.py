@@ -237,7 +237,8 @@ class Planner:
         """On a few rows, if the module takes those."""
         arguments = request.parts[0]
         callee = Callee(self._root, self._follower.loss, request.path)
-        inspection = partial(inspect_call, self._backend.spec, callee, request.settings, self.heavy)
+        facts = self._backend.spec, callee, request.settings, self.heavy
+        inspection = partial(inspect_call, *facts, seat=self._executor.recipe.seat)
         choices = (
             [axes for axes in request.cuts if arguments.rows(axes) > rows] if not doubted else []
         )

@@ -23,6 +23,7 @@ from ....errors import InputError
 from ...micro_batches import MicroBatches
 from ...results import weighted_mean
 from ..batches import count_rows, with_rows_marked
+from ..device import home_of
 from ..reading import LOSS, module_at
 from ..reference import Calm
 from .arguments import Arguments
@@ -106,8 +107,11 @@ class Router:
         )
 
     def _request(self, path: str, parts: Sequence[Arguments]) -> Request:
-        first = next(self._root.parameters(), None)
-        settings = ambient("cpu" if first is None else first.device.type)
+        home = home_of(self._root)
+        settings, parts = (
+            ambient(home.type, self._dispatcher.spec),
+            [one.beside(home) for one in parts],
+        )
         return Request(path, parts, settings, getattr(self._within, "forms", ""), self._micro_batch)
 
     def route(self, entry: _Entry, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ...seeding import seeded
 from ...specs import UserSpec
+from .. import device
 from ..calling import checked
 from ..determinism import deterministic_for
 from ..reading import LOSS, held, locate, module_at
@@ -27,20 +28,26 @@ from .structure import Skeleton, UnfitError, dissect, short_digest
 CHANGED = "/1/"
 """Opens the path of an output that is a changed attribute."""
 
-Ambient = Sequence[str | None]
-"""The dtype of autocast, or None, and the default dtype."""
+Ambient = Sequence[Any]
+"""The dtype of autocast, or None, the default dtype, and in a run on a device its switches."""
 
 
-def ambient(device: str) -> Ambient:
-    """Of the calling thread."""
-    cast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+def ambient(home: str, spec: UserSpec) -> Ambient:
+    """Of the calling thread, for a module on the device `home`."""
+    cast = torch.get_autocast_dtype(home) if torch.is_autocast_enabled(home) else None
     dtypes = cast, torch.get_default_dtype()
-    return [None if one is None else str(one).removeprefix("torch.") for one in dtypes]
+    names = [None if one is None else str(one).removeprefix("torch.") for one in dtypes]
+    return [*names, device.switches()] if "device" in spec else names
 
 
-def _autocast(device: str, settings: Ambient) -> torch.autocast:
+def without_tf32(settings: Ambient) -> Ambient:
+    """Its rounding would hide whether parts give the whole."""
+    return [*settings[:2], *(one | device.WITHOUT_TF32 for one in settings[2:])]
+
+
+def _autocast(home: torch.device, settings: Ambient) -> torch.autocast:
     cast = dtype_named(settings[0]) if settings[0] else None
-    return torch.autocast(device, cast, enabled=bool(cast), cache_enabled=False)
+    return torch.autocast(home.type, cast, enabled=bool(cast), cache_enabled=False)
 
 
 def global_hooks() -> list[dict[int, Any]]:
@@ -60,6 +67,7 @@ def ambience(settings: Ambient) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
+        stack.enter_context(device.switched(settings[2] if settings[2:] else {}))
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(dtype_named(settings[1]))
         if "torch._dynamo" in sys.modules:
@@ -101,10 +109,8 @@ class Callee:
 
     def plain(self, arguments: Arguments, settings: Ambient) -> Callable[[], object]:
         """The call with nothing watched, on the module's device."""
-        device = next((one.device for one in self.root.parameters()), torch.device("cpu"))
-        moved = [one.to(device) for one in arguments.copied().tensors]
-        args, kwargs = replace(arguments, tensors=moved).build()
-        return _autocast(device.type, settings)(partial(self.function(), *args, **kwargs))  # type: ignore[no-any-return]
+        args, kwargs = arguments.on(home := device.home_of(self.root)).build()
+        return _autocast(home, settings)(partial(self.function(), *args, **kwargs))  # type: ignore[no-any-return]
 
     def __call__(
         self,
@@ -118,7 +124,7 @@ class Callee:
         (args, kwargs), versions = arguments.build(), [one._version for one in arguments.tensors]
         before, hooks = Arguments.of(args, kwargs), self._hooks()
         with (
-            _autocast("cpu", settings),
+            _autocast(device.current(), settings),
             Watcher(self.root, allowed) as watcher,
         ):
             result = function(*args, **kwargs)
@@ -198,6 +204,6 @@ def pattern(output: Tensor) -> Tensor | None:
     """A gradient with which to try a backward pass. It is the same on every CPU."""
     if not output.requires_grad:
         return None
-    period = (torch.arange(251) * 97 % 251 - 125.5).to(output.dtype)
+    period = (torch.arange(251) * 97 % 251 - 125.5).to(output)
     scale = 2.0 ** -(6 + min(output.numel().bit_length() // 2, 8))
     return (period * scale).repeat(output.numel() // 251 + 1)[: output.numel()].view(output.shape)

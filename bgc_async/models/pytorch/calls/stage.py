@@ -15,10 +15,10 @@ from ....digests import full_digest
 from ....errors import PluginError
 from ...specs import UserSpec
 from ..determinism import deterministic
+from ..memory import is_dense, rebind
 from ..reading import Reader, held, locate, write
 from ..replica import BOOKKEEPING, PARAMETERS, Differences, Inventory, seed_generators, shown
-from ..undo import Snapshot
-from ..values import is_dense
+from ..undo import Snapshot, is_no_parameter
 from ..watching import Key, Watcher, key_of
 from .arguments import Arguments
 from .running import CHANGED, Ambient, Callee, Forward, Graph, gradients, repeatable
@@ -67,7 +67,7 @@ class Stage:
         self, spec: UserSpec, module: nn.Module, loss: Callable[..., object] | None
     ) -> None:
         self.spec, self.module, self._loss = spec, module, loss
-        self._as_built = Snapshot(module, lambda one: type(one) is not nn.Parameter)
+        self._as_built = Snapshot(module, is_no_parameter)
         self._graphs: dict[str, _Graphs] = {}
         self._call: Call | None = None
         self._trusted: Inventory = {}
@@ -106,7 +106,7 @@ class Stage:
         self._allowed: set[Key] = {key_of(*at) for at in places.values() if at[0] is not None}
         for name, tensor in self._reader.tensors.items():
             if is_strict and name not in values and is_dense(tensor):
-                tensor.data = tensor.new_empty(0)
+                rebind(tensor, tensor.new_empty(0))
         trainable = [name for name, value in values.items() if value.role == "trainable"]
         self.parameters: dict[str, Tensor] = {name: held(*places[name])[1] for name in trainable}
         self._as_loaded = Snapshot(self.module, lambda one: False)

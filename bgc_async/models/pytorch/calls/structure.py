@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ....errors import BgcError
-from ..values import is_dense
+from ..memory import is_dense
 
 _DEEPEST = 12
 _SHOWN = type(None), bool, str, bytes, enum.Enum, torch.dtype, torch.device, torch.Size

@@ -17,6 +17,7 @@ from ....host.parcels import Parcel
 from ...model import AnyModel
 from ...results import Arrays, blaming_the_model
 from ...seeding import DRAWS
+from .. import device
 from ..copies import noisy
 from ..reference import HALVES, Calm, CalmPass, on_the_copy
 from ..replica import Inventory
@@ -29,7 +30,7 @@ from .backend import CallBackend
 from .inspection import Sample
 from .links import sources_of
 from .merging import AVERAGE, TIES, Merge, Output, Rule, rule_for
-from .running import CHANGED, Forward, Graph, Result, ambience, pattern
+from .running import CHANGED, Forward, Graph, Result, ambience, pattern, without_tf32
 from .stage import Call, Stage
 from .structure import UnfitError
 
@@ -90,7 +91,7 @@ class Trial:
             stage.distrust()
 
     def _forward(self, arguments: Arguments, seed: int) -> Forward:
-        done = self.stage.forward(arguments.copied(), seed)
+        done = self.stage.forward(arguments.on(device.current()), seed)
         own = set(map(id, self.stage.module.parameters()))
         for node in graph(*done.outputs):
             leaf = getattr(node, "variable", None)
@@ -118,7 +119,8 @@ class Trial:
                 values[name] = noisy(value)
         averaged = [name for name in real.changed if name[: name.rfind(".") + 1] in norms]
         changing = [name for name in real.changed if name not in averaged]
-        calm = replace(self, call=replace(self.call, changing=changing), values=values)
+        call = replace(self.call, changing=changing, ambient=without_tf32(self.call.ambient))
+        calm = replace(self, call=call, values=values)
         token = DRAWS.set(draws := list[object]())
         try:
             with blaming_the_model():
@@ -195,4 +197,5 @@ class Trial:
 def try_out(model: AnyModel, call: Call, values: Parcel, method: Any, *arguments: object) -> Any:
     """In an executor: a method of `Trial`."""
     backend = cast(CallBackend, model.backend)
-    return method(Trial(backend.stage, call, values.open(), backend.is_large), *arguments)
+    with device.watching_memory():
+        return method(Trial(backend.stage, call, values.open(), backend.is_large), *arguments)
