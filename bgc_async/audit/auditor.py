@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 
 from ..coding.field import MODULUS
 from ..digests import arrays_sha256
-from ..errors import BgcError, InputError
+from ..errors import BgcError, DeviceError, InputError
 from ..main_node.job.job import Job, MismatchError
 from ..main_node.job.request import UnnamedError
 from ..models.definitions import Definition
@@ -325,6 +325,10 @@ class Auditor:
                 job = sources.job(header, self._processes)
             except UnnamedError:
                 raise
+            except DeviceError as error:
+                if needs_job:
+                    raise
+                obstacle = printable(error, 1000)
             except InputError as error:
                 if not origin(header):
                     raise

@@ -74,7 +74,7 @@ def _forbid_writing(scratch: str) -> bool:
     rights = to_files | _REMOVE_OR_MAKE | _REFER * (version >= 2)
     rules = _call("syscall", _CREATE_RULESET, struct.pack("=Q", rights), 8, 0)
     try:
-        devices = dict.fromkeys([os.devnull, *gpus.driver_files()], to_files)
+        devices = dict.fromkeys([os.devnull, *map(str, gpus.driver_files())], to_files)
         for path, allowed in {**devices, scratch: rights}.items():
             beneath = os.open(path, os.O_PATH)
             try:

@@ -126,8 +126,8 @@ class HostedLearner(Learner[Any, None]):
 
     def calibrate(self, parameters: Remote, first: StepUnits, units_a_step: int) -> None:
         with _naming_what_is_missing(self.executor.recipe):
-            self.invoke("calibrate", parameters, first.as_sent(), units_a_step)
-        self.executor.spec.update(self.invoke(_spec))
+            spec = self.invoke(_calibrated, parameters, first.as_sent(), units_a_step)
+        self.executor.spec.update(spec)
 
     def follow(self, parameters: object, units: StepUnits) -> AnyInput:
         return cast(AnyInput, self.invoke("follow", parameters, units.as_sent()))
@@ -155,7 +155,8 @@ def _build(spec: Spec, definition: Definition, example: object, seat: int) -> tu
     return Kept(learner), Kept(learner.model), BuiltTraits.of(learner.model), spec
 
 
-def _spec(learner: AnyLearner) -> Spec:
+def _calibrated(learner: AnyLearner, *arguments: Any) -> Spec:
+    learner.calibrate(*arguments)
     return learner.model.spec
 
 

@@ -26,6 +26,7 @@ from tests.torch_support import (
     division,
     gradients,
     nn,
+    notices,
     protected_run,
     rows,
     torch,
@@ -41,6 +42,7 @@ def compare(module, loss, tolerance=1e-5, **options):
         loss(module).backward()
     assert distance(on_host(gradients(module)), on_host(gradients(twin))) < tolerance
     assert all(one.grad is None or one.grad.device == one.device for one in module.parameters())
+    assert notices(cluster) == []
     return division(cluster), events(cluster.run_dir, "run_started")[0]["model"]["spec"]
 
 
@@ -149,7 +151,7 @@ class WithTable(nn.Sequential):
 def test_float_arithmetic_on_the_host_is_not_sent_out():
     told, _ = compare(WithTable(network()), lambda module: classify(module, batch()))
     assert "as it computes sin on the CPU" in told
-    assert "A call of `0` is split" in told
+    assert "a call of `0` is split" in told
 
 
 def test_a_gradient_penalty():
@@ -172,7 +174,7 @@ class Greedy(nn.Linear):
 def test_running_out_of_memory_is_an_error_and_no_lie(options):
     module = Greedy(8, 2).to(DEVICE)
     with bgc_async.protect(module, micro_batch=12, **options) as cluster:
-        with pytest.raises(DeviceMemoryError, match="smaller micro_batch"):
+        with pytest.raises(DeviceMemoryError, match="smaller `micro_batch`"):
             module(batch()[0])
         module(batch(count=8)[0]).sum().backward()
     assert cluster.convicted == []
@@ -212,7 +214,5 @@ def test_only_trainable_weights_cross_after_the_first_step(monkeypatch, tmp_path
 
 
 def test_a_missing_device_is_named_before_any_work():
-    with pytest.raises(
-        bgc_async.InputError, match=r"computes on xpu.*no such device.*device='cpu'"
-    ):
+    with pytest.raises(bgc_async.InputError, match=r"computes on xpu.*no such device"):
         bgc_async.protect(nn.Linear(8, 2), device="xpu", **CLUSTER).__enter__()

@@ -16,8 +16,12 @@ def test_trainer(monkeypatch):
     monkeypatch.setenv("ACCELERATE_TORCH_DEVICE", DEVICE)
 
     class Arguments(TrainingArguments):
-        device = torch.device(DEVICE, 0)
         n_gpu = 1
+
+        @property
+        def device(self):
+            super().device  # noqa: B018  It sets up accelerate.
+            return torch.device(DEVICE, 0)
 
     def weights(protection):
         options = {"optim": "sgd", "learning_rate": 0.5, "dataloader_pin_memory": False}

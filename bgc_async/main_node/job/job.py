@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from ...coding.code import Indices
-from ...errors import DeviceError, InputError
+from ...errors import InputError
 from ...host.memory import most_memory
 from ...models.building import build_model, device_of, recognise
 from ...models.definitions import Definition, TorchModel
@@ -23,7 +23,6 @@ from ...models.specs import LocalSpec, UserSpec, arithmetic_of
 from ...models.units import HeldUnits, StepUnits
 from ...store.log import Record, plain
 from ...store.migrations import origin
-from ...text import printable
 from .request import Request
 from .settings import OwnBatches, Settings
 
@@ -95,11 +94,6 @@ class Job(ABC):
                 header,
             )
         ours = facts["model"]
-        if (needed := logged["spec"].get("hardware")) != (here := ours["spec"].get("hardware")):
-            raise DeviceError(
-                f"the run computed with {printable(needed, 400)}, and this machine has {here}. "
-                "Another kind of device gives other bits."
-            )
         if facts["arithmetic"] != header["arithmetic"]:
             # The other facts are about the encoded vector, which depends on the arithmetic.
             ours, logged = ours["spec"], logged["spec"]
@@ -151,6 +145,7 @@ def user_spec(request: Request) -> UserSpec:
         spec["portable"] = True
     elif (kind := place_of(request).partition(":")[0]) != "cpu":
         spec["device"] = kind
+        spec.update(request.hardware)
     return spec
 
 

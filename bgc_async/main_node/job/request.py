@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...data import DataOptions
 from ...errors import InputError
 from ...models.definitions import LINEAR_MODELS, Definition, TorchModel, hidden_widths
+from ...models.specs import OF_THE_DEVICE
 from ...options import Scope, declared, flag
 from ...store.log import Record, plain
 from ...store.own_runs import recall
@@ -55,6 +56,8 @@ class Request:
     assignment: ArrayLike | None
     collate_fn: Callable[[list[Any]], object] | None
     given: frozenset[str]
+    hardware: Any
+    """What the spec of a stored run says of its device."""
 
     @property
     def factory(self) -> str | None:
@@ -94,6 +97,7 @@ def make_request(
         name: OPTIONS[name].check(value) for name, value in options.items() if value is not None
     }
     model, assignment = _bundle(given), given.get("assignment")
+    spec = header["model"]["spec"] if header else {}
     if header:
         named = _named(header, given | {"data": data, "model": model})
         data, model = named.pop("data"), named.pop("model")
@@ -120,7 +124,7 @@ def make_request(
         model = settings.model if model is None else model
         _check_device(settings)
     else:
-        settings = replace(settings, device=header["model"]["spec"].get("device", "cpu"))
+        settings = replace(settings, device=spec.get("device", "cpu"))
     return Request(
         settings,
         data_options,
@@ -131,6 +135,7 @@ def make_request(
         assignment,
         given.get("collate_fn"),
         frozenset(given),
+        {k: v for k, v in spec.items() if k in OF_THE_DEVICE},
     )
 
 

@@ -151,7 +151,7 @@ def watching_memory() -> Iterator[None]:
     except torch.OutOfMemoryError as error:
         _has_run_out = True
         raise DeviceMemoryError(_SHORT_OF_MEMORY) from error
-    statistics = getattr(_backend(), "memory_stats", dict) if _current != CPU else dict
+    statistics: Any = getattr(_backend(), "memory_stats", dict) if _current != CPU else dict
     if _has_run_out or statistics().get("num_ooms"):
         raise DeviceMemoryError(_SHORT_OF_MEMORY)
 

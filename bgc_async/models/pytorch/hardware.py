@@ -73,9 +73,7 @@ def take_seat(spec: UserSpec, seat: int) -> None:
     try:
         device.use(spec["device"], seat)
     except DeviceError as error:
-        raise DeviceError(
-            f"{error} It needs: {needed}." if needed else f"{error} Use --device cpu."
-        ) from None
+        raise DeviceError(f"{error} It needs: {needed}." if needed else str(error)) from None
     if spec.setdefault("hardware", ours := of_this_machine(spec)) != ours:
         pairs = zip_longest(ours.split(", "), needed.split(", "), fillvalue="")
         here, there = (

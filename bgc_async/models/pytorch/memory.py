@@ -97,7 +97,7 @@ def _checksum(tensor: Tensor) -> Hashable:
     whole = len(words) - len(words) % _ROW
     sums = [
         ((rows * key[:_ROW]).sum(1) * key[_ROW:][: len(rows)]).sum()
-        for rows in (words[:whole].view(-1, _ROW).split(_ROWS) if whole else ())
+        for rows in (torch.split(words[:whole].view(-1, _ROW), _ROWS) if whole else ())
     ]
     if rest := len(words) - whole:
         sums.append((words[whole:] * key[:rest]).sum())

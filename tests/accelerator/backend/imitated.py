@@ -146,6 +146,8 @@ def in_half_precision(operator, *args, **kwargs):
 
 def register():
     backend_registration._setup_privateuseone_for_python_backend(NAME, Module())
+    # A backend that is written in Python has no allocator to ask.
+    torch.accelerator.empty_cache = lambda: None
     # Without this, moving a module would untie its tied weights.
     torch.__future__.set_swap_module_params_on_conversion(True)
     libraries.extend([torch.library.Library("aten", "IMPL"), torch.library.Library("_", "IMPL")])

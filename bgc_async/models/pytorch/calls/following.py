@@ -109,5 +109,7 @@ class Follower:
         # New constants are also what has the workers repeat a probe, on this module's call.
         if not base or lasting > (WORTH_SENDING_ONCE if is_due else MOST_IN_A_STEP):
             self._backend.adopt_for(path, values)
-            self._calls_since_folding[path], changes = 0, {}
+            self._calls_since_folding[path] = 0
+            # There are none, but comparing ties the tensors of a device to the constants.
+            changes = differences(values, self._backend.base_of(path))
         return Call(path, number, settings, changing, changes)

@@ -241,8 +241,7 @@ def _following_calls() -> Iterator[_Calls]:
 
     def leave(module: nn.Module, args: Sequence[object], output: object) -> None:
         calls.depth -= 1
-        if isinstance(module, nn.Linear) and args:
-            assert isinstance(output, Tensor)
+        if isinstance(module, nn.Linear) and args and isinstance(output, Tensor):
             is_head = module.out_features >= _HEAD_GROWTH * module.in_features
             calls.head_size = output.numel() if is_head else 0
 
