@@ -7,6 +7,7 @@ from .audit.auditor import AuditReport, audit_run
 from .errors import BgcError, DivergedError, InputError, PluginError, TooManyFaultsError
 from .models.definitions import GradientFunction, TorchModel
 from .models.micro_batches import MicroBatches
+from .models.script import is_worker
 from .proofs.verify import Verdict, verify_proof
 from .version import __version__
 
@@ -27,6 +28,7 @@ __all__ = [
     "VerifiedGradient",
     "__version__",
     "audit_run",
+    "is_worker",
     "load_state_dict",
     "open_cluster",
     "predict",

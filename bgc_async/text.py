@@ -1,7 +1,8 @@
 """Outside text, made safe to show."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 
 def printable(text: object, limit: int = 300) -> str:
@@ -41,3 +42,9 @@ def told_apart(values: Sequence[float], least: int = 6) -> tuple[str, ...]:
 
 def some_workers(numbers: Sequence[object]) -> str:
     return f"worker{'' if len(numbers) == 1 else 's'} {listed(numbers)}"
+
+
+def worker_in(record: Mapping[str, Any]) -> str:
+    """Of an event in the log, with its name if it has one."""
+    name = record.get("name")
+    return f"worker {record['worker']}" + (f" ({printable(name, 40)})" if name else "")

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 from ..data import DataOptions
 from ..errors import InputError
 from ..host.blocking import SideLoop
+from ..host.plugins import is_script
 from ..main_node.background import to_the_end
 from ..main_node.job.settings import OPTIONS, Extras, OwnBatches
 from ..models.definitions import TorchModel, hidden_widths
 from ..models.micro_batches import MicroBatches
+from ..models.script import hand_over, own_source
 from ..options import declared, naming_keywords, takes_options
 from ..text import printable
 from .handle import LOOP_OPTIONS, ClusterHandle, open_for_a_loop
@@ -35,13 +37,15 @@ class _Protected(ClusterHandle):
         """Starts the workers. The `stack` stops them."""
         from ..main_node.call_steps import CallSteps
         from ..models.pytorch.calls.router import Router, refuse_if_protected
+        from ..models.pytorch.weights import final_weights
 
-        self._module, self._loss = protection.module, protection.definition.loss
+        self._module, self._loss = protection.module, protection.batches.model.loss
         refuse_if_protected(self._module)
         loop = stack.enter_context(closing(SideLoop()))
-        opened = open_for_a_loop(OwnBatches(protection.definition), protection.options, _DECIDED)
+        opened = open_for_a_loop(protection.batches, protection.options, _DECIDED)
         super().__init__(loop.run(opened.__aenter__()))
         stack.push(lambda *failure: loop.run(opened.__aexit__(*failure)))
+        self._session.closing_facts = partial(final_weights, protection.batches.model.module)
         self._calls = CallSteps(self._session, loop, protection.batch_norm)
         dispatcher = self._calls.dispatcher
         self._router = Router(dispatcher, self._module, self._session.job.settings.micro_batch)
@@ -155,11 +159,11 @@ class Protection:
     def __init__(
         self,
         module: "nn.Module",
-        definition: TorchModel,
+        batches: OwnBatches,
         batch_norm: str,
         options: dict[str, object],
     ) -> None:
-        self.module, self.definition = module, definition
+        self.module, self.batches = module, batches
         self.batch_norm, self.options = batch_norm, options
 
     @naming_keywords
@@ -209,8 +213,8 @@ def protect(
             with "loss" and any metrics. For `MicroBatches` it may give (mean, weight).
         batch_norm: Where BatchNorm takes its statistics. Over the "whole" batch, as in plain
             PyTorch, a call that has it is one unit. Over each "micro-batch", it is shared out.
-        model: For other machines, the "FILE.py:FACTORY" from which workers build the module. The
-            factory takes no arguments, and returns the module, or a `TorchModel` with the loss.
+        model: A "FILE.py:FACTORY", if remote workers build the module with that and do not run this
+            script. It takes no arguments, and returns the module or a `TorchModel`.
         micro_batch: Rows in a unit (64). Make it small enough to give each worker one.
         seed: Decides dropout in the calls that go out (0).
 
@@ -232,8 +236,18 @@ def protect(
         raise InputError(
             f'batch_norm must be "whole" or "micro-batch", not {printable(batch_norm)}.'
         )
-    if model is not None and (not isinstance(model, str) or hidden_widths(model) is not None):
-        raise InputError("model= names the factory that workers load, as FILE.py:FACTORY.")
+    is_factory = isinstance(model, str) and hidden_widths(model) is None and not is_script(model)
+    if model is not None and not is_factory:
+        raise InputError(
+            "model= names a factory, as FILE.py:FACTORY. Leave it out if workers run this script."
+        )
     # Workers compute eagerly, on the module inside a compiled one.
     definition = TorchModel(getattr(module, "_orig_mod", module), compute_loss)
-    return Protection(module, definition, batch_norm, {"model": definition} | _DEFAULTS | options)
+    hand_over(definition)
+    script = own_source(definition) if options.get("listen") and not model else None
+    return Protection(
+        module,
+        OwnBatches(definition, script),
+        batch_norm,
+        {"model": definition} | _DEFAULTS | options,
+    )

@@ -3,9 +3,10 @@
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypedDict
 
 from ..coding.field import MODULUS
@@ -14,6 +15,7 @@ from ..errors import BgcError, DeviceError, InputError
 from ..main_node.job.job import Job, MismatchError
 from ..main_node.job.request import UnnamedError
 from ..models.definitions import Definition
+from ..models.script import with_arguments
 from ..models.specs import CALLS, arithmetic_of
 from ..options import naming_keywords
 from ..proofs.checking import Proof
@@ -27,7 +29,13 @@ from ..store.migrations import origin
 from ..store.own_runs import remember
 from ..text import counted, describe, printable
 from .algebra import LoggedCode, UnsoundError, require
-from .membership import MEMBERSHIP_EVENTS, check_change, check_reassignment, check_signer
+from .membership import (
+    MEMBERSHIP_EVENTS,
+    check_change,
+    check_name,
+    check_reassignment,
+    check_signer,
+)
 from .recompute import Recomputer, Sources
 from .rederive import ENDINGS, EVENTS, StepAudit
 from .replay import Replay
@@ -136,7 +144,9 @@ def audit_run(
     data: object = None,
     test_data: object = None,
     model: Definition | None = None,
+    arguments: Sequence[str] | None = None,
     collate_fn: Callable[[list[Any]], object] | None = None,
+    weights: str | os.PathLike[str] | None = None,
 ) -> AuditReport:
     """Check a run's folder, as `bgc audit` does. A failed audit is a report that is not `valid`.
 
@@ -149,7 +159,9 @@ def audit_run(
         test_data: The same for the test data.
         model: Your own model, to recompute convictions with. Without it, only a replay of a run
             that you started on this machine runs the model's code.
+        arguments: For the training script, if `model` names that.
         collate_fn: The run's own, if it had one.
+        weights: For a run under `protect`, a saved file or folder that must hold its final weights.
 
     Examples:
         >>> result = bgc_async.train(steps=5, workers=3, tolerate=1, attacks={0: "nudge"})
@@ -157,8 +169,11 @@ def audit_run(
         >>> report.valid, report.convicted
         (True, [0])
     """
-    sources = Sources(data, test_data, model, collate_fn)
-    return Auditor(RunFolder.existing(run), replay, sources).run(expect)
+    sources = Sources(data, test_data, with_arguments(model, arguments), collate_fn)
+    auditor = Auditor(RunFolder.existing(run), replay, sources)
+    if (report := auditor.run(expect)).valid and weights is not None:
+        auditor.compare_weights(Path(weights).expanduser())
+    return report
 
 
 class Auditor:
@@ -214,6 +229,20 @@ class Auditor:
         if reader.is_torn:
             report.notes.append("The last line is incomplete, as after a crash, and was left out.")
         return report
+
+    def compare_weights(self, path: Path) -> None:
+        from ..models.pytorch.weights import difference
+
+        report, finished, name = self._report, self.history.finished or {}, printable(path)
+        if "weights" not in finished:
+            raise InputError(
+                "only a run under protect() that has finished logs its final weights. Leave out "
+                "--weights: the model.npz of any other run is checked anyway."
+            )
+        if found := difference(finished, path):
+            report.valid, report.line, report.problem = False, self._reader.line, f"{name} {found}"
+        else:
+            report.notes.append(f"{name} holds the weights with which the run ended.")
 
     def _guarded(self, record: Record, watch: Callable[[Record], None] | None) -> None:
         try:
@@ -429,6 +458,7 @@ class Auditor:
             self._step, self._next_step = None, self._next_step + (kind == "step")
 
     def _add_conviction(self, record: Record, step: StepAudit) -> None:
+        check_name(record, self.history)
         basis = "attested" if record["reason"] in ("malformed", "stand-in", *BY_DIGEST) else "log"
         truth = None
         with self._recomputer.if_possible():

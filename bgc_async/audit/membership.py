@@ -46,3 +46,8 @@ def check_signer(proof: Record, history: History) -> None:
     everyone, worker = history.members.everyone, proof["worker"]
     if worker < len(everyone) and (enrolled := everyone[worker].signing_key):
         require(enrolled.hex() == proof["signing_key"], "its proof is of another's key")
+
+
+def check_name(conviction: Record, history: History) -> None:
+    name = history.members.name_of(conviction["worker"])
+    require(conviction.get("name", name) == name, "it names another than the convicted worker")

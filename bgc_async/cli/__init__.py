@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import BgcError
+from ..models.script import with_arguments
 from ..options import naming_flags
 from ..text import printable
 from ..version import __version__
@@ -28,6 +29,7 @@ COMMANDS = (
     "plan",
     "attacks",
 )
+_TAKING_A_SCRIPT = "join", "worker", "verify", "audit", "report"
 INTERRUPTED = 130
 
 
@@ -48,6 +50,16 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parse(words: list[str]) -> argparse.Namespace:
+    """What follows `--` is for the script that --model names."""
+    if not (words and words[0] in _TAKING_A_SCRIPT):
+        return build_parser().parse_args(words)
+    end = words.index("--") if "--" in words else len(words)
+    arguments = build_parser().parse_args(words[:end])
+    arguments.model = with_arguments(arguments.model, words[end + 1 :])
+    return arguments
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         # A shell starts background jobs with SIGINT ignored, and `kill` should stop as cleanly.
@@ -57,8 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-        arguments = build_parser().parse_args(argv)
         with naming_flags():
+            arguments = _parse(list(sys.argv[1:] if argv is None else argv))
             status: int = arguments.command(arguments)
         sys.stdout.flush()
         return status

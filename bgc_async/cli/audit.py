@@ -6,6 +6,7 @@ import json
 import sys
 
 from ..text import printable
+from .common import MODEL_HELP
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--expect", metavar="HEAD", help="the log head that training printed")
     add("--replay", action="store_true", help="train again in one process and compare every step")
     add_data_arguments(parser)
-    add("--model", metavar="FILE.py:FACTORY", help="your model's code, to recompute with")
+    add("--model", metavar="FILE.py[:FACTORY]", help=MODEL_HELP)
+    add("--weights", metavar="PATH", help="saved weights, to compare with the run's final ones")
     add("--json", action="store_true", help="print the findings as one JSON object")
 
 

@@ -7,6 +7,8 @@ from typing import Any
 from ..main_node.job.settings import OPTIONS
 from ..text import printable
 
+MODEL_HELP = "your training script, with its arguments after --, or a factory of the model"
+
 
 def say(text: object) -> None:
     """A line for the person, on standard error, so that standard output stays data."""

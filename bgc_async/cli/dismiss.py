@@ -2,21 +2,20 @@
 
 import argparse
 
-from ..text import counted
+from ..text import counted, printable
 from .common import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="the run's folder")
+    parser.add_argument("run", metavar="RUN_OR_FLEET", help="its folder")
     parser.add_argument("worker", metavar="WORKER", help="its number or name in `bgc status`")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..store.control import ask
-    from ..store.folder import RunFolder
+    from ..main_node.commands import ask
 
-    facts = ask(RunFolder.existing(arguments.run), "dismiss", worker=arguments.worker)
-    print(f"Worker {facts['worker']} is dismissed. It leaves before the next step.")
+    facts = ask(arguments.run, "dismiss", worker=arguments.worker)
+    print(f"Worker {printable(facts['worker'])} is dismissed, and takes part in no further step.")
     if facts["lacking"]:
         say(
             "Too few remain to hold each sample often enough, so the main node does that share "

@@ -10,7 +10,7 @@ from ..api.train import Result
 from ..proofs.explain import REASONS
 from ..proofs.files import describe_proof
 from ..store.log import Record
-from ..text import counted, listed, printable, some_workers
+from ..text import counted, listed, printable, some_workers, worker_in
 from .common import say
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Progress:
             case "conviction":
                 why = record.get("detail") or REASONS[record["reason"]]
                 self._say(
-                    f"step {record['step']}: worker {record['worker']} convicted: it {why}.",
+                    f"step {record['step']}: {worker_in(record)} convicted: it {why}.",
                     "bold red",
                 )
             case "proof":

@@ -6,15 +6,14 @@ import sys
 from pathlib import Path
 
 from .audit import add_data_arguments
+from .common import MODEL_HELP
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run's folder")
     parser.add_argument("--out", type=Path, metavar="FILE", help="(default: RUN/report.html)")
     add_data_arguments(parser)
-    parser.add_argument(
-        "--model", metavar="FILE.py:FACTORY", help="your model's code, to recompute convictions"
-    )
+    parser.add_argument("--model", metavar="FILE.py[:FACTORY]", help=MODEL_HELP)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -1,4 +1,4 @@
-"""Show a run from another terminal: its step, its loss and its workers."""
+"""Show a run from another terminal: its step, its loss, its workers and its bottleneck."""
 
 import argparse
 import json
@@ -9,31 +9,30 @@ from .common import print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="the run's folder")
+    parser.add_argument("run", metavar="RUN_OR_FLEET", help="its folder")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..main_node.status import logged_status
-    from ..store import control
-    from ..store.folder import RunFolder
-    from ..store.history import read_history
+    from ..main_node.commands import ask
 
-    folder = RunFolder.existing(arguments.run)
-    try:
-        status = control.ask(folder, "status")
-    except control.NotRunningError:
-        state = "training" if control.is_running(folder) else "stopped"
-        status = logged_status(read_history(folder, "read")[0], state)
+    status = ask(arguments.run, "status")
     if arguments.json:
         print(json.dumps(status))
         return 0
-    steps = f"/{status['steps']}" if status["steps"] else ""
-    loss = "" if status["loss"] is None else f"  loss {status['loss']}"
-    doubt = f"  {status['doubt']}" if status["doubt"] else ""
-    print(printable(f"{status['state']}  step {status['step']}{steps}{loss}{doubt}", 2000))
-    if status["workers"]:
-        print_table([_cells(worker) for worker in status["workers"]])
+    if "members" in status:
+        print(status["state"])
+        rows = [{key: printable(cell) for key, cell in one.items()} for one in status["members"]]
+    else:
+        steps = f"/{status['steps']}" if status["steps"] else ""
+        loss = "" if status["loss"] is None else f"  loss {status['loss']}"
+        doubt = f"  {status['doubt']}" if status["doubt"] else ""
+        print(printable(f"{status['state']}  step {status['step']}{steps}{loss}{doubt}", 2000))
+        rows = list(map(_cells, status["workers"]))
+    if rows:
+        print_table(rows)
+    if bottleneck := status.get("bottleneck"):
+        print(bottleneck["text"])
     if unused := status["invitations"]:
         print(f"{counted(unused, 'unused invitation')}. `bgc invite RUN --revoke` withdraws them.")
     return 0

@@ -4,13 +4,14 @@ import argparse
 import json
 
 from ..text import printable
+from .common import MODEL_HELP
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("proof", metavar="PROOF", help="a run's proofs/worker-N.npz")
     add("--key", required=True, metavar="FILE", help="the worker's .key, from its owner")
-    add("--model", metavar="FILE.py:FACTORY", help="the code that it ran, unless that is built in")
+    add("--model", metavar="FILE.py[:FACTORY]", help=MODEL_HELP)
     add("--timeout", type=float, metavar="SECONDS", help="for recomputing (default: 600)")
     add("--json", action="store_true", help="print the verdict as one JSON object")
 

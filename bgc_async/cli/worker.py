@@ -4,11 +4,12 @@ import argparse
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..options import CORES
-from .common import say
+from .common import MODEL_HELP, say
 
 if TYPE_CHECKING:
     from ..transport.identity import Login
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_serving_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--model", metavar="FILE.py:FACTORY", help="the run's model, unless it is built in")
+    add("--model", metavar="FILE.py[:FACTORY]", help=MODEL_HELP)
     add("--attack", metavar="NAME[,key=value...]", help="attack, as a drill")
     add("--no-sandbox", action="store_true", help="let the model write files and open sockets")
     add("--threads", type=int, metavar="N", help="cores to use; same bits (default: all)")
@@ -45,7 +46,11 @@ def run(arguments: argparse.Namespace) -> int:
     return work(arguments, lambda: login)
 
 
-def work(arguments: argparse.Namespace, log_in: Callable[[], "Login"]) -> int:
+def work(
+    arguments: argparse.Namespace,
+    log_in: Callable[[], "Login"],
+    enrol_again: Callable[["Login", bool], None] | None = None,
+) -> int:
     """`log_in` comes last, so that a mistake in the options uses up no invitation."""
     from ..adversaries.loader import load_attack
     from ..host.fork_server import server
@@ -66,6 +71,7 @@ def work(arguments: argparse.Namespace, log_in: Callable[[], "Login"]) -> int:
             _server = server()
             (recipe := Recipe(arguments.model)).check_name()
             scratch = None if arguments.no_sandbox else stack.enter_context(private_folder())
-            options = replace(options, recipe=recipe, source=recipe.source, scratch=scratch)
-        serve(log_in(), options, arguments.patience, say)
+            options = replace(options, recipe=recipe, scratch=scratch)
+        login = log_in()
+        serve(login, options, arguments.patience, say, enrol_again and partial(enrol_again, login))
     return 0

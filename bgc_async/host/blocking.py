@@ -72,3 +72,17 @@ class SideLoop:
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
+
+
+def in_a_thread(work: Callable[[], T]) -> "Future[T]":
+    """Unlike an executor's thread, it does not keep the process from exiting."""
+    future = Future[T]()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

@@ -7,6 +7,7 @@ hold only plain values and arrays, since it works on a stranger's values.
 import builtins
 import io
 import itertools
+import os
 import pickle
 import socket
 import struct
@@ -265,10 +266,27 @@ def _rebuilt(is_trusted: bool, names: list[str], text: str, trace: str) -> BaseE
 
 def main(connection: socket.socket) -> None:
     """In the child."""
-    channel = _Channel(connection)
+    global _to_parent
+    _to_parent = _Channel(connection)
     with keeping_freed_memory(), suppress(EOFError, ConnectionError):
         while True:
-            _answer(channel)
+            _answer(_to_parent)
+
+
+_to_parent: _Channel
+
+
+def stay(result: object) -> NoReturn:
+    """Answer the current call from deep within it, and all later calls from here too.
+
+    So no code that follows runs, not even a `finally` block.
+    """
+    try:
+        _to_parent.send((_RESULT, result))
+        while True:
+            _answer(_to_parent)
+    finally:
+        os._exit(0)
 
 
 def _answer(channel: _Channel) -> None:

@@ -13,14 +13,19 @@ from ..errors import InputError
 from ..text import describe, printable, suggest
 
 
+def is_script(reference: object) -> bool:
+    """Whether it names a whole script, and no object in one."""
+    return isinstance(reference, str) and reference.endswith(".py")
+
+
 def source_file(reference: str) -> Path | None:
-    where = reference.rpartition(":")[0]
+    where = reference if is_script(reference) else reference.rpartition(":")[0]
     return Path(where).expanduser().absolute() if where.endswith(".py") else None
 
 
 def absolute(reference: str) -> str:
     """The same reference, valid from any folder."""
-    path = source_file(reference)
+    path = None if is_script(reference) else source_file(reference)
     return f"{path}:{reference.rpartition(':')[2]}" if path else reference
 
 

@@ -7,7 +7,8 @@ import sys
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from .. import InputError, protect
+from .. import InputError, TorchModel, protect
+from ..models.script import hand_over
 
 if TYPE_CHECKING:
     from ..api.protect import Protected
@@ -72,6 +73,10 @@ class Protect(*_callback_classes()):  # type: ignore[misc]
     def setup(self, trainer: Any, module: Any, stage: str) -> None:
         if stage == "fit" and trainer.world_size > 1:
             raise InputError("Protect does not support several devices. Use devices=1.")
+
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        """The module is ready here, and no data has been asked for."""
+        hand_over(TorchModel(getattr(module, "_orig_mod", module)))
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if self._is_running:

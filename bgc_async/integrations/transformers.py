@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 from transformers import Trainer, TrainerCallback
 
 from .. import InputError, TorchModel, protect
+from ..models.script import hand_over
 
 if TYPE_CHECKING:
     from ..api.protect import Protected
@@ -63,7 +66,7 @@ def protect_trainer(trainer: Trainer, **options: Any) -> Iterator["Protected"]:
 
     Args:
         trainer: Any Hugging Face `Trainer` on one device.
-        **options: The keywords of `protect`. The `seed` is the Trainer's unless you give one. The
+        **options: The keywords of `protect`. The `seed` is the Trainer's unless you give one. A
             factory that `model` names returns a Trainer that is built alike.
 
     Examples:
@@ -71,7 +74,8 @@ def protect_trainer(trainer: Trainer, **options: Any) -> Iterator["Protected"]:
             trainer.train()
     """
     _check_support(trainer)
-    with protect(holder := _holder(trainer), **{"seed": trainer.args.seed} | options) as cluster:
+    hand_over(TorchModel(holder := _holder(trainer)), lambda: adapt(trainer))
+    with protect(holder, **{"seed": trainer.args.seed} | options) as cluster:
         trainer.add_callback(bridge := _Bridge(trainer, holder, cluster))
         try:
             yield cluster
@@ -92,8 +96,8 @@ def adapt(trainer: Trainer) -> TorchModel:
     """Starts and halts a worker's Trainer, so that it prepares its model as the main node's has."""
     _check_support(trainer)
     trainer.callback_handler.callbacks = [_Halt()]
-    if trainer.train_dataset is None:
-        trainer.train_dataset = [{}]
+    # It is halted before it takes a batch, so it needs no data.
+    trainer.get_train_dataloader = lambda: DataLoader(TensorDataset(torch.zeros(1)))
     with suppress(_ReadyError):
         trainer.train()
     return TorchModel(_holder(trainer))

@@ -204,6 +204,8 @@ class Attempt:
             writer.begin_tournament(event.symbols.keys() - self.journal.history.convicted)
         if isinstance(event, Conviction):
             self._unsettled.append((event, self._responses.get(event.worker)))
+            if name := self.journal.history.members.name_of(event.worker):
+                context["name"] = name
             if event.reason == "vote" and self._is_vote_open:
                 self._vote_checks, self._is_vote_open = self._vote_checks + 1, False
             if event.unit is not None:

@@ -1,13 +1,15 @@
 """Which launcher and which keys a run's options ask for."""
 
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import BgcError, InputError
 from ..launchers.dask import DaskCluster
 from ..launchers.local import LocalProcesses
 from ..launchers.placement import Placement
 from ..launchers.remote import RemoteHosts, RunKeys
 from ..launchers.worker_config import LaunchPlan
+from ..store.fleets import FleetFolder
 from ..store.log import Record
 from ..store.members import Member
 from ..transport.identity import (
@@ -17,6 +19,7 @@ from ..transport.identity import (
     read_key_pair,
     read_signing_key,
 )
+from ..transport.keyring import kept_path
 from .job.request import Request
 
 _NO_OPEN_DOOR = (
@@ -40,9 +43,32 @@ def choose_placement(request: Request, keys: RunKeys | None) -> Placement:
     return LocalProcesses(plan)
 
 
-def read_run_keys(request: Request, header: Record | None) -> RunKeys | None:
+def open_fleet(request: Request, own_loop: bool, stack: ExitStack) -> FleetFolder | None:
+    """A loop of the user's own cannot be resumed, so one that names no fleet gets a hidden one."""
+    operation = request.operation
+    if request.settings.single:
+        return None
+    if operation.fleet:
+        if not operation.listen or operation.key or operation.authorized or operation.dask:
+            raise InputError(
+                "a fleet has invited workers, and a key of its own. Give --listen, and leave out "
+                "--key, --authorized and --dask."
+            )
+        return stack.enter_context(FleetFolder.locked(Path(operation.fleet)))
+    if own_loop and operation.listen and operation.dask is None:
+        with suppress(BgcError):
+            path = kept_path("fleet", f"{operation.listen} {operation.key} {Path.cwd()}")
+            fleet = stack.enter_context(FleetFolder.locked(path))
+            fleet.is_kept = False
+            return fleet
+    return None
+
+
+def read_run_keys(
+    request: Request, header: Record | None, fleet: FleetFolder | None
+) -> RunKeys | None:
     """None for a run whose workers have no keys of their own. `header` opens a resumed log."""
-    keys = None if request.settings.single else _read(request, header)
+    keys = None if request.settings.single else _read(request, header, fleet)
     if header and (keys and keys.by_name) != header["keys"]:
         raise InputError(
             "cannot resume with other keys than the run began with. Restore its own --authorized, "
@@ -51,7 +77,7 @@ def read_run_keys(request: Request, header: Record | None) -> RunKeys | None:
     return keys
 
 
-def _read(request: Request, header: Record | None) -> RunKeys | None:
+def _read(request: Request, header: Record | None, fleet: FleetFolder | None) -> RunKeys | None:
     operation = request.operation
     names_keys = operation.key or operation.authorized
     if operation.dask is not None and names_keys:
@@ -62,6 +88,8 @@ def _read(request: Request, header: Record | None) -> RunKeys | None:
         raise InputError(_NO_OPEN_DOOR)
     if not (operation.authorized or header or "workers" in request.given):
         raise InputError(_NO_OPEN_DOOR)
+    if fleet and not operation.key:
+        return RunKeys(*read_key_pair(fleet.key), [])
     if not operation.key:
         if header:
             return RunKeys(header["main_key"], None, [])

@@ -28,8 +28,9 @@ from ..host.files import WriteError
 from ..launchers.placement import Placement
 from ..launchers.remote import RunKeys
 from ..models.hosted import open_learner
+from ..models.script import refuse_as_a_worker
 from ..store.control import serving
-from ..store.folder import CHECKPOINT, LOG, RunFolder, check_unused
+from ..store.folder import CHECKPOINT, LOG, RunFolder, check_unused, next_unused
 from ..store.history import History, describe_code, read_history, recorded_code
 from ..store.journal import Journal, log_warnings
 from ..store.log import LOG_FORMAT, LogWriter, Record
@@ -44,7 +45,7 @@ from .job.job import Job, MakeLearner
 from .job.preparation import prepare
 from .job.request import Request, make_request
 from .job.settings import stored_source
-from .launching import choose_placement, read_run_keys
+from .launching import choose_placement, open_fleet, read_run_keys
 from .owner import answer
 from .reminders import reminding
 from .session import Session
@@ -86,24 +87,32 @@ async def open_session(
             try:
                 yield session
                 if own_loop:
-                    session.finish()
+                    session.finish(**session.closing_facts())
             except BaseException as error:
                 _record_stop(session, error)
                 raise
-            if session.fleet:
-                session.fleet.farewell = "the run has ended."
+            _take_leave(session, "the run has ended.")
     except WriteError as error:
         if own_loop:
             raise
         raise WriteError(f"{error} The run can then be continued with --resume.") from error
 
 
+def _take_leave(session: Session, text: str) -> None:
+    stored = session.journal.fleet
+    if stored and not stored.is_kept:
+        stored.disband()
+    if fleet := session.fleet:
+        fleet.is_kept = bool(stored and stored.is_kept)
+        fleet.farewell = f"{text} Waiting for the fleet's next run." if fleet.is_kept else text
+
+
 def _record_stop(session: Session, error: BaseException) -> None:
     reason = _FINAL_REASONS.get(type(error))
     header = session.journal.history.header
-    # Otherwise workers wait for the run to be resumed, which a loop of the user's own cannot be.
-    if session.fleet and (reason or (header and header["own_loop"])):
-        session.fleet.farewell = f"the run has stopped: {printable(error) or 'it was interrupted.'}"
+    # Otherwise workers wait for a resume or a restart. Only those with keys can serve a restart.
+    if reason or (header and header["own_loop"] and not session.journal.history.is_keyed):
+        _take_leave(session, f"the run has stopped: {printable(error) or 'it was interrupted.'}")
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         reason = "interrupted"
     if not session.journal.history.finished:
@@ -113,14 +122,19 @@ def _record_stop(session: Session, error: BaseException) -> None:
 async def _open(
     stack: AsyncExitStack, host: Host, data: object, options: Mapping[str, Any], own_loop: bool
 ) -> Session:
+    refuse_as_a_worker()
     history, folder, log = History(), None, None
     if options.get("resume") is not None:
         folder, history, log = _reopen(stack, options)
     request = make_request(data, options, history.header)
     operation, code = request.operation, None
-    if operation.out and not folder:
-        check_unused(Path(operation.out))
-    keys = read_run_keys(request, history.header)
+    stored, out = open_fleet(request, own_loop, stack.enter_context(ExitStack())), operation.out
+    if out and own_loop and stored and stored.run:
+        # A restart, or a later block, has the options of the run before it.
+        out = next_unused(out)
+    if out and not folder:
+        check_unused(Path(out), can_resume=not own_loop)
+    keys = read_run_keys(request, history.header, stored)
     if keys and not (keys.listed or history.header or "rebalance" in request.given):
         # Invited machines come and go.
         request = replace(request, settings=replace(request.settings, rebalance=True))
@@ -165,6 +179,8 @@ async def _open(
     facts |= request.describe() | job.describe()
     fleet = None
     if placement and code:
+        for invitation in stored.entries if stored else ():
+            placement.expect(invitation)
         fleet = _start_workers(
             stack, host, placement, job, code, history, operation.timeout, patience
         )
@@ -172,10 +188,13 @@ async def _open(
     if folder is None or log is None:
         if keys and not own_loop:
             keys.keep()
-        folder = RunFolder.create(operation.out)
+        folder = RunFolder.create(out)
         log = _open_log(stack, folder, stack.enter_context(folder.locked_log()), history)
-        check_unused(folder.path)
+        check_unused(folder.path, can_resume=not own_loop)
     journal, is_resumed = Journal(log, history, operation.on_event), history.header is not None
+    if stored:
+        journal.fleet, stored.listen, stored.run = stored, operation.listen or "", str(folder.path)
+        stored.save()
     if not is_resumed:
         facts |= {"main_key": keys.public} if keys else {}
         journal.write("run_started", **facts, own_loop=own_loop, keys=keys and keys.by_name)

@@ -16,12 +16,12 @@ def answer(session: Session, main_key: str | None, request: Record) -> Record:
         return admissions.dismiss(request["worker"])
     if request["command"] == "revoke":
         return admissions.revoke(request["invitation"])
-    for invitation in request["invitations"]:
-        admissions.invite(invitation, request["expires"])
-    is_guess = is_wildcard(endpoint := admissions.fleet.links.endpoint)
-    return {
-        "address": outward(endpoint) if is_guess else endpoint,
-        "is_guess": is_guess,
-        "main_key": main_key,
-        "needs_model": not session.job.settings.is_built_in,
-    }
+    for invitation, name in request["invitations"].items():
+        admissions.invite(invitation, request["expires"], name)
+    facts = {"main_key": main_key, "needs_model": not session.job.settings.is_built_in}
+    return address_of(admissions.fleet.links.endpoint) | facts
+
+
+def address_of(endpoint: str) -> Record:
+    is_guess = is_wildcard(endpoint)
+    return {"address": outward(endpoint) if is_guess else endpoint, "is_guess": is_guess}

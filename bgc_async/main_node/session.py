@@ -63,8 +63,10 @@ class Session:
             self.fleet,
             self.placement,
             self.folder,
-            self.request.factory,
+            self.request,
         )
+        self.closing_facts: Callable[[], Record] = dict
+        """For the log's last event, in a loop of the user's own."""
         self._turn = asyncio.Lock()
         self._unchecked = WeakKeyDictionary[AnySum, Attempt]()
         """The attempt behind each sum that rests on the workers' word, while that is in use."""

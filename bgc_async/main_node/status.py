@@ -16,6 +16,7 @@ import time
 
 from ..store.history import History
 from ..store.log import Record
+from .bottleneck import bottleneck
 from .session import Session
 from .workers.fleet import Fleet
 
@@ -48,6 +49,7 @@ def logged_status(history: History, state: str) -> Record:
         "loss": history.last_loss,
         "doubt": doubt.text if (doubt := history.doubt or history.model_doubt) else None,
         "invitations": sum(members.expiries[one] >= time.time() for one in members.unused),
+        "bottleneck": bottleneck(history),
         "workers": [describe(worker) for worker in history.workers],
     }
 
@@ -58,6 +60,8 @@ def live_status(session: Session) -> Record:
     status = logged_status(history, "waiting" if is_waiting else "training")
     # A resumed run goes through some steps again.
     status["step"] = min(history.steps, session.journal.step + 1)
+    if session.journal.fleet:
+        status["invitations"] = len(session.journal.fleet.unused())
     local = model.spec.get("local")
     samples = local["steps"] * local["batch"] if local else model.task.unit_size
     for entry in status["workers"]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from ..coding import combinations
 from ..coding.code import Code
@@ -14,6 +14,7 @@ from ..models.fingerprints import Fingerprint
 from ..models.units import StepUnits, held_units
 from ..proofs.writing import ProofWriter
 from ..samples import Array
+from ..store.fleets import CONVICTED
 from ..store.folder import RunFolder
 from ..store.history import describe_code
 from ..store.journal import Journal
@@ -21,6 +22,7 @@ from ..text import listed, some_workers
 from .admissions import Admissions
 from .background import Background
 from .job.job import Job
+from .job.request import Request
 from .proving import open_proof_writer
 from .reminders import reminding
 from .self_check import SelfCheck
@@ -28,7 +30,12 @@ from .workers.fleet import Fleet
 from .workers.rebalancing import Rebalancer, UnitCounts
 from .workers.setup import WorkerSetup
 from .workers.speeds import Speeds, measure
-from .workers.startup import wait_for_enrolments, wait_for_loading, wait_for_workers
+from .workers.startup import (
+    tell_of_the_missing,
+    wait_for_enrolments,
+    wait_for_loading,
+    wait_for_workers,
+)
 
 
 @dataclass
@@ -39,8 +46,7 @@ class WorkerManager:
     fleet: Fleet | None
     placement: Placement | None
     folder: RunFolder
-    factory: str | None
-    """The name of the user's model, if it has one."""
+    request: Request
 
     def __post_init__(self) -> None:
         self._rebalancer = Rebalancer(
@@ -50,7 +56,9 @@ class WorkerManager:
         """Convicted before a restart, and perhaps not among today's workers."""
         self.admissions = None
         if self.fleet and self.placement:
-            self.admissions = Admissions(self.journal, self.fleet, self.placement, self.barred)
+            self.admissions = Admissions(
+                self.journal, self.fleet, self.placement, self.folder, self.barred
+            )
         self.proof_writer: ProofWriter | None = None
         self.enclosed: set[str] = set()
         """The digests of the tensors that a proof in the folder holds."""
@@ -80,13 +88,13 @@ class WorkerManager:
     @cached_property
     def _from_factory(self) -> Collection[str]:
         executor = self.job.executor
-        if not self.factory:
+        if not self.request.factory:
             return ()
-        if self.job.definition == self.factory:
+        if self.job.definition == self.request.factory:
             return executor.traits.tensors.own
         try:
             built = ExecutorPool.built(
-                executor.spec, Recipe(self.factory), executor.traits.constants
+                executor.spec, Recipe(self.request.factory), executor.traits.constants
             )
         except BgcError:
             return ()
@@ -132,22 +140,54 @@ class WorkerManager:
         is_first = not fleet.members.setup
         if placement.signing_keys is not None and not self.proof_writer:
             self.proof_writer = await open_proof_writer(
-                job, self.factory, placement, self.journal, self.background
+                job, self.request, placement, self.journal, self.background
             )
         facts = job.executor, job.settings.tolerate, fleet.on_notice, job.resident
         fleet.set_up(WorkerSetup(*facts, own, self.proof_writer))
         history = self.journal.history
-        if is_first and history.is_keyed and not history.steps:
-            await wait_for_enrolments(fleet, self.journal, job.settings.workers, self.folder.path)
-        workers = [w for w in fleet.code.workers if w not in history.gone]
+        workers = [w for w in fleet.code.workers if w in history.present and w not in history.gone]
         if not is_first:
             await wait_for_loading(fleet, self.journal, workers, job.settings.tolerate)
             return
         size = len(fleet.code.workers), step_input.layout.dimension
         await self.background(lambda: combinations.prepare(*size))
-        await wait_for_workers(
-            fleet, self.journal, workers, job.settings.tolerate, placement.may_come, placement.names
+        wait = partial(
+            wait_for_workers,
+            fleet,
+            self.journal,
+            tolerate=job.settings.tolerate,
+            may_come=placement.may_come,
+            names=placement.names,
         )
+        if history.steps or not self._is_invited:
+            await wait(workers)
+            tell_of_the_missing(fleet, self.journal, workers)
+            return
+        lacking = partial(self._lacking, fleet, fleet.clock() + fleet.patience)
+        while True:
+            await wait_for_enrolments(fleet, self.journal, self.folder.path, lacking)
+            await wait(self._able(fleet))
+            if lacking() <= 0:
+                tell_of_the_missing(fleet, self.journal, self._able(fleet))
+                return
+
+    @property
+    def _is_invited(self) -> bool:
+        return self.journal.history.is_keyed and not self.request.operation.authorized
+
+    def _able(self, fleet: Fleet) -> list[int]:
+        history = self.journal.history
+        return sorted(set(history.present) - history.gone - fleet.members.refused)
+
+    def _lacking(self, fleet: Fleet, deadline: float) -> int:
+        """Before the first step. A restart does not wait for workers that its fleet has lost."""
+        wanted, stored = self.job.settings.workers, self.journal.fleet
+        here = len({*self._able(fleet), *self.journal.history.convicted})
+        if stored and self.admissions and self.admissions.returned:
+            wanted = min(wanted, max(stored.count(""), wanted - stored.count(CONVICTED)))
+            if stored.count("") >= wanted and here and fleet.clock() > deadline:
+                return 0
+        return wanted - here
 
     async def _assign_first(
         self, fleet: Fleet, placement: Placement, step_units: StepUnits
@@ -160,7 +200,8 @@ class WorkerManager:
             )
         code = self._rebalancer.code_for(workers, len(step_units.source.numbers))
         self._assign(fleet, code, step_units.step, [])
-        await wait_for_workers(fleet, self.journal, workers, tolerate, fleet.members.is_loading)
+        present = self._able(fleet) if self._is_invited else workers
+        await wait_for_workers(fleet, self.journal, present, tolerate, fleet.members.is_loading)
         if len(set(fleet.speeds.slowness.values())) > 1:
             self.journal.notice(
                 "speeds", None, f"the data is shared out by speed: {_parts(code, step_units)}."
@@ -178,6 +219,7 @@ class WorkerManager:
         for text in self.placement.tend() if self.placement else ():
             self.journal.notice("placement", None, text)
         if self.fleet and self.admissions:
+            self.admissions.follow_the_fleet()
             self.admissions.release(self.journal.history.gone)
             await self._rebalance(self.fleet, step_units)
         if self.fleet and self.job.settings.islands:
@@ -192,6 +234,8 @@ class WorkerManager:
                 step_units.step, fleet.code, units, history.last_seconds
             )
         eligible, before = sorted(set(history.workers) - history.gone), fleet.code.workers
+        if self._is_invited and settings.rebalance:
+            eligible = self._able(fleet)
         members = rebalancer.review(
             step_units.step, fleet.code, eligible, fleet.requests.attendance.is_present
         )

@@ -12,9 +12,10 @@ from typing import Any
 
 from ..errors import BgcError, InputError
 from ..host.parcels import Parcel
-from ..host.plugins import forget_modules, load_object, modules_of
+from ..host.plugins import forget_modules, is_script, load_object, modules_of
 from ..samples import Array
 from ..text import describe
+from . import script
 from .backend import Backend
 from .definitions import Definition, GradientFunction, TorchModel
 from .encodings.compressed import Compressed
@@ -31,6 +32,10 @@ BACKENDS: dict[type, str] = {
     GradientFunction: "function",
 }
 """The module whose `PARTS` compute each kind of model. It is imported only when it is needed."""
+ONLY_FOR_PROTECT = (
+    "a script can give the model only of a run under protect(). For this run, name a function that "
+    "builds the model, as --model FILE.py:FACTORY."
+)
 TASKS: Mapping[str, Callable[[Spec], Task]] = {"local": LocalSteps}
 """By the key of the spec that asks for it. Without any, a unit is one gradient."""
 
@@ -161,6 +166,10 @@ def recognise(candidate: object, spec: UserSpec) -> object:
 
 
 def _instantiate(definition: Definition, spec: UserSpec) -> object:
+    if is_script(definition):
+        if spec.get("call") != CALLS:
+            raise InputError(ONLY_FOR_PROTECT)
+        return script.reached()
     factory = definition.open() if isinstance(definition, Parcel) else definition
     factory = load_object(factory, "model") if isinstance(factory, str) else factory
     built = recognise(factory, spec)

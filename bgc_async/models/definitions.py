@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from ..errors import InputError
 from ..host.parcels import Parcel
+from ..host.plugins import is_script
 from ..samples import Array
 from ..text import printable, suggest
 
@@ -87,6 +88,8 @@ Definition = TorchModel | GradientFunction | Callable[..., object] | str | Parce
 def hidden_widths(model: object) -> list[int] | None:
     """The hidden layers of a built-in model, or None for the user's own."""
     if not isinstance(model, str):
+        return None
+    if is_script(model):
         return None
     if model in LINEAR_MODELS:
         return []

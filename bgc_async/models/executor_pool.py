@@ -12,21 +12,25 @@ import os
 import re
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..errors import BgcError, InputError
+from ..host.blocking import in_a_thread
 from ..host.child import Child, ChildEndedError, Kept, Remote, Tick
 from ..host.fork_server import Server, server
 from ..host.parcels import Parcel, loaded_libraries
-from ..host.plugins import load_object
+from ..host.plugins import is_script, load_object
 from ..host.shared_memory import KNOWN, SharedBytes
 from ..samples import Array
 from ..text import describe, printable
+from . import script
 from .building import answer_as_new, build_model, task_of
 from .constants import NamedTensors
 from .definitions import Definition
@@ -50,16 +54,17 @@ _EDITED = "the model's files have been edited since this process started. Start 
 class Recipe:
     """How a child process gets the user's model, as it is now."""
 
-    def __init__(self, definition: Definition, source: Source | None = None, seat: int = 0) -> None:
-        """A signing worker gives the `source` that it signs for. `seat` is the first device."""
+    def __init__(self, definition: Definition, seat: int = 0) -> None:
+        """Its executors take the machine's devices from `seat` on."""
         self._spare: Child | None = None
-        self.source, self.libraries = source or Source(), {__name__}
+        self.source, self.libraries = Source(), {__name__}
         self.seat = seat
         if isinstance(definition, str):
             self.definition: Parcel | str = definition
             with suppress(InputError):
-                self.source = source or read_source(definition)
-            has_torch = any(one.startswith("torch ") for one in self.source.libraries)
+                self.source = read_source(definition)
+            names = (one.partition(" ")[0] for one in self.source.libraries)
+            has_torch = is_script(definition) or "torch" in names
         else:
             try:
                 self.definition = Parcel(definition)
@@ -72,14 +77,30 @@ class Recipe:
             has_torch = "torch" in sys.modules
         self.libraries.update(_FOR_PYTORCH if has_torch else ())
 
-    def start(self) -> Child:
-        child, self._spare = self._spare or Child(self.libraries), None
+    def start(self, number: int = 0) -> Child:
+        """For the executor of this number. If the model is a script's, that has then run."""
+        if spare := self._spare:
+            self._spare = None
+            return spare
+        child = Child(self.libraries)
+        if isinstance(self.definition, str) and is_script(self.definition):
+            variables = child.call(script.run, self.definition, self.seat + number)
+            if number and variables != self.source.variables:
+                raise InputError("the script gives its model other variables each time it runs.")
+            self.source = replace(self.source, variables=variables)
         return child
 
     def check_name(self) -> None:
-        """Raises unless the named model can be imported. The next process has then done so."""
+        """Raises unless the named model can be loaded. The next process has then done so."""
         self._spare = self.start()
-        self._spare.keep(load_object, self.definition, "model")
+        if not is_script(self.definition):
+            self._spare.keep(load_object, self.definition, "model")
+
+    def refresh(self) -> None:
+        """A worker's files may have been edited between two runs."""
+        source = read_source(self.definition) if isinstance(self.definition, str) else self.source
+        if source.digest != self.source.digest:
+            self.source, self._spare = source, None
 
     def learn(self, child: Child) -> None:
         """Later processes share the libraries that this one has imported for the model."""
@@ -139,6 +160,7 @@ class ExecutorPool(Executor):
         fine = (Slotted if spec.get("call") == CALLS else FixedPoint)(None, self.task.unit_size)
         self.encoding = Compressed(fine, None) if "compress" in spec.get("local", {}) else fine
         self.members: list[Member] = []
+        self._coming: list[Future[tuple[Member, BuiltTraits]]] = []
         self._server: Server | None = server()
         """It is held, so that later processes need not import again."""
         self.is_signing = False
@@ -159,22 +181,24 @@ class ExecutorPool(Executor):
         """As a worker builds it."""
         pool = cls(spec, recipe, cast(Traits, None), scratch)
         pool.is_signing = is_signing
-        pool._traits = pool._start(constants)
+        first, pool._traits = pool._start(0, constants)
+        pool.members.append(first)
         return pool
 
     @property
     def traits(self) -> Traits:
         return self._traits
 
-    def _start(self, constants: Array | None) -> BuiltTraits:
+    def _start(self, number: int, constants: Array | None) -> tuple[Member, BuiltTraits]:
         recipe, known = self.recipe, list(KNOWN.values())
-        source = recipe.source if self.is_signing or self.members else Source()
-        child = recipe.start()
+        source = recipe.source if self.is_signing or number else Source()
+        child = recipe.start(number)
         try:
-            facts = constants, known, source, self.is_signing, recipe.seat + len(self.members)
+            facts = constants, known, source, self.is_signing, recipe.seat + number
             model, built, completed = child.call(_build, self.spec, recipe.definition, *facts)
-            self.spec.update(completed)
-            recipe.learn(child)
+            if not number:
+                self.spec.update(completed)
+                recipe.learn(child)
             if self._scratch:
                 self.gap = child.confine(self._scratch)
         except BaseException:
@@ -183,15 +207,24 @@ class ExecutorPool(Executor):
         traits = cast(BuiltTraits, built)
         if constants is not None:
             traits.constants = constants
-        self.members.append(Member(child, model, traits.constants, len(traits.tensors.held)))
-        return traits
+        return Member(child, model, traits.constants, len(traits.tensors.held)), traits
+
+    def _ready(self, wanted: int) -> int:
+        """How many processes can compute now. A worker would be late if it waited for a new one."""
+        if not self.is_signing:
+            return wanted
+        while self._coming and self._coming[0].done():
+            self.members.append(self._coming.pop(0).result()[0])
+        for number in range(max(1, len(self.members)) + len(self._coming), wanted):
+            self._coming.append(in_a_thread(partial(self._start, number, self._traits.constants)))
+        return min(wanted, len(self.members))
 
     def member(self, number: int = 0) -> Member:
         """It has the constants and tensors that the pool has."""
         self.members = [one for one in self.members if one.child.is_open]
         constants, held = self._traits.constants, list(self._traits.tensors.held.values())
         while len(self.members) <= number:
-            self._start(constants)
+            self.members.append(self._start(len(self.members), constants)[0])
         member = self.members[number]
         if member.constants is not constants or member.held < len(held):
             member.child.call(_open, member.model, constants, held)
@@ -203,6 +236,12 @@ class ExecutorPool(Executor):
         member = self.member()
         given = (member.loaded(one) if isinstance(one, StepInput) else one for one in arguments)
         return member.child.call(function, member.model, *given)
+
+    def reopen(self, constants: Array) -> None:
+        """Its processes go on with other constants."""
+        traits = self._traits
+        own, held = traits.tensors.own.values(), traits.tensors.held.values()
+        traits.constants, traits.tensors = constants, NamedTensors(constants, own, held)
 
     def renew(self, recipe: Recipe) -> None:
         self._keep(0)
@@ -228,10 +267,11 @@ class ExecutorPool(Executor):
             member.child.send(_add_up, member.model, loaded, *facts)
             return member.child
 
-        sums: list[Sum] = []
+        sums, ready = list[Sum](), 1
         try:
             try:
-                asked += (ask(number, one) for number, one in enumerate(shares[1:], start=1))
+                ready = self._ready(len(shares))
+                asked += (ask(number, shares[number]) for number in range(1, ready))
             except BgcError as error:
                 self._go_on_alone(error)
             sums.append(Sum(*ask(0, shares[0]).receive(tick)))
@@ -241,10 +281,9 @@ class ExecutorPool(Executor):
         finally:
             for child in asked:
                 child.close()
-        if left := shares[len(sums) :]:
+        if len(sums) < ready:
             self._go_on_alone("it ended")
-            sums += [Sum(*ask(0, share).receive()) for share in left]
-        return sums
+        return sums + [Sum(*ask(0, share).receive(tick)) for share in shares[len(sums) :]]
 
     def _go_on_alone(self, cause: object) -> None:
         if self.cores > 1:
@@ -280,6 +319,8 @@ class ExecutorPool(Executor):
         self._keep(count)
 
     def _keep(self, count: int) -> None:
+        # A process ends once nothing holds it.
+        del self._coming[max(0, count - len(self.members)) :]
         while self.members[count:]:
             self.members.pop().child.close()
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..host.memory import cpu_facts
-from ..host.plugins import source_file
+from ..host.plugins import is_script, source_file
 from ..text import listed, printable
 from ..version import __version__
 
@@ -37,11 +37,16 @@ class Source:
     """A digest that leaves out comments, layout and whatever runs only as a script."""
     reference: str = ""
     files: tuple[Path, ...] = ()
+    texts: tuple[bytes, ...] = ()
+    root: Path = Path()
+    """Where their absolute imports start."""
+    variables: str = ""
+    """Of a script that has run: a digest of those that its model's code names."""
 
 
 def read_source(reference: str) -> Source:
     """Nothing is imported. Where the files lie, and their line endings, do not count."""
-    where, _, name = reference.rpartition(":")
+    where, _, name = (reference, "", "") if is_script(reference) else reference.rpartition(":")
     try:
         root, first = _locate(reference, where)
         is_installed = root.is_relative_to(sysconfig.get_path("purelib"))
@@ -58,10 +63,12 @@ def read_source(reference: str) -> Source:
                     outside.add(tuple(parts[:2]))
     except (OSError, ValueError, SyntaxError, ImportError, StopIteration) as error:
         raise InputError(
-            f"cannot read the model '{printable(reference)}'. Name it as FILE.py:FACTORY."
+            f"cannot read the model '{printable(reference)}'. Name a script, or FILE.py:FACTORY."
         ) from error
     digest, logic = _digest(name, texts.values()), _digest(name, map(_logic, texts.values()))
-    return Source(digest, tuple(sorted(set(_releases(outside)))), logic, reference, tuple(texts))
+    logic = logic if name else digest
+    libraries = tuple(sorted(set(_releases(outside))))
+    return Source(digest, libraries, logic, reference, tuple(texts), tuple(texts.values()), root)
 
 
 def _digest(name: str, texts: Iterable[bytes]) -> str:
@@ -142,6 +149,7 @@ def software() -> str:
 def machine(source: Source, kernels: str, is_on_any_cpu: bool) -> str:
     """Equal for two machines that give such a model the same bits."""
     parts = [kernels, *(one for one in source.libraries if not (kernels and one[:6] == "torch "))]
+    parts += [f"script variables {source.variables}"] if source.variables else []
     if not is_on_any_cpu:
         parts += [f"NumPy {np.__version__}", _processor()]
         parts += [f"{k}={v}" for k, v in sorted(os.environ.items()) if _CPU_SETTINGS.fullmatch(k)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..coding import field
 from ..store.log import Record
-from ..text import printable, told_apart
+from ..text import printable, told_apart, worker_in
 
 BY_DIGEST = "digest", "spot-check"
 """The reasons for which a response is judged as a whole."""
@@ -69,7 +69,7 @@ def explain(
     layout: Record, wording: Wording, conviction: Record, coefficient: int, expected: int | None
 ) -> str:
     """`coefficient` is the worker's W for the unit, and `expected` the right symbol if known."""
-    opening = f"In step {conviction['step']}, worker {conviction['worker']}"
+    opening = f"In step {conviction['step']}, {worker_in(conviction)}"
     if conviction["reason"] == "malformed":
         return f"{opening} {printable(conviction['detail'])}, which no honest worker does."
     if conviction["reason"] in BY_DIGEST:

@@ -23,14 +23,19 @@ class SigningWorker(NamedTuple):
 
 class Roster:
     def __init__(
-        self, listed_keys: Sequence[bytes | None], origin: Origin | None, tolerate: int
+        self,
+        listed_keys: Sequence[bytes | None],
+        origin: Origin | None,
+        tolerate: int,
+        script: Origin | None = None,
     ) -> None:
-        """A main node with no model file has no `origin`. It takes one that s + 1 workers share,
-        and gives no work to anyone until then.
+        """A main node that names no factory has no `origin`. It takes one that s + 1 workers share.
+        Until then, only workers that run the main node's own `script` are given work.
 
         The keys may grow, as workers are invited.
         """
         self._listed_keys, self._origin, self._tolerate = listed_keys, origin, tolerate
+        self._script = script
         self._whose = "the main node's" if origin else "the other workers'"
         self.members: dict[int, SigningWorker] = {}
 
@@ -40,9 +45,8 @@ class Roster:
             origin, backers = Counter(m.origin for m in self.members.values()).most_common(1)[0]
             self._origin = origin if backers > self._tolerate else None
 
-    @property
-    def is_settled(self) -> bool:
-        return self._origin is not None
+    def is_settled(self, worker: int) -> bool:
+        return self._origin is not None or self.members[worker].origin == self._script
 
     def objection(self, worker: int) -> str | None:
         """Why a worker that has enrolled must be turned away, with the fix."""
@@ -52,17 +56,17 @@ class Roster:
                 "it signs with another key than its .key file names. Run `bgc keygen --upgrade` on "
                 "its key, and put the result in the --authorized folder."
             )
-        if self._origin in (None, member.origin):
+        if self._origin is None or member.origin in (self._origin, self._script):
             return None
         assert self._origin
         spoilt = "so a lie of its could not be proved"
         if member.origin.code != self._origin.code:
             return (
-                f"its model file is not {self._whose}, {spoilt}. Give it the same factory, in the "
-                "same file, beside the same files that it imports."
+                f"its model file is not {self._whose}, {spoilt}. Give it the same script or "
+                "factory, beside the same files that it imports."
             )
         return (
             f"its machine is {printable(member.origin.machine, 500)}, and {self._whose} is "
             f"{printable(self._origin.machine, 500)}, {spoilt}. Use the same releases, on the same "
-            "CPU unless the run is --portable."
+            "CPU unless the run is --portable, and give a script the same arguments."
         )

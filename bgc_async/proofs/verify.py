@@ -6,18 +6,22 @@ and of at most 64 MiB or 100 times the file. Only the caller's `--model` is run,
 
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from ..errors import BgcError, DeviceMemoryError, InputError, PluginError
 from ..host.child import Child
 from ..host.memory import available_memory
+from ..host.parcels import duplicate
+from ..host.plugins import is_script
 from ..host.sandbox import confine
 from ..host.scratch import private_folder
+from ..models import script
 from ..models.building import answer_as_new, build_model
+from ..models.definitions import Definition
 from ..models.model import AnyModel
 from ..models.provenance import Source, read_source
 from ..models.specs import arithmetic_of
@@ -28,6 +32,7 @@ from ..transport.identity import read_signing_key, upgrade_command
 from .checking import Proof, Truth, require
 from .explain import Wording, name_coordinate
 from .files import UnprovenError, read_proof
+from .kept_code import find_code
 from .statements import origin_of
 
 TIMEOUT = 600.0
@@ -75,15 +80,17 @@ def _open(path: Path, key: bytes, model: str | None) -> tuple[Proof, Source]:
         is_built_in, code = proof.facts["model"]["kind"] == "network", proof.facts["code"]
     if is_built_in:
         return proof, Source()
+    kept = find_code(str(code))
+    copy = f" You have a copy of that code, which you can name as `{kept}`." if kept else ""
     if not model:
         raise InputError(
-            "the proof is about a model of the user's own, and holds no code. Give the file that "
-            "the worker ran as --model FILE.py:FACTORY."
+            "the proof is about a model of the user's own, and holds no code. Give the script or "
+            f"the FILE.py:FACTORY that the worker ran as --model.{copy}"
         )
     if (source := read_source(model)).digest != code:
         raise InputError(
-            "this --model is not the one that the worker signed for. Give the same factory, in the "
-            "same file, beside the same files that it imports."
+            "this --model is not the one that the worker signed for. Give the same script or "
+            f"factory, unedited, beside the same files that it imports.{copy}"
         )
     return proof, source
 
@@ -94,6 +101,7 @@ def verify_proof(
     key: str | os.PathLike[str],
     *,
     model: str | None = None,
+    arguments: Sequence[str] | None = None,
     timeout: float | None = None,
 ) -> Verdict:
     """Whether the owner of a public key provably lied, as `bgc verify` says.
@@ -101,7 +109,8 @@ def verify_proof(
     Args:
         proof: A file from a run's `proofs/`. Nothing else of the run is needed.
         key: The worker's `.key` file. Take it from its owner, never from the accuser.
-        model: For a model that is not built in, the "FILE.py:FACTORY" that the worker ran.
+        model: The script or the "FILE.py:FACTORY" that the worker ran, for a model of your own.
+        arguments: For that script.
         timeout: Seconds after which the answer is "cannot tell" (600).
 
     Examples:
@@ -110,6 +119,7 @@ def verify_proof(
     """
     if not isinstance(model, str | None):
         raise InputError("a worker signs for its model's file. Name it as model='FILE.py:FACTORY'.")
+    model = script.with_arguments(model, arguments)
     POSITIVE.check("--timeout", seconds := TIMEOUT if timeout is None else timeout)
     path, public = Path(proof).expanduser(), read_signing_key(Path(key).expanduser())
     if public is None:
@@ -118,37 +128,45 @@ def verify_proof(
             f"`{upgrade_command(Path(key).stem)}`, and the proof then needs no change."
         )
     try:
-        _open(path, public, model)
+        source = _open(path, public, model)[1]
     except UnprovenError as error:
         return _unproven(error)
     with private_folder() as scratch, closing(Child([__name__], scratch)) as child:
         child.distrust()
         child.process.socket.settimeout(min(seconds, _LONGEST_TIMEOUT))
         try:
-            return Verdict(*child.call(_judge_within_limits, path, public, model, scratch))
+            child.call(_limit)
+            variables = child.call(script.run, model, 0) if is_script(source.reference) else ""
+            return Verdict(*child.call(_judge, path, public, model, variables, scratch))
+        except InputError as error:
+            return _unsure(printable(error, 1000).rstrip("."))
         except TimeoutError:
             return _unsure(f"computing it takes over {seconds:g} s. Raise --timeout")
         except (BgcError, MemoryError):
             return _unsure("it ran out of memory or failed while computing it")
 
 
-def _judge_within_limits(
-    path: Path, key: bytes, model: str | None, scratch: str
-) -> tuple[str, str]:
+def _limit() -> None:
     """In a process of its own, which is also the executor."""
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (available_memory(),) * 2)
     with Path(os.devnull).open("wb") as nowhere:
         os.dup2(nowhere.fileno(), 1)
         os.dup2(nowhere.fileno(), 2)
+
+
+def _judge(
+    path: Path, key: bytes, model: str | None, variables: str, scratch: str
+) -> tuple[str, str]:
     try:
-        verdict = judge(*_open(path, key, model), model, scratch)
+        proof, source = _open(path, key, model)
+        verdict = judge(proof, replace(source, variables=variables), model, scratch)
     except UnprovenError as error:
         verdict = _unproven(error)
     return verdict.outcome, verdict.sentence
 
 
-def _model_of(proof: Proof, source: Source, definition: str | None) -> AnyModel:
+def _model_of(proof: Proof, source: Source, definition: Definition | None) -> AnyModel:
     model = build_model(proof.facts["model"], definition, proof.constants)
     answer_as_new(model, source)
     model.backend.tensors.supply(proof.tensors)
@@ -169,7 +187,9 @@ def judge(
                 f"this release computes by version {ours}. Use the worker's release of bgc-async"
             )
         try:
-            model, twin = (_model_of(proof, source, definition) for _ in range(2))
+            # A script runs only once in a process.
+            second = duplicate(script.reached()) if is_script(source.reference) else definition
+            model, twin = (_model_of(proof, source, one) for one in (definition, second))
         except InputError as error:
             return _unsure(printable(error, 1000).rstrip("."))
         here = origin_of(model, source).machine
@@ -190,6 +210,7 @@ def judge(
                 return _unsure(
                     f"it computes another value, but it is {printable(here, 500)}, and the worker "
                     f"signed on {printable(there, 500)}, which may give other bits"
+                    + (". Give the script the same arguments" if source.variables else "")
                 )
             if proof.truth(twin) != truth:
                 return _unsure("the model gives it two different values for the same inputs")

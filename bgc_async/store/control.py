@@ -21,7 +21,7 @@ from ..text import describe, printable
 from .folder import LOG, RunFolder
 from .log import Record
 
-CONTROL_FORMAT = 1
+CONTROL_FORMAT = 2
 _PATIENCE = 60.0
 
 
@@ -94,9 +94,7 @@ def ask(folder: RunFolder, command: str, **arguments: object) -> Record:
         if reply:
             return reply
         if not is_running(folder):
-            raise NotRunningError(
-                f"no main node is running in {where}. Start it with `bgc train --resume` first."
-            )
+            raise NotRunningError(f"no main node is running in {where}. Start or resume it first.")
         time.sleep(0.05)
     raise BgcError(
         f"the main node of {where} does not answer. Run this on its machine and in its container, "

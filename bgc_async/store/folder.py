@@ -11,6 +11,7 @@
 - `disputes/tensor-*.npz`: each such tensor that no factory gives, unless a proof holds it. A
   second proof repeats them, since each proof stands alone.
 - `proofs/worker-N.npz`: the proof of a keyed worker's lie.
+- `receipts/worker-N.key`: an invited worker's public key, with its name and when it enrolled.
 
 Each carries a `format`, and later releases keep opening it. Disputes and proofs hold samples, so
 only their owner can read them.
@@ -21,6 +22,7 @@ the same prefix, and `state.` has what that leaves out. `test_rows` gives the he
 data, from 0, and the arrays under `data.` are the preprocessing.
 """
 
+import itertools
 import json
 import os
 import tempfile
@@ -160,14 +162,22 @@ class RunFolder(Folder):
         self.write(RESULT, text.encode(), b'"model_sha256"')
 
 
-def check_unused(path: Path) -> None:
+def is_used(path: Path) -> bool:
     files = [path / name for name in (LOG, MODEL, CHECKPOINT, RESULT)]
     files += [*path.glob("proofs/worker-*.npz"), *path.glob("disputes/step-*.npz")]
-    if any(file.is_symlink() or (file.exists() and file.stat().st_size) for file in files):
-        raise InputError(
-            f"{printable(path)} holds an earlier run. Choose another --out, or continue that run "
-            "with --resume."
-        )
+    return any(file.is_symlink() or (file.exists() and file.stat().st_size) for file in files)
+
+
+def check_unused(path: Path, can_resume: bool) -> None:
+    if is_used(path):
+        resume = ", or continue that run with --resume" if can_resume else ""
+        raise InputError(f"{printable(path)} holds an earlier run. Choose another --out{resume}.")
+
+
+def next_unused(out: str) -> str:
+    """The folder itself, or one beside it with a number."""
+    names = (f"{out}-{number}" if number > 1 else out for number in itertools.count(1))
+    return next(name for name in names if not is_used(Path(name)))
 
 
 def load_archive(path: Path) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """What a run has settled so far. The log is its source of truth, also past the last checkpoint."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -60,6 +60,7 @@ class History:
     """How far any attempt has come."""
     last_seconds: float = 0.0
     last_loss: float | None = None
+    latest_steps: deque[Record] = field(default_factory=lambda: deque(maxlen=51))
     first_losses: dict[int, float | None] = field(default_factory=dict)
     checkpoints: dict[str, int | None] = field(default_factory=dict)
     """By its digest, the step of each. None if the run has since gone back to an earlier one."""
@@ -168,6 +169,7 @@ class History:
                 self.first_losses[step] = record["loss"]
             self.steps = max(self.steps, step + 1)
             self.last_seconds, self.last_loss = record["seconds"], record["loss"]
+            self.latest_steps.append(record)
 
     def _resume(self, record: Record) -> None:
         assert self.header
@@ -176,6 +178,7 @@ class History:
             "operation": self.header["operation"] | record["operation"],
         }
         self.finished, self._is_checked = None, False
+        self.latest_steps.clear()
         if "sound" in record:
             self._keep_only(record["sound"])
         if "arithmetic" in record:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from ..models.encoding import Layout
 from ..options import reworded
 from ..protocol import events
-from ..text import counted
+from ..text import counted, worker_in
+from .fleets import FleetFolder
 from .history import IN_DOUBT, History
 from .log import LogWriter, Record, plain
 
@@ -31,7 +32,7 @@ def _as_text(value: object) -> str | list[str] | dict[int, str]:
 
 def log_warnings(record: Record) -> None:
     if record["event"] == "conviction":
-        logger.warning("worker %d is convicted in step %d.", record["worker"], record["step"])
+        logger.warning("%s is convicted in step %d.", worker_in(record), record["step"])
     elif record["event"] == "proof":
         samples = counted(record["samples"], "sample")
         logger.warning(
@@ -48,14 +49,23 @@ class Journal:
     ) -> None:
         self.log, self.history, self.show = log, history, watcher or log_warnings
         self.step = 0
+        self.fleet: FleetFolder | None = None
         self._blocks: object = None
         self._incidents: Counter[tuple[str, int | None]] = Counter()
 
     def write(self, event: str, **fields: object) -> Record:
         record = self.log.write(event, **fields)
         self.history.add(record)
+        if self.fleet:
+            self.fleet.note(record, self.history.members)
         self.show(record)
         return record
+
+    def sync(self) -> None:
+        """Raises unless the disk has all that was written."""
+        self.log.sync()
+        if self.fleet:
+            self.fleet.save()
 
     def write_protocol(self, event: events.Event, **context: object) -> None:
         fields = {

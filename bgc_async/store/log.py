@@ -26,7 +26,8 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
 - `vote`: `unit`, and the other holders' `symbols`.
 - `local_computation`: `unit`, `coordinate`, `value`.
 - `correction`: the decoder's `coordinate`, all `symbols` there, and who is `wrong`.
-- `conviction`: `worker`; `reason`: `computation`, `non-holder`, `vote`, `decoder`, `stand-in`,
+- `conviction`: `worker`, and any `name` of its invitation;
+  `reason`: `computation`, `non-holder`, `vote`, `decoder`, `stand-in`,
   `digest`, `spot-check` or `malformed`; where they apply `unit`, `training_unit`, `row`,
   `coordinate`, `claimed`, `expected`, `detail`, `digest`. It is on disk before the worker is told.
 - `proof`: follows the conviction of a `worker` that signed its lie: the proof's `sha256`, the
@@ -42,9 +43,9 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
   module newly carries, or a new `weighing` of the loss.
 - `spot_check`: whether it `passed`. If not, the `evidence` and the convictions follow, and no
   further step until the run is resumed.
-- `invitation`: its public half as `invitation`, and when it `expires`.
-- `enrolled`: the new `worker`, its `name` by its own word, its `key` and `signing_key`, and the
-  `invitation` that it used.
+- `invitation`: its public half as `invitation`, when it `expires`, and any `name`.
+- `enrolled`: the new `worker`, its `host` by its own word, its `name` (the invitation's, or else
+  the host's), its `key` and `signing_key`, and the `invitation` that it used.
 - `revoked`: an unused `invitation` that no longer works.
 - `dismissed`: a `worker` that was let go with no accusation.
 - `barred`: a `worker` that was convicted before a restart, in another log.
@@ -59,6 +60,8 @@ Digests of vectors are 128 bits of BLAKE3. The events, with their fields:
   on. Steps since the checkpoint appear again. If the model was in doubt, how many steps are kept as
   `sound`. If the version of the `arithmetic` changes, that and the `model`.
 - `run_finished`: the result's fields, and `model_file_sha256` over every array of `model.npz`.
+  Under `protect`, the digest of each of the final `weights`, `weights_sha256` over those, and the
+  names of the `trained` ones.
 """
 
 import hashlib

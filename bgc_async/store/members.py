@@ -23,6 +23,8 @@ class Members:
     redeemed: dict[str, int] = field(default_factory=dict)
     """The worker that each used invitation brought."""
     revoked: set[str] = field(default_factory=set)
+    names: dict[str, str] = field(default_factory=dict)
+    """Of the invitations that have one."""
 
     @property
     def unused(self) -> list[str]:
@@ -37,6 +39,7 @@ class Members:
                 self.everyone = [Member(*listed) for listed in (record["keys"] or {}).items()]
             case "invitation":
                 self.expiries[record["invitation"]] = record["expires"]
+                self.names[record["invitation"]] = record.get("name", "")
             case "enrolled":
                 self.redeemed[record["invitation"]] = len(self.everyone)
                 signing_key = bytes.fromhex(record["signing_key"])
@@ -48,3 +51,8 @@ class Members:
 
     def number_of(self, key: str) -> int | None:
         return next((at for at, one in enumerate(self.everyone) if one.key == key), None)
+
+    def name_of(self, worker: int) -> str | None:
+        """The one that the owner gave its invitation."""
+        invitation = next((one for one, number in self.redeemed.items() if number == worker), "")
+        return self.names.get(invitation) or None

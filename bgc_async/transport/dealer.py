@@ -52,15 +52,18 @@ class Dealer:
         self.seal: Callable[[Array], bytes] = lambda values: b""
         """For an answer to the current request."""
         self._failed_handshakes = 0
-        self._was_admitted = False
+        self.was_admitted = self.expects_a_pause = False
         self._last_contact = time.monotonic()
         self._next_reminder = self._last_contact + _QUIET_SECONDS
 
     def close(self) -> None:
         self._context.destroy(linger=0)
 
-    def requests(self) -> Iterator[Message]:
-        """The main node's messages, over as many connections as it takes."""
+    def requests(self, prepare: Callable[[], object] | None = None) -> Iterator[Message]:
+        """The main node's messages, over as many connections as it takes.
+
+        `prepare` is called before each attempt but the first.
+        """
         while True:
             for address in resolved(self._login.endpoint):
                 self._address = address
@@ -68,6 +71,9 @@ class Dealer:
                 with self._connect(self._login, b"w" + os.urandom(15), True) as self._socket:
                     yield from self._listen()
             time.sleep(_RETRY_SECONDS if self._login.main_key else _RETRY_LOCAL_SECONDS)
+            if prepare:
+                prepare()
+                self._last_contact = time.monotonic()
 
     def answer(self, message: Message) -> None:
         self.send(messages.frame_of(message))
@@ -102,7 +108,7 @@ class Dealer:
                 elif (event := recv_monitor_message(self._monitor))[
                     "event"
                 ] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                    is_connected = self._was_admitted = True
+                    is_connected = self.was_admitted = True
                     self.answer(self._greeting)
                 else:
                     # The main node's last word may be just behind the news that it has gone.
@@ -131,7 +137,9 @@ class Dealer:
         if was_connected:
             self._last_contact = time.monotonic()
             self._next_reminder = self._last_contact + _REMINDER_SECONDS
-            self._say("lost the main node. Reconnecting.")
+            if not self.expects_a_pause:
+                self._say("lost the main node. Reconnecting.")
+            self.expects_a_pause = False
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             if status == 400:
                 raise UnwelcomeError(
@@ -139,7 +147,7 @@ class Dealer:
                     "node's --authorized folder before that starts, give the right --key, or ask "
                     "for a line from `bgc invite`."
                 )
-        elif not self._was_admitted and self._login.main_key and event != zmq.EVENT_CONNECT_RETRIED:
+        elif not self.was_admitted and self._login.main_key and event != zmq.EVENT_CONNECT_RETRIED:
             self._failed_handshakes += is_served(self._address)
             if self._failed_handshakes == _HANDSHAKE_TRIES:
                 raise UnwelcomeError(
@@ -155,7 +163,7 @@ class Dealer:
                 f"gave up on {where} after {self._patience:g} s. "
                 "Check the address, or raise --patience."
             )
-        if now > self._next_reminder:
+        if now > self._next_reminder and not self.expects_a_pause:
             self._next_reminder = now + _REMINDER_SECONDS
             self._say(
                 f"no main node answers at {where}; still trying. If it is running, check the "

@@ -1,12 +1,13 @@
 """Who may connect, and how a worker proves who it is. A routing id is never an identity."""
 
 import hmac
+import json
 import re
 import secrets
 import shlex
 import stat
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -161,6 +162,19 @@ def _certificate(public: str, secret: str, is_secret: bool = False) -> str:
         *[f'    secret-key = "{secret}"'] * is_secret,
     ]
     return "\n".join(lines) + "\n"
+
+
+def receipt(public: str, signing_key: bytes, facts: Mapping[str, object]) -> bytes:
+    """A public certificate, as `bgc verify --key` takes it, with some facts about its owner."""
+    lines = [
+        "#   ZeroMQ CURVE certificate: public. It is the receipt of an enrolment.",
+        "metadata",
+        f'    signing-key = "{signing_key.hex()}"',
+        *(f"    {name} = {json.dumps(value)}" for name, value in facts.items()),
+        "curve",
+        f'    public-key = "{public}"',
+    ]
+    return "\n".join([*lines, ""]).encode()
 
 
 def _signing_line(secret: str) -> str:

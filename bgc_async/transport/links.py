@@ -62,8 +62,8 @@ class Link(ABC):
             self._pinged = True
             self.send(messages.encode(Ping(self._awaited[0])))
 
-    def stop(self, text: str, refused: bool = False) -> None:
-        self.send(messages.encode(Stop(0, text, refused)))
+    def stop(self, text: str, refused: bool = False, is_final: bool = True) -> None:
+        self.send(messages.encode(Stop(0, text, refused, is_final)))
 
     def receive(self, frame: Frame, events: LinkEvents, more: bool = False) -> None:
         """Any bytes at all. `more` says that other frames of the same message followed."""

@@ -223,6 +223,8 @@ class Stop(Message):
     text: str
     refused: bool
     """Whether the worker's operator has something to fix."""
+    is_final: bool = True
+    """False if the worker is to wait for its fleet's next run."""
 
 
 _KINDS = {kind.__name__.lower(): kind for kind in Message.__subclasses__()}

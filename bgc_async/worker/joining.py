@@ -27,9 +27,31 @@ def enrol(
     if time.time() > invitation.expires and not keyring.is_kept(path):
         raise InputError(f"by this machine's clock, the invitation has expired. {ASK_AGAIN}")
     public, secret = keyring.keep(path)
-    request = Enrol(0, public, Signer(secret).public, platform.node()[:64])
+    login = replace(guest, name=public, secret=secret)
+    _ask(guest, login, patience, say)
+    say(f"this worker's public key is {printable(path, 4000)}.key. Proofs are checked against it.")
+    return login
+
+
+def enrol_again(
+    invitation: Invitation, login: Login, patience: float, say: Callable[[str], None], is_idle: bool
+) -> None:
+    """Before each new connection. A fleet's next run, or a restarted script, has a new log."""
+    _ask(invitation.login, login, patience, say, was_admitted=True, is_idle=is_idle)
+
+
+def _ask(
+    guest: Login,
+    own: Login,
+    patience: float,
+    say: Callable[[str], None],
+    was_admitted: bool = False,
+    is_idle: bool = False,
+) -> None:
+    request = Enrol(0, own.name, Signer(own.secret).public, platform.node()[:64])
     try:
         with closing(Dealer(guest, patience, say, request)) as dealer:
+            dealer.was_admitted, dealer.expects_a_pause = was_admitted, is_idle
             reply = next(dealer.requests())
     except UnwelcomeError:
         raise InputError(
@@ -38,8 +60,6 @@ def enrol(
         ) from None
     if isinstance(reply, Stop):
         raise InputError(printable(reply.text, 2000))
-    say(f"this worker's public key is {printable(path, 4000)}.key. Proofs are checked against it.")
-    return replace(guest, name=public, secret=secret)
 
 
 @contextmanager

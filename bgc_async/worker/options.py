@@ -28,7 +28,7 @@ class WorkerOptions:
     recipe: Recipe | None = None
     """In place of `model`, for executors in processes of their own."""
     source: Source = Source()  # noqa: RUF009
-    """Of the model, for the statements that it signs."""
+    """Of the `model`, for the statements that it signs."""
     scratch: str | None = None
     """If it is given, the model runs in a sandbox, and can write only to this folder."""
     clock: Clock = time.monotonic

@@ -22,20 +22,33 @@ def serve(
     options: WorkerOptions,
     patience: float,
     say: Callable[[str], None] = lambda text: None,
+    enrol_again: Callable[[bool], object] | None = None,
 ) -> None:
+    """`enrol_again` is told whether a run has just ended, and returns once a main node is there."""
+    is_idle = False
+
+    def prepare() -> None:
+        if enrol_again:
+            enrol_again(is_idle)
+
     with (
         keeping_freed_memory(),
         closing(Dealer(login, patience, say)) as dealer,
         ExitStack() as stack,
     ):
         worker = Worker(options, Signer(login.secret), dealer, say)
-        stack.callback(worker.forget_model)
-        for request in dealer.requests():
+        stack.callback(worker.close)
+        for request in dealer.requests(prepare if enrol_again else None):
+            is_idle = isinstance(request, Stop)
             if isinstance(request, Stop):
                 if request.refused:
                     raise InputError(printable(request.text, 2000))
                 say(printable(request.text))
-                return
+                if request.is_final:
+                    return
+                worker.close()
+                dealer.expects_a_pause = True
+                continue
             if reply := worker.reply_to(request):
                 dealer.answer(reply)
             if worker.is_spent:

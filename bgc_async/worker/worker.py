@@ -18,7 +18,7 @@ from ..models.executor import AnyInput, Executor
 from ..models.executor_pool import ExecutorPool
 from ..models.fingerprints import FAILED
 from ..models.provenance import software
-from ..models.specs import Spec, arithmetic_of
+from ..models.specs import CALLS, Spec, arithmetic_of
 from ..models.units import HeldUnits, StepUnits, held_units, unpack_units
 from ..proofs.signing import StatementSigner
 from ..samples import Array, Samples
@@ -72,12 +72,19 @@ class Worker:
         self._tensors = NamedTensors()
         """They outlast their model, so that the next need not be sent them again."""
         self._joined: tuple[Setup, Executor, StatementSigner | None] | None = None
-        self.forget_model()
+        self._earlier: tuple[Setup, Executor] | None = None
+        """It may serve the next setup too."""
+        self._forget_model()
 
-    def forget_model(self) -> None:
-        if self._joined:
-            self._joined[1].close()
-        self._joined = None
+    def close(self) -> None:
+        """It can still be set up again."""
+        self._forget_model()
+        if self._earlier:
+            self._earlier[1].close()
+        self._earlier = None
+
+    def _forget_model(self) -> None:
+        self._earlier, self._joined = self._joined[:2] if self._joined else self._earlier, None
         self._parameters: Array | None = None
         """The latest that came, which a patch builds on."""
         self._forget_assignment()
@@ -166,7 +173,7 @@ class Worker:
         if start + len(part) < len(array):
             self._upload = name, array, start + len(part)
         elif name == "constants":
-            self.forget_model()
+            self._forget_model()
             self._constants = array
         elif name == "tensors":
             self._tensors.deliver(array)
@@ -176,7 +183,7 @@ class Worker:
             self._store(Samples(_sent(self._features, "features"), array))
 
     def _set_up(self, setup: Setup) -> Holdings:
-        self.forget_model()
+        self._forget_model()
         options, constants, self._constants = self._options, self._constants, np.zeros(0, np.uint8)
         spec = cast(Spec, deepcopy(setup.model))
         if setup.arithmetic != (ours := arithmetic_of(spec)):
@@ -185,7 +192,8 @@ class Worker:
                 f"{setup.arithmetic}. Install the same release of bgc-async on both."
             )
         model = self._executor(spec, constants, setup)
-        facts = self._signer, options.source, setup, constants, model
+        source = options.recipe.source if options.recipe else options.source
+        facts = self._signer, source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
         self._say(f"joining as worker {setup.worker}.")
         if "device" in spec and options.recipe:
@@ -201,7 +209,15 @@ class Worker:
 
     def _executor(self, spec: Spec, constants: Array, setup: Setup) -> Executor:
         options, is_signing = self._options, bool(setup.secret)
+        before, pool = self._earlier or (None, None)
+        is_same_run = before and (before.run, before.model) == (setup.run, setup.model)
+        if is_same_run and isinstance(pool, ExecutorPool) and spec.get("call") == CALLS:
+            # Each call's first step brings new constants, and a script may take long to run.
+            pool.reopen(constants)
+            return pool
+        self.close()
         if options.recipe and spec["kind"] == "user":
+            options.recipe.refresh()
             pool = ExecutorPool.built(spec, options.recipe, constants, options.scratch, is_signing)
             if pool.gap:
                 self._say(_WEAK_SANDBOX.format(pool.gap))

@@ -1,5 +1,8 @@
 """`Protect`, with unprotected Lightning as its oracle."""
 
+import sys
+from pathlib import Path
+
 import pytest
 
 import bgc_async
@@ -195,3 +198,28 @@ def test_an_error_in_a_step_leaves_no_worker():
     with pytest.raises(ZeroDivisionError):
         fit(Failing(), Protect(**CLUSTER))
     assert set(processes_below()) <= set(before)
+
+
+AS_A_SCRIPT = """
+import sys, lightning, torch, bgc_async
+from bgc_async.integrations.lightning import Protect
+
+class Module(lightning.LightningModule):
+    def configure_model(self): self.layer = torch.nn.Linear(4, 1)
+    def training_step(self, batch): return self.layer(batch).square().mean()
+    def configure_optimizers(self): return torch.optim.SGD(self.parameters(), 0.1)
+
+protection = Protect(listen=sys.argv[-1], workers=1, tolerate=0, out="run")
+batches = None if bgc_async.is_worker() else torch.utils.data.DataLoader(torch.ones(8, 4), 4)
+lightning.Trainer(max_epochs=1, callbacks=[protection], logger=False).fit(Module(), batches)
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_runs_the_script_without_its_data(stage):
+    Path("train.py").write_text(AS_A_SCRIPT)
+    main = stage.start(sys.executable, "train.py", stage.reserve_endpoint())
+    worker = stage.join(stage.invite(), "ada", "--model", "train.py", "--threads", 1)
+    assert (worker.wait(), main.wait()) == (0, 0), worker.stderr
+    assert [list(step["responses"]) for step in events("run", "step")] == [["0"]] * 4
+    assert bgc_async.audit_run("run", weights=next(Path().glob("checkpoints/*"))).valid

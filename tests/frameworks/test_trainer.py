@@ -1,10 +1,13 @@
 """`protect_trainer`, with the unprotected Trainer as its oracle."""
 
+import sys
+from pathlib import Path
+
 import pytest
 
 import bgc_async
 from bgc_async import InputError
-from tests.support import mostly_long
+from tests.support import events, mostly_long
 from tests.torch_support import CLUSTER, F, assert_same_bits, torch
 
 transformers = pytest.importorskip("transformers")
@@ -178,6 +181,33 @@ def test_keyed_workers_build_the_trainer_and_a_lie_is_proved(stage):
     assert (cluster.convicted, warnings) == ([1], [])
     assert_same_bits(ours.model, protected(noisy(), single=True)[0].model)
     assert bgc_async.verify_proof("run/proofs/worker-1.npz", "keys/host1.key", model=factory).lied
+
+
+AS_A_SCRIPT = """
+import sys, torch, bgc_async
+from bgc_async.integrations.transformers import protect_trainer
+from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
+
+sizes = dict(vocab_size=32, hidden_size=16, intermediate_size=32, num_attention_heads=2)
+rows = None if bgc_async.is_worker() else [dict(input_ids=i, labels=i) for i in torch.eye(8).long()]
+options = dict(dataloader_drop_last=True, train_sampling_strategy="group_by_length", max_steps=2)
+arguments = TrainingArguments("saved", use_cpu=True, gradient_checkpointing=True, **options)
+model = LlamaForCausalLM(LlamaConfig(num_hidden_layers=1, **sizes))
+trainer = Trainer(model, arguments, train_dataset=rows)
+with protect_trainer(trainer, listen=sys.argv[-1], workers=1, tolerate=0, out="run"):
+    trainer.train()
+trainer.save_model("final")
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_runs_the_script_without_its_data(stage):
+    Path("train.py").write_text(AS_A_SCRIPT)
+    main = stage.start(sys.executable, "train.py", stage.reserve_endpoint())
+    worker = stage.join(stage.invite(), "ada", "--model", "train.py", "--threads", 1)
+    assert (worker.wait(), main.wait()) == (0, 0), worker.stderr
+    assert [list(step["responses"]) for step in events("run", "step")] == [["0"]] * 4
+    assert bgc_async.audit_run("run", weights="final").valid
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ class Owner:
     def _invite(self, number):
         invitation, enrol = key_of(f"invitation {number}"), self._network.fleet.on_enrol
         self._answer(
-            {"command": "invite", "invitations": [invitation], "expires": time.time() + 999}
+            {"command": "invite", "invitations": {invitation: ""}, "expires": time.time() + 999}
         )
         request = Enrol(0, key_of(f"worker {number}"), signer_of(number).public, f"host{number}")
         thief = Enrol(0, key_of("a thief"), bytes(32), "thief")

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...data import DataOptions
 from ...errors import InputError
+from ...host.plugins import is_script
+from ...models.building import ONLY_FOR_PROTECT
 from ...models.definitions import LINEAR_MODELS, Definition, TorchModel, hidden_widths
 from ...models.specs import OF_THE_DEVICE
 from ...options import Scope, declared, flag
@@ -36,7 +38,7 @@ _COMPRESS_ALONE = (
     "Without them a step is one exact gradient, which rounding would change. Add --local-steps, "
     "such as 50, or leave out --compress."
 )
-_PLACES = "listen", "key", "authorized", "dask"
+_PLACES = "listen", "key", "authorized", "dask", "fleet"
 
 
 class UnnamedError(InputError):
@@ -98,6 +100,8 @@ def make_request(
     }
     model, assignment = _bundle(given), given.get("assignment")
     spec = header["model"]["spec"] if header else {}
+    if is_script(model):
+        raise InputError(ONLY_FOR_PROTECT)
     if header:
         named = _named(header, given | {"data": data, "model": model})
         data, model = named.pop("data"), named.pop("model")

@@ -17,6 +17,7 @@ from ...errors import InputError
 from ...host.plugins import absolute
 from ...models.definitions import LINEAR_MODELS, TorchModel, hidden_widths
 from ...models.optimizers import OPTIMIZERS
+from ...models.provenance import Source
 from ...options import (
     CHANCE,
     CORES,
@@ -53,6 +54,8 @@ class OwnBatches:
     """The data of a loop that brings its own batches. Workers may load `model` by another name."""
 
     model: TorchModel
+    script: Source | None = None
+    """The running one, which remote workers may run too."""
 
 
 def is_own_batches(source: object) -> bool:
@@ -293,6 +296,12 @@ class Operation:
     )
     authorized: str | None = _machines(
         _PATH, help="A folder with the .key of each worker that needs no invitation.", metavar="DIR"
+    )
+    fleet: str | None = _machines(
+        _PATH,
+        help="A private folder that keeps invited workers from one run to the next. It is made on "
+        "first use, and also remembers who is convicted.",
+        metavar="DIR",
     )
     dask: "str | Client | None" = _machines(
         Kind("str | Client"),

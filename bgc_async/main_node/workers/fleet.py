@@ -36,6 +36,8 @@ class Fleet:
         self.requests = Requests(self.members, self.deadlines, self.speeds, clock)
         self.farewell: str | None = None
         """What workers are told on closing. Without it they wait for the main node to return."""
+        self.is_kept = False
+        """Whether they are to wait for another run after the farewell."""
         self.enrol: Callable[[str, Enrol], Message | None] = lambda invitation, request: None
         self._is_closing = False
         self.links = open_links(self)
@@ -100,7 +102,7 @@ class Fleet:
         for worker, connection in list(self.members.connections.items()):
             self._leave(worker)
             if self.farewell:
-                connection.link.stop(self.farewell)
+                connection.link.stop(self.farewell, is_final=not self.is_kept)
         await self.links.aclose(patience=self.patience if self.farewell else 0)
 
     async def _serve(self, connection: WorkerConnection) -> None:
@@ -135,7 +137,7 @@ class Fleet:
 
     async def _hold_back(self, connection: WorkerConnection, setup: WorkerSetup) -> None:
         """Until a lie of this worker's could be proved. Meanwhile nothing waits for it."""
-        while not setup.is_settled:
+        while not setup.is_settled(connection.link.worker):
             connection.is_overdue = True
             self.members.turned_away.add(connection.link.worker)
             self.members.has_changed.set()
@@ -172,7 +174,7 @@ class Fleet:
 
     def on_hello(self, link: Link) -> None:
         if text := self.farewell if self._is_closing else self.members.banned.get(link.worker):
-            link.stop(text)
+            link.stop(text, is_final=not (self._is_closing and self.is_kept))
         else:
             link.traffic = self.members.traffic[link.worker]
             connection = self.members.connections[link.worker] = WorkerConnection(link)

@@ -53,6 +53,11 @@ class Membership:
     """From a task or a callback that has no caller. The next wait raises it."""
     has_changed: asyncio.Event = field(default_factory=asyncio.Event)
 
+    @property
+    def refused(self) -> set[int]:
+        """Those who are turned away, and not just held back until others agree with them."""
+        return self.turned_away - self.connections.keys()
+
     def is_set_up(self, connection: WorkerConnection) -> bool:
         is_assigned = connection.code is self.code or not self.is_assigned
         return is_assigned and connection.setup is self.setup is not None

@@ -70,10 +70,9 @@ class WorkerSetup:
         self._constants_digest = array_digest(self.constants) if self.proof_writer else ""
         self._tensors = self.model.traits.tensors
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether it is known which code and machine the workers must describe."""
-        return not self.proof_writer or self.proof_writer.roster.is_settled
+    def is_settled(self, worker: int) -> bool:
+        """Whether it is known if this worker's code and machine will do."""
+        return not self.proof_writer or self.proof_writer.roster.is_settled(worker)
 
     def progress(self, worker: int) -> int:
         """A measure that it cannot raise for ever by starting over."""

@@ -1,6 +1,8 @@
 """Waiting for workers to join. Whoever is not there in time can still join later.
 
-A new invited run first waits, without limit, until `--workers` invitations are used. The first
+A new invited run first waits, without limit, until `--workers` invitations are used by workers that
+are not turned away. Once members of a fleet are back, it waits for no convicted ones, and only the
+patience for the absent. The first
 worker then gets 10 minutes, and the rest the *patience* after each arrival. That is `--timeout`, or
 else ten times what the main node took to prepare the model and data or to compute the probe, and at
 least 60 s. Once half of the local or Dask workers are in, the rest get as long again, and 5 s.
@@ -41,14 +43,16 @@ class _Progress:
         return self._when
 
 
-async def wait_for_enrolments(fleet: Fleet, journal: Journal, wanted: int, run: Path) -> None:
+async def wait_for_enrolments(
+    fleet: Fleet, journal: Journal, run: Path, lacking: Callable[[], int]
+) -> None:
     """Without a limit: people are renting machines and pasting lines."""
-    members, shown, reminder = journal.history.members, 0, 0.0
-    while (lacking := wanted - len(members.everyone) + len(members.dismissed)) > 0:
-        if lacking != shown or fleet.clock() >= reminder:
-            shown, reminder = lacking, fleet.clock() + 4 * _REMINDER_SECONDS
+    shown, reminder = 0, 0.0
+    while (count := lacking()) > 0:
+        if count != shown or fleet.clock() >= reminder:
+            shown, reminder = count, fleet.clock() + 4 * _REMINDER_SECONDS
             text = (
-                f"waiting at {fleet.links.endpoint} for {counted(lacking, 'invited worker')}. For "
+                f"waiting at {fleet.links.endpoint} for {counted(count, 'invited worker')}. For "
                 f"each, run `bgc invite {shlex.quote(str(run))}` here, and paste its line there."
             )
             journal.show({"event": "waiting", "text": text})
@@ -96,7 +100,6 @@ async def wait_for_workers(
             text = f"waiting at {fleet.links.endpoint}" if names else "waiting"
             journal.show({"event": "waiting", "text": f"{text} for {who}, {left} s more."})
         await fleet.members.changed(0.1)
-    _tell_of_the_missing(fleet, journal, workers)
 
 
 async def wait_for_loading(
@@ -110,12 +113,21 @@ async def wait_for_loading(
         done = len(loading) - len(awaited)
         surge = progress.latest(done, awaited) + fleet.patience - started
         given_up.update(await wait.hold(awaited, done, 0.0, surge))
-    _tell_of_the_missing(fleet, journal, workers)
+    tell_of_the_missing(fleet, journal, workers)
 
 
-def _tell_of_the_missing(fleet: Fleet, journal: Journal, workers: Sequence[int]) -> None:
+def tell_of_the_missing(fleet: Fleet, journal: Journal, workers: Sequence[int]) -> None:
+    workers = [worker for worker in workers if worker not in fleet.members.banned]
     missing = [worker for worker in workers if not fleet.members.is_ready(worker)]
-    if missing and fleet.members.turned_away.issuperset(workers):
+    held = sorted(fleet.members.turned_away.intersection(missing) - fleet.members.refused)
+    if held and not all(fleet.members.setup and fleet.members.setup.is_settled(w) for w in held):
+        text = (
+            f"the code or the machine of {some_workers(held)} differs from the main node's, and is "
+            "accepted only once more workers share it than may be faulty. Give every machine the "
+            "same script, or name the workers' factory as model='FILE.py:FACTORY'."
+        )
+        journal.notice("missing", None, text)
+    elif missing and fleet.members.turned_away.issuperset(workers):
         text = (
             "every worker has been turned away, so the main node stops waiting and trains alone. "
             "Mend the cause and start them again: they can join at any step."

@@ -31,7 +31,7 @@ _SHORT_OF_MEMORY = (
     "GPU. No worker is accused."
 )
 
-_current, _count, _has_run_out = CPU, 1, False
+_current, _count, _has_run_out = CPU, 0, False
 
 
 def current() -> torch.device:
@@ -54,7 +54,7 @@ def _backend() -> Any:
 
 def count() -> int:
     """Of this machine's devices of the kind in use."""
-    return _count
+    return _count or 1
 
 
 def use(kind: str, seat: int) -> None:
@@ -72,16 +72,21 @@ def use(kind: str, seat: int) -> None:
             f"the run computes on {printable(kind, 40)}, and PyTorch {torch.__version__} finds no "
             "such device on this machine."
         )
-    _count = backend.device_count()
-    index = seat % _count
-    if kind == "cuda" and not backend.is_initialized():
-        # It sees only its own GPU, so that code which names "cuda:0" works on each.
-        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-        os.environ["CUDA_VISIBLE_DEVICES"] = visible.split(",")[index] if visible else str(index)
-        index = 0
-    elif index:
+    if kind == "cuda":
+        see_one_gpu(seat)
+    _count = _count or backend.device_count()
+    if index := seat % backend.device_count():
         backend.set_device(index)
     _current = torch.device(kind, index)
+
+
+def see_one_gpu(seat: int) -> None:
+    """Hide the others, so that code which names "cuda:0" works on each."""
+    global _count
+    if not (_count or torch.cuda.is_initialized()) and (_count := torch.cuda.device_count()):  # type: ignore[no-untyped-call]
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        names = visible.split(",") if visible else list(map(str, range(_count)))
+        os.environ["CUDA_VISIBLE_DEVICES"] = names[seat % _count]
 
 
 @cache
