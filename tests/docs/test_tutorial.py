@@ -29,9 +29,7 @@ def test_the_tutorial_from_the_first_run_to_the_proof(stage):
     assert "worker 2" in Path("logs/drill/report.html").read_text()
 
     waited = f"until [ -s logs/invited/audit.jsonl ]; do sleep 0.1; done\n{workers}"
-    assert (
-        re.sub(r"convicted \[[01]\]", "convicted []", invited := together(main, waited)) == honest
-    )
+    invited = together(main, waited)
     assert invited != honest
-    assert "The owner of this key lied: in step 3" in (verdict := together(verify))
-    print(audited, verdict)
+    assert re.sub(r"convicted \[[01]\]", "convicted []", invited) == honest
+    assert "The owner of this key lied: in step 3" in together(verify)
