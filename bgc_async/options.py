@@ -257,6 +257,7 @@ def naming_keywords(function: Function) -> Function:
             # A PluginError quotes an exception of the user's own.
             if not error.is_reworded and not isinstance(error, PluginError):
                 error.args, error.is_reworded = (reworded(str(error), keywords),), True
+                error.__notes__ = [reworded(n, keywords) for n in getattr(error, "__notes__", ())]
             raise
         finally:
             _callers_texts.set(before)

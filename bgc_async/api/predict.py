@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +31,20 @@ class Predictions:
     names: tuple[str, ...]
     values: Array
     notes: tuple[str, ...]
+    copies: dict[str, Array]
+    classes: tuple[str, ...]
+    probabilities: Array | None
+
+    def columns(self) -> list[tuple[str, Array]]:
+        """Several values under one name become `name_1`, `name_2` and so on."""
+        values, names = self.values.reshape(len(self.values), -1).T, self.names
+        if len(values) != len(names):
+            names = tuple(f"{names[0]}_{k + 1}" for k in range(len(values)))
+        columns = [*self.copies.items(), *zip(names, values, strict=True)]
+        if self.probabilities is not None:
+            names = tuple(f"p({label})" for label in self.classes)
+            columns += zip(names, self.probabilities.T, strict=True)
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +85,12 @@ def _unaltered() -> Iterator[None]:
 
 
 def make_predictions(
-    run: str | os.PathLike[str], data: object, definition: Definition | None, options: DataOptions
+    run: str | os.PathLike[str],
+    data: object,
+    definition: Definition | None,
+    options: DataOptions,
+    copied: Sequence[str] = (),
+    probabilities: bool = False,
 ) -> Predictions:
     arrays = (model := _load_model(run)).arrays
     if "data.version" not in arrays:
@@ -96,19 +115,31 @@ def make_predictions(
             stack.callback(learner.executor.close)
             parameters = learner.initial()
             learner.restore(parameters, section("parameters", arrays) | section("state", arrays))
-        features, notes = preprocessing.transform(data, options)
+        features, notes, copies = preprocessing.transform(data, options, copied)
         outputs = learner.predict(parameters, features)
     if model.doubt:
         notes = Doubt(model.doubt), *notes
     if outputs is None:
         raise InputError("this model gives no predictions: it needs one output for each target.")
-    return Predictions(preprocessing.target_names, preprocessing.decode(outputs), notes)
+    return Predictions(
+        preprocessing.target_names,
+        preprocessing.decode(outputs),
+        notes,
+        copies,
+        preprocessing.classes,
+        preprocessing.probabilities(outputs) if probabilities else None,
+    )
 
 
 @takes_options(READING)
 @naming_keywords
 def predict(
-    run: str | os.PathLike[str], data: object, *, model: Definition | None = None, **options: Any
+    run: str | os.PathLike[str],
+    data: object,
+    *,
+    model: Definition | None = None,
+    probabilities: bool = False,
+    **options: Any,
 ) -> Array:
     """The labels, or values in the target's units, that a finished run's model gives some data.
 
@@ -119,17 +150,19 @@ def predict(
         run: The run's folder.
         data: A path, a data frame or an array. A target column is ignored.
         model: Your own model, unless you trained it on this machine from a named factory.
+        probabilities: Return each class's probability instead of a label. The columns are in the
+            order of `data.classes` in `model.npz`.
 
     Examples:
         >>> run = bgc_async.train(([[0.0], [1.0]] * 50, ["no", "yes"] * 50), single=True).run_dir
         >>> bgc_async.predict(run, [[1.0], [0.0]]).tolist()
         ['yes', 'no']
     """
-    predictions = make_predictions(run, data, model, DataOptions(**options))
+    predictions = make_predictions(run, data, model, DataOptions(**options), (), probabilities)
     for note in predictions.notes:
         if isinstance(note, Doubt):
             logger.warning("%s", note)
-    return predictions.values
+    return predictions.values if predictions.probabilities is None else predictions.probabilities
 
 
 def load_state_dict(run: str | os.PathLike[str]) -> dict[str, Any]:

@@ -77,6 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BgcError as error:
+        for note in getattr(error, "__notes__", ()):
+            print(printable(note, 2000), file=sys.stderr)
         return _fail(error, error.exit_code)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

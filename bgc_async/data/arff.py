@@ -1,18 +1,14 @@
 """Weka's ARFF, dense or sparse. Nominal attributes are categories, whatever they look like."""
 
-import io
 import re
-from array import array
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
-
-import pyarrow as pa
 
 from bgc_async.data.assembly import assemble
 from bgc_async.data.files import require_memory
-from bgc_async.data.reader import Reader
+from bgc_async.data.layout import to_columns
+from bgc_async.data.reader import Place, Reader
 from bgc_async.data.spelling import quoted, some, tidy
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
@@ -27,7 +23,6 @@ _ATTRIBUTE = re.compile(
 )
 _SPARSE = re.compile(rf"^\{{((?:{_QUOTED}|[^}}])*+)\}}?\s*(?:%.*)?$")
 _WORD = re.compile(rf"{_QUOTED}|%.*|[^\s,%]+")
-_BATCH_CELLS = 1 << 18
 
 
 class _Attribute(NamedTuple):
@@ -38,36 +33,32 @@ class _Attribute(NamedTuple):
     is_date: bool
 
 
-def read_arff(text: bytes, origin: str, reader: Reader) -> Table:
-    numbered = enumerate((line.decode().strip() for line in io.BytesIO(text)), 1)
-    lines = ((number, line) for number, line in numbered if line[:1] not in "%")
-    attributes, places = list(_attributes(lines, origin)), array("q")
-    if not attributes:
-        raise InputError(f"{origin} is ARFF without attributes. Declare each with @attribute.")
-    require_memory(20 * text.count(b"\n") * len(attributes), origin)
-
-    def place(row: int) -> str:
-        return f"{origin}, line {places[row]}"
-
-    chunks: list[list[object]] = [[] for _ in attributes]
-    while batch := list(islice(lines, _BATCH_CELLS // len(attributes) + 1)):
-        start = len(places)
-        places.extend(number for number, _ in batch)
-        rows = [_row(line, attributes, f"{origin}, line {number}") for number, line in batch]
-        for chunk, attribute, cells in zip(
-            chunks, attributes, zip(*rows, strict=True), strict=True
-        ):
-            if attribute.values and (strange := set(cells) - {"", *attribute.values}):
-                row = min(map(cells.index, strange))
-                raise InputError(
-                    f"{place(start + row)}: {quoted(cells[row])} is not among the values of "
-                    f"{quoted(attribute.name)} ({some(attribute.values)}). Correct it."
-                )
-            chunk.append(pa.array(cells, pa.string()))
-    names, columns = (
-        [a.name for a in attributes],
-        [pa.chunked_array(c, pa.string()) for c in chunks],
+def read_arff(text: str, origin: str, reader: Reader) -> Table:
+    numbered, dropped = enumerate(map(str.strip, text.split("\n")), 1), reader.dropped_rows()
+    lines = (
+        (number, line)
+        for number, line in numbered
+        if line[:1] not in "%" and not any(number in span for span in dropped)
     )
+    if not (attributes := list(_attributes(lines, origin))):
+        raise InputError(f"{origin} is ARFF without attributes. Declare each with @attribute.")
+    require_memory(20 * text.count("\n") * len(attributes), origin)
+    rows = ((n, _row(line, attributes, reader.place(origin, n))) for n, line in lines)
+    numbers, columns = to_columns(rows, len(attributes))
+
+    def place(row: int) -> Place:
+        return reader.place(origin, numbers[row])
+
+    for (name, values, _, _), column in zip(attributes, columns, strict=True):
+        if values and (
+            strange := [v for v in column.unique().to_pylist() if v and v not in values]
+        ):
+            where = place(column.to_pylist().index(strange[0]))
+            raise InputError(
+                f"{where}: {quoted(strange[0])} is not among the values of {quoted(name)} "
+                f"({some(values)}). Correct it, or pass --drop-rows {where.handle}."
+            )
+    names = [attribute.name for attribute in attributes]
     nominal = [k for k, attribute in enumerate(attributes) if attribute.values]
     reader = replace(reader, options=replace(reader.options, decimal="."))
     dates = {tidy(a.name) for a in attributes if a.is_date}
@@ -91,7 +82,7 @@ def _attributes(lines: Iterator[tuple[int, str]], origin: str) -> Iterator[_Attr
             )
 
 
-def _row(line: str, attributes: list[_Attribute], place: str) -> list[str]:
+def _row(line: str, attributes: list[_Attribute], place: Place) -> list[str]:
     if line[0] == "{":
         cells, inside = [attribute.zero for attribute in attributes], _SPARSE.sub(r"\1", line)
         pairs = [(int(index), cell) for index, cell in _PAIR.findall(inside)]
@@ -105,7 +96,7 @@ def _row(line: str, attributes: list[_Attribute], place: str) -> list[str]:
             return words
         raise InputError(
             f"{place}: {counted(len(cells), 'cell')} for {counted(len(attributes), 'attribute')}. "
-            "Complete the row, and remove any weight."
+            f"Complete the row and remove any weight, or pass --drop-rows {place.handle}."
         )
     return cells
 

@@ -96,7 +96,7 @@ def as_targets(values: object, as_labels: bool, missing: Collection[str]) -> Arr
 
 
 def read_digits() -> Block:
-    block = read_npz(Path(__file__).with_name("digits") / "digits.npz", None)
+    block = read_npz(Path(__file__).with_name("digits") / "digits.npz", ())
     return replace(block, origin="The digits")
 
 
@@ -105,8 +105,10 @@ def read_npy(path: Path) -> Array:
     return np.array(np.load(path, mmap_mode="r"))  # Mapping checks the header against the size.
 
 
-def read_npz(path: Path, target: str | None) -> Block:
-    origin = printable(path)
+def read_npz(path: Path, targets: tuple[str, ...]) -> Block:
+    origin, target = printable(path), next(iter(targets), None)
+    if len(targets) > 1:
+        raise InputError(f"{origin} takes one --target. Stack the targets in one array.")
     with np.load(path) as stored:
         names = {name_key(name): name for name in stored.files}
 

@@ -10,17 +10,21 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
 from bgc_async.data.preprocessing import Preprocessing, scaled
-from bgc_async.data.reader import Reader
+from bgc_async.data.reader import Reader, taking_notes
 from bgc_async.data.scaling import GRID, Moments, Scaling, root_mean_square
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
 from bgc_async.data.spelling import label_key
 from bgc_async.data.targets import Target
 from bgc_async.errors import InputError
+from bgc_async.options import flag
 from bgc_async.samples import VALUE_LIMIT, Array, Samples, permutation
+from bgc_async.text import listed
 
 if TYPE_CHECKING:
     from bgc_async.data.table import Table
+
+_FOR_TABLES = ("drop", "keep", "drop_rows", "categorical", "missing", "zero")
 
 
 @dataclass(frozen=True)
@@ -43,18 +47,22 @@ def load(
     user_model: bool = False,
 ) -> Dataset:
     """Prepares the digits (None), a path, a data frame or a pair (features, targets)."""
-    notes: list[str] = []
-    data = read(source, reader := Reader(options, notes))
+    with taking_notes() as notes:
+        return _load(source, test_source, Reader(options, notes), seed, user_model)
+
+
+def _load(
+    source: object, test_source: object, reader: Reader, seed: int, user_model: bool
+) -> Dataset:
+    options, notes, data = reader.options, reader.notes, read(source, reader)
     apart: Block | Table | None = data.test if isinstance(data, Block) else None
-    if isinstance(data, Block) and (options.drop or options.categorical or options.missing):
-        raise InputError(
-            f"{data.origin} is no table. Leave out --drop, --categorical and --missing."
-        )
+    if isinstance(data, Block) and any(getattr(options, name) for name in _FOR_TABLES):
+        flags = listed(flag(name) for name in _FOR_TABLES if getattr(options, name))
+        raise InputError(f"{data.origin} is not a table. Leave out {flags}.")
     is_array = isinstance(data, Block) and not data.sparse
     as_given = user_model and is_array
 
-    target = _target(data, options.targets, options.task)
-    rows = _samples_in(data, target, notes)
+    data, target, rows, numbers_in_file = _samples(data, options.targets, options.task, notes)
     task = options.task or target.infer_task(rows, as_given, notes)
     classes: tuple[str, ...] = ()
     if task == CLASSIFICATION:
@@ -72,7 +80,7 @@ def load(
 
         schema = infer_schema(data, target, train_rows)
     if test_source is not None:
-        apart = read(test_source, replace(reader, expected=schema.expected()))
+        apart = read(test_source, replace(reader, expected=schema.expected(), file="test"))
         apart = (apart.test or apart) if isinstance(apart, Block) else apart
     values = schema.values(data, notes)
     is_image = len(schema.shape) > 1
@@ -115,17 +123,14 @@ def load(
             apart, names = schema.aligned(apart, notes), schema.targets
         else:
             names = () if isinstance(apart, Block) else (apart.likely_target(),)
-        held = _target(apart, names, task, text=target.is_text)
-        test = samples(apart, schema.values(apart, notes), held, _samples_in(apart, held, notes))
+        apart, held, rows, _ = _samples(apart, names, task, notes, target.is_text)
+        test = samples(apart, schema.values(apart, notes), held, rows)
     digest = _digest(train, test, classes)
-    return Dataset(
-        train, test, preprocessing, train_rows, test_rows, digest, tuple(dict.fromkeys(notes))
-    )
+    split = numbers_in_file[train_rows], numbers_in_file[test_rows]
+    return Dataset(train, test, preprocessing, *split, digest, tuple(dict.fromkeys(notes)))
 
 
-def _target(
-    data: "Block | Table", names: tuple[str, ...], task: str | None, text: bool = False
-) -> Target:
+def _target(data: "Block | Table", names: tuple[str, ...], task: str | None, text: bool) -> Target:
     if data.targets is not None:
         spellings = data.spellings if isinstance(data, Block) else ()
         return Target.from_array(data.origin, data.targets, data.place, spellings)
@@ -139,13 +144,26 @@ def _target(
     return read_target(data, names, task, text)
 
 
-def _samples_in(data: "Block | Table", target: Target, notes: list[str]) -> Array:
-    rows = target.present_rows(notes)
-    if not isinstance(data, Block):
-        from bgc_async.data.totals import refuse_totals
+def _samples(
+    data: "Block | Table",
+    names: tuple[str, ...],
+    task: str | None,
+    notes: list[str],
+    text: bool = False,
+) -> tuple["Block | Table", Target, Array, Array]:
+    """The data, its target, the rows that are samples, and each row's position in the source.
 
-        refuse_totals(data, rows)
-    return rows
+    A table loses its rows without a target here, so that a footnote is not read as features.
+    """
+    rows = (target := _target(data, names, task, text)).present_rows(notes)
+    if isinstance(data, Block):
+        return data, target, rows, np.arange(len(data))
+    from bgc_async.data.summaries import refuse_summaries
+
+    refuse_summaries(data, rows)
+    data = data.take(rows)
+    target = replace(target, values=target.values[rows], place=data.place)
+    return data, target, np.arange(len(rows)), rows
 
 
 def _split(rows: Array, codes: Array | None, fraction: float, seed: int) -> tuple[Array, Array]:

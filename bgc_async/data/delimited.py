@@ -1,98 +1,86 @@
-"""CSV, TSV and their kin. Arrow splits the cells, and all of them stay text until asked for."""
+"""CSV, TSV and their kin: which separator a text has, and its rows."""
 
-from collections import deque
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
+from bgc_async.data.reader import Reader
+from bgc_async.data.spelling import is_number
+from bgc_async.errors import InputError
 
-from bgc_async.data.assembly import assemble, blank
-from bgc_async.data.dialect import Dialect, usual_width
-from bgc_async.data.layout import TableStart, find_start
-from bgc_async.data.reader import Doubt, Expected, Reader
-from bgc_async.data.spelling import is_word, name_key
-from bgc_async.data.table import Table
-from bgc_async.text import counted
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+OPENING = 100
+"""The rows in which the header is looked for."""
+_SEPARATORS = "\t;|, "
+"""In order of preference: a comma may be a decimal mark, and a space may be part of a cell."""
 
 
-def read_delimited(text: bytes, origin: str, reader: Reader) -> Table:
-    dialect = _dialect(text, origin, reader)
-    layout = find_start(dialect, reader)
-    cells = _split(dialect, layout)
-    if b'"' in text and any(pc.any(pc.match_substring(c, "\n")).as_py() for c in cells.columns):
-        # Arrow lets a stray quote swallow the rows after it. The strict reader refuses.
-        deque(dialect.records(strict=True), maxlen=0)
-    empty = np.arange(len(cells))
-    for column in cells.columns:
-        empty = empty[blank(column.take(empty))] if len(empty) else empty
-    if reader.expected:
-        # Each row keeps its place among the predictions. Only padding at the end goes.
-        is_padding = len(cells) - empty == np.arange(len(empty), 0, -1)
-        if kept := np.count_nonzero(~is_padding):
-            told = f"{origin} has {counted(int(kept), 'row')} of empty cells, kept in place."
-            reader.notes.append(Doubt(told))
-        empty = empty[is_padding]
-    if len(empty):
-        reader.notes.append(f"{origin}: skipped {counted(len(empty), 'row')} of empty cells.")
-        cells = cells.take(np.delete(np.arange(len(cells)), empty))
+def split(text: str, origin: str, reader: Reader) -> tuple[str, Iterator[Row]]:
+    """The separator and the rows.
 
-    def place(row: int) -> str:
-        rows = dialect.rows() if reader.expected else dialect.records()
-        body = (
-            r for r in rows if r.offset >= layout.offset and (len(r.cells) or 1) >= layout.width
+    The separator is the one that makes the target a whole cell. Where that does not decide, it is
+    the one that gives most rows the same number of cells.
+    """
+    lines = text.removesuffix("\n").split("\n")
+    separators = reader.options.separator or reader.habits.separator + _SEPARATORS
+    if declared := re.fullmatch(r'(?i)"?sep=(.)"?[,;\t]*', lines[0]):
+        lines[0], separators = "", reader.options.separator or declared[1]
+    # Spark writes a quotation mark inside a cell as \", where CSV has "".
+    escapes = (None, "\\") if '\\"' in text else (None,)
+
+    def fit(dialect: tuple[str, str | None]) -> tuple[bool, float, bool]:
+        rows: list[list[str]] = []
+        with suppress(InputError):  # The rows above an open quote still show the separator.
+            rows.extend(row for _, row in islice(filled(_rows(lines, origin, *dialect)), OPENING))
+        width = usual_width(rows)
+        if width < (min(reader.expected.widths) if reader.expected else 2):
+            return False, 0, False
+        is_named = any(reader.has_wanted(row) for row in rows if abs(len(row) - width) < 2)
+        numbers = sum(map(is_number, rows[-1]))
+        if dialect[0] == " " != reader.habits.separator and 2 * numbers < width:
+            return is_named, 0, False
+        is_cut = width > 1 or dialect[0] == separators[0]
+        return is_named, is_cut * sum(len(row) == width for row in rows) / len(rows), numbers > 0
+
+    separator, escape = max(((one, escape) for one in separators for escape in escapes), key=fit)
+    return separator, _rows(lines, origin, separator, escape)
+
+
+def filled(rows: Iterator[Row]) -> Iterator[Row]:
+    """The rows that are not empty, with their cells trimmed."""
+    return ((line, [*map(str.strip, cells)]) for line, cells in rows if "".join(cells).strip())
+
+
+def usual_width(rows: Sequence[list[str]]) -> int:
+    """Later rows win a tie, because titles come first."""
+    return Counter(map(len, reversed(rows))).most_common(1)[0][0] if rows else 0
+
+
+def _rows(lines: list[str], origin: str, separator: str, escape: str | None) -> Iterator[Row]:
+    def parse(some: Sequence[str], strict: bool) -> Any:
+        if separator == " ":  # It stands for any run of spaces and tabs.
+            ended = (line.replace("\t", " ").strip() + "\n" for line in some)
+        else:
+            ended = (line + "\n" for line in some)
+        return csv.reader(
+            ended, delimiter=separator, escapechar=escape, skipinitialspace=True, strict=strict
         )
-        record = next(islice(body, row, None), None)
-        return f"{origin}, line {record.line}" if record else f"{origin}, data row {row + 1}"
 
-    separator = dialect.written or dialect.separator
-    return assemble(layout.header, cells.columns, origin, place, reader, separator)
-
-
-def _dialect(text: bytes, origin: str, reader: Reader) -> Dialect:
-    """Training's separator holds, unless another makes more sense of the cells."""
-    if given := reader.options.separator:
-        return Dialect.of(text, origin, given)
-    sniffed = Dialect.sniff(text, origin)
-    if not (expected := reader.expected) or not (separator := expected.habits.separator):
-        return sniffed
-    trained = Dialect.of(text, origin, separator)
-    return max(trained, sniffed, key=lambda dialect: _sense(dialect, expected))
-
-
-def _sense(dialect: Dialect, expected: Expected) -> float:
-    """The share of cells that are numbers, gaps, or names and categories that training had."""
-    sample = dialect.sample()
-    if (width := usual_width(sample)) < min(expected.widths):
-        return -1
-    cells = [cell for row in sample if len(row.cells) == width for cell in row.cells]
-    known = (not is_word(c) or expected.is_label(c) or name_key(c) in expected.names for c in cells)
-    return sum(known) / len(cells)
-
-
-def _split(dialect: Dialect, layout: TableStart) -> Any:
-    names = list(map(str, range(layout.width)))
-
-    def skip_if_empty(row: Any) -> str:
-        return "error" if row.text.replace(dialect.separator, "").strip('" \t\u00a0') else "skip"
-
-    body = dialect.text if dialect.text.endswith(b"\n") else dialect.text + b"\n"
+    rows, done = parse(lines, strict=False), 0
     try:
-        return pyarrow.csv.read_csv(
-            pa.py_buffer(body)[layout.offset :],
-            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24, use_threads=False),
-            pyarrow.csv.ParseOptions(
-                delimiter=dialect.separator,
-                newlines_in_values=True,
-                ignore_empty_lines=layout.width > 1,
-                invalid_row_handler=skip_if_empty,
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-    except pa.ArrowInvalid:
-        for record in dialect.records(strict=True):
-            if record.offset >= layout.offset and len(record.cells) != layout.width:
-                raise dialect.ragged(record, layout.width) from None
-        raise
+        for cells in rows:
+            if rows.line_num > done + 1:  # A stray quote must not swallow the rows after it.
+                next(parse(lines[done : rows.line_num], strict=True))
+            yield done + 1, cells
+            done = rows.line_num
+    except csv.Error:
+        raise InputError(
+            f"{origin}, line {done + 1}: a quotation mark is not closed, or a cell is longer "
+            f"than {csv.field_size_limit():,} characters. Close or remove the mark."
+        ) from None

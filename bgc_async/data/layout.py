@@ -1,194 +1,196 @@
-"""Where a table starts in delimited text: any title, and whether it has a header.
+"""From rows of text to a table: the title, the header, and the samples below them.
 
-A header has words above numbers, or is pandas' 0, 1, 2. Other numbers are data, and a mixed line
-needs `--header` or `--no-header`.
+The header is the first row that contains the target. Without one, it is the first row below any
+title, if it has words above numbers. Below the header, every row is a sample or stops the run.
 """
 
-import re
+from array import array
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import accumulate, chain, dropwhile, islice, tee
+from typing import Any
 
-from bgc_async.data.dialect import Dialect, Record, usual_width
-from bgc_async.data.reader import Doubt, Expected, Reader
-from bgc_async.data.spelling import STARTS_AS_NUMBER, is_number, is_word, name_key, quoted, some
+import numpy as np
+import pyarrow as pa
+
+from bgc_async.data.assembly import assemble
+from bgc_async.data.delimited import OPENING, Row, filled, usual_width
+from bgc_async.data.reader import Doubt, Place, Reader
+from bgc_async.data.spelling import is_number, is_word, quoted, some
+from bgc_async.data.table import Table
 from bgc_async.errors import InputError
-from bgc_async.text import counted, listed
+from bgc_async.text import counted
 
-_MOST_HEADINGS = 8
-
-
-@dataclass(frozen=True)
-class TableStart:
-    header: list[str] | None
-    width: int
-    offset: int
-    """Where the rows start, empty ones included."""
+_BATCH_CELLS = 1 << 19
 
 
-def find_start(dialect: Dialect, reader: Reader) -> TableStart:
-    sample, header, notes = dialect.opening(), reader.options.header, reader.notes
-    if not sample:
-        raise InputError(f"{dialect.origin} is empty. Give a table with one row a sample.")
-    width = usual_width(sample)
-    filled = max(row.used for row in sample if len(row.cells) == width)
-    top = next(k for k, row in enumerate(sample) if not _is_title(row, width, filled))
-    if header is not False and (found := _several_headings(sample, top, width, reader)):
-        names, chosen, end = found
-        skipped = [str(row.line) for row in sample[: end + 1] if row is not chosen]
-        # A row that is skipped wrongly would shift every prediction after it.
-        note = (Doubt if reader.expected else str)(
-            f"{dialect.origin}: line {chosen.line} is taken as the names. Skipped as titles, "
-            f"groups or units: line {listed(skipped)}."
-        )
-        notes.append(note)
-        return TableStart(names, width, sample[end].end)
-    titles, first, body = sample[:top], sample[top], sample[top + 1 :]
-    if len(first.cells) != width and first.used != width:
-        raise dialect.ragged(first, width)
-    names, heading = first.cells[:width], first
-    guess = _is_header(first, body, reader.missing)
-    if reader.expected and header is None:
-        guess = _as_trained(first, guess, reader.expected, dialect.origin, notes)
-    if header is False or guess is False:
-        above = titles[-1] if titles and header is not False else None
-        if above and above.used == width - 1 > 1 and not above.cells[0].startswith("#"):
-            # A header one short: the rows end with a separator, or start with R's row names.
-            rows, cells = [first, *body], above.cells[: width - 1]
-            if filled == width and len({row.cells[0] for row in rows}) < len(rows):
-                raise dialect.ragged(above, width)
-            names = [*cells, ""] if filled < width else ["", *cells]
-            titles, heading, body, header = titles[:-1], above, rows, True
-        elif above and above.used > max(width / 2, 1) and not above.cells[0].startswith("#"):
-            raise dialect.ragged(above, width)
-    if header is None and (header := guess) is None:
+def from_rows(separator: str, rows: Iterator[Row], origin: str, reader: Reader) -> Table:
+    if dropped := reader.dropped_rows():
+        rows = (row for row in rows if not any(row[0] in span for span in dropped))
+    rows, ahead = tee(rows)
+    opening = list(islice(filled(ahead), OPENING))
+    del ahead  # It would keep every later row alive.
+    if not opening:
+        raise InputError(f"{origin} is empty. Give a table with one row per sample.")
+    width = usual_width([cells for _, cells in opening])
+    top, is_named = _start(opening, width, origin, reader)
+    line, names, header = opening[top][0], None, None
+    if top:
+        title = quoted(" ".join(opening[0][1]).strip())
+        reader.notes.append(f"{origin}: skipped {counted(top, 'line')} at the top, from {title}.")
+    rows = dropwhile(lambda row: row[0] < line and (top or is_named), rows)
+    if is_named:
+        if len(names := _names(opening, top, width)) != width:
+            raise _ragged(reader.place(origin, line), names, width)
+        written = next(rows)[1]
+        header = written if any(map(is_word, names)) and not reader.options.keep_rows else None
+    else:
+        told = f"line {line} is taken as data, so the columns are named 1 to {width}"
+        reader.notes.append(f"{origin}: {told}. Pass --header if it holds names.")
+    lines, columns = to_columns(_samples(rows, header, width, origin, reader), width)
+
+    def place(row: int) -> Place:
+        return reader.place(origin, lines[row])
+
+    return assemble(names, columns, origin, place, reader, separator)
+
+
+def to_columns(rows: Iterator[Row], width: int) -> tuple["array[int]", list[Any]]:
+    """The line of each row, and Arrow columns. Python's strings would take far more memory."""
+    lines, chunks = array("q"), [list[Any]() for _ in range(width)]
+    while batch := list(islice(rows, _BATCH_CELLS // width + 1)):
+        lines.extend(line for line, _ in batch)
+        flat = pa.array(list(chain.from_iterable(cells for _, cells in batch)), pa.string())
+        for k, chunk in enumerate(chunks):
+            chunk.append(flat.take(np.arange(k, len(flat), width)))
+    return lines, [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+
+
+def _start(opening: list[Row], width: int, origin: str, reader: Reader) -> tuple[int, bool]:
+    """The position of the table's first row, and whether that is a header."""
+    rows, header = [cells for _, cells in opening], reader.options.header
+    used = max(sum(map(bool, row)) for row in rows if len(row) == width)
+    full = [k for k, row in enumerate(rows) if 2 * sum(map(bool, row)) > used] or [0]
+    for k in full if header is not False else ():
+        if reader.has_wanted(_uncommented(rows[k], width)) and len(rows[k]) >= width - 1:
+            return k, True
+    top = next((k for k in full if len(_uncommented(rows[k], width)) == width), 0)
+    body = [row for row in rows[top + 1 :] if len(row) == width]
+    if header is None:
+        header = _is_header(_uncommented(rows[top], width), body, reader)
+    if header is None:
         raise InputError(
-            f"{dialect.origin}, line {first.line}: {some(first.cells, 5)} could be names or data. "
+            f"{origin}, line {opening[top][0]}: {some(rows[top], 5)} could be names or data. "
             "Pass --header or --no-header."
         )
-    if reader.expected and not header:
-        # A row with many gaps looks like a title.
-        while titles and len((last := titles[-1]).cells) == width:
-            if reader.expected.starts_with_number and is_word(last.cells[0]):
-                break
-            first = titles.pop()
-    if titles:
-        notes.append(
-            f"{dialect.origin}: skipped {counted(len(titles), 'line')} above the table, "
-            f"from {quoted(' '.join(titles[0].cells).strip())}."
-        )
-    if not header:
-        notes.append(
-            f"{dialect.origin}: line {first.line} is taken as data, so the columns are named "
-            f"1 to {width}. Pass --header if it holds names."
-        )
-        return TableStart(None, width, first.offset if titles else 0)
+    if header:
+        is_groups = len(set(rows[top])) < width > 1 and len(body) > 1
+        below = is_groups and all(map(is_word, body[0])) and any(map(is_number, body[1]))
+        return top + below, True
+    above = rows[top - 1] if top - 1 in full and rows[top - 1][0][:1] != "#" else []
+    if len(above) > 1 and not any(map(is_number, above)) and reader.options.header is None:
+        return top - 1, True  # It has the wrong number of names, as in a file from R.
+    # With no header, a title must differ clearly from a sample with missing values.
+    while top and not _is_title(rows[top - 1], rows[top]):
+        top -= 1
+    return top, False
+
+
+def _is_title(row: list[str], below: list[str]) -> bool:
+    if len(row) != len(below):
+        return row[0][:1] == "#" or sum(map(is_number, row)) < 2
+    return is_word(row[0]) and not any(row[1:]) and is_number(below[0])
+
+
+def _uncommented(row: list[str], width: int) -> list[str]:
+    """NumPy writes `# ` before the names."""
+    is_apart = row[0] == "#" and len(row) > width
+    return row[1:] if is_apart else [row[0].removeprefix("# "), *row[1:]]
+
+
+def _is_header(first: list[str], body: list[list[str]], reader: Reader) -> bool | None:
+    """Whether the first row differs in kind from the rows below it. None if that is unclear."""
+    numbers = [cell for cell in first if is_number(cell)]
+    if expected := reader.expected:
+        if any(map(expected.is_label, first)):
+            return False
+        if not expected.names:
+            is_foreign = sum(map(is_word, first)) >= min(expected.widths)
+            return is_foreign and expected.has_numbers and not any(map(expected.is_value, first))
     if not body:
-        raise InputError(f"{dialect.origin} has a header and no data. Add rows below it.")
-    if sum(map(is_number, names)) > min(width / 2, 2):
-        notes.append(f"{dialect.origin}: line {first.line} is taken as names. Else --no-header.")
-    return TableStart([names[0].removeprefix("# "), *names[1:]], width, heading.end)
-
-
-def _several_headings(
-    sample: list[Record], top: int, width: int, reader: Reader
-) -> tuple[list[str], Record, int] | None:
-    """If words stand over columns of numbers below the `top` row too, with no data between.
-
-    Returns the names, the row that they are from, and the position of the last such row.
-    """
-    headings, last = [], None
-    for at, row in enumerate(sample[top : top + _MOST_HEADINGS], top):
-        body = [one for one in sample[at + 1 :] if len(one.cells) == width]
-        contrast = _contrast(row, body, reader.missing)
-        is_sparse = 2 * sum(map(bool, row.cells)) <= width
-        if 2 * contrast.figures > contrast.numeric and not is_sparse:
-            break
-        if len(row.cells) == width and not contrast.figures:
-            headings.append(row)
-            amounts = sum(bool(re.match(STARTS_AS_NUMBER, cell)) for cell in row.cells)
-            last = at if contrast.words > 2 * amounts and not contrast.repeated else last
-    if last is None or last == top:
-        return None
-    headings = [row for row in headings if row.line <= sample[last].line]
-    # A name that is merged down over several rows is in the first of them alone.
-    names = [headings[0].cells]
-    for row in headings[1:]:
-        names.append([own or above for own, above in zip(row.cells, names[-1], strict=True)])
-    best = max(range(len(names)), key=lambda k: (reader.has_wanted(names[k]), len({"", *names[k]})))
-    return names[best], headings[best], last
-
-
-def _is_title(row: Record, width: int, filled: int) -> bool:
-    if is_number(row.cells[0]) or sum(map(is_number, row.cells)) > 1:
-        return False
-    return row.used <= filled / 2 or width not in (len(row.cells), row.used)
-
-
-def _as_trained(
-    first: Record, guess: bool | None, expected: Expected, origin: str, notes: list[str]
-) -> bool | None:
-    """Whether the row is a header, given the names and the values that training had."""
-    if expected.are_names(first.cells):
-        return True
-    if any(map(expected.is_label, first.cells)):
-        return False
-    if expected.names:
-        return guess
-    is_foreign = sum(map(is_word, first.cells)) >= min(expected.widths)
-    if (
-        guess
-        and is_foreign
-        and expected.has_numbers
-        and not any(map(expected.is_value, first.cells))
-    ):
-        return True
-    if guess and len(set(map(is_number, first.cells))) == 1:
-        text = f"{origin}, line {first.line}: {some(first.cells, 3)} is taken as data"
-        notes.append(Doubt(f"{text}, as training had no header. If it is one, pass --header."))
-    return False
-
-
-class _Contrast(NamedTuple):
-    """How many of a row's cells stand in each way to the column below them."""
-
-    numeric: int
-    words: int
-    figures: int
-    """Both over numbers."""
-    repeated: int
-    strangers: int
-    """Both over text, which has them too or has only other categories."""
-
-
-def _contrast(first: Record, body: list[Record], gaps: Collection[str]) -> _Contrast:
-    numeric = words = figures = repeated = strangers = 0
-    for cell, *below in zip(first.cells, *(row.cells for row in body), strict=False):
-        if cell in gaps:
+        return not numbers
+    words = figures = repeated = strangers = 0
+    for cell, *below in zip(first, *(row for row in body if row != first), strict=False):
+        counts = Counter(value for value in below if value and value not in reader.missing)
+        if cell in reader.missing:
             continue
-        counts = Counter(value for value in below if value and value not in gaps)
         if sum(map(is_number, counts)) > sum(map(is_word, counts)):
-            numeric, words, figures = numeric + 1, words + is_word(cell), figures + is_number(cell)
+            words, figures = words + is_word(cell), figures + is_number(cell)
         elif cell in counts:
             repeated += 1
         elif cell and len(below) >= 20 and min(counts.values(), default=0) > 2:
             strangers += 1
-    return _Contrast(numeric, words, figures, repeated, strangers)
-
-
-def _is_header(first: Record, body: list[Record], gaps: Collection[str]) -> bool | None:
-    """Whether the first row differs in kind from the rows below it. None if that is unclear."""
-    numbers = [cell for cell in first.cells if is_number(cell)]
-    if not body:
-        return not numbers
-    _, words, figures, repeated, strangers = _contrast(first, body, gaps)
-    counting = len(numbers) > 2 and numbers == list(map(str, range(len(numbers))))
-    if words > figures or (counting and not repeated):  # pandas names its columns 0, 1, 2 ...
+    is_counting = len(numbers) > 2 and numbers == list(map(str, range(len(numbers))))
+    if words > figures or (is_counting and not repeated):  # pandas names its columns 0, 1, 2 ...
         return True
     if not words and (figures or repeated) and not strangers:
         return False
-    distinct = len(set(map(name_key, first.cells))) == len(first.cells)
-    if not figures and distinct and (not repeated or strangers > 2 * repeated):
-        return True
-    return None
+    return True if not figures and (not repeated or strangers > 2 * repeated) else None
+
+
+def _names(opening: list[Row], top: int, width: int) -> list[str]:
+    """A name that occurs twice is joined to its group, in the row above."""
+    names = _uncommented(opening[top][1], width)
+    below = [cells for _, cells in opening[top + 1 :] if len(cells) == width]
+    if len(names) == width - 1 and not any(row[-1] for row in below):
+        return [*names, ""]
+    if len(names) == width - 1 and len({row[0] for row in below}) == len(below):
+        return ["", *names]  # R gives its row names no heading.
+    if top and len(names) == len(above := opening[top - 1][1]):
+        groups: Iterator[str] = accumulate(above, lambda left, own: own or left)
+        counts = Counter(names)
+        pairs = zip(groups, names, strict=True)
+        return [f"{group} {name}" if name and counts[name] > 1 else name for group, name in pairs]
+    return names if any(names[width:]) else names[:width]
+
+
+def _samples(
+    rows: Iterator[Row], header: list[str] | None, width: int, origin: str, reader: Reader
+) -> Iterator[Row]:
+    empty: list[Row] = []
+    comments = 0
+    for line, cells in rows:
+        if len(cells) != width or not cells[-1].strip():
+            if not "".join(cells).strip():
+                # Each row keeps its place among the predictions. Only padding at the end goes.
+                if reader.expected and max(len(cells), 1) == width:
+                    empty.append((line, [""] * width))
+                continue
+            if len(cells) != width and cells[0].startswith("#"):
+                comments += 1
+                continue
+            if len(cells) < width or "".join(cells[width:]).strip():
+                raise _ragged(reader.place(origin, line), cells, width)
+            cells = cells[:width]
+        if cells == header:
+            place = reader.place(origin, line)
+            raise InputError(
+                f"{place} repeats the header. Leave it out with --drop-rows {place.handle}, or "
+                "pass --keep-rows if it is a sample."
+            )
+        if empty:
+            reader.notes.append(Doubt(f"{origin} has rows of empty cells, which keep their place."))
+            yield from empty
+            empty.clear()
+        yield line, cells
+    if comments:
+        reader.notes.append(f"{origin}: skipped {counted(comments, 'comment')} with # in front.")
+
+
+def _ragged(place: Place, cells: list[str], width: int) -> InputError:
+    is_escaped = any("\\" in cell for cell in cells) and any('"' in cell for cell in cells)
+    quotes = 'write \\" as ""' if is_escaped else "put quotes around a cell with a separator in it"
+    return InputError(
+        f"{place}: {counted(len(cells), 'cell')} ({some(cells, 3)}) where other rows have {width}. "
+        f"Complete the line, {quotes}, or leave it out with --drop-rows {place.handle}."
+    )

@@ -1,8 +1,4 @@
-"""Assignment files: a matrix of 0 and 1, one row a worker.
-
-It is a `.npy` array, or delimited text, of 0 and 1 (or TRUE and FALSE), with one row a worker. A
-header and a first column are skipped if they hold words, or count 0, 1, 2 or 1, 2, 3.
-"""
+"""Assignment files: a matrix of 0 and 1 with one row per worker, as .npy or as text."""
 
 import os
 import re
@@ -11,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bgc_async.data.arrays import read_npy
-from bgc_async.data.dialect import Dialect, Record
-from bgc_async.data.files import read_bytes, reading, to_utf8
+from bgc_async.data.delimited import Row, filled, split
+from bgc_async.data.files import decoded, read_bytes, reading
+from bgc_async.data.options import DEFAULTS
+from bgc_async.data.reader import Reader
 from bgc_async.data.spelling import is_number, quoted
 from bgc_async.errors import InputError
 from bgc_async.samples import Array
@@ -24,10 +22,8 @@ def read_matrix(path: str | os.PathLike[str]) -> Array:
     with reading(path) as origin:
         data = read_bytes(path)
         if not data.startswith(b"\x93NUMPY"):
-            # Labels are thrown away, so any code page will do for them.
-            legacy = b"\0" not in data and "\ufffd" in data.decode(errors="replace")
-            text = to_utf8(data, origin, "latin-1" if legacy else None, [])
-            return _from_records(list(Dialect.sniff(text, origin).records()), origin)
+            _, rows = split(decoded(data, origin, None, []), origin, Reader(DEFAULTS))
+            return _from_rows(list(filled(rows)), origin)
         matrix = read_npy(path)
     if matrix.ndim != 2 or matrix.size == 0 or matrix.dtype.kind not in "biuf":
         raise InputError(
@@ -40,32 +36,29 @@ def read_matrix(path: str | os.PathLike[str]) -> Array:
     return matrix.astype(np.uint8)
 
 
-def _from_records(records: list[Record], origin: str) -> Array:
-    records = [row for row in records if not (row.cells[0][:1] == "#" and _is_heading(row))]
-    top = next((k for k, record in enumerate(records) if not _is_heading(record)), len(records))
-    body = records[top:]
-    if not body:
+def _from_rows(rows: list[Row], origin: str) -> Array:
+    """A header and a first column are skipped if they hold words, or count 0, 1, 2 or 1, 2, 3."""
+    rows = [row for row in rows if not (row[1][0][:1] == "#" and _is_heading(row[1]))]
+    top = next((k for k, (_, cells) in enumerate(rows) if not _is_heading(cells)), len(rows))
+    if not (body := [cells for _, cells in rows[top:]]):
         raise InputError(f"{origin} has no rows of 0 and 1. Write one row for each worker.")
-    left = min(next(k for k, cell in enumerate(record.cells) if cell) for record in body)
-    corner = records[top - 1].cells if top else []
-    width = max(record.used for record in body)
-    if len(corner) == len(body[0].cells):  # A named column counts even if it is empty.
-        width = max(width, records[top - 1].used)
-    rows = [(record.cells + [""] * width)[left:width] for record in body]
-    first = [row[0] for row in rows]
-    unnamed = len(corner) >= width and not corner[left]
-    if width - left > 1 and (unnamed or _counts(first) or all(_is_label(cell) for cell in first)):
-        rows, left = [row[1:] for row in rows], left + 1
-    bits = {cell: _bit(cell) for cell in set().union(*rows)}
-    for record, row in zip(body, rows, strict=True):
-        for column, cell in enumerate(row, left + 1):
-            if bits[cell] is None:
-                raise InputError(
-                    f"{origin}, line {record.line}, column {column}: "
-                    f"{quoted(cell) if cell else 'an empty or absent cell'} is not 0 or 1. "
-                    f"Give every worker's row {width - left} entries, each 0 or 1."
-                )
-    return np.array([[bits[cell] for cell in row] for row in rows], np.uint8)
+    corner = rows[top - 1][1] if top else []
+    used = [k for cells in body for k, cell in enumerate(cells) if cell]
+    left, width = min(used), max(used) + 1
+    if len(corner) == len(body[0]):  # A named column counts even if it is empty.
+        width = max(width, *(k + 1 for k, cell in enumerate(corner) if cell))
+    body = [cells + [""] * (width - len(cells)) for cells in body]
+    first, is_unnamed = [cells[left] for cells in body], len(corner) >= width and not corner[left]
+    left += width - left > 1 and (is_unnamed or _counts(first) or all(map(_is_label, first)))
+    bits = {cell: _bit(cell) for cell in set().union(*body)}
+    for (line, _), cells in zip(rows[top:], body, strict=True):
+        for column in (k for k in range(left, width) if bits[cells[k]] is None):
+            raise InputError(
+                f"{origin}, line {line}, column {column + 1}: "
+                f"{quoted(cells[column]) if cells[column] else 'an empty or absent cell'} is not 0 "
+                f"or 1. Give every worker's row {width - left} entries, each 0 or 1."
+            )
+    return np.array([[bits[cell] for cell in cells[left:width]] for cells in body], np.uint8)
 
 
 def _bit(cell: str) -> int | None:
@@ -84,10 +77,10 @@ def _counts(cells: list[str]) -> bool:
     return "2" in cells and any(numbers == list(range(k, k + len(cells))) for k in (0, 1))
 
 
-def _is_heading(record: Record) -> bool:
+def _is_heading(row: list[str]) -> bool:
     """A title or a header: no bit in it, unless as the start of column numbers."""
-    cells = [cell for cell in record.cells if cell]
-    if record.cells in (["", "0"], ["", "0", "1"]):  # From pandas, too short to count to 2.
+    cells = [cell for cell in row if cell]
+    if row in (["", "0"], ["", "0", "1"]):  # From pandas, too short to count to 2.
         return True
     numbered = _counts(cells) or (not is_number(cells[0]) and _counts(cells[1:]))
     return numbered or all(map(_is_label, cells))

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bgc_async.data.spelling import GROUPING, MISSING, SYMBOL, SYMBOLS, number_pattern
+from bgc_async.data.spelling import GROUPING, MISSING, SYMBOL, SYMBOLS, UNSURE, number_pattern
 from bgc_async.samples import Array
 
 _GLANCE = 200
@@ -16,9 +16,9 @@ _GLANCE = 200
 @dataclass(frozen=True)
 class Reading:
     values: Array
-    """NaN for a gap, and for a cell that is no number."""
+    """NaN for a missing value, and for a cell that is not a number."""
     bad: Array = field(default_factory=lambda: np.zeros(0, np.intp))
-    """The rows that hold neither a number nor a gap."""
+    """The rows that hold neither a number nor a missing value."""
     mark: str = ""
     """The decimal mark, if the cells show which it is."""
     with_comma: Array | None = None
@@ -33,16 +33,17 @@ def read_numbers(cells: Any, decimal: str | None, unit: str = "") -> Reading:
     distinct = pc.unique(cells)
     codes = pc.index_in(cells, distinct).to_numpy()
     texts = pc.replace_substring(pc.utf8_trim_whitespace(distinct.fill_null("")), "−", "-")
-    gaps = np.asarray(pc.is_in(pc.utf8_lower(texts), pa.array(MISSING)))
-    texts, unit = _without_unit(texts, gaps, unit)
-    return replace(_either(texts, gaps, codes, decimal, 100 if unit == "%" else 1), unit=unit)
+    missing = np.asarray(pc.is_in(pc.utf8_lower(texts), pa.array(MISSING)))
+    texts, unit = _without_unit(texts, missing, unit)
+    missing = missing & ~np.asarray(pc.match_substring_regex(distinct.fill_null(""), UNSURE))
+    return replace(_either(texts, missing, codes, decimal, 100 if unit == "%" else 1), unit=unit)
 
 
-def _either(texts: Any, gaps: Array, codes: Array, decimal: str | None, divisor: int) -> Reading:
+def _either(texts: Any, missing: Array, codes: Array, decimal: str | None, divisor: int) -> Reading:
     readings = []
     for mark in decimal or ".,":
         values = _parse(texts, mark) / divisor
-        bad = np.flatnonzero((np.isnan(values) & ~gaps)[codes])
+        bad = np.flatnonzero((np.isnan(values) & ~missing)[codes])
         readings.append(Reading(values[codes], bad, mark))
     point, comma = readings[0], readings[-1]
     if decimal or len(point.bad) != len(comma.bad):
@@ -55,7 +56,7 @@ def _either(texts: Any, gaps: Array, codes: Array, decimal: str | None, divisor:
 
 
 def _plain(cells: Any, mark: str, named: bool) -> Reading | None:
-    """The quick way, for a column of bare numbers and common gaps that leaves no doubt."""
+    """The quick way, for a column of bare numbers and empty cells that leaves no doubt."""
     other = "," if mark == "." else "."
 
     def cast(part: Any) -> Array:
@@ -79,18 +80,19 @@ def _plain(cells: Any, mark: str, named: bool) -> Reading | None:
     return None if pc.all(either, min_count=0).as_py() else Reading(values, mark=mark)
 
 
-def _without_unit(texts: Any, gaps: Array, unit: str) -> tuple[Any, str]:
+def _without_unit(texts: Any, missing: Array, unit: str) -> tuple[Any, str]:
     """Takes off the given unit, or a currency or percent sign if most values have the same one."""
     if unit not in SYMBOLS:
         pattern = rf"([0-9.,])[ \x{{a0}}\x{{202f}}]?\Q{unit}\E$"
         return pc.replace_substring_regex(texts, pattern, r"\1"), unit
     for symbol in SYMBOLS:
         marked = np.asarray(pc.match_substring(texts, symbol))
-        if 2 * marked.sum() > (~gaps).sum():
+        if 2 * marked.sum() > (~missing).sum():
             edge = SYMBOL.replace(SYMBOLS, symbol)
             bare = pc.replace_substring_regex(texts, f"^([-+]?){edge}|{edge}$", r"\1")
             if symbol == "%":  # Among percentages, a bare 0.5 could mean two things.
-                return pc.if_else(marked, bare, ""), symbol
+                is_zero = pc.match_substring_regex(texts, "^0([.,]0*)?$")
+                return pc.if_else(pc.or_(marked, is_zero), bare, ""), symbol
             return bare, symbol
     return texts, ""
 

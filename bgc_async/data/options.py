@@ -1,6 +1,7 @@
 """What a user can say about their data."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +12,8 @@ from bgc_async.text import printable
 
 CLASSIFICATION = "classification"
 REGRESSION = "regression"
+ROWS = r"(?:(.+):)?([0-9]{1,18})(?:-([0-9]{1,18}))?"
+"""An entry of `drop_rows`: the file, the first row and the last."""
 
 
 def _names(flag: str, given: str | int | Iterable[str | int]) -> tuple[str, ...]:
@@ -44,6 +47,13 @@ def _encoding(flag: str, name: str) -> str:
     return name
 
 
+def _rows(flag: str, given: str | int | Iterable[str | int]) -> tuple[str, ...]:
+    spans = tuple(span.strip() for one in _names(flag, given) for span in one.split(","))
+    if wrong := [span for span in spans if not re.fullmatch(ROWS, span)]:
+        raise InputError(f"{flag} takes numbers such as 2,30-33, not '{printable(wrong[0])}'.")
+    return spans
+
+
 _TARGETS = Kind("str | int | Iterable[str | int]", _targets, {"action": "append"})
 _COLUMNS = replace(_TARGETS, check=_names)
 _CELLS = replace(_COLUMNS, accepts="str | float | Iterable[str | float]")
@@ -71,6 +81,19 @@ class DataOptions:
         0.2, FRACTION, help="The part held out if there is no test data (default: {}).", metavar="X"
     )
     drop: tuple[str, ...] = _data((), _COLUMNS, help="Columns to ignore.", metavar="A,B")
+    keep: tuple[str, ...] = _data(
+        (),
+        _COLUMNS,
+        help="Columns to use although they look like identifiers or uncalculated formulas.",
+        metavar="A,B",
+    )
+    drop_rows: tuple[str, ...] = _data(
+        (),
+        replace(_COLUMNS, check=_rows),
+        help="Rows to ignore, numbered as in error messages. `test:5` is row 5 of the test data.",
+        metavar="2,30-33",
+    )
+    keep_rows: bool = _data(False, SWITCH, help="Use rows that look like totals or headers.")
     categorical: tuple[str, ...] = _data(
         (), _COLUMNS, help="Columns to encode one-hot, although they hold numbers.", metavar="A,B"
     )
@@ -81,6 +104,7 @@ class DataOptions:
         "usual markers.",
         metavar="TEXT",
     )
+    zero: tuple[str, ...] = _data((), _CELLS, help="Text that stands for 0.", metavar="TEXT")
     separator: str | None = _data(
         None,
         Kind("str", _separator),
@@ -119,6 +143,6 @@ DEFAULTS = DataOptions()
 READING = {
     name: declaration
     for name, declaration in declared(DataOptions).items()
-    if name in ("missing", "separator", "encoding", "decimal", "header", "sheet")
+    if name not in ("target", "task", "test_fraction", "drop", "categorical", "raw_features")
 }
 """The options that say how a file is written, which predicting takes too."""

@@ -9,16 +9,11 @@ from bgc_async.samples import Array
 from bgc_async.text import printable
 
 
-def write_predictions(stream: TextIO, names: Sequence[str], values: Array) -> None:
-    """One row a sample: several values under one name become `name_1`, `name_2` ..."""
-    width = 1 if values.ndim == 1 else values[:1].size or 1
-    names = (
-        names if width == len(names) else [f"{names[0]}_{column + 1}" for column in range(width)]
-    )
+def write_predictions(stream: TextIO, columns: Sequence[tuple[str, Array]]) -> None:
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(_inert, names))
-    rows = values.reshape(len(values), width).tolist()
-    writer.writerows(rows if values.dtype.kind in "iuf" else (map(_inert, row) for row in rows))
+    writer.writerow(_inert(name) for name, _ in columns)
+    cells = (one.tolist() if one.dtype.kind in "iuf" else map(_inert, one) for _, one in columns)
+    writer.writerows(zip(*cells, strict=True))
 
 
 def _inert(value: object) -> str:

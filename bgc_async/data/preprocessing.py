@@ -1,29 +1,10 @@
-"""All that a saved model needs to turn new data into features, and outputs into answers.
+"""What a saved model needs to turn new data into features, and outputs into predictions.
 
-In `model.npz` these are the arrays under `data.`:
-
-- `version`: 2. Version 1 lacks the last entry of this list.
-- `task`, `classes`, `target_name`: The label of output k is `classes[k]`, unless `class_outputs`
-  gives each class's output.
-- `target_mean`, `target_scale`: A regression value is `output * target_scale + target_mean`.
-- `mean`, `scale`, `fill`: One entry a feature.
-- `form`: `grid`, or the dtype of features that pass unscaled.
-- `columns`, `category_counts`, `categories`: Tables: the feature columns in order. A count of 0 is
-  a number; otherwise the column is one-hot over its next `count` categories.
-- `header`, `named`: Tables: every training column, and whether the file named them.
-- `shape`, `first_index`: Arrays: a sample's shape, and the LIBSVM index of the first feature.
-- `targets`, `separator`, `encoding`, `missing`, `margins`, `numerals`: Tables: the target columns,
-  and how the file was written, with each number column's decimal mark and unit.
-
-With one row a sample in `x`, and categories already one-hot, a model's inputs are:
-
-    x = np.where(np.isnan(x), model["data.fill"], x)
-    x = (x - model["data.mean"]) / model["data.scale"]
-    x = np.rint(x.clip(-128, 128) * 2**16) / 2**16
+docs/formats.md describes its arrays in `model.npz`.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -32,7 +13,7 @@ import numpy as np
 from bgc_async.data.arrays import Block
 from bgc_async.data.files import require_memory
 from bgc_async.data.options import CLASSIFICATION, DEFAULTS, DataOptions
-from bgc_async.data.reader import Reader
+from bgc_async.data.reader import Reader, taking_notes
 from bgc_async.data.scaling import GRID, Scaling
 from bgc_async.data.schema import ArraySchema, TableSchema
 from bgc_async.data.sources import read
@@ -81,16 +62,25 @@ class Preprocessing:
         return self.schema.shape if len(self.schema.shape) > 1 else None
 
     def transform(
-        self, source: object, options: DataOptions = DEFAULTS
-    ) -> tuple[Array, tuple[str, ...]]:
-        """Prepared features for every data row of `source`, and notes for the user."""
-        notes: list[str] = []
-        data = read(source, Reader(options, notes, self.schema.expected()))
-        if isinstance(data, Block) and data.test is not None:
-            data = data.test
-            notes.append(f"{data.origin}: predicting the {counted(len(data), 'test sample')}.")
-        values = self.schema.values(data, notes)
-        return self.prepare(data, values, np.arange(len(data)), notes), tuple(notes)
+        self, source: object, options: DataOptions = DEFAULTS, copied: Sequence[str] = ()
+    ) -> tuple[Array, tuple[str, ...], dict[str, Array]]:
+        """Prepared features for every row of `source`, notes, and the text of some columns."""
+        with taking_notes() as notes:
+            data, copies = read(source, Reader(options, notes, self.schema.expected())), {}
+            if not isinstance(data, Block):
+                from bgc_async.data.summaries import refuse_summaries
+
+                refuse_summaries(data, np.arange(len(data)))
+                copies = {n: data.texts(n) for n in data.find_each(copied, "Check --copy.")}
+            elif copied:
+                raise InputError(f"{data.origin} has no named columns. Leave out --copy.")
+            elif data.test is not None:
+                data = data.test
+                notes.append(f"{data.origin}: predicting the {counted(len(data), 'test sample')}.")
+            features = self.prepare(
+                data, self.schema.values(data, notes), np.arange(len(data)), notes
+            )
+        return features, tuple(dict.fromkeys(notes)), copies
 
     def prepare(self, data: "Block | Table", values: Array, rows: Array, notes: list[str]) -> Array:
         """Scales some rows of what the schema made of `data`."""
@@ -121,6 +111,13 @@ class Preprocessing:
         if self.task == CLASSIFICATION:
             return np.asarray(np.take(self.classes, scores.argmax(axis=1)))
         return scores.astype(np.float64) * self.target_scale + self.target_mean
+
+    def probabilities(self, outputs: Array) -> Array:
+        """The softmax of the outputs, with one column per class."""
+        if self.task != CLASSIFICATION or (scores := self.scores(outputs)) is None:
+            raise InputError("This model does not predict classes. Leave out --probabilities.")
+        odds = np.exp(scores.astype(np.float64) - scores.max(axis=1, keepdims=True))
+        return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 
     def to_arrays(self) -> dict[str, Array]:
         fields = {

@@ -1,17 +1,40 @@
 """All that reading a source depends on: the user's options, and what training has settled."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bgc_async.data.options import DataOptions
+from bgc_async.data.options import ROWS, DataOptions
 from bgc_async.data.spelling import NULL, STARTS_AS_NUMBER, label_key, name_key, tidy
+from bgc_async.errors import InputError
 from bgc_async.samples import Array
 
 
 class Doubt(str):
     """A note that is shown as a warning, since the data may not mean what it was read as."""
+
+
+@contextmanager
+def taking_notes() -> Iterator[list[str]]:
+    """A list for notes. They go along with an error, since they often explain it."""
+    notes: list[str] = []
+    try:
+        yield notes
+    except InputError as error:
+        error.__notes__ = list(dict.fromkeys(notes))
+        raise
+
+
+class Place(NamedTuple):
+    """Where the user finds a row, and what `--drop-rows` calls it."""
+
+    text: str
+    handle: str
+
+    def __str__(self) -> str:
+        return self.text
 
 
 class Numerals(NamedTuple):
@@ -31,6 +54,7 @@ class Habits:
     """The empty columns on either side of a table without a header."""
     numerals: Mapping[str, Numerals] = field(default_factory=dict)
     """By `name_key`."""
+    zero: tuple[str, ...] = ()
 
     def to_arrays(self) -> dict[str, object]:
         rows = [(name, *numerals) for name, numerals in self.numerals.items()]
@@ -40,10 +64,9 @@ class Habits:
     def from_arrays(cls, saved: Mapping[str, Array]) -> "Habits":
         left, right = map(int, saved["margins"])
         numerals = {name: Numerals(mark, unit) for name, mark, unit in saved["numerals"].tolist()}
-        missing = tuple(map(str, saved["missing"]))
-        return cls(
-            str(saved["separator"]), str(saved["encoding"]), missing, (left, right), numerals
-        )
+        missing, zero = (tuple(map(str, saved[name])) for name in ("missing", "zero"))
+        separator, encoding = str(saved["separator"]), str(saved["encoding"])
+        return cls(separator, encoding, missing, (left, right), numerals, zero)
 
 
 @dataclass(frozen=True)
@@ -57,7 +80,6 @@ class Expected:
     labels: Collection[str] = ()
     """The `label_key` of every category."""
     has_numbers: bool = True
-    starts_with_number: bool = True
     habits: Habits = field(default_factory=Habits)
 
     def is_value(self, cell: str) -> bool:
@@ -66,17 +88,14 @@ class Expected:
     def is_label(self, cell: str) -> bool:
         return label_key(tidy(cell)) in self.labels
 
-    def are_names(self, cells: Collection[str]) -> bool:
-        found = [cell for cell in cells if name_key(cell) in self.names]
-        is_whole = 0 < len(self.names) == len(set(found))
-        return is_whole or not all(map(self.is_value, found))
-
 
 @dataclass(frozen=True)
 class Reader:
     options: DataOptions
     notes: list[str] = field(default_factory=list)
     expected: Expected | None = None
+    file: str = ""
+    """What `--drop-rows` calls this file, unless it is the main one."""
 
     @property
     def habits(self) -> Habits:
@@ -87,13 +106,25 @@ class Reader:
         """Columns that the table must have, which help to find it."""
         return sorted(self.expected.names) if self.expected else list(self.options.targets)
 
-    def has_wanted(self, names: Iterable[str]) -> bool:
+    def has_wanted(self, cells: Iterable[str]) -> bool:
+        """Whether these are the names. A cell that could be a value or a position proves little."""
         wanted = {name_key(part) for name in self.wanted for part in (name, *name.split(","))}
-        return not wanted.isdisjoint(map(name_key, names))
+        found = [cell for cell in cells if name_key(cell) in wanted]
+        if not (expected := self.expected):
+            return any(not re.fullmatch("[0-9]{1,3}", cell) for cell in found)
+        return 0 < len(expected.names) == len(set(found)) or not all(map(expected.is_value, found))
 
     @property
     def missing(self) -> tuple[str, ...]:
-        """The cells that are gaps in any column."""
+        """The cells that are missing values in any column."""
         is_label = self.expected and self.expected.is_label(NULL)
         markers = {*self.options.missing, *self.habits.missing, *([] if is_label else [NULL])}
         return tuple(sorted(markers))
+
+    def dropped_rows(self) -> list[range]:
+        spans = (re.findall(ROWS, span)[0] for span in self.options.drop_rows)
+        return [range(int(a), int(b or a) + 1) for file, a, b in spans if file == self.file]
+
+    def place(self, origin: str, number: int, unit: str = "line {}") -> Place:
+        handle = f"{self.file}:{number}" if self.file else str(number)
+        return Place(f"{origin}, {unit.format(number)}", handle)

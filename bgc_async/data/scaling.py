@@ -2,18 +2,6 @@
 
 Only + − × ÷, square roots and rounding are used, element by element, and each has one IEEE
 result. NumPy's own sums choose their order by CPU and release, so they are not used on floats.
-
-Features and regression targets are standardised, clipped to ±128 and rounded to multiples of 2⁻¹⁶.
-An array of targets has one scale, and each target column of a table its own.
-
-Images (arrays with more than one axis a sample) share one mean and scale. So do columns that look
-like pixels: 32 or more with the same minimum, at least half of them spanning half the widest range,
-and none that varies spanning less than 1/256 of it.
-
-With the user's own model, arrays and `.npz` files pass unscaled in their shape, as int64 or
-float32. Only uint8 images are scaled. A module gets grey ones as (1, height, width) and others in
-their own shape, or flat if it takes only that. A 1-D integer, boolean or text target is labels.
-`--raw-features` passes a table as int64 if every value is whole.
 """
 
 import math

@@ -141,7 +141,6 @@ class TableSchema:
             set(map(name_key, self.columns)) if self.named else (),
             {label_key(label) for labels in self.columns.values() for label in labels},
             not all(self.columns.values()),
-            self.columns.get(self.header[0]) == (),
             self.habits,
         )
 
@@ -170,8 +169,13 @@ class TableSchema:
         (width,) = self.shape
         require_memory(12 * len(table) * width, f"{table.origin}, with {width:,} features,")
         values = np.zeros((len(table), width), order="F")
-        gaps: dict[str, int] = {}
-        start = 0
+        for name, items in table.lists.items():
+            if items[0] in self.header and items[-1] not in self.header:
+                raise InputError(
+                    f"{table.origin}: {quoted(name)} has longer lists than in training."
+                )
+        missing: dict[str, int] = {}
+        start, marks = 0, set[str]()
         for wanted, categories in self.columns.items():
             name = table.find(wanted, "The model was trained with it: add or rename it.")
             if categories:
@@ -180,7 +184,7 @@ class TableSchema:
                 codes = positions(labels, categories)
                 known = np.flatnonzero(codes >= 0)
                 values[known, start + codes[known]] = 1
-                gaps[name] = labels.count("")
+                missing[name] = labels.count("")
                 if unseen := [labels[row] for row in np.flatnonzero(codes < 0) if labels[row]]:
                     notes.append(
                         f"{table.origin}: {quoted(name)} has {counted(len(unseen), 'value')} not "
@@ -188,13 +192,18 @@ class TableSchema:
                     )
             else:
                 values[:, start] = table.numbers(name)
-                gaps[name] = int(np.count_nonzero(np.isnan(values[:, start])))
+                missing[name] = len(rows := np.flatnonzero(np.isnan(values[:, start])))
+                marks |= {
+                    str(c or "").strip()
+                    for c in table.columns[name].take(rows).unique().to_pylist()
+                }
             start += len(categories) or 1
-        if total := sum(gaps.values()):
+        if total := sum(missing.values()):
+            names = some([name for name in missing if missing[name]])
+            written = f", written as {some(sorted(marks - {''}))}" if marks - {""} else ""
             notes.append(
-                f"{table.origin}: {counted(total, 'missing value')} in "
-                f"{some([name for name in gaps if gaps[name]])}. A missing number becomes its "
-                "column's training mean, and a missing category none."
+                f"{table.origin}: {counted(total, 'missing value')} in {names}{written}. A missing "
+                "number becomes its column's training mean, and a missing category sets no feature."
             )
         return values
 

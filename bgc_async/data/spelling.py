@@ -1,4 +1,4 @@
-"""How people spell numbers, gaps, dates, names and labels. Patterns suit both `re` and Arrow."""
+"""How people write numbers, dates, names and labels. The patterns suit `re` and Arrow."""
 
 import re
 import unicodedata
@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from bgc_async.text import listed, printable
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "–", "—", ".")
-"""In lower case. These are gaps among numbers only: among words, NA may be North America."""
+"""In lower case. They are missing only among numbers: among words, NA may be a region."""
+UNSURE = r"^\s*none\s*$|^\s+[-–—]\s*$|^[-–—]\s+$"
+"""These may mean 0. Excel's accounting format shows 0 as a dash between spaces."""
 NULL = "\\N"
-"""As databases write it. This is a gap anywhere."""
+"""As databases write it. This is missing in any column."""
 UNCALCULATED = "#UNCALCULATED"
-"""Stands for a formula whose result the workbook does not hold."""
-RECALCULATE = "Open it in Excel or LibreOffice, recalculate it, and save it again."
+"""Stands before the stored result of a formula that may never have been calculated."""
 
 GROUPING = " '’\u00a0\u202f\u2009"
 """Thousands separators that are never a decimal mark."""
@@ -37,13 +38,18 @@ QUANTITY = r"[-+−]?[0-9][0-9.,]* ?((?:[^\W\d_]|[°/])[\w°/^.]{0,11})"
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
-    r"(?i)^(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{2,4}|\d\d?:\d\d"
+    r"(?i)^(?:\d{4}[-/.]\d\d?[-/.]\d\d?|[0-3]?\d[-/.] ?[0-3]?\d[-/.] ?\d{2,4}|\d\d?:\d\d"
     rf"|(?:19|20)\d\d-[01]\d$|\d\d?\.?[- ]{_MONTH}[- ,]+\d\d|{_MONTH} \d\d?,? \d{{4}})"
 )
 
 
 def is_number(cell: str) -> bool:
     return bool(re.match(NUMBER, re.sub(SYMBOL, "", cell).replace("−", "-")))
+
+
+def is_range(cell: str) -> bool:
+    """A category among whole numbers, such as 3+."""
+    return bool(re.fullmatch(r"[<>≤≥]=? ?[0-9]+|[0-9]+ ?(\+|[-–] ?[0-9]+|or more)", cell))
 
 
 def is_word(cell: str) -> bool:
@@ -65,7 +71,7 @@ def number_text(value: float) -> str:
 
 
 def label_key(label: str) -> str:
-    """Equal for labels that are one value: 1, +1 and 1.0, or TRUE and True."""
+    """Equal for labels that have one value: 1, +1 and 1.0, 0.5 and 0.50, or TRUE and True."""
     if whole := re.fullmatch(r"([-+]?[0-9]{1,100})(\.0*)?", label):
         return str(int(whole[1]))
     if re.fullmatch(r"[-+]?[0-9]*\.[0-9]+", label):

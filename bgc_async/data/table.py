@@ -1,13 +1,9 @@
-"""Named columns from any table source, read as numbers or as text on demand.
-
-If every value of a column is like `1,234` or `1.234`, the other columns decide its decimal mark.
-Failing that, a comma-separated file has decimal points, as has `1.234` unless the separator is `;`.
-Otherwise `--decimal` is needed.
-"""
+"""Named columns from any source. Each is read by itself, as numbers or as text, on demand."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bgc_async.data.numerals import Reading, read_numbers
-from bgc_async.data.reader import Doubt, Habits, Numerals, Reader
+from bgc_async.data.reader import Doubt, Habits, Numerals, Place, Reader
 from bgc_async.data.spelling import (
-    RECALCULATE,
     UNCALCULATED,
     is_number,
+    is_range,
     is_word,
     name_key,
     number_text,
@@ -48,14 +44,17 @@ class Table:
     origin: str
     columns: dict[str, Any]
     """Arrow arrays of one length."""
-    place: Callable[[int], str]
-    """Where the user finds a data row."""
+    place: Callable[[int], Place]
     reader: Reader
     named: bool = True
     separator: str = ""
     margins: tuple[int, int] = 0, 0
     declared: Collection[str] = ()
     """The columns whose type is categorical."""
+    index: Sequence[Any] = ()
+    """Unnamed columns that were dropped. They may hold the label of a row of totals."""
+    lists: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The columns that each column of lists has become."""
     targets: Array | None = None
     """Targets that came beside the table rather than in it."""
     class_names: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -76,17 +75,21 @@ class Table:
     def notes(self) -> list[str]:
         return self.reader.notes
 
-    @property
-    def decimal(self) -> str | None:
-        return self.reader.options.decimal
-
     def habits(self) -> Habits:
         """With the numerals of the columns that have been read as numbers."""
-        usual = next(iter(self._marks)) if len(self._marks) == 1 else ""
-        numerals = {k: Numerals(mark or usual, unit) for k, (mark, unit) in self._numerals.items()}
         options = self.reader.options
-        return Habits(
-            self.separator, options.encoding or "", options.missing, self.margins, numerals
+        written = self.separator, options.encoding or "", options.missing, self.margins
+        return Habits(*written, self._numerals, options.zero)
+
+    def take(self, rows: Array) -> "Table":
+        if len(rows) == len(self):
+            return self
+        return replace(
+            self,
+            columns={name: column.take(rows) for name, column in self.columns.items()},
+            index=[column.take(rows) for column in self.index],
+            place=lambda row: self.place(int(rows[row])),
+            targets=None if self.targets is None else self.targets[rows],
         )
 
     def renamed(self, names: Sequence[str]) -> "Table":
@@ -109,12 +112,11 @@ class Table:
         )
 
     def find_each(self, wanted: Iterable[str], fix: str) -> list[str]:
-        """Commas part names, unless a column has that very name."""
-        parts = (
-            [one] if name_key(one) in self._by_key or "," not in one else one.split(",")
-            for one in wanted
-        )
-        return list(dict.fromkeys(self.find(name, fix) for part in parts for name in part))
+        """Commas separate names, unless a column has that very name."""
+        lists = {name_key(name): names for name, names in self.lists.items()}
+        parts = ([one] if name_key(one) in self._by_key else one.split(",") for one in wanted)
+        found = (lists.get(name_key(one)) or [self.find(one, fix)] for one in chain(*parts))
+        return list(dict.fromkeys(chain(*found)))
 
     @cached_property
     def _by_key(self) -> dict[str, list[str]]:
@@ -133,12 +135,12 @@ class Table:
         return f"{self.place(int(row))}, column {quoted(name)}: {quoted(str(cell).strip())}"
 
     def texts(self, name: str) -> Array:
-        """Python strings, empty for a gap."""
+        """Python strings, empty for a missing value."""
         column = self.columns[name]
         if pa.types.is_nested(column.type):
             raise ColumnError(
                 f"{self.origin}: column {quoted(name)} holds {quoted(column.type)}",
-                "Spread it over plain columns, or ignore it with --drop.",
+                "Give every row a list of the same length, or ignore the column with --drop.",
             )
         self._refuse_formulas(name)
         distinct = pc.unique(column)
@@ -147,7 +149,7 @@ class Table:
         return texts
 
     def labels(self, name: str) -> Array:
-        """`texts`, with class numbers by their names. −1 is a gap, as Hugging Face writes it."""
+        """`texts`, with class numbers by their names. Hugging Face writes −1 for none."""
         texts = self.texts(name)
         if names := self.class_names.get(name):
             known = {"-1": ""} | {str(number): label for number, label in enumerate(names)}
@@ -156,11 +158,16 @@ class Table:
 
     def _refuse_formulas(self, name: str) -> None:
         column = self.columns[name]
-        if pa.types.is_string(column.type) and (row := pc.index(column, UNCALCULATED).as_py()) >= 0:
+        if (
+            pa.types.is_string(column.type)
+            and (row := pc.index(pc.starts_with(column, UNCALCULATED), True).as_py()) >= 0
+        ):
             raise ColumnError(
-                f"{self.place(row)}, column {quoted(name)}: its formulas were never calculated, so "
-                "the workbook holds no values for them",
-                RECALCULATE,
+                f"{self.place(row)}, column {quoted(name)}: its formulas may never have been "
+                "calculated, because their stored results are empty or 0",
+                "Recalculate and save the workbook in Excel or LibreOffice. If the results "
+                f"are right, pass --keep {quoted(name)}. To leave out this row alone, pass "
+                f"--drop-rows {self.place(row).handle}.",
             )
 
     def _trained(self, name: str) -> Numerals | None:
@@ -174,7 +181,7 @@ class Table:
                 return Reading(column.cast(pa.float64(), safe=False).to_numpy())
             if not pa.types.is_string(column.type):
                 column = pa.chunked_array([self.texts(name)], pa.string())
-            self._readings[name] = read_numbers(column, self.decimal, unit)
+            self._readings[name] = read_numbers(column, self.reader.options.decimal, unit)
         return self._readings[name]
 
     def is_numeric(self, name: str) -> bool:
@@ -182,83 +189,79 @@ class Table:
         if name in self.dates:
             return False
         reading = self.reading(name)
+        odd = self.columns[name].take(reading.bad[:100]).to_pylist()
+        if odd and all(is_range(_text(cell)) for cell in odd):
+            return len(pc.unique(self.columns[name])) > min(20, len(self) / 2)
         if len(reading.bad) <= np.count_nonzero(~np.isnan(reading.values)):
             return True
-        return all(
-            is_number(_text(v)) for v in self.columns[name].take(reading.bad[:20]).to_pylist()
+        return all(not is_word(_text(cell)) for cell in odd) and any(
+            map(is_number, self.texts(name))
         )
 
-    def numbers(self, name: str, fix: str = "Correct it, or empty the cell.") -> Array:
-        """Finite floats, with NaN for a gap. Anything else is refused."""
-        reading = self.reading(name)
-        if len(reading.bad):
+    def numbers(self, name: str, fix: str = "Correct it") -> Array:
+        """Finite floats, with NaN for a missing value. Anything else is refused."""
+        reading, given = self.reading(name), self.reader.options.decimal
+        values, mark = reading.values, given or reading.mark
+        if len(bad := reading.bad if len(reading.bad) else np.flatnonzero(np.isinf(values))):
             self._refuse_formulas(name)
-            mark = self.decimal or reading.mark
             kind = f"a number with a decimal {_MARKS[mark]}" if mark else "a number"
-            cell = _text(self.columns[name][int(reading.bad[0])].as_py())
-            if name_key(cell) == name_key(name):
-                where = self.place(int(reading.bad[0]))
-                raise InputError(f"{where} repeats the header. Remove it, and any other such rows.")
-            if reading.bad.tolist() == [0] and self.named:
-                fix = f"If that row holds units or remarks, remove it. {fix}"
+            cell = quoted(_text(self.columns[name][int(bad[0])].as_py()))
+            fault = f"not {kind}" if len(reading.bad) else "infinite"
             raise ColumnError(
-                f"{self.where(reading.bad[0], name)} is not {kind}, unlike the other values",
-                fix + is_word(cell) * f" If it marks a gap, pass --missing {quoted(cell)}.",
+                f"{self.where(bad[0], name)} is {fault}",
+                f"{fix}. If it marks a missing value, pass --missing {cell}, and if it means 0, "
+                f"--zero {cell}. To leave the row out, pass --drop-rows "
+                f"{self.place(int(bad[0])).handle}.",
             )
-        values, mark = reading.values, self.decimal or reading.mark
         if reading.with_comma is not None:
-            row = int(np.argmax(np.nan_to_num(values) != np.nan_to_num(reading.with_comma)))
-            mark = self._as_trained(name) or self._settle(row, name)
+            mark = self._settle(name, reading)
             values = values if mark == "." else reading.with_comma
-        elif reading.mark == "," and self.separator == "," and not self.decimal:
-            self.notes.append(f"{self.origin}: {quoted(name)} was read with decimal commas.")
-        if np.isinf(values).any():
-            where = self.where(int(np.isinf(values).argmax()), name)
-            raise ColumnError(f"{where} is infinite", "Correct it, or empty the cell.")
-        self._numerals[name_key(name)] = numerals = Numerals(mark, reading.unit)
-        if (trained := self._trained(name)) and not np.isnan(values).all():
-            self._compare(name, trained, numerals, reading.with_comma is not None)
-        return values
-
-    def _compare(self, name: str, then: Numerals, now: Numerals, is_ambiguous: bool) -> None:
-        title = f"{self.origin}: {quoted(name)}"
-        if is_ambiguous and then.mark not in ("", now.mark):
-            text = f"{title} had decimal {_MARKS[then.mark]}s in training, unlike this file."
-            self.notes.append(Doubt(f"{text} If it still has, pass --decimal {then.mark}"))
-        units = then.unit, now.unit
-        if then.unit != now.unit and ("%" in units or all(units)):
+        elif mark == self.separator == "," and not given:
+            told = "was read with decimal commas. If they are lists, pass --categorical."
+            self.notes.append(f"{self.origin}: {quoted(name)} {told}")
+        self._numerals[name_key(name)] = Numerals(mark, reading.unit)
+        units = (self._trained(name) or reading).unit, reading.unit
+        if len(set(units)) > 1 and ("%" in units or all(units)) and not np.isnan(values).all():
             old, new = (f"values in {quoted(unit)}" if unit else "bare numbers" for unit in units)
             rule = "25% is read as 0.25, and 25 as 25" if "%" in units else "Nothing is converted"
-            self.notes.append(Doubt(f"{title} has {new}, and had {old} in training. {rule}."))
+            told = f"{quoted(name)} has {new}, and had {old} in training. {rule}."
+            self.notes.append(Doubt(f"{self.origin}: {told}"))
+        return values
 
-    def _as_trained(self, name: str) -> str:
-        """Training's decimal mark, unless the other columns or a new separator speak against it."""
-        mark = (self._trained(name) or Numerals()).mark
-        is_new = self.separator != self.reader.habits.separator
-        implied = {",": ".", ";": ","}.get(self.separator, mark) if is_new else mark
-        return mark if mark in (self._marks or {implied}) else ""
+    def _settle(self, name: str, reading: Reading) -> str:
+        """The decimal mark of a column whose values all look like 1,234 or 1.234.
 
-    def _settle(self, row: int, name: str) -> str:
-        """The decimal mark of a column whose values all look like 1,234 or 1.234."""
-        has_comma = "," in _text(self.columns[name][row].as_py())
-        doubtful = self._marks or has_comma or self.separator == ";"
-        if len(self._marks) != 1 and self.separator != "," and doubtful:
-            raise InputError(
-                f"{self.where(row, name)} could have a decimal mark or a thousands separator. "
-                "Pass --decimal . or --decimal , to name the decimal mark."
-            )
-        mark = "," if self._marks == {","} else "."
-        if has_comma or mark == "," or not (self._marks or self.separator == ","):
-            self.notes.append(
-                f"{self.where(row, name)} was read with the {_MARKS[mark]} as the decimal mark. "
-                "If that is wrong, pass --decimal."
-            )
-        return mark
+        Other columns can confirm the mark that is written, or stop the run. They never change it.
+        """
+        differs = np.nan_to_num(reading.values) != np.nan_to_num(np.asarray(reading.with_comma))
+        row = int(differs.argmax())
+        written = "," if "," in _text(self.columns[name][row].as_py()) else "."
+        trained = (self._trained(name) or Numerals()).mark
+        others = set() if self.separator == "," else self._marks
+        if trained and self.separator == self.reader.habits.separator and others <= {trained}:
+            return trained
+        usual = "," if self.separator == ";" else "."
+        if written == "," and self.separator == ",":
+            told = "was read as thousands. If that is a decimal comma, pass --decimal ,"
+            self.notes.append(f"{self.where(row, name)} {told}")
+            return "."
+        # 7.609 among 429 and 814 is likely to be larger than they are.
+        whole = np.abs(reading.values[~differs])
+        is_odd = np.count_nonzero(whole >= 100) > max(1, np.isfinite(whole).sum() / 2)
+        if (others or {usual}) == {written} and not is_odd:
+            return written
+        raise InputError(
+            f"{self.where(row, name)} could have a decimal mark or a thousands separator. "
+            "Pass --decimal . or --decimal , to name the decimal mark."
+        )
 
     @cached_property
     def _marks(self) -> set[str]:
+        """The decimal marks that the columns in use clearly have."""
+        options = self.reader.options
+        unused = {*map(name_key, ",".join(options.drop + options.categorical).split(","))}
         texts = (name for name, column in self.columns.items() if pa.types.is_string(column.type))
-        readings = map(self.reading, texts)
+        readings = (self.reading(name) for name in texts if name_key(name) not in unused)
         return {reading.mark for reading in readings if reading.mark and not len(reading.bad)}
 
 

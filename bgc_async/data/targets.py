@@ -1,9 +1,4 @@
-"""What is to be predicted: which task, which rows have a target, and which classes there are.
-
-Text and categorical targets are classes. So are whole numbers with two values, with at most 20
-values and two rows a value, or that count up from 0 or 1 with ten rows a value. Anything else is
-regression. Classes are ordered by number, then by text.
-"""
+"""What is to be predicted: the task, the rows that have a target, and the classes."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -36,8 +31,8 @@ class Target:
     origin: str
     name: str
     values: Array
-    """Numbers with NaN for a gap, or Python strings with an empty one."""
-    place: Callable[[int], str]
+    """Numbers with NaN for a missing value, or Python strings with an empty one."""
+    place: Callable[[int], object]
     spellings: Sequence[str] = ()
     columns: tuple[str, ...] = ()
     """Of a table, if there are several."""
@@ -46,7 +41,11 @@ class Target:
 
     @classmethod
     def from_array(
-        cls, origin: str, values: Array, place: Callable[[int], str], spellings: Sequence[str] = ()
+        cls,
+        origin: str,
+        values: Array,
+        place: Callable[[int], object],
+        spellings: Sequence[str] = (),
     ) -> "Target":
         if values.dtype.kind in "OUST":
             items = [_plain(item) for item in values.ravel().tolist()]
@@ -72,12 +71,16 @@ class Target:
         return f"{self.origin}: the target {quoted(self.name)}"
 
     def present_rows(self, notes: list[str]) -> Array:
-        gaps = self.values == "" if self.is_text else np.isnan(self.values)
-        rows = np.flatnonzero(~gaps.reshape(len(gaps), -1).any(axis=1))
+        missing = self.values == "" if self.is_text else np.isnan(self.values)
+        is_missing = np.asarray(missing.reshape(len(missing), -1).any(axis=1))
+        rows = np.flatnonzero(~is_missing)
         if not len(rows):
             raise InputError(f"{self.title} is empty. Name another column with --target.")
-        if absent := len(gaps) - len(rows):
-            notes.append(f"{self.title} is missing in {counted(absent, 'row')}, left out.")
+        if absent := len(self.values) - len(rows):
+            marks = [label for label in self.spellings if label.lower() in MISSING]
+            told = " or ".join(["empty", *map(quoted, marks)])
+            first = f"The first is {self.place(int(is_missing.argmax()))}."
+            notes.append(f"{self.title} is {told} in {counted(absent, 'row')}, left out. {first}")
         return rows
 
     def infer_task(self, rows: Array, as_given: bool, notes: list[str]) -> str:
@@ -148,8 +151,8 @@ class Target:
         if (codes < 0).any():
             first = int(codes.argmin())
             raise InputError(
-                f"{self.place(rows[first])}: {quoted(labels[first])} in {quoted(self.name)} is no "
-                f"class of the training data ({some(classes)}). Correct it or remove the row."
+                f"{self.place(rows[first])}: {quoted(labels[first])} in {quoted(self.name)} is not "
+                f"a class of the training data ({some(classes)}). Correct it, or pass --drop-rows."
             )
         return codes
 
@@ -162,13 +165,19 @@ class Target:
         return self.values.reshape(len(self.values), -1)
 
 
+def spelled(label: str) -> str:
+    """Equal for 1, +1 and 1.0, and for TRUE and True. Other labels differ if their text does."""
+    is_plain = re.fullmatch(r"(?i)[-+]?(0|[1-9][0-9]*)(\.0*)?|true|false", label)
+    return label_key(label) if is_plain else label
+
+
 def distinct_labels(
-    labels: Sequence[str], title: str, notes: list[str], gap_note: type[str] = str
+    labels: Sequence[str], title: str, notes: list[str], kind: type[str] = str
 ) -> tuple[str, ...]:
     """One spelling of each label: numbers in order of size, then words."""
     groups: dict[str, list[str]] = {}
     for label in sorted(set(labels) - {""}, key=lambda label: (len(label), label)):
-        groups.setdefault(label_key(label), []).append(label)
+        groups.setdefault(spelled(label), []).append(label)
     if merged := next((group for group in groups.values() if len(group) > 1), None):
         notes.append(f"{title} has {some(merged)}, which count as one value.")
     alike: dict[str, list[str]] = {}
@@ -178,12 +187,10 @@ def distinct_labels(
         notes.append(
             f"{title} has {some(twins)}, which stay apart. Spell them alike if they are one."
         )
-    if gaps := [key for key in groups if key.lower() in MISSING]:
-        count = sum(label in gaps for label in labels)
-        told = (
-            f"{title} has {some(gaps)} in {counted(count, 'row')}, taken as a value like any other."
-        )
-        notes.append(gap_note(f"{told} If it marks a gap, pass --missing {quoted(gaps[0])}."))
+    if missing := [key for key in groups if key.lower() in MISSING]:
+        count = sum(label in missing for label in labels)
+        told = f"{title} has {some(missing)} in {counted(count, 'row')}, taken as a value like any other."
+        notes.append(kind(f"{told} If it means missing, pass --missing {quoted(missing[0])}."))
 
     def order(key: str) -> tuple[float, str]:
         return float(key) if re.fullmatch(NUMBER_KEY, key) else np.inf, key
@@ -192,9 +199,10 @@ def distinct_labels(
 
 
 def positions(labels: Sequence[str], known: Sequence[str]) -> Array:
-    """The index of each label among the known ones, or −1."""
-    index = {label_key(label): position for position, label in enumerate(known)}
-    found = {label: index.get(label_key(label), -1) for label in set(labels)}
+    """The index of each label among the known ones, or −1. Another file may write 0.5 for 0.50."""
+    exact = {spelled(label): position for position, label in enumerate(known)}
+    alike = {label_key(label): position for position, label in enumerate(known)}
+    found = {one: exact.get(spelled(one), alike.get(label_key(one), -1)) for one in set(labels)}
     return np.fromiter(map(found.__getitem__, labels), np.int64, len(labels))
 
 
@@ -205,5 +213,5 @@ def _plain(item: object) -> object:
         return item.decode(errors="backslashreplace")
     if isinstance(item, bool):
         return str(item)
-    is_gap = not isinstance(item, str) and str(item) in ("nan", "<NA>")
-    return None if is_gap else item
+    is_missing = not isinstance(item, str) and str(item) in ("nan", "<NA>")
+    return None if is_missing else item

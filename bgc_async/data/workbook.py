@@ -1,28 +1,28 @@
 """Workbooks: .xlsx, .xlsb, .xls and .ods. A sheet becomes text, which is then read as any other."""
 
 import json
-import re
 import subprocess
 import sys
-from contextlib import suppress
 from dataclasses import replace
+from itertools import islice, takewhile
 from pathlib import Path
 
 from bgc_async.data import files
-from bgc_async.data.delimited import read_delimited
+from bgc_async.data.delimited import OPENING, filled, split
+from bgc_async.data.layout import from_rows
 from bgc_async.data.reader import Doubt, Reader
-from bgc_async.data.spelling import RECALCULATE, UNCALCULATED, quoted, some
+from bgc_async.data.spelling import UNCALCULATED, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
 from bgc_async.text import printable, suggest
 
 from ..host.memory import available_memory
 
-_EMPTY_XLS_FORMULA = re.compile(rb"\x06\0.{8}\x03\0{5}\xff\xff", re.DOTALL)
-"""A FORMULA record with the result "". Scripts store that too, for what they cannot calculate."""
+PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+"""A ZIP archive with one of these is a workbook."""
 
 
-def read_workbook(path: Path, origin: str, reader: Reader, is_xls: bool) -> Table:
+def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
     wanted = reader.options.sheet
     sheets, hidden = _sheets(path, origin, wanted, reader)
     if wanted is not None and not any(sheets.values()):
@@ -35,21 +35,28 @@ def read_workbook(path: Path, origin: str, reader: Reader, is_xls: bool) -> Tabl
         sheets, hidden = _sheets(path, origin, None, reader)
     if hidden and wanted is None:
         origin += f" (without the hidden {some(hidden, 3)}, which --sheet can name)"
-    if not (filled := {name: text for name, text in sheets.items() if text.strip()}):
-        raise InputError(f"{origin} has no sheet with data. Give a table with one row a sample.")
-    if is_xls and _EMPTY_XLS_FORMULA.search(path.read_bytes()):
-        text = f"{origin} has formulas without a value, as scripts save them, and they are gaps."
-        reader.notes.append(Doubt(f"{text} {RECALCULATE}"))
     reader = replace(reader, options=replace(reader.options, separator="\t"))
-    if len(filled) > 1:
-        name = _choose(filled, origin, reader)
-        return read_delimited(filled[name], f"{origin}, sheet {quoted(name)}", reader)
-    return read_delimited(next(iter(filled.values())), origin, reader)
+    openings = {
+        name: [cells for _, cells in islice(filled(split(text, origin, reader)[1]), OPENING)]
+        for name, text in sheets.items()
+    }
+    if not (names := [name for name, rows in openings.items() if rows]):
+        raise InputError(f"{origin} has no sheet with data. Give a table with one row per sample.")
+    tables = [n for n in names if any(sum(map(bool, row)) > 1 for row in openings[n])]
+    fitting = [name for name in tables if _has_target(openings[name], reader)]
+    chosen = (fitting or tables or names)[0]
+    if others := [name for name in names if name != chosen]:
+        told = (
+            f"read the sheet {quoted(chosen)}, and not {some(others)}. For another, pass --sheet."
+        )
+        reader.notes.append((str if len(fitting) == 1 else Doubt)(f"{origin}: {told}"))
+        origin += f", sheet {quoted(chosen)}"
+    return from_rows(*split(sheets[chosen], origin, reader), origin, reader)
 
 
 def _sheets(
     path: Path, origin: str, wanted: str | None, reader: Reader
-) -> tuple[dict[str, bytes], list[str]]:
+) -> tuple[dict[str, str], list[str]]:
     """The text of the wanted one or of all that are visible, and the names of the hidden ones."""
     key, memory = wanted and wanted.strip().casefold(), available_memory()
     facts = json.dumps([str(path), key, reader.options.decimal or ".", UNCALCULATED, memory])
@@ -71,33 +78,12 @@ def _sheets(
             f"{origin} is a damaged workbook, or is encrypted ({cause}). Save it again, or as CSV."
         )
     files.require_memory(files.TEXT_GROWTH * len(done.stdout), origin)
-    parts = (part.partition(b"\n") for part in re.split(rb"\n(?!\t)", done.stdout) if part)
-    found = [(json.loads(head), rows[1:].replace(b"\n\t", b"\n")) for head, _, rows in parts]
-    return {name: text for (name, _), text in found}, [name for (name, hid), _ in found if hid]
+    found = list(map(json.loads, done.stdout.splitlines()))
+    return {name: text for name, _, text in found}, [name for name, hidden, _ in found if hidden]
 
 
-def _choose(sheets: dict[str, bytes], origin: str, reader: Reader) -> str:
-    """The first that has the columns that were named. A cover sheet has only one column."""
-    tables = [name for name, text in sheets.items() if re.search(rb"[^\t\n]\t+[^\t\n]", text)]
-    fitting = []
-    for name in tables if reader.wanted else ():
-        head = b"\n".join(sheets[name].split(b"\n", 1000)[:1000])
-        with suppress(InputError):
-            read_delimited(head, origin, replace(reader, notes=[])).find_each(reader.wanted, "")
-            fitting.append(name)
-    chosen = next(iter(fitting or tables or sheets))
-    others = [name for name in sheets if name != chosen]
-    if len(fitting) == 1:
-        text = f"read the sheet {quoted(chosen)}, the only one that has {some(reader.wanted, 3)}."
-        reader.notes.append(f"{origin}: {text}")
-    else:
-        text = (
-            f"read the sheet {quoted(chosen)}, and not {some(others)}. For another, pass --sheet."
-        )
-        reader.notes.append(Doubt(f"{origin}: {text}"))
-        if reader.wanted and not fitting and not reader.expected:
-            raise InputError(
-                f"none of the sheets {some(list(sheets))} of {origin} is a table with "
-                f"{some(reader.wanted)}. Check --target, or name the sheet with --sheet."
-            )
-    return chosen
+def _has_target(rows: list[list[str]], reader: Reader) -> bool:
+    """Whether it is in a header, and not in a list that explains the columns."""
+    table = [row for row in rows if 2 * sum(map(bool, row)) > len(row)]
+    above = takewhile(lambda row: not reader.has_wanted(row), table)
+    return len(list(above)) < min(len(table) - 1, 3)

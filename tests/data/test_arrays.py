@@ -113,7 +113,7 @@ def test_libsvm_files_of_other_widths_line_up(save):
     model = load(save("+1 1:1 3:5\n-1 2:2\n"), options=WHOLE).preprocessing
     assert model.classes == ("-1", "+1")
     assert model.transform(save("2:2\n"))[0].tolist() == [[-1, 1, -1]]
-    features, notes = model.transform(save("0 1:1 9:4\n"))
+    features, notes, _ = model.transform(save("0 1:1 9:4\n"))
     assert features.tolist() == [[1, -1, -1]]
     assert said(notes, "ignored 1 value")
     assert doubted(model.transform(save("0 0:1\n"))[1], "count from 0")

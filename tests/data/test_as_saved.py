@@ -197,7 +197,7 @@ TWINS = {
 def test_it_is_read_as_its_clean_twin(save, form):
     data = read(path := save(TWINS[form]))
     assert (data.sha256, doubted(data)) == (read(FRAME).sha256, False)
-    features, _ = data.preprocessing.transform(path)
+    features, *_ = data.preprocessing.transform(path)
     # An empty row keeps its place among the predictions.
     assert np.array_equal(
         features[:: 1 + ("empty" in form)][:30], data.preprocessing.transform(FRAME)[0]

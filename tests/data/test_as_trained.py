@@ -16,7 +16,7 @@ GERMAN = "km\tlitres\tkind\n34.399\t8,5\tnew\n14.539\t6,5\told\n"
 
 def read(save, training, new, **options):
     stored = raw(save(training), **options).preprocessing.to_arrays()
-    features, notes = Preprocessing.from_arrays(stored).transform(save(new))
+    features, notes, _ = Preprocessing.from_arrays(stored).transform(save(new))
     return features.tolist(), notes
 
 
@@ -113,5 +113,5 @@ def test_the_command_predicts_and_warns(save, caplog):
 
 def test_an_option_overrides_training(save):
     model = raw(save(GERMAN)).preprocessing
-    features, _ = model.transform(save("km\tlitres\n95.500\t6\n"), DataOptions(decimal="."))
+    features, *_ = model.transform(save("km\tlitres\n95.500\t6\n"), DataOptions(decimal="."))
     assert features.tolist() == [[95.5, 6]]

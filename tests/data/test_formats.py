@@ -97,7 +97,7 @@ def test_a_key_that_comes_late_does_not_become_the_target(save):
 
 def test_one_record_can_be_predicted(save):
     data = raw(FRAME)
-    features, _ = data.preprocessing.transform(save(json.dumps(RECORDS[0])))
+    features, *_ = data.preprocessing.transform(save(json.dumps(RECORDS[0])))
     assert features.tolist() == data.train.features[:1].tolist()
 
 

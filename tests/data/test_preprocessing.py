@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bgc_async.api.predict import Predictions
 from bgc_async.data import DataOptions, Preprocessing, load, write_predictions
 from bgc_async.errors import InputError
 from tests.data.tables import HEADER, rows, said, text, with_cell
@@ -35,18 +36,18 @@ def stored(preprocessing):
     ids=["same", "no header", "no header or target", "shuffled", "empty target"],
 )
 def test_a_stored_model_prepares_new_files_like_the_training_data(data, save, content):
-    features, _ = Preprocessing.from_arrays(stored(data.preprocessing)).transform(save(content))
+    features, *_ = Preprocessing.from_arrays(stored(data.preprocessing)).transform(save(content))
     assert np.array_equal(features, data.train.features)
 
 
 def test_one_row_is_enough(data, save):
     for header in (HEADER, None):
-        features, _ = data.preprocessing.transform(save(text(header=header, body=rows(1))))
+        features, *_ = data.preprocessing.transform(save(text(header=header, body=rows(1))))
         assert np.array_equal(features, data.train.features[:1])
 
 
 def test_an_unseen_category_is_none_and_is_told(data, save):
-    features, notes = data.preprocessing.transform(save(with_cell(0, 3, "Oslo")))
+    features, notes, _ = data.preprocessing.transform(save(with_cell(0, 3, "Oslo")))
     assert not features[0, 3:].any()
     assert said(notes, "'Oslo'", "not seen in training")
 
@@ -92,7 +93,8 @@ def test_outputs_decode_to_the_original_labels(data):
 
 def written(name, values):
     stream = io.StringIO()
-    write_predictions(stream, [name], np.array(values))
+    predictions = Predictions((name,), np.array(values), (), {}, (), None)
+    write_predictions(stream, predictions.columns())
     return stream.getvalue().splitlines()
 
 
