@@ -61,7 +61,7 @@ class Replay:
             theirs.pop(name, None)
         if not self._is_verbatim:
             theirs["model"] = migrated(model_file, None)["model"]
-            names = theirs.keys() - {"data.version", f"state.{RESUMPTION}"}
+            names = theirs.keys() - {"data.version", "data.numerals", f"state.{RESUMPTION}"}
             ours, theirs = ({k: one[k] for k in names & one.keys()} for one in (ours, theirs))
         with suppress(ValueError, RecursionError):
             first, second = (json.loads(str(one.pop("model", ""))) for one in (ours, theirs))

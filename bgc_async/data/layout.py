@@ -46,7 +46,9 @@ def from_rows(separator: str, rows: Iterator[Row], origin: str, reader: Reader) 
         header = written if any(map(is_word, names)) and not reader.options.keep_rows else None
     else:
         told = f"line {line} is taken as data, so the columns are named 1 to {width}"
-        reader.notes.append(f"{origin}: {told}. Pass --header if it holds names.")
+        is_foreign = reader.expected and not any(map(reader.expected.is_value, opening[top][1]))
+        kind = Doubt if is_foreign else str
+        reader.notes.append(kind(f"{origin}: {told}. Pass --header if it holds names."))
     lines, columns = to_columns(_samples(rows, header, width, origin, reader), width)
 
     def place(row: int) -> Place:

@@ -85,14 +85,14 @@ def _without_unit(texts: Any, missing: Array, unit: str) -> tuple[Any, str]:
     if unit not in SYMBOLS:
         pattern = rf"([0-9.,])[ \x{{a0}}\x{{202f}}]?\Q{unit}\E$"
         return pc.replace_substring_regex(texts, pattern, r"\1"), unit
+    is_zero = np.asarray(pc.match_substring_regex(texts, "^0([.,]0*)?$"))
     for symbol in SYMBOLS:
         marked = np.asarray(pc.match_substring(texts, symbol))
-        if 2 * marked.sum() > (~missing).sum():
+        if 2 * marked.sum() > (~missing & ~is_zero).sum():
             edge = SYMBOL.replace(SYMBOLS, symbol)
             bare = pc.replace_substring_regex(texts, f"^([-+]?){edge}|{edge}$", r"\1")
             if symbol == "%":  # Among percentages, a bare 0.5 could mean two things.
-                is_zero = pc.match_substring_regex(texts, "^0([.,]0*)?$")
-                return pc.if_else(pc.or_(marked, is_zero), bare, ""), symbol
+                return pc.if_else(marked | is_zero, bare, ""), symbol
             return bare, symbol
     return texts, ""
 

@@ -17,6 +17,7 @@ from bgc_async.data.reader import Place, Reader
 from bgc_async.data.spelling import some
 from bgc_async.data.table import Table, holds_numbers
 from bgc_async.errors import InputError
+from bgc_async.text import printable
 
 _PARQUET = r"(?i)(\.parquet|\.parq|\.pq|(^|/)(?!readme|licen)[^./]*[0-9][^./]*)$"
 _TEXT = r"(?i)\.(csv|tsv|part|json|jsonl)(\.\w+)?$"
@@ -67,6 +68,8 @@ def _parts(folder: Path, origin: str) -> list[str]:
             f"{origin} is a Delta or Iceberg table, whose files also hold deleted rows. "
             "Export it as plain Parquet."
         )
+    for link in (path for path in folder.rglob("*") if not path.exists()):
+        raise InputError(f"{printable(link)} is a link to nothing. Restore or remove it.")
     files = pyarrow.dataset.dataset(folder.absolute(), schema=pa.schema([])).files
     found = [str(Path(file).relative_to(folder.absolute())) for file in files]
     found.sort(key=lambda name: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), name))

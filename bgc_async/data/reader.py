@@ -58,13 +58,13 @@ class Habits:
 
     def to_arrays(self) -> dict[str, object]:
         rows = [(name, *numerals) for name, numerals in self.numerals.items()]
-        return vars(self) | {"numerals": rows}
+        return {k: v for k, v in vars(self).items() if v or k != "zero"} | {"numerals": rows}
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Array]) -> "Habits":
         left, right = map(int, saved["margins"])
         numerals = {name: Numerals(mark, unit) for name, mark, unit in saved["numerals"].tolist()}
-        missing, zero = (tuple(map(str, saved[name])) for name in ("missing", "zero"))
+        missing, zero = (tuple(map(str, saved.get(name, ()))) for name in ("missing", "zero"))
         separator, encoding = str(saved["separator"]), str(saved["encoding"])
         return cls(separator, encoding, missing, (left, right), numerals, zero)
 

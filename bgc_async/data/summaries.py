@@ -51,12 +51,10 @@ def refuse_summaries(table: Table, used: Array) -> None:
                 found.update(rows.tolist())
     end = int(used[-1])
     last = [(column[end], column[:end]) for column in numbers.values() if np.isfinite(column[end])]
-    if end > 2 and 2 * sum(_is_sum(*pair, 1e-9) for pair in last) > len(last):
+    if end > 2 and 2 * sum(_is_sum(*pair, 1e-13) for pair in last) > len(last):
         found.add(end)
-    if places := [
-        table.place(row) for row in np.intersect1d(list(found), used).astype(int).tolist()
-    ]:
-        more = f", and so do rows {listed(p.handle for p in places[1:20])}" if places[1:] else ""
+    if places := [table.place(int(row)) for row in np.intersect1d(list(found), used)]:
+        more = f" (also {listed(place.handle for place in places[1:20])})" if places[1:] else ""
         raise InputError(
             f"{places[0]} looks like a row of totals, means or the like{more}. To leave such rows "
             f"out, pass --drop-rows {','.join(place.handle for place in places)}. If they are "

@@ -238,9 +238,10 @@ class Table:
         written = "," if "," in _text(self.columns[name][row].as_py()) else "."
         trained = (self._trained(name) or Numerals()).mark
         others = set() if self.separator == "," else self._marks
-        if trained and self.separator == self.reader.habits.separator and others <= {trained}:
+        usual = {",": ".", ";": ","}.get(self.separator)
+        is_as_trained = self.separator == self.reader.habits.separator or usual in (None, trained)
+        if trained and is_as_trained and others <= {trained}:
             return trained
-        usual = "," if self.separator == ";" else "."
         if written == "," and self.separator == ",":
             told = "was read as thousands. If that is a decimal comma, pass --decimal ,"
             self.notes.append(f"{self.where(row, name)} {told}")
@@ -248,7 +249,8 @@ class Table:
         # 7.609 among 429 and 814 is likely to be larger than they are.
         whole = np.abs(reading.values[~differs])
         is_odd = np.count_nonzero(whole >= 100) > max(1, np.isfinite(whole).sum() / 2)
-        if (others or {usual}) == {written} and not is_odd:
+        is_confirmed = others == {written} if others else written == "." and usual != ","
+        if is_confirmed and not is_odd and not (is_as_trained and trained not in ("", written)):
             return written
         raise InputError(
             f"{self.where(row, name)} could have a decimal mark or a thousands separator. "

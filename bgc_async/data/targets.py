@@ -189,7 +189,7 @@ def distinct_labels(
         )
     if missing := [key for key in groups if key.lower() in MISSING]:
         count = sum(label in missing for label in labels)
-        told = f"{title} has {some(missing)} in {counted(count, 'row')}, taken as a value like any other."
+        told = f"{title} has {some(missing)} in {counted(count, 'row')}, taken as a value."
         notes.append(kind(f"{told} If it means missing, pass --missing {quoted(missing[0])}."))
 
     def order(key: str) -> tuple[float, str]:

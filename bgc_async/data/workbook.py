@@ -11,7 +11,7 @@ from bgc_async.data import files
 from bgc_async.data.delimited import OPENING, filled, split
 from bgc_async.data.layout import from_rows
 from bgc_async.data.reader import Doubt, Reader
-from bgc_async.data.spelling import UNCALCULATED, quoted, some
+from bgc_async.data.spelling import UNCALCULATED, name_key, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
 from bgc_async.text import printable, suggest
@@ -42,7 +42,7 @@ def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
     }
     if not (names := [name for name, rows in openings.items() if rows]):
         raise InputError(f"{origin} has no sheet with data. Give a table with one row per sample.")
-    tables = [n for n in names if any(sum(map(bool, row)) > 1 for row in openings[n])]
+    tables = [n for n in names if sum(sum(map(bool, row)) > 1 for row in openings[n]) > 1]
     fitting = [name for name in tables if _has_target(openings[name], reader)]
     chosen = (fitting or tables or names)[0]
     if others := [name for name in names if name != chosen]:
@@ -84,6 +84,8 @@ def _sheets(
 
 def _has_target(rows: list[list[str]], reader: Reader) -> bool:
     """Whether it is in a header, and not in a list that explains the columns."""
+    if reader.expected and (names := set(reader.expected.names)):
+        return any(names <= set(map(name_key, row)) for row in rows)
     table = [row for row in rows if 2 * sum(map(bool, row)) > len(row)]
     above = takewhile(lambda row: not reader.has_wanted(row), table)
     return len(list(above)) < min(len(table) - 1, 3)

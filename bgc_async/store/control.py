@@ -94,7 +94,7 @@ def ask(folder: RunFolder, command: str, **arguments: object) -> Record:
         if reply:
             return reply
         if not is_running(folder):
-            raise NotRunningError(f"no main node is running in {where}. Start or resume it first.")
+            raise NotRunningError(f"no main node is running in {where}. Start it, or use --resume.")
         time.sleep(0.05)
     raise BgcError(
         f"the main node of {where} does not answer. Run this on its machine and in its container, "

@@ -95,6 +95,4 @@ def model_file(arrays: Mapping[str, Array], header: Record | None) -> dict[str, 
         habits = Habits(encoding=options.get("encoding") or "", numerals=numerals).to_arrays()
         migrated |= {f"data.{name}": np.array(value) for name, value in habits.items()}
         migrated.setdefault("data.targets", arrays["data.target_name"][None])
-    if "data.columns" in arrays:
-        migrated.setdefault("data.zero", np.zeros(0, str))
     return migrated

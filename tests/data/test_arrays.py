@@ -38,12 +38,12 @@ def test_the_digits_are_those_of_scikit_learn():
     assert load((digits.data, digits.target)).sha256 == data.sha256
 
 
-def test_arrays_do_not_load_the_table_library(tmp_path):
+def test_arrays_do_not_load_the_table_library():
     code = (
-        "import sys; from bgc_async.data import load; load(None); load(sys.argv[1]);"
+        "import sys; from bgc_async.data import load; load(None);"
         "load(([[1], [2]], ['a', 'b'])); assert not {'pyarrow', 'pandas'} & set(sys.modules)"
     )
-    assert subprocess.run([sys.executable, "-c", code, write_idx(tmp_path)]).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz"])

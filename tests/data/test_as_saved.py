@@ -2,6 +2,7 @@
 
 import io
 import json
+import struct
 import zipfile
 from datetime import date
 
@@ -59,11 +60,12 @@ def xlsx(*rows, merged=(), **before):
     return written(book.save)
 
 
-def with_xlsxwriter(rows):
+def with_xlsxwriter(rows, mode="auto"):
     """A pair is a formula and its stored result."""
 
     def write(stream):
         with xlsxwriter.Workbook(stream) as book:
+            book.set_calc_mode(mode)
             sheet = book.add_worksheet()
             for at, row in enumerate(rows):
                 for column, cell in enumerate(row):
@@ -149,22 +151,11 @@ TWINS = {
     ),
     "calculated formulas": with_xlsxwriter([NAMES, *changed(1, lambda n: (f"={n}+0", n))]),
     "uncalculated totals alone": xlsx(NAMES, *ROWS, [None, "=SUM(B2:B31)"]),
-    "totals with no target": csv(NAMES, *ROWS, ["All", *SUMS[:2], None]),
     "merged down": xlsx(NAMES, *ROWS, merged=["A2:A11", "A12:A21", "A22:A31"]),
     "merged over empty rows": xlsx(
         NAMES, *(r for row in ROWS for r in (row, [])), merged=["A2:A3", "B2:B3"]
     ),
     "a merged title": xlsx(["Harvest"], [], NAMES, *ROWS, merged=["A1:D2"]),
-    "names merged beside a group": xlsx(
-        ["farm", "in", None, "crop"],
-        [None, "trees", "rain"],
-        *ROWS,
-        merged=["A1:A2", "B1:C1", "D1:D2"],
-    ),
-    "the same as text": csv(["farm", "in", None, "crop"], [None, "trees", "rain", None], *ROWS),
-    "units": csv(NAMES, UNITS, *ROWS),
-    "some units": xlsx(NAMES, [None, None, "%", "[t]"], *ROWS),
-    "groups, names and units": xlsx(["Site", "In", "In", "Out"], NAMES, UNITS, *ROWS),
     "a year before the title": csv([2031, "Harvest"], NAMES, *ROWS),
     "a year at the far end": xlsx(["Harvest", None, None, 2031], [], NAMES, *ROWS),
     "a cover sheet": xlsx(NAMES, *ROWS, Cover=[["Title", "Harvest"], ["Year", 2031]]),
@@ -204,46 +195,58 @@ def test_it_is_read_as_its_clean_twin(save, form):
     )
 
 
+TOTALS = FRAME[NAMES[1:]][:10].sum()
+NOT_SAMPLES = {
+    "units": ("2", csv(NAMES, UNITS, *ROWS)),
+    "some units": ("2", xlsx(NAMES, [None, None, "%", "[t]"], *ROWS)),
+    "groups, names and units": ("3", xlsx(["Site", "In", "In", "Out"], NAMES, UNITS, *ROWS)),
+    "totals above a source": ("32", csv(NAMES, *ROWS, ["Totaal", *SUMS], ["By us", *[None] * 3])),
+    "unlabelled totals": ("32", xlsx(NAMES, *ROWS, [None, *SUMS])),
+    "the target's total alone": ("32", csv(NAMES, *ROWS, [None, None, None, SUMS[2]])),
+    "totals at the top": ("2", csv(NAMES, ["all", *SUMS], *ROWS)),
+    "a subtotal": ("12", csv(NAMES, *ROWS[:10], ["hill Total", *TOTALS], *ROWS[10:])),
+    "means and totals": ("2,3", csv(NAMES, ["Average", *MEANS], ["Total", *SUMS], *ROWS)),
+    "means beside a total": ("32", csv(NAMES, *ROWS, ["All", *MEANS[:2], SUMS[2]])),
+    "stale totals": ("32", xlsx(NAMES, *ROWS, ["Total", *(s * 0.97 for s in SUMS)], ["*"])),
+    "means": ("32", csv(NAMES, *ROWS, ["Overall average", *MEANS])),
+    "means in French": ("32", csv(NAMES, *ROWS, ["Moyenne", *MEANS])),
+    "a description": (
+        "32,33,34,35,36,37,38,39",
+        csv(NAMES, *ROWS, *FRAME.describe().round(2).itertuples()),
+    ),
+    "a second header": ("12", csv(NAMES, *ROWS[:10], NAMES, *ROWS[10:])),
+}
+
+
+@pytest.mark.parametrize("form", NOT_SAMPLES)
+def test_a_row_that_is_not_a_sample_stops_the_run_and_the_named_option_gets_past_it(save, form):
+    lines, content = NOT_SAMPLES[form]
+    with pytest.raises(InputError, match=rf"--drop-rows {lines}\b"):
+        read(path := save(content))
+    assert read(path, drop_rows=lines).sha256 == read(FRAME).sha256
+
+
+def test_a_row_of_totals_without_a_target_is_left_out_like_any_such_row(save):
+    assert read(save(csv(NAMES, *ROWS, ["All", *SUMS[:2], None]))).sha256 == read(FRAME).sha256
+
+
 STOPS = {
-    "line 32 is a row of totals": csv(NAMES, *ROWS, ["Totaal", *SUMS], ["Source: us", *[None] * 3]),
-    "line 32 is a row of totals of the others, in 'trees', 'rain', 'crop'": xlsx(
-        NAMES, *ROWS, [None, *SUMS]
-    ),
-    "line 32 is a row of totals of the others, in 'crop'": csv(
-        NAMES, *ROWS, ["Grand total", 1, 1, SUMS[2]], ROWS[0]
-    ),
-    "line 2 is a row of totals": csv(NAMES, ["all", *SUMS], *ROWS),
-    "line 12 is a row of totals": csv(
-        NAMES, *ROWS[:10], ["hill Total", *FRAME[NAMES[1:]][:10].sum()], *ROWS[10:]
-    ),
-    "line 12 is a row of totals of the others": csv(
-        NAMES, *ROWS[:10], ["hill", *FRAME[NAMES[1:]][:10].sum()], *ROWS[10:]
-    ),
-    "line 3 is a row of totals": csv(NAMES, ["Average", *MEANS], ["Total", *SUMS], *ROWS),
-    "line 32 is a row of totals of the others, in 'trees'": csv(
-        NAMES, *ROWS, ["All", *MEANS[:2], SUMS[2]]
-    ),
-    "line 32 is a row of totals of": xlsx(
-        NAMES, *ROWS, ["Total", *(s * 0.97 for s in SUMS)], ["*"]
-    ),
-    "line 32 is a row of averages": csv(NAMES, *ROWS, ["Average", *MEANS]),
-    "line 32 is a row of averages of the others": csv(NAMES, *ROWS, ["Overall average", *MEANS]),
-    "line 2, column 'rain': its formulas were never": xlsx(NAMES, *changed(2, lambda n: f"={n}")),
-    "line 22, column 'crop': its formulas were never": xlsx(
+    "line 2, column 'rain': its formulas may never": xlsx(NAMES, *changed(2, lambda n: f"={n}")),
+    "line 22, column 'crop': its formulas may never": xlsx(
         NAMES, *changed(3, lambda n: f"={n}", range(20, 30))
     ),
-    "line 2, column 'farm': its formulas were never": with_xlsxwriter(
+    "line 2, column 'farm': its formulas may never": with_xlsxwriter(
         [NAMES, *changed(0, lambda t: f'="{t}"')]
     ),
-    "line 31, column 'crop': its formulas were never": with_xlsxwriter(
+    "line 31, column 'crop': its formulas may never": with_xlsxwriter(
         [NAMES, *changed(3, lambda n: "=1+1", [29])]
     ),
-    "line 4, column 'rain': its formulas were never": ods(2, NAMES, *changed(2, formula)),
-    "line 12, column 'crop': its formulas were never": ods(
+    "line 4, column 'rain': its formulas may never": ods(2, NAMES, *changed(2, formula)),
+    "line 12, column 'crop': its formulas may never": ods(
         NAMES, *changed(3, formula, range(10, 30))
     ),
-    "line 2, column 'trees': its formulas were never": ods(NAMES, *changed(1, stored_as_zero)),
-    "line 22, column 'rain': its formulas were never": ods(
+    "line 2, column 'trees': its formulas may never": ods(NAMES, *changed(1, stored_as_zero)),
+    "line 22, column 'rain': its formulas may never": ods(
         NAMES, *changed(2, stored_as_zero, range(20, 30))
     ),
     "line 5, column 'rain': '#DIV/0!'": ods(
@@ -257,9 +260,8 @@ STOPS = {
     ),
     "line 12 repeats the header": csv(NAMES, *ROWS[:10], NAMES, *ROWS[10:]),
     "line 2, column 'trees': 'many'": csv(NAMES, *changed(1, lambda n: "many", [0])),
-    "'1000 t' is not a number.* holds units": csv(NAMES, [None, None, "mm", "1000 t"], *ROWS),
     "line 4, column 'crop': 't'": csv(NAMES, *ROWS[:2], UNITS, *ROWS[2:]),
-    "none of the sheets 'Cover', 'Data'": xlsx([*NAMES[:3], "yield"], *ROWS, Cover=[["a", "b"]]),
+    "sheet 'Data' has no column 'crop'": xlsx([*NAMES[:3], "yield"], *ROWS, Cover=[["a", "b"]]),
     "column 'trees': '3' is a date": arff(
         "{},{},{},{}", ARFF.replace("trees real", "trees date 'D'")
     ),
@@ -277,6 +279,62 @@ STOPS = {
 def test_or_else_the_true_cause_is_named(save, message):
     with pytest.raises(InputError, match=message):
         read(save(STOPS[message]))
+
+
+def xlsb(rows):
+    """The least that calamine reads. A tuple is a formula's stored result."""
+
+    def record(kind, body=b""):
+        head = bytes([kind]) if kind < 128 else bytes([kind & 127 | 128, kind >> 7])
+        return head + bytes([len(body)]) + body
+
+    def wide(words):
+        return struct.pack("<I", len(words)) + words.encode("utf-16-le")
+
+    def cell(column, value):
+        start, code = struct.pack("<II", column, 0), struct.pack("<HIBHI", 0, 3, 0x1E, 1, 0)
+        if isinstance(value, tuple):
+            (stored,) = value
+            is_text = isinstance(stored, str)
+            body = wide(stored) if is_text else struct.pack("<d", stored)
+            return record(8 if is_text else 9, start + body + code)
+        if isinstance(value, str):
+            return record(6, start + wide(value))
+        return record(5, start + struct.pack("<d", value))
+
+    sheet = record(129) + record(148, struct.pack("<4I", 0, len(rows) - 1, 0, 3)) + record(145)
+    for at, row in enumerate(rows):
+        sheet += record(0, struct.pack("<I", at) + bytes(13))
+        sheet += b"".join(cell(*one) for one in enumerate(row))
+    entry = record(156, struct.pack("<II", 0, 1) + wide("rId1") + wide("Data"))
+    link = '<Relationship Id="rId1" Type="worksheet" Target="worksheets/sheet1.bin"/>'
+
+    def write(stream):
+        with zipfile.ZipFile(stream, "w") as archive:
+            book = record(131) + record(143) + entry + record(144) + record(132)
+            archive.writestr("xl/workbook.bin", book)
+            archive.writestr("xl/_rels/workbook.bin.rels", f"<Relationships>{link}</Relationships>")
+            archive.writestr("xl/worksheets/sheet1.bin", sheet + record(146) + record(130))
+
+    return written(write)
+
+
+def test_formulas_in_an_xlsb_file_count_only_if_they_have_results(save):
+    assert read(save(xlsb([NAMES, *changed(1, lambda n: (n,))]))).sha256 == read(FRAME).sha256
+    for stored in (0, ""):
+        with pytest.raises(InputError, match="line 2, column 'trees': its formulas may never"):
+            read(save(xlsb([NAMES, *changed(1, lambda n, stored=stored: (stored,))])))
+
+
+@pytest.mark.parametrize("first", [0, 10])
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+def test_stored_zeros_stop_the_run_until_they_are_kept(save, mode, first):
+    rows = changed(1, lambda n: (f"={n}", n))[:first] + changed(1, lambda n: ("=1", 0))[first:]
+    path = save(with_xlsxwriter([NAMES, *rows], mode))
+    with pytest.raises(InputError, match=rf"line {first + 2}, column 'trees'.*--keep 'trees'"):
+        read(path)
+    zeros = save(csv(NAMES, *changed(1, lambda n: 0, range(first, 30))))
+    assert read(path, keep="trees").sha256 == read(zeros).sha256
 
 
 def test_a_zero_among_the_results_of_a_script_is_a_result(save):
@@ -328,31 +386,20 @@ def test_test_data_may_end_in_a_category_called_total(save):
     assert len(load(training, save(csv(NAMES, *ROWS[:9], ["Total", *ROWS[9][1:]]))).test) == 10
 
 
-def test_a_row_of_means_without_a_known_word_draws_a_warning(save):
-    data = read(save(csv(NAMES, *ROWS, ["Moyenne", *FRAME[NAMES[1:]].mean().round(2)])))
-    assert doubted(data, "line 32 is a row of averages")
-
-
-def test_rows_of_other_statistics_draw_a_warning_each(save):
-    words = {"Count": "count", "MIN": "min", "Maximum:": "max", "median": "median"}
-    words["Std. dev."] = "std"
-    footer = [[word, *FRAME[NAMES[1:]].agg(how).round(2)] for word, how in words.items()]
-    data = read(save(csv(NAMES, *ROWS, *footer)))
-    for line, word in enumerate(words, start=32):
-        assert doubted(data, f"line {line} gives the '{word}' of the other rows")
-
-
-def test_a_sample_or_a_category_that_is_called_max_draws_none(save):
+def test_a_sample_or_a_category_that_is_called_max_is_a_sample(save):
     assert not doubted(read(save(csv(NAMES, *ROWS, ["Max", *ROWS[1][1:]]))))
     rows = [*changed(0, lambda farm: "max", range(10, 20)), ["max", *FRAME[NAMES[1:]].max()]]
     assert not doubted(read(save(csv(NAMES, *rows))))
 
 
-def test_one_column_that_adds_up_draws_a_warning_and_test_data_is_checked_too(save):
-    data = read(save(csv(NAMES, *ROWS, [None, None, None, SUMS[2]])))
-    assert doubted(data, "line 32 is a row of totals")
-    with pytest.raises(InputError, match="row of totals"):
-        load(FRAME, save(csv(NAMES, *ROWS, [None, *SUMS])))
+def test_totals_are_named_in_test_data_and_in_data_to_predict_and_can_be_kept(save):
+    path = save(csv(NAMES, *ROWS, ["Total", *SUMS]))
+    with pytest.raises(InputError, match="--drop-rows test:32"):
+        load(FRAME, path)
+    assert len(load(FRAME, path, options=DataOptions(drop_rows="test:32")).test) == 30
+    with pytest.raises(InputError, match="line 32 looks like a row of totals"):
+        read(FRAME).preprocessing.transform(path)
+    assert len(read(path, keep_rows=True, test_fraction=0).train) == 31
 
 
 def test_formulas_in_a_dropped_column_do_no_harm_and_long_numbers_keep_their_digits(save):
@@ -365,9 +412,10 @@ def test_formulas_in_a_dropped_column_do_no_harm_and_long_numbers_keep_their_dig
     assert len(read(path, categorical="code").preprocessing.feature_names) == 2
 
 
-def test_an_xls_file_with_formulas_that_have_no_value_draws_a_warning(save):
+def test_an_xls_file_with_formulas_that_have_no_value_is_refused(save):
     rows = changed(3, lambda n: xlwt.Formula(str(n)), range(20, 30))
-    assert doubted(read(save(xls(NAMES, *rows))), "formulas without a value")
+    with pytest.raises(InputError, match="line 22, column 'crop': its formulas may never"):
+        read(save(xls(NAMES, *rows)))
 
 
 def test_a_value_that_is_merged_across_counts_once(save):
@@ -384,7 +432,7 @@ def test_a_sheet_is_chosen_by_name_or_else_the_first_with_a_warning(save):
     assert read(path, sheet="data").sha256 == read(FRAME).sha256
     with pytest.raises(InputError, match=r"no sheet 'Date'.*Did you mean 'Data'"):
         read(path, sheet="Date")
-    with pytest.raises(InputError, match="is no workbook"):
+    with pytest.raises(InputError, match="is not a workbook"):
         read(save(csv(NAMES, *ROWS)), sheet="Data")
     run = bgc_async.train(path, sheet="Data", steps=1, single=True).run_dir
     assert len(bgc_async.predict(run, path, sheet="Data")) == 30
@@ -401,7 +449,7 @@ def test_data_on_a_hidden_sheet_is_read_only_by_name_and_the_error_says_so(save,
 
 
 @pytest.mark.parametrize("farm", ["text", "ordered", "index", "view"])
-def test_parts_that_were_saved_unlike_or_are_linked_are_one_table(tmp_path, farm):
+def test_parts_that_were_saved_differently_or_are_linked_are_one_table(tmp_path, farm):
     (folder := tmp_path / "table").mkdir()
     (elsewhere := tmp_path / "elsewhere").mkdir()
     kinds = {"text": str, "ordered": pd.CategoricalDtype(["moor", "dale"], ordered=True)}

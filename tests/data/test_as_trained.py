@@ -11,7 +11,7 @@ from tests.support import bgc
 
 NUMBERS = "1,5,10,0\n3,7,20,1\n"
 WORDS = "big,red,keep\nmid,blue,toss\nmid,red,toss\nbig,blue,keep\n"
-GERMAN = "km\tlitres\tkind\n34.399\t8,5\tnew\n14.539\t6,5\told\n"
+GERMAN = "km\tlitres\tkind\n34.399\t8,5\tnew\n1.014.539\t6,5\told\n"
 
 
 def read(save, training, new, **options):
@@ -78,14 +78,18 @@ def test_the_options_of_training_are_remembered(save):
         ("x,y\n5%,a\n30%,b\n", "x\n5\n", "'x' has bare numbers, and had values in '%'"),
         ("x,y\n5.5,a\n30,b\n", "x\n5%\n", "'x' has values in '%', and had bare numbers"),
         ("x,y\n$5,a\n$30,b\n", "x\n5 €\n", "Nothing is converted"),
-        (GERMAN, "km\tlitres\n95.000\t6.5\n", "'km' had decimal commas in training"),
-        (WORDS, "size,colour\nbig,red\n", "pass --header"),
-        (NUMBERS, "1,5,10\n,,\n3,7,20\n", "1 row of empty cells"),
+        (WORDS, "size,colour\nbig,red\n", "Pass --header"),
+        (NUMBERS, "1,5,10\n,,\n3,7,20\n", "rows of empty cells"),
     ],
 )
 def test_what_may_mean_something_else_draws_a_warning(save, training, new, phrase):
     assert doubted(read(save, training, new)[1], phrase)
     assert not doubted(read(save, training, training)[1])
+
+
+def test_a_decimal_mark_that_contradicts_training_is_not_guessed(save):
+    with pytest.raises(InputError, match=r"'95\.000' could have.*--decimal"):
+        read(save, GERMAN, "km\tlitres\n95.000\t6.5\n")
 
 
 def test_a_place_counts_the_empty_rows_that_were_kept(save):

@@ -32,7 +32,7 @@ def test_a_missing_category_is_none_and_a_missing_target_leaves_the_row_out(save
     assert not load(save(with_cell(3, 3, "")), options=WHOLE).train.features[3, 3:].any()
     data = load(save(with_cell(3, 4, "")), options=WHOLE)
     assert data.train_rows.tolist() == [row for row in range(40) if row != 3]
-    assert said(data, "missing in 1 row")
+    assert said(data, "empty in 1 row")
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_booleans_and_gaps_in_a_frame_match_its_csv_file(save):
     ("values", "message"),
     [
         (pd.date_range("2024-01-01", periods=40), "row 0 .*'odd'.* is a date"),
-        ([[1, 2]] * 40, "'odd' holds 'list"),
+        ([[1, 2], [3]] * 20, "'odd' holds 'list"),
         ([*range(39), "3x"], "row 39 .*'3x' is not a number"),
         ([np.inf] * 40, "is infinite"),
     ],
@@ -132,7 +132,7 @@ def test_a_test_file_is_matched_by_name_and_scaled_like_the_training_file(save):
     assert (len(data.train), len(data.test_rows)) == (40, 0)
     assert np.array_equal(data.test.features, data.train.features[:9])
     assert np.array_equal(data.test.targets, data.train.targets[:9])
-    with pytest.raises(InputError, match=r"line 4: 'milk' in 'kind' is no class"):
+    with pytest.raises(InputError, match=r"line 4: 'milk' in 'kind' is not a class"):
         load(FRAME, save(with_cell(2, 4, "milk")))
 
 
@@ -203,7 +203,7 @@ def test_many_numbers_with_one_unit_are_numbers_also_later(save):
     assert data.preprocessing.transform(save("x\n7km/h\n8\n"))[0].tolist() == [[7], [8]]
     with pytest.raises(InputError, match="'7 mph' is not a number"):
         data.preprocessing.transform(save("x\n7 mph\n"))
-    with pytest.raises(InputError, match="unlike units"):
+    with pytest.raises(InputError, match="different units"):
         load(save(column("5 mph", *(f"{k} km/h" for k in range(30)))))
 
 

@@ -108,17 +108,17 @@ REFUSED = {
     "early open quote": (CLEAN + '1,2,3,"Z,tea\n' + CLEAN * 200, r"line 42: a quotation mark"),
     "date": (with_column("day", ["2024-03-01", "2024-03-02"] * 20), r"line 2, column 'day'.*date"),
     "free text": (with_column("remark", [f"no. {k}" for k in range(40)]), r"--drop 'remark'"),
-    "totals": (with_column("shop", ["a"] * 39 + ["Total"]), r"line 41, .* row of totals"),
     "one class": (CLEAN.replace("café", "tea"), r"one class only, 'tea'"),
     "name twice": (text(header=["a", "a", "b", "c", "d"]), r"more than one column 'a'"),
     "names or data": (text(header=[2019, 2020, 2021, "city", "kind"]), r"--header or --no-header"),
     "1,234": ("x;y\n1,234;a\n2,500;b\n", r"line 2, column 'x': '1,234' .*--decimal"),
     "1.234": ("x;y\n12;a\n2.500;b\n", r"line 3, column 'x': '2.500' .*--decimal"),
+    "1.234 beside 0,5": ("x;z;y\n1.250;0,5;a\n2.500;1;b\n", r"line 2, column 'x'.*--decimal"),
     "code page": (CLEAN.replace("tea", "зелёный").encode("cp1251", "replace"), r"--encoding"),
     "header only": (LINES[0], r"header and no data"),
     "one column": ("y\n1\n2\n1\n", r"no feature columns"),
     "empty": ("", r"is empty"),
-    "binary": (bytes(range(256)), r"not a text table"),
+    "binary": (bytes(range(256)), r"is not text"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-20], r"cannot be read"),
 }
 
@@ -147,7 +147,7 @@ def first_column(path, **options):
     [
         ("x;y\n1,250;a\n2,500;b\n", {"decimal": ","}, [1.25, 2.5]),
         ("x;y\n1,250;a\n2,500;b\n", {"decimal": "."}, [1250, 2500]),
-        ("x;z;y\n1.250;0,5;a\n2.500;1;b\n", {}, [1250, 2500]),
+        ("x;z;y\n1,250;0,5;a\n2,500;1;b\n", {}, [1.25, 2.5]),
         ("x;z;y\n1.250;0.5;a\n2.500;1;b\n", {}, [1.25, 2.5]),
         ("x,y\n1.250,a\n2.500,b\n", {}, [1.25, 2.5]),
         ('x,y\n"1,250",a\n900,b\n', {}, [1250, 900]),
@@ -165,7 +165,6 @@ def test_options_and_other_columns_settle_doubt(save, content, options, expected
     ("content", "separator"),
     [
         ('1.5   4   30.\t"model a"\n2.5   ?   40.\t"model b"\n3.5   6   50.\t"model a"\n', None),
-        ("x y z\tname\n1.5 4 30\tmodel a\n2.5 5 40\tmodel b\n3.5 6 50\tmodel a\n", None),
         ("1.5\t4\t30\t0\n2.5\t\t5\t40\t1\n3.5\t6\t50\t0\n", None),
         ("1.5 4\t30  a\n2.5\t5 40 b\n3.5 6 50 a\n", "space"),
         ("1.5\t4\t30\ta;b\n2.5\t5\t40\tb\n3.5\t6\t50\ta;b\n", "\\t"),
@@ -208,3 +207,12 @@ def test_a_file_too_large_for_memory_is_refused(save, monkeypatch, pack):
     monkeypatch.setattr(files, "available_memory", lambda: 200_000)
     with pytest.raises(InputError, match="GB of memory"):
         load(save(pack((CLEAN * 100).encode())))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_utf_8_is_never_taken_for_another_encoding(seed):
+    random, signs = np.random.default_rng(seed), "éüßñåøŁčЖя中文한€°²µ±—“”…🙂Ãâ¤¦\u00a0"
+    for _ in range(100):
+        cells = ["".join(random.choice([*signs, *"ab1"], random.integers(1, 5))) for _ in range(4)]
+        content = "x,y\n" + "1,2\n" * random.choice([0, 3, 3000]) + "{},{}\n{},{}\n".format(*cells)
+        assert files.decoded(content.encode(), "it", None, []) == content

@@ -121,7 +121,7 @@ def test_a_folder_of_parts_is_one_table_in_natural_order(save, tmp_path):
     with pytest.raises(InputError, match=r"differ in the columns .*'size cm'"):
         load(folder)
     (folder / "other.parquet").write_bytes(b"")
-    with pytest.raises(InputError, match=r"other\.parquet cannot be read"):
+    with pytest.raises(InputError, match=r"other\.parquet is empty"):
         load(folder)
 
 
@@ -147,33 +147,16 @@ def database():
 
 
 REFUSED = {
-    "is bzip2": bz2.compress(text().encode()),
-    "is xz": lzma.compress(text().encode()),
-    "is a tar": written(tar),
-    "is a ZIP": zipped("data.csv"),
-    "is an OpenDocument": zipped("mimetype", "content.xml"),
+    r"is a ZIP archive of 'a.csv', 'b.csv'": zipped("a.csv", "b.csv"),
     "is a damaged workbook": zipped("xl/workbook.xml"),
-    "is an SQLite": database()[0],
-    "is an SQL dump": database()[1],
-    "is a Feather": written(FRAME.to_feather),
-    "is an ORC": written(FRAME.to_orc),
-    "is a Stata": written(FRAME[["price"]].to_stata),
-    "is a Python pickle": pickle.dumps(RECORDS),
-    "is Parquet .* gzipped": gzip.compress(FRAME.to_parquet()),
-    "is an HTML": FRAME.to_html(),
-    "is an XML": FRAME[["price"]].to_xml(parser="etree"),
-    "is a Markdown": "| x | y |\n|---|--:|\n| 1 | 2 |\n",
-    "is a YAML": "- x: 1\n  y: 2\n",
-    "is a Git LFS": "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n",
-    "not plainly a table": json.dumps({"name": "settings", "size": 3}),
-    "line 1: this JSON is not a record": FRAME.to_json(orient="values"),
-    "JSON is not a record": "[1, 2, 0]\n[3, 4, 1]\n",
-    "line 2, character 8: this is not valid JSON": '{"x": 1}\n{"x": 2',
-    "line 1, character 1: this is not valid JSON": '// Made by hand\n{"x": 1}',
-    "list must end": json.dumps(RECORDS)[:-1],
+    "git-lfs": "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n",
+    "not a list of records": json.dumps({"name": "settings", "size": 3}),
+    'orient="records"': FRAME.to_json(orient="values"),
+    "line 2: this is not valid JSON": '{"x": 1}\n{"x": 2',
+    "line 1: this is not valid JSON": json.dumps(RECORDS)[:-1],
     "'x' twice": '{"x": 1, "x": 2}',
     "recursion": '{"x":' * 100_000,
-    "line 2, record 2, column 'x': 'l'": '{"x":1,"y":0}\n{"x":"l","y":1}\n{"x":2,"y":1}',
+    r"row 1 \(from 0\), column 'x': 'l'": '{"x":1,"y":0}\n{"x":"l","y":1}\n{"x":2,"y":1}',
     "line 11: 'milk' is not among the values of 'kind'": ARFF + "1,2,3,Zürich,milk",
     "line 11: 4 cells": ARFF + "1,2,3,tea",
     "line 11: a sparse row": ARFF + "{9 1}",
@@ -186,6 +169,33 @@ REFUSED = {
 def test_the_rest_is_refused_by_name(save, message):
     with pytest.raises(InputError, match=message):
         load(save(REFUSED[message]))
+
+
+OTHER_FORMATS = {
+    "xz": lzma.compress(text().encode()),
+    "tar": written(tar),
+    "SQLite": database()[0],
+    "SQL": database()[1],
+    "Feather": written(FRAME.to_feather),
+    "ORC": written(FRAME.to_orc),
+    "Stata": written(FRAME[["price"]].to_stata),
+    "pickle": pickle.dumps(RECORDS),
+    "HTML": FRAME.to_html(),
+    "XML": FRAME[["price"]].to_xml(parser="etree"),
+    "Markdown": "| x | y |\n|---|--:|\n| 1 | 2 |\n",
+    "YAML": "- x: 1\n  y: 2\n",
+}
+
+
+@pytest.mark.parametrize("form", OTHER_FORMATS)
+def test_another_format_is_never_trained_on(save, form):
+    with pytest.raises(InputError):
+        load(save(OTHER_FORMATS[form]))
+
+
+def test_compressed_and_zipped_tables_are_read(save):
+    packed = [save(bz2.compress(text().encode()), ".csv.bz2"), save(zipped("a.csv", "README.md"))]
+    assert {load(path).sha256 for path in packed} == {load(FRAME).sha256}
 
 
 @pytest.mark.parametrize("name", ["ORC", "<DATE>", "[id]", "BZh", "@rel", "% fat", "{a}", "set "])

@@ -59,8 +59,11 @@ def test_the_next_run_sweeps_up_after_one_that_was_killed_whole(stage):
     wait_until(lambda: last_step(stage.run) > 0)
     other = ["train", "--steps", 1, "--workers", 1, "--tolerate", 0, "--json"]
     stage.bgc(*other).result()
-    for worker in main.workers():
-        worker.kill()
+    family = main.process.children(recursive=True)
+    for process in (main.process, *family):
+        process.suspend()  # Or else one of them would clean up.
+    for process in family:
+        process.kill()
     main.kill()
     assert list(stage.temporary.iterdir())
     stage.bgc(*other).result()

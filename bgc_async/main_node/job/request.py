@@ -100,6 +100,7 @@ def make_request(
     }
     model, assignment = _bundle(given), given.get("assignment")
     spec = header["model"]["spec"] if header else {}
+    device = spec.get("device", "cpu")
     if is_script(model):
         raise InputError(ONLY_FOR_PROTECT)
     if header:
@@ -109,9 +110,7 @@ def make_request(
         # The user's model may have moved. Whether it is the same is found by computing.
         if hidden_widths(model) is None and not Settings(**header["settings"]).is_built_in:
             given.pop("model", None)
-        if str(given.get("device")).partition(":")[0] == header["model"]["spec"].get(
-            "device", "cpu"
-        ):
+        if str(given.get("device")).partition(":")[0] == device:
             del given["device"]
         header = header | {"operation": header["operation"] | dict.fromkeys(_PLACES)}
     for name in ("model", "assignment"):
@@ -128,7 +127,7 @@ def make_request(
         model = settings.model if model is None else model
         _check_device(settings)
     else:
-        settings = replace(settings, device=spec.get("device", "cpu"))
+        settings = replace(settings, device=device)
     return Request(
         settings,
         data_options,

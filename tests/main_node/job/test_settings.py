@@ -24,6 +24,10 @@ OTHER_VALUES = {
     "drop": "x",
     "categorical": "x",
     "missing": "x",
+    "zero": "x",
+    "keep": "x",
+    "keep_rows": True,
+    "drop_rows": "3",
     "separator": ";",
     "encoding": "utf-8",
     "decimal": ",",
@@ -37,6 +41,7 @@ OTHER_VALUES = {
     "optimizer": "sgd",
     "lr": 0.5,
     "seed": 1,
+    "device": "cuda",
     "portable": True,
     "local_steps": 3,
     "islands": 2,
@@ -54,6 +59,7 @@ OTHER_VALUES = {
     "spot_check": 0.5,
     "listen": "tcp://127.0.0.1:1",
     "key": "/key",
+    "fleet": "/fleet",
     "authorized": "/authorized",
     "dask": "tcp://127.0.0.1:1",
     "checkpoint_every": 3,
@@ -116,7 +122,8 @@ def test_the_reference_says_which_options_shape_the_model():
 
 @pytest.mark.parametrize("name", OTHER_VALUES)
 def test_a_resumed_run_may_change_only_what_is_not_fixed(name):
-    header, change = make_request(None, {}).describe() | {"hash": ""}, {name: OTHER_VALUES[name]}
+    header = make_request(None, {}).describe() | {"hash": "", "model": {"spec": {}}}
+    change = {name: OTHER_VALUES[name]}
     if OPTIONS[name].scope is not Scope.START:
         with pytest.raises(InputError, match=f"cannot resume.*{OPTIONS[name].flag} was"):
             make_request(None, change, header)
@@ -134,7 +141,7 @@ def test_every_stored_option_is_tried_above():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(declared(Settings).keys() - {"single", "micro_batch", "portable"})
+    "name", sorted(declared(Settings).keys() - {"single", "micro_batch", "portable", "device"})
 )
 def test_just_the_options_that_are_said_to_shape_the_model_do(name):
     base = {"steps": 2} | ({"local_steps": 2} if name in (*LOCAL_OPTIONS, "compress") else {})
