@@ -90,7 +90,8 @@ def _read_path(path: Path, origin: str, reader: Reader, is_packed: bool = False)
         return Block(origin, arrays.read_npy(path))
     options, notes = reader.options, reader.notes
     text = decoded(read_bytes(path), origin, options.encoding, notes, reader.habits.encoding)
-    if not options.separator and re.match(_JSON, text):
+    is_json = re.match(_JSON, text) or re.search(r"(?i)\.(nd)?jsonl?(\.\w+)?$", path.name)
+    if not options.separator and is_json and text.strip():
         return records.read_records(text, origin, reader)
     if not options.separator and re.match(_ARFF, text):
         return arff.read_arff(text, origin, reader)

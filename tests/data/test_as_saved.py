@@ -150,7 +150,6 @@ TWINS = {
         NAMES, *changed(1, lambda n: formula(n, valuetype="float", value=n))
     ),
     "calculated formulas": with_xlsxwriter([NAMES, *changed(1, lambda n: (f"={n}+0", n))]),
-    "uncalculated totals alone": xlsx(NAMES, *ROWS, [None, "=SUM(B2:B31)"]),
     "merged down": xlsx(NAMES, *ROWS, merged=["A2:A11", "A12:A21", "A22:A31"]),
     "merged over empty rows": xlsx(
         NAMES, *(r for row in ROWS for r in (row, [])), merged=["A2:A3", "B2:B3"]
@@ -227,7 +226,8 @@ def test_a_row_that_is_not_a_sample_stops_the_run_and_the_named_option_gets_past
 
 
 def test_a_row_of_totals_without_a_target_is_left_out_like_any_such_row(save):
-    assert read(save(csv(NAMES, *ROWS, ["All", *SUMS[:2], None]))).sha256 == read(FRAME).sha256
+    rows = ["All", *SUMS[:2], None], [None, "=SUM(B2:B31)"]
+    assert {read(save(xlsx(NAMES, *ROWS, row))).sha256 for row in rows} == {read(FRAME).sha256}
 
 
 STOPS = {

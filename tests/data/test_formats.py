@@ -193,6 +193,11 @@ def test_another_format_is_never_trained_on(save, form):
         load(save(OTHER_FORMATS[form]))
 
 
+def test_a_json_file_that_starts_with_something_else_is_named_as_invalid(save):
+    with pytest.raises(InputError, match="line 1: this is not valid JSON"):
+        load(save("// Made by hand\n" + json.dumps(RECORDS), ".json"))
+
+
 def test_compressed_and_zipped_tables_are_read(save):
     packed = [save(bz2.compress(text().encode()), ".csv.bz2"), save(zipped("a.csv", "README.md"))]
     assert {load(path).sha256 for path in packed} == {load(FRAME).sha256}
