@@ -142,8 +142,8 @@ class WorkerManager:
             self.proof_writer = await open_proof_writer(
                 job, self.request, placement, self.journal, self.background
             )
-        facts = job.executor, job.settings.tolerate, fleet.on_notice, job.resident
-        fleet.set_up(WorkerSetup(*facts, own, self.proof_writer))
+        tolerate = job.settings.tolerate
+        fleet.set_up(WorkerSetup(job.executor, tolerate, job.resident, own, self.proof_writer))
         history = self.journal.history
         workers = [w for w in fleet.code.workers if w in history.present and w not in history.gone]
         if not is_first:
@@ -250,7 +250,7 @@ class WorkerManager:
                 if slowed is None
                 else f"by speed: {_parts(code, step_units)}"
             )
-            self.journal.notice("rebalanced", None, f"the data is assigned afresh {how}.")
+            self.journal.notice("rebalanced", None, f"the data is assigned again {how}.")
             self._assign(fleet, code, step_units.step, slowed or [])
             await wait_for_loading(fleet, self.journal, members, self.job.settings.tolerate)
 

@@ -59,9 +59,11 @@ def test_unlike_workers_serve_one_run_and_another_cpu_replays_it(stage):
 
 @pytest.mark.arm
 @pytest.mark.timeout(1600)
-def test_a_worker_on_arm_serves_beside_them(stage):
-    serve(stage, [*UNLIKE, ([], {"python": os.environ["ARM_PYTHON"]})])
-    assert [e["worker"] for e in events(stage.run, "notice") if e["kind"] == "release"] == [3]
+def test_a_run_is_replayed_on_arm(stage):
+    bgc_async.train(**TRAINING, single=True, out=stage.run)
+    replay = "audit", stage.run, "--replay", "--model", FACTORY
+    audit = stage.bgc(*replay, python=os.environ["ARM_PYTHON"])
+    assert audit.wait(1200) == 0, audit.stderr
 
 
 @pytest.mark.slow

@@ -56,7 +56,6 @@ class WorkerSetup:
 
     model: Executor
     tolerate: int
-    notice: Notice
     held: HeldUnits | None
     """All training units, unless they are streamed."""
     own: Fingerprint
@@ -132,19 +131,9 @@ class WorkerSetup:
         seconds = (clock() - started) * own.trials_a_unit
         timing = Timing(seconds, len(own.units.numbers), seconds)
         # A build's tag, such as +cpu, says nothing of its CPU kernels.
-        is_unlike = (
-            len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.traits.kernels)}) > 1
-        )
-        if is_unlike and "portable" not in model.spec:
-            cause = "PyTorch picks other kernels there, which give other bits"
+        if len({re.sub(r"\+\w+", "", k) for k in (probed.kernels, model.traits.kernels)}) > 1:
+            cause = "PyTorch uses different kernels there, which give different bits"
         elif probed.digest.partition(" ")[0] == own.digest.partition(" ")[0]:
-            if is_unlike:
-                text = (
-                    f"worker {link.worker} runs {printable(probed.kernels, 60)}, and the main node "
-                    f"{model.traits.kernels}. They agree on the probe, but a difference that "
-                    "shows only later would look like a lie. Install the same release on both."
-                )
-                self.notice("release", link.worker, text)
             return probed, timing
         elif probed.digest.startswith(FAILED):
             cause = f"its probe {printable(probed.digest)}"

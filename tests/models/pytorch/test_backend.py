@@ -215,6 +215,22 @@ def test_workers_with_other_kernels_are_turned_away_and_not_waited_for(stage):
 
 
 @pytest.mark.slow
+def test_another_release_is_turned_away_although_it_passes_the_portable_probe(stage):
+    source = (
+        "import os, torch\n"
+        "torch.__version__ = os.environ.get('RELEASE', torch.__version__)\n"
+        "build = lambda: torch.nn.Linear(64, 10)\n"
+    )
+    (stage.folder / "ours.py").write_text(source)
+    model = ["--model", "ours.py:build"]
+    options = [*model, "--portable", "--steps", 2, "--tolerate", 0, "--json"]
+    main = stage.bgc("train", *stage.make_keys(1), *options)
+    worker = stage.worker(0, *model, RELEASE="2.99.0")
+    assert (main.result()["convicted"], worker.wait()) == ([], 2)
+    assert "PyTorch uses different kernels" in worker.stderr
+
+
+@pytest.mark.slow
 def test_the_probe_turns_away_a_worker_whose_numbers_differ(stage):
     source = "from torch import nn\nbuild = lambda: nn.Sequential(nn.Linear(64, 10), nn.{}())\n"
     (stage.folder / "ours.py").write_text(source.format("Tanh"))
