@@ -18,6 +18,7 @@ import psutil
 
 from . import (
     compression,
+    faults,
     fine_tuning,
     large,
     links,
@@ -48,6 +49,7 @@ SECTIONS = {
     "local-steps": [local_steps.local_steps],
     "compression": [compression.compression],
     "speeds": [links.unlike_speeds],
+    "faults": [faults.slowdowns, faults.mostly_gone, faults.flooded],
     "large": [large.large_model],
     "portable": [portable.portable],
     "scaling": [

@@ -1,4 +1,4 @@
-"""Bytes on the wire, a slow link, and workers of unlike speed."""
+"""Bytes on the wire, a slow link, and workers of different speeds."""
 
 import logging
 import os

@@ -60,6 +60,13 @@ class Sizes:
     """Each model, whether with LoRA, and s."""
     fine_tuning_turns: int = 3
     threaded: tuple[dict, ...] = ({}, {"portable": True})
+    fault_steps: int = 500
+    faults: tuple[str, ...] = ("crash", "silent", *(f"slow,delay={one}" for one in (0.01, 0.1, 2)))
+    stalled: tuple[tuple[str, int], ...] = (("mlp:64", 256), ("mlp:1024,256", 1400))
+    hostile: tuple[str, ...] = (
+        *(f"flood,kind={k},megabytes=2000" for k in ("small", "replay", "multipart", "oversize")),
+        *("garbage,kind=nesting", "garbage,kind=declared", "impersonate", "lie-then-stall"),
+    )
 
 
 TINY = Sizes(
@@ -100,6 +107,10 @@ TINY = Sizes(
     fine_tuned=(("", True, 1),),
     fine_tuning_turns=1,
     threaded=(),
+    fault_steps=3,
+    faults=("crash",),
+    stalled=(),
+    hostile=("garbage",),
 )
 
 
