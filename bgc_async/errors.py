@@ -15,7 +15,7 @@ class BgcError(Exception):
     """
 
     exit_code = 1
-    """With which a command ends."""
+    """The exit code of a command that fails with this error."""
     # Whether its message names Python's keywords already, and no longer the command's flags.
     is_reworded = False
 

@@ -12,8 +12,8 @@ class ALittleIsEnough(GradientAttack):
     need k = ⌊n/2 + 1⌋ − m honest workers for a majority, and z defaults to Φ⁻¹(1 − k / (n − m)).
     Here k is at least 1 and that default at least 0.
 
-    Where batches travel with their step, as in `protect`, a liar sees only the shares that it
-    holds. With a single one, μ is the truth and it tells no lie.
+    Under `protect` or with a Dataset, a liar sees only the shares that it holds. With a single one,
+    μ is the truth and it tells no lie.
 
     Source: Baruch et al., "A Little Is Enough: Circumventing Defenses For Distributed Learning",
     NeurIPS 2019.

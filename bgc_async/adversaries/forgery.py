@@ -20,8 +20,9 @@ _LARGEST_ERROR = 2.0**56
 class Forgery(ABC):
     """Answers every query as if some partial gradients had other values.
 
-    So it keeps to its story through the tournament. What you override here or in a subclass may be
-    called again within a step, and must then give the same: draw from `view.random`.
+    Its responses are therefore consistent throughout a tournament. A method that you override may
+    be called several times in a step, and must return the same each time, so take random numbers
+    from `view.random`.
 
     Examples:
         >>> import numpy as np
@@ -179,7 +180,7 @@ class SampleAttack(Forgery):
     def forge(self, features: Array, targets: Array, share: Share) -> tuple[Array, Array]:
         """The features and targets to use in place of the true ones, which must stay unchanged.
 
-        Of a batch that travels with its step, they are its first tensor and its labels.
+        Under `protect` or with a Dataset, they are the batch's first tensor and its labels.
         """
 
     def errors(self, view: View, dimension: int) -> Iterator[tuple[int, Vector]]:

@@ -8,7 +8,7 @@ class Inconsistent:
     """Lie at first, then give tournament answers that fit no one false gradient.
 
     The initial response is one too high in a coordinate. Each answer is off by −1, 0, 1 or 2,
-    drawn anew even when a question is repeated.
+    drawn again even when a question is repeated.
 
     Example: `--attack 1,4=inconsistent,seed=3`
     """

@@ -7,7 +7,7 @@ from .view import View
 class Repent:
     """Add one to a coordinate of the initial response, then answer the tournament honestly.
 
-    It would go free if the main node asked about the leaf, and did not deduce the claim for it.
+    This would escape if the main node asked about the leaf, instead of deducing the claim.
 
     Example: `--attack 1,4=repent`
     """

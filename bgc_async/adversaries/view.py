@@ -20,11 +20,11 @@ Edit = Callable[[Samples], Samples]
 
 
 class Adversary(Protocol):
-    """Any object with this method. It answers in a worker's place.
+    """Any object with a `respond` method, which responds in a worker's place.
 
     A worker has only the data that it holds. Set `omniscient = True` on the class, and the local
-    launcher gives it all. A remote worker still has only its own, as has any worker where batches
-    travel with their step. In `simulate` every attack sees everything.
+    launcher gives it all. That has no effect on a remote worker, under `protect`, or with a
+    Dataset. In `simulate` every attack sees everything.
 
     An attack that needs history can define `watch(view)`, which is called in the steps that
     `start`, `stop` and `probability` leave honest.
@@ -40,16 +40,16 @@ class Adversary(Protocol):
     def respond(self, query: Query, honest: Vector, view: "View") -> Any:
         """The field elements to send, shaped like `honest`, or None to stay silent.
 
-        A wrong shape, floats, or a value outside the field go out as they are, and convict the
-        worker. It sends the digest and the stripes of what you return: `Committed` parts the two.
+        A wrong shape, floats, or a value outside the field are sent unchanged, and convict the
+        worker. To make the digest and the stripes disagree, return a `Committed`.
 
         Args:
             query: Asks for the sum over the units `query.start` to `query.stop` (half-open) of
                 `query.step`. `query.coordinate` is None for the initial response, which is the
                 whole vector. In a tournament or a vote it is one coordinate. A worker is not asked
                 what follows from its earlier answers.
-            honest: The true answer, yours to change: uint64 elements of GF(2^61 − 1). Their
-                products overflow, so multiply them as Python integers.
+            honest: The true response, which you may modify. It holds uint64 elements of GF(2^61 −
+                1). Their products overflow, so multiply them as Python integers.
             view: What this worker knows of the step.
         """
 
@@ -132,7 +132,7 @@ class View:
         self.workers = batch.code.workers
         """The numbers of all workers."""
         self.senders = self.senders_of(0)
-        """Those who are to send the first coordinate."""
+        """The workers that must send the first coordinate."""
         self.step = batch.step
         """The training step."""
         self.units = batch.units
@@ -142,11 +142,11 @@ class View:
         self.replication = batch.code.replication
         """ρ, how many workers hold each unit."""
         self.parameters = knowledge.parameters
-        """The first this many coordinates are the gradient. The rest are the loss and counts."""
+        """How many coordinates belong to the gradient. The rest hold the loss and some counts."""
         self.scale = knowledge.scale
         """The integer for a gradient of 1.0. Under `compress`, that of the largest tensor."""
         self.classes = knowledge.classes
-        """0 in a regression and in `simulate`. Where batches travel, as many as it has seen."""
+        """The number of classes seen so far. It is 0 for regression and in `simulate`."""
         self.wire = wire
         """The connection, a `Wire`. None in `simulate`."""
         self.notes: dict[Any, Any] = {}
@@ -177,13 +177,13 @@ class View:
         return [range(start, stop) for start, stop in self._stripes.get(worker, ())]
 
     def senders_of(self, coordinate: int) -> tuple[int, ...]:
-        """Those who are to send a coordinate. The others' digests bear witness to it."""
+        """The workers that must send a coordinate. The others send only a digest of it."""
         if self._stripes is None:
             return self._whole
         return tuple(w for w in self.workers if any(coordinate in s for s in self.stripes(w)))
 
     def witness_weights(self, coordinate: int = 0) -> dict[int, int]:
-        """The factor of each sender's value in the one implied for this worker, if it is none."""
+        """For a worker that is not a sender, the weights that give its value from theirs."""
         code, senders = self._batch.code, self.senders_of(coordinate)
         pool = next(pool for pool in code.pools if self.worker in pool)
         basis = [worker for worker in pool if worker in senders]
@@ -212,7 +212,7 @@ class View:
         return value
 
     def random(self, *keys: int) -> np.random.Generator:
-        """Random numbers that the whole coalition draws alike for a step and whole keys ≥ 0."""
+        """Random numbers that all attackers share, for this step and these integer keys ≥ 0."""
         return np.random.default_rng([self.step, len(keys), *keys])
 
 

@@ -58,8 +58,8 @@ class Cluster(ClusterHandle):
     async def gradient(self, parameters: Any) -> VerifiedGradient:
         """The exact gradient of the next batch, at `parameters`.
 
-        Given a module, it follows that as `protect` does, replaces each `.grad` and updates the
-        buffers. A call that fails or is cancelled can be made again.
+        If you pass a module, this sets each `.grad` and updates the buffers. A call that fails or
+        is cancelled can be repeated.
         """
         session = self._session
         async with session.turn() as step:
@@ -92,10 +92,11 @@ class Cluster(ClusterHandle):
 @asynccontextmanager
 @naming_keywords
 async def open_cluster(data: object = None, **options: Any) -> AsyncIterator[Cluster]:
-    """Start workers that hold the data, for a loop of your own over any model.
+    """Start workers that hold the data, so that you can write your own loop for any model.
 
-    It gives a `Cluster`, and stops the workers on leaving. Its arguments are those of `train`, less
-    those that belong to the loop. The log can be audited, but not replayed or resumed.
+    Use it in `async with`, which gives a `Cluster` and stops the workers at the end. Its arguments
+    are those of `train`, except the ones that control the loop. The log can be audited, but not
+    replayed or resumed.
 
     Examples:
         >>> import asyncio

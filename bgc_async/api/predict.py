@@ -141,10 +141,10 @@ def predict(
     probabilities: bool = False,
     **options: Any,
 ) -> Array:
-    """The labels, or values in the target's units, that a finished run's model gives some data.
+    """Return a finished run's predictions: labels, or values in the target's units.
 
     The keywords that are not explained here are those of `train`. They are needed only for a file
-    that is written otherwise than the training data.
+    that is formatted differently from the training data.
 
     Args:
         run: The run's folder.

@@ -56,22 +56,21 @@ class _Protected(ClusterHandle):
         """The scalars that the last call of `compute_loss` returned beside the loss."""
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain values with which a later block goes on with the same bits and convictions.
+        """Return plain values that let a later block continue with the same bits.
 
-        They are the number of calls, which dropout follows, the scales, how each call is divided,
-        and who is convicted. A convicted key stays out whatever its number then. Local and Dask
-        workers stay out by number.
+        They include the convictions. A convicted remote worker is recognised by its key, and a
+        local or Dask worker by its number.
         """
         return self._calls.state()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from where `state_dict` was called. The module and optimiser are yours to load."""
+        """Continue from a saved `state_dict`. Load the module and the optimizer yourself."""
         self._calls.load(state)
 
     def follow_new_parts(self) -> None:
         """Also send the calls of modules that have been added to the tree since the block began.
 
-        That is needed only for one that your loop calls itself, and not through its parent.
+        This is needed only if your loop calls such a module directly.
         """
         self._router.remove()
         self._router.install()
@@ -110,7 +109,7 @@ class Protected(_Protected):
         return self._forward(batch)
 
     def backward(self, batch: object) -> "Tensor":
-        """As `loss(batch).backward()`. Returns the loss."""
+        """Run `loss(batch).backward()`, and return the loss."""
         return self._backward(batch)
 
 
@@ -203,20 +202,22 @@ def protect(
     """Compute the gradients of your own PyTorch loop on workers that may lie.
 
     Within the block, calls of the module go to the workers, and the rest of your loop runs as it
-    does unprotected. Use it in `with`, which gives a `Protected`, or in `async with`. The keywords
-    that are not explained here are those of `train`, but the assignment is "balanced" and
-    `rebalance` is on.
+    does unprotected. Use it in `with` or `async with`, which give a `Protected`. The keywords that
+    are not explained here are those of `train`, but the assignment is "balanced" and `rebalance` is
+    on.
 
     Args:
         module: The module that you train. For several, give an `nn.ModuleDict`.
-        compute_loss: For `cluster.loss`. `compute_loss(module, batch)` gives the loss, or a dict
-            with "loss" and any metrics. For `MicroBatches` it may give (mean, weight).
-        batch_norm: Where BatchNorm takes its statistics. Over the "whole" batch, as in plain
-            PyTorch, a call that has it is one unit. Over each "micro-batch", it is shared out.
+        compute_loss: The function that `cluster.loss` calls as `compute_loss(module, batch)`. It
+            returns the loss, or a dict with "loss" and any metrics. With `MicroBatches`, it may
+            return (mean, weight).
+        batch_norm: "whole" takes BatchNorm's statistics over the whole batch, as plain PyTorch
+            does, so the call cannot be split. "micro-batch" takes them per micro-batch, so it can.
         model: A "FILE.py:FACTORY", if remote workers build the module with that and do not run this
             script. It takes no arguments, and returns the module or a `TorchModel`.
-        micro_batch: Rows in a unit (64). Make it small enough to give each worker one.
-        seed: Decides dropout in the calls that go out (0).
+        micro_batch: Rows per micro-batch (default: 64). Make it small enough that each worker gets
+            one.
+        seed: The seed for dropout on the workers (default: 0).
 
     Examples:
         >>> import torch

@@ -24,7 +24,7 @@ from ..protocol.workers import Query, Reply
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What `simulate` returns, which has an example."""
+    """The result of `simulate`. See that function for an example."""
 
     gradient: Integers
     """The sum of the partial gradients."""
@@ -33,9 +33,9 @@ class Outcome:
     rounds: int
     """Tournaments played."""
     local_computations: int
-    """c: units that the main node computed."""
+    """How many units the main node computed (c in the paper)."""
     tournament_symbols: int
-    """κ: numbers that workers sent in tournaments."""
+    """How many numbers the workers sent in tournaments (κ in the paper)."""
     stand_ins: int
     """Responses that the main node computed for silent workers."""
     events: list[Event]

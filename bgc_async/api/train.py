@@ -46,33 +46,35 @@ class Result:
     model_sha256: str
     """SHA-256 over the name, dtype, shape and bytes of each final parameter array."""
     steps: int
-    """The steps taken, those before a resume included."""
+    """The number of steps, including those before a resume."""
     test_accuracy: float | None
-    """From 0 to 1, for classes."""
+    """For classification, the test accuracy from 0 to 1."""
     test_rmse: float | None
-    """In the target's units, for a regression."""
+    """For regression, the root mean squared test error, in the target's units."""
     convicted: list[int]
     """The workers that were shown to be faulty, sorted."""
     local_computations: int
-    """c: units that the main node computed to settle disputes, or to check a vote."""
+    """How many units the main node computed to settle disputes (c in the paper)."""
     tournament_symbols: int
-    """κ: numbers that workers sent in tournaments."""
+    """How many numbers the workers sent in tournaments (κ in the paper)."""
     stand_ins: int
     """Responses that the main node computed for absent workers."""
     seconds_per_step: float
-    """The median, without start-up and evaluation."""
+    """The median time of a step, without start-up and evaluation."""
     run_dir: str
     """The run's folder."""
     log_head: str
     """The last hash of the log. Keep it apart from the folder, for `bgc audit --expect`."""
     warnings: list[str] = field(default_factory=list)
-    """What the run warned of."""
+    """The run's warnings."""
     test_loss: float | None = None
-    """Of a model that has neither an accuracy nor an error."""
+    """The test loss, for a model that has neither an accuracy nor an RMSE."""
     spot_checks: int = 0
     """Steps that the main node computed again."""
     doubt: str | None = None
     """Why the model may be wrong, if more than s workers were convicted over the whole run."""
+    check_responses: int = 0
+    """How many responses the main node computed in a convicted worker's place, as a check."""
 
     def state_dict(self) -> dict[str, Any]:
         """The trained tensors of a PyTorch model, for `module.load_state_dict`."""
@@ -84,9 +86,9 @@ class Result:
 async def train_async(data: object = None, **options: Any) -> Result:
     """Train a model on workers that may lie, as `bgc train` does.
 
-    Each flag of that command is the keyword of the same name, and None means the default. The
-    arguments up to `compress` shape the model. Those from `workers` on never change a bit of it. A
-    run that took Python objects needs them again to be resumed, replayed or to predict.
+    Each flag of that command is a keyword with the same name, and None means the default. The
+    arguments up to `compress` affect the trained model, and those from `workers` on never do. If
+    you pass Python objects, you need them again to resume, replay or predict.
 
     Args:
         data: A path, a data frame, a pair (features, targets), or a map-style PyTorch Dataset. The
@@ -113,6 +115,7 @@ async def complete(session: Session) -> Result:
     # The log writes 1.0 as 1.
     facts |= {name: float(facts[name]) for name in _FRACTIONS if facts.get(name) is not None}
     facts["doubt"] = doubt.text if (doubt := journal.history.doubt) else None
+    facts["check_responses"] = journal.history.check_responses
     result = Result(**facts, run_dir=str(folder.path), log_head=finished["hash"])
     journal.log.sync()
     folder.flush()

@@ -69,7 +69,7 @@ class Finding(TypedDict):
 
 @dataclass
 class AuditReport:
-    """What `audit_run` returns, which has an example."""
+    """The result of `audit_run`. See that function for an example."""
 
     valid: bool = True
     """The verdict: whether every check passed."""
@@ -82,9 +82,9 @@ class AuditReport:
     steps: int = 0
     """The steps that the log holds."""
     unchecked_steps: int = 0
-    """Those in which no response was compared with another."""
+    """The steps in which no response was compared with another."""
     tournaments: int = 0
-    """How many were played."""
+    """The number of tournaments."""
     replayed: bool = False
     """Whether training was repeated and compared."""
     head: str = ""
@@ -92,9 +92,9 @@ class AuditReport:
     convicted: list[int] = field(default_factory=list)
     """The workers that were shown to be faulty."""
     convictions: list[Finding] = field(default_factory=list)
-    """The evidence against each."""
+    """The evidence against each convicted worker."""
     disputed_steps: list[dict[str, int]] = field(default_factory=list)
-    """Each has `step`, c and κ, and their bounds."""
+    """For each disputed step, the work that it took and the paper's bounds on that work."""
     notes: list[str] = field(default_factory=list)
     """What else the reader should know, such as checks that had to be left out."""
     spot_checks: int = 0
@@ -148,19 +148,19 @@ def audit_run(
     collate_fn: Callable[[list[Any]], object] | None = None,
     weights: str | os.PathLike[str] | None = None,
 ) -> AuditReport:
-    """Check a run's folder, as `bgc audit` does. A failed audit is a report that is not `valid`.
+    """Check a run's folder, as `bgc audit` does. If a check fails, the report is not `valid`.
 
     Args:
         run: The run's folder.
-        expect: The `log_head` that training gave, in which the log must end.
+        expect: The `log_head` that training returned. The log must end with this hash.
         replay: Also train again in this process, and compare every step.
-        data: The training data, unless you started the run on this machine from a file that is
-            still there.
+        data: The training data. It is needed if the file has moved, or if you did not start the run
+            on this machine.
         test_data: The same for the test data.
-        model: Your own model, to recompute convictions with. Without it, only a replay of a run
-            that you started on this machine runs the model's code.
-        arguments: For the training script, if `model` names that.
-        collate_fn: The run's own, if it had one.
+        model: Your own model, factory or training script, which is needed to recompute its
+            convictions.
+        arguments: The training script's command-line arguments.
+        collate_fn: The function that the run used, if it had one.
         weights: For a run under `protect`, a saved file or folder that must hold its final weights.
 
     Examples:

@@ -46,7 +46,9 @@ class Progress:
             case "inner_steps":
                 self._advance(record["step"] + record["done"] / self._inner_steps, is_whole=False)
             case "evaluation":
-                self._score = _score(record)
+                self._score = (
+                    score := _score(record)
+                ) and f"{score} after step {record['step'] + 1}"
             case "conviction":
                 why = record.get("detail") or REASONS[record["reason"]]
                 self._say(
@@ -75,7 +77,7 @@ class Progress:
         where = (
             "in one process"
             if settings["single"]
-            else f"on {counted(settings['workers'], 'worker')}, {copies} to a sample, "
+            else f"on {counted(settings['workers'], 'worker')}, {copies} for each sample, "
             f"tolerating {settings['tolerate']} faulty"
         )
         if self._inner_steps:
@@ -139,6 +141,7 @@ def summary(result: Result) -> str:
         "local computation": result.local_computations,
         "tournament symbol": result.tournament_symbols,
         "stand-in": result.stand_ins,
+        "check response": result.check_responses,
         "spot check": result.spot_checks,
     }
     rows = {

@@ -68,8 +68,8 @@ class DataOptions:
     target: str | tuple[str, ...] | None = _data(
         None,
         _TARGETS,
-        help="The column to predict (default: the last). Several make a regression. Names match "
-        "whatever their case, spaces, underscores and hyphens. Without a header they are 1, 2, ...",
+        help="The column to predict (default: the last). Several give a regression. Case, spaces, "
+        "underscores and hyphens are ignored. Without a header, columns are named 1, 2, ...",
         metavar="COLUMN",
     )
     task: str | None = _data(
@@ -78,7 +78,10 @@ class DataOptions:
         help='"classification" or "regression" (default: inferred from the target).',
     )
     test_fraction: float = _data(
-        0.2, FRACTION, help="The part held out if there is no test data (default: {}).", metavar="X"
+        0.2,
+        FRACTION,
+        help="The fraction held out if there is no test data (default: {}).",
+        metavar="X",
     )
     drop: tuple[str, ...] = _data((), _COLUMNS, help="Columns to ignore.", metavar="A,B")
     keep: tuple[str, ...] = _data(
@@ -100,15 +103,14 @@ class DataOptions:
     missing: tuple[str, ...] = _data(
         (),
         _CELLS,
-        help="What marks a missing value. It counts in every column and in the target, beside the "
-        "usual markers.",
+        help="Text that marks a missing value in any column, in addition to the usual markers.",
         metavar="TEXT",
     )
     zero: tuple[str, ...] = _data((), _CELLS, help="Text that stands for 0.", metavar="TEXT")
     separator: str | None = _data(
         None,
         Kind("str", _separator),
-        help='What separates cells: a character, "tab" or "space". The last stands for any run of '
+        help='What separates cells: a character, "tab" or "space". "space" matches any run of '
         "spaces and tabs.",
         metavar="CHAR",
     )

@@ -1,6 +1,6 @@
 """What a saved model needs to turn new data into features, and outputs into predictions.
 
-docs/formats.md describes its arrays in `model.npz`.
+docs/reference/formats.md describes its arrays in `model.npz`.
 """
 
 import math

@@ -185,7 +185,7 @@ def distinct_labels(
         alike.setdefault(normalize("NFKC", key).casefold().rstrip("."), []).append(key)
     if twins := next((group for group in alike.values() if len(group) > 1), None):
         notes.append(
-            f"{title} has {some(twins)}, which stay apart. Spell them alike if they are one."
+            f"{title} has {some(twins)}, which count as different. If not, spell them the same."
         )
     if missing := [key for key in groups if key.lower() in MISSING]:
         count = sum(label in missing for label in labels)

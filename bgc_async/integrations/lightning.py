@@ -27,7 +27,7 @@ def _callback_classes() -> list[type]:
 
 
 class Protect(*_callback_classes()):  # type: ignore[misc]
-    """Has `fit` compute its gradients on workers that may lie. Validation runs in this process.
+    """A callback that makes `fit` compute its gradients on workers that may lie.
 
     Args:
         **options: The keywords of `protect`. The `seed` is that of `seed_everything` unless you

@@ -60,14 +60,14 @@ def _check_support(trainer: Trainer) -> None:
 
 @contextmanager
 def protect_trainer(trainer: Trainer, **options: Any) -> Iterator["Protected"]:
-    """Have `trainer.train()` compute its gradients on workers that may lie.
+    """Make `trainer.train()` compute its gradients on workers that may lie.
 
-    It gives the same cluster as `protect`. Evaluation runs in this process.
+    Use it in `with`, like `protect`. Evaluation runs in this process.
 
     Args:
         trainer: Any Hugging Face `Trainer` on one device.
         **options: The keywords of `protect`. The `seed` is the Trainer's unless you give one. A
-            factory that `model` names returns a Trainer that is built alike.
+            factory that `model` names must return the same Trainer.
 
     Examples:
         with protect_trainer(trainer, micro_batch=2, workers=4, tolerate=1) as cluster:

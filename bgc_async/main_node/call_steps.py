@@ -82,7 +82,7 @@ class CallSteps:
         self._loop.run(inline(partial(self._session.journal.notice, kind, None, text)))
 
     def _identities(self) -> list[str | int]:
-        """A keyed worker is known by its key, and any other by its number."""
+        """A remote worker is known by its key, and any other by its number."""
         history = self._session.journal.history
         if not history.is_keyed:
             return list(history.workers)

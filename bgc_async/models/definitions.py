@@ -21,9 +21,9 @@ LINEAR_MODELS = {"linear": "regression", "logistic": "classification"}
 class GradientFunction(Protocol):
     """A model as two methods, written with NumPy, JAX or anything else.
 
-    Add `predict(parameters, features)`, which gives one score a class or else the values, to have
-    it evaluated. It is probed, seeded and checked as a module is, but nothing in it is put back
-    between micro-batches. Its fixed-point scale never becomes finer than the first one.
+    To have it evaluated, add `predict(parameters, features)`, which returns one score per class or
+    the predicted values. Its state is not reset between micro-batches, so the result must not
+    depend on earlier calls. Its fixed-point scale never becomes finer than it was at the start.
 
     Examples:
         >>> import numpy as np
@@ -54,11 +54,11 @@ class TorchModel:
     A factory is called under the run's seed, with `inputs` and `outputs` if it takes those
     keywords.
 
-    In `train`, parts in `eval()` stay so, but a module that is wholly in `eval()` is switched to
-    training. An optimiser that is built on your own module is moved to the copy. Unused parameters
-    keep `grad` None. A step has one gradient, so `LBFGS` needs `max_iter=1` and no line search. The
-    scheduler steps once a step, and `ReduceLROnPlateau` is given the training loss. Accuracy is
-    read from the output, its `logits` or its first item.
+    `train` leaves submodules in `eval()` mode, unless the whole module is in that mode. An
+    optimizer that you built for your module is applied to the copy. Unused parameters keep `grad`
+    None. A step has one gradient, so `LBFGS` needs `max_iter=1` and no line search. The scheduler
+    advances once per step, and `ReduceLROnPlateau` is given the training loss. Accuracy is read
+    from the output, its `logits` or its first item.
 
     Examples:
         >>> import torch

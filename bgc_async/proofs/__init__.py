@@ -1,1 +1,1 @@
-"""Proving a lie to a stranger: what keyed workers sign, and the files that hold it."""
+"""Proving a lie to a stranger: what remote workers sign, and the files that hold it."""

@@ -1,4 +1,4 @@
-"""The keyed workers of a run. Only those against whom a proof would stand may take part.
+"""The remote workers of a run. Only those against whom a proof would stand may take part.
 
 A verifier needs the code and the kind of machine that a worker signed for. So a liar could spoil
 its proof by describing code or a machine that nobody has.

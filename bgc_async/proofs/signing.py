@@ -1,4 +1,4 @@
-"""A keyed worker's side of `statements`. It signs only what a stranger would compute alike."""
+"""A remote worker's side of `statements`. It signs only what a stranger would compute alike."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""What a keyed worker signs.
+"""What a remote worker signs.
 
 A **context** names all that a step's answers depend on, as the worker received it, and the
 version of the worker's own arithmetic. A **statement** is the context's digest, a query, and the

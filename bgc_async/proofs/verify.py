@@ -41,7 +41,7 @@ _LONGEST_TIMEOUT = 1e6
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `verify_proof` returns, which has an example."""
+    """The result of `verify_proof`. See that function for an example."""
 
     outcome: Literal["lied", "not proved", "cannot tell"]
     """"lied", "not proved" or "cannot tell"."""
@@ -104,14 +104,14 @@ def verify_proof(
     arguments: Sequence[str] | None = None,
     timeout: float | None = None,
 ) -> Verdict:
-    """Whether the owner of a public key provably lied, as `bgc verify` says.
+    """Check a proof that the owner of a public key lied, as `bgc verify` does.
 
     Args:
         proof: A file from a run's `proofs/`. Nothing else of the run is needed.
         key: The worker's `.key` file. Take it from its owner, never from the accuser.
         model: The script or the "FILE.py:FACTORY" that the worker ran, for a model of your own.
-        arguments: For that script.
-        timeout: Seconds after which the answer is "cannot tell" (600).
+        arguments: That script's command-line arguments.
+        timeout: Seconds after which the verdict is "cannot tell" (default: 600).
 
     Examples:
         verdict = bgc_async.verify_proof("logs/rented/proofs/worker-2.npz", "cy.key")

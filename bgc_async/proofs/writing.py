@@ -1,4 +1,4 @@
-"""Checking keyed workers' signatures, and making a proof of any false value that one has signed."""
+"""Checking remote workers' signatures, and making proofs of false values that they signed."""
 
 import secrets
 from collections import defaultdict

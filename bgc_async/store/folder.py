@@ -1,25 +1,6 @@
 """A run's folder. Every file but the log is replaced whole, so a crash leaves the last good one.
 
-- `result.json`: the result, once the run has finished.
-- `model.npz`: the model and its preprocessing.
-- `audit.jsonl`: the log.
-- `checkpoint.npz`: parameters, optimiser, position and convictions.
-- `disputes/step-N.npz`: the parameters and units of each disputed step, and its inputs if they were
-  streamed. A second dispute of a step is `step-N-2.npz`.
-- `disputes/constants-*.npz`: with those, the module's state. It names each large tensor by its
-  digest.
-- `disputes/tensor-*.npz`: each such tensor that no factory gives, unless a proof holds it. A
-  second proof repeats them, since each proof stands alone.
-- `proofs/worker-N.npz`: the proof of a keyed worker's lie.
-- `receipts/worker-N.key`: an invited worker's public key, with its name and when it enrolled.
-
-Each carries a `format`, and later releases keep opening it. Disputes and proofs hold samples, so
-only their owner can read them.
-
-`model.npz` needs only NumPy. A built-in model is `parameters.0.weight` (inputs × outputs),
-`parameters.0.bias`, and so on, with ReLU between layers. A PyTorch model is its `state_dict` under
-the same prefix, and `state.` has what that leaves out. `test_rows` gives the held-out rows of the
-data, from 0, and the arrays under `data.` are the preprocessing.
+docs/reference/formats.md lists the files.
 """
 
 import itertools

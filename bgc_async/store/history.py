@@ -65,6 +65,7 @@ class History:
     checkpoints: dict[str, int | None] = field(default_factory=dict)
     """By its digest, the step of each. None if the run has since gone back to an earlier one."""
     spot_checks: int = 0
+    check_responses: int = 0
     warnings: dict[str, str] = field(default_factory=dict)
     """The kind of each, by its text."""
     reliance: Reliance = field(init=False)
@@ -159,6 +160,7 @@ class History:
     def _end_attempt(self, record: Record) -> None:
         step, is_new = record["step"], self._gradients.is_next(record["step"])
         self.costs.update({name: record[name] for name in COSTS})
+        self.check_responses += "check" in record
         if is_new and record.get("responses") and not self._is_checked:
             self.reliance.rely(step, set(map(int, record["responses"])), self.convicted)
         self._is_checked = False

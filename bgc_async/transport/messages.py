@@ -6,7 +6,7 @@ Each array is a bin of little-endian bytes. Nils before a bin align it to 8 byte
 used where it arrived, without a copy. Every version keeps the leading map and its "version".
 
 The main node sends one request at a time, and the worker answers with the same `id`. Any request
-may be answered with `failure`. A keyed worker signs its `answer` to `work` and `ask`.
+may be answered with `failure`. A remote worker signs its `answer` to `work` and `ask`.
 
 - `hello`: opens each connection.
 - `enrol`: in its place, under an invitation: a new worker's public keys. `done` or `stop` follows.

@@ -196,9 +196,9 @@ class Router:
         if peer is None or peer.is_cut:
             return
         if (old := self.links.get(worker)) and old.peer is not peer:
-            self.drop(old, "it connected anew")
+            self.drop(old, "it reconnected")
         elif old:
-            self._forget(old, "it connected anew")
+            self._forget(old, "it reconnected")
         link = self.links[worker] = SocketLink(self, worker, route, peer)
         self._events.on_hello(link)
 

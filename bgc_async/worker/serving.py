@@ -52,7 +52,7 @@ def serve(
             if reply := worker.reply_to(request):
                 dealer.answer(reply)
             if worker.is_spent:
-                raise DeviceMemoryError("the worker must be started anew")
+                raise DeviceMemoryError("the worker must be restarted")
             # A response is as large as the model, and must not outlast its step.
             del reply
             is_large = isinstance(request, Work) and request.parameters.nbytes > _LARGE_BYTES

@@ -13,7 +13,7 @@ import pytest
 from sklearn import datasets, linear_model, pipeline, preprocessing
 
 import bgc_async
-from tests.support import BGC, ROOT, bgc, environment, python, single_digest
+from tests.support import BGC, ROOT, bgc, environment, events, flags, python, single_digest
 
 
 @pytest.mark.parametrize(
@@ -174,3 +174,12 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
         done = python("site/bin/bgc", *command.split(), env=env)
         assert done.returncode == 0, done.stderr
     assert "Worker 0 was convicted" in Path("run/report.html").read_text()
+
+
+def test_progress_dates_each_score_and_the_summary_counts_the_checks():
+    options = {"steps": 12, "workers": 3, "tolerate": 1, "attack": "1=collude,start=4"}
+    printed = bgc("train", *flags(options), "--out", "run")
+    last = [line for line in printed.stderr.splitlines() if line.startswith("step 12/12")]
+    accuracy = events("run", "evaluation")[-1]["test_accuracy"]
+    assert f"test accuracy {accuracy:.1%} after step 10" in last[0]
+    assert f"{12 - 4} check responses" in printed.stdout

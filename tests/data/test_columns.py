@@ -57,7 +57,7 @@ def test_whole_labels_are_the_same_with_a_decimal_point(save):
 
 @pytest.mark.parametrize("twin", ["Tea", "tea.", "ｔｅａ"])
 def test_labels_that_nearly_match_are_pointed_out(save, twin):
-    assert said(load(save(with_cell(0, 4, twin))), twin, "stay apart")
+    assert said(load(save(with_cell(0, 4, twin))), twin, "count as different")
 
 
 def test_a_typo_among_numeric_labels_is_no_new_class_unless_asked(save):

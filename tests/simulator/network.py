@@ -109,7 +109,7 @@ class Network(Placement):
 
     def greet(self, link):
         if old := self._links.get(link.worker):
-            self.lose(old, "it connected anew")
+            self.lose(old, "it reconnected")
         if self.fleet:
             self._links[link.worker] = link
             self.fleet.on_hello(link)

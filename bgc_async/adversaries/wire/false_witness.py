@@ -5,7 +5,7 @@ from ..view import View
 
 
 class FalseWitness:
-    """Lie in the first stripe, or else send the digest that bears out those who do.
+    """Lie in the first stripe, or send a digest that supports the workers who do.
 
     Each liar that sends the first coordinate adds 1 to it. Any other adds Σ c · 1 over those
     senders, where c is `view.witness_weights()`. One with no sender to cover for adds 1 too.

@@ -221,7 +221,7 @@ def _check_device(settings: Settings) -> None:
     if settings.is_built_in:
         raise InputError("a built-in model computes on the CPU. Leave out --device.")
     if settings.portable:
-        raise InputError("--portable is for unlike CPUs. Leave it out, or leave out --device.")
+        raise InputError("--portable is for CPUs only. Leave it out, or leave out --device.")
 
 
 def _with_islands(settings: Settings, given: Mapping[str, Any]) -> Settings:

@@ -132,15 +132,15 @@ class Settings:
         500,
         whole(1),
         scope=Scope.LENGTH,
-        help="Verified steps to take (default: {}). With `resume`, more carry a run on, finished "
-        "or not.",
+        help="Verified steps to take (default: {}). With `resume`, a higher number extends "
+        "the run.",
         metavar="N",
     )
     batch_size: int = _shaping(
         256,
         _BATCH,
-        help='Samples in a step, or "full" (default: {}). Each epoch is shuffled anew, and drops '
-        "its short remainder. For your own model on files or arrays, whole micro-batches are "
+        help='Samples in a step, or "full" (default: {}). Each epoch is shuffled, and drops a '
+        "short last batch. For your own model on files or arrays, whole micro-batches are "
         "shuffled.",
         metavar="N",
     )
@@ -148,8 +148,8 @@ class Settings:
     micro_batch: int = _shaping(
         0,
         whole(1),
-        help=f"Samples in a unit of your own model (default: {MICRO_BATCH}, or the batch's largest "
-        "divisor below).",
+        help=f"Samples per micro-batch of your own model (default: {MICRO_BATCH}, or the next "
+        "smaller number that divides the batch).",
         metavar="N",
     )
     optimizer: str = _shaping(
@@ -169,7 +169,7 @@ class Settings:
     seed: int = _shaping(
         0,
         whole(0),
-        help="Decides the split, the first weights, the batches and dropout (default: {}).",
+        help="The seed for the split, initial weights, the batches and dropout (default: {}).",
         metavar="N",
     )
     portable: bool = _shaping(
@@ -185,15 +185,15 @@ class Settings:
     local_steps: int = _local(
         1,
         whole(1),
-        help="The optimiser steps H between two exchanges (default: {}). `steps` counts the "
+        help="How many optimiser steps come between exchanges (default: {}). `steps` counts the "
         "exchanges.",
         metavar="H",
     )
     islands: int = _local(
         0,
         whole(1),
-        help=f"The K copies that share each batch under local steps (default: {ISLANDS}, or the "
-        "batch's largest divisor below).",
+        help=f"How many copies of the model take local steps (default: {ISLANDS}, or the next "
+        "smaller number that divides the batch).",
         metavar="K",
     )
     """0 without local steps."""
@@ -210,16 +210,16 @@ class Settings:
         False, SWITCH, help="With local steps, send a few bits per parameter each way."
     )
     workers: int = _workers(
-        7, whole(), help="n, the number of workers, up to 1,000 (default: {}).", metavar="N"
+        7, whole(), help="The number of workers, up to 1,000 (default: {}).", metavar="N"
     )
     tolerate: int = _workers(
-        2, whole(), help="s, how many workers may be faulty (default: {}).", metavar="S"
+        2, whole(), help="How many workers may be faulty, called s (default: {}).", metavar="S"
     )
     redundancy: int = _workers(
         1,
         whole(),
-        help="u, where each sample goes to s + u workers (default: {}). Then u − 1 may be late "
-        "for free.",
+        help="Each sample goes to s + u workers, and this is u (default: {}). Up to u − 1 of them "
+        "can be late at no cost.",
         metavar="U",
     )
     assignment: str = _workers(
@@ -264,8 +264,8 @@ class Operation:
         None,
         POSITIVE,
         scope=Scope.START,
-        help="The longest wait for a worker, in seconds, times H·K under local steps (default: "
-        "by the work).",
+        help="The longest wait for a worker, in seconds (default: adapts to the workers). With "
+        "local steps, it is multiplied by their number and by `islands`.",
         metavar="SECONDS",
     )
     spot_check: float | None = _workers(
@@ -280,8 +280,8 @@ class Operation:
         None,
         CORES,
         scope=Scope.CALL,
-        help="Cores for what the main node computes itself, also without workers. The default is "
-        "1, or for a built-in model left to BLAS. It is not stored.",
+        help="Cores for the main node's own computations (default: 1, or all for a built-in "
+        "model). A resumed run does not remember it.",
         metavar="N",
     )
     listen: str | None = _machines(
@@ -305,7 +305,7 @@ class Operation:
     )
     dask: "str | Client | None" = _machines(
         Kind("str | Client"),
-        help="Place the workers on the Dask scheduler at this address. A `Client` will do too.",
+        help="Place the workers on the Dask scheduler at this address. A `Client` also works.",
         metavar="ADDRESS",
     )
     out: str | None = _run(

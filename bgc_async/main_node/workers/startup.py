@@ -97,8 +97,13 @@ async def wait_for_workers(
             reminder, shown = now + _REMINDER_SECONDS, len(awaited)
             who = some_workers([f"{w} ({names[w]})" if names else w for w in awaited])
             left = math.ceil(progressed + patience - now)
-            text = f"waiting at {fleet.links.endpoint}" if names else "waiting"
-            journal.show({"event": "waiting", "text": f"{text} for {who}, {left} s more."})
+            if not names:
+                text = f"waiting for {who} to start"
+            elif loading == awaited:
+                text = f"all workers have joined. The model is still loading on {who}"
+            else:
+                text = f"waiting at {fleet.links.endpoint} for {who} to join and load the model"
+            journal.show({"event": "waiting", "text": f"{text} (at most {left} s more)."})
         await fleet.members.changed(0.1)
 
 
@@ -130,7 +135,7 @@ def tell_of_the_missing(fleet: Fleet, journal: Journal, workers: Sequence[int]) 
     elif missing and fleet.members.turned_away.issuperset(workers):
         text = (
             "every worker has been turned away, so the main node stops waiting and trains alone. "
-            "Mend the cause and start them again: they can join at any step."
+            "Fix the cause and start them again: they can join at any step."
         )
         journal.notice("missing", None, text)
     elif missing:

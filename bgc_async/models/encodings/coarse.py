@@ -1,7 +1,6 @@
 """The way up under --compress: each unit is rounded to a coarse grid, so sums are small integers.
 
 The rounding is at random, up or down with the chances that make its mean exact. The dither follows
-from .rounding import GradientSum
 from the unit's seed, and nothing is carried over to later steps, so a unit stays a pure function.
 The loss, the counts and a module's buffers keep their fine grid.
 

@@ -100,7 +100,7 @@ class ModuleBackend(CopyingBackend[ModuleState]):
         if size + 64 > self.largest_dimension:
             raise InputError(
                 f"a step would have {size:,} coordinates, and the limit is "
-                f"{self.largest_dimension:,}. Freeze more of the module, or start anew if it grew."
+                f"{self.largest_dimension:,}. Freeze more of the module, or start again if it grew."
             )
         return ResultShapes(gradients, carried, len(gradients), rules.weighing == SUMMED, metrics)
 

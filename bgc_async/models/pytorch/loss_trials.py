@@ -164,8 +164,8 @@ class LossTrials:
             rule = fitting[0] if fitting else BY_WEIGHT if rules.is_guess else rule
         if rule != rules.weighing and not rules.is_guess:
             self._warn(
-                f"in step {self._units.step}, the loss weighs its rows otherwise than it first "
-                "seemed to. That is mended from here on, but earlier steps may have been off."
+                f"in step {self._units.step}, the loss weighs its rows differently than it first "
+                "seemed to. That is corrected from here on, but earlier steps may have been off."
             )
         self._tell(rule, rule in fitting or (is_random and not may_change), trial, is_cut)
         has_weights = any(done.weight for done in trial.passes)

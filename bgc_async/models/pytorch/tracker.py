@@ -36,7 +36,7 @@ def _can_send(name: str, old: Value | None, new: Value | None) -> bool:
             return True
         raise InputError(
             "this module has other parameters than the one that the workers run, such as "
-            f"{shown([name])}. Leave the `with` block, and start anew."
+            f"{shown([name])}. Leave the `with` block, and start again."
         )
     had, has = (value.unsendable if value else set() for value in (old, new))
     return not name.endswith(CODE) and (has <= had or bool(had and had <= has))

@@ -200,7 +200,7 @@ class CallBackend(CopyingBackend[CallStep]):
         if size_of(shapes) + MOST_COORDINATES + len(shapes) + 64 > self.largest_dimension:
             raise InputError(
                 f"a call has {size_of(shapes):,} trainable parameters, which is more than a step "
-                "can hold. Freeze more of the module, or start anew if it grew."
+                "can hold. Freeze more of the module, or start again if it grew."
             )
         return ResultShapes(shapes, flags=len(shapes), is_sum=True)
 
