@@ -1,4 +1,4 @@
-"""Write the pages of this folder from the package's docstrings. `make reference` runs it."""
+"""Write the reference of the public names and the built-in attacks. `make reference` runs it."""
 
 import inspect
 import textwrap
@@ -15,61 +15,6 @@ HERE = Path(__file__).parent
 PACKAGE = griffe.load("bgc_async", search_paths=[HERE.parents[1]], docstring_parser="google")
 HANDED_OUT = {"protect": "api.protect.Protected", "View": "adversaries.view.Wire"}
 """Classes that users are given, and never name."""
-FORMATS = {
-    "A run's folder": "store.folder",
-    "Preprocessing": "data.preprocessing",
-    "Events": "store.log",
-    "A proof": "proofs.files",
-    "What is signed": "proofs.statements",
-    "Verifying": "proofs.verify",
-    "The wire": "transport.messages",
-}
-DATA = {
-    "Headers": "data.layout",
-    "Decimal marks": "data.table",
-    "Columns": "data.columns",
-    "The task": "data.targets",
-    "Rows of totals": "data.totals",
-    "Scaling": "data.scaling",
-    "Assignment files": "data.matrix",
-}
-MODELS = {
-    "Which calls may go out": "models.pytorch.calls.router",
-    "Dividing a call": "models.pytorch.calls.planner",
-    "Watching a call": "models.pytorch.calls.inspection",
-    "Trying a call in parts": "models.pytorch.calls.trial",
-    "Following your module": "models.pytorch.calls.following",
-    "Code and variables": "models.pytorch.code",
-    "Outputs as sums": "models.encodings.slotted",
-    "Cutting a batch": "models.pytorch.batches",
-    "Fitting data to a module": "models.pytorch.fitting",
-    "Datasets": "main_node.job.streamed",
-    "Sum or mean": "models.pytorch.loss_trials",
-    "Fixed point": "models.encodings.fixed_point",
-    "The check against your module": "models.pytorch.reference",
-    "What a forward pass changes": "models.pytorch.side_effects",
-    "Following a module": "models.pytorch.own_module",
-    "What a copy of your model has": "host.parcels",
-    "The probe": "models.fingerprints",
-    "Before a conviction": "main_node.self_check",
-    "Frozen weights": "models.constants",
-    "Many cores": "models.executor_pool",
-    "Portable operators": "portable",
-    "Mistakes under `portable`": "portable.arguments",
-    "Threads under `portable`": "portable.handover",
-    "Built-in models": "models.network.network",
-    "Compression, up": "models.encodings.coarse",
-    "Compression, down": "models.encodings.compressed",
-}
-WORKERS = {
-    "Status": "main_node.status",
-    "The start": "main_node.workers.startup",
-    "Waiting for workers": "main_node.workers.deadlines",
-    "Reassigning": "main_node.workers.rebalancing",
-    "Limits on a peer": "transport.gate",
-    "Local workers": "launchers.local",
-    "Dask workers": "launchers.dask",
-}
 
 
 def public(*modules: str) -> Iterator[tuple[str, griffe.Object]]:
@@ -132,7 +77,7 @@ def members(cls: griffe.Class) -> Iterator[str]:
         if member.final_target.parent.name not in PACKAGE["adversaries"].exports
     }
     for name, member in (cls.members | inherited).items():
-        if member.docstring and not name.startswith("_"):
+        if member.docstring and not name.startswith(("_", "on_")):
             title = signature(name, member) if member.is_function else name
             first, *rest = explained(member)
             summary, _, more = first.partition("\n\n")
@@ -153,7 +98,7 @@ def described(path: str, thing: griffe.Object) -> Iterator[str]:
         yield f"`{path}`"
     yield from explained(thing)
     if thing.name != name:
-        yield f"`{thing.name}` is the same as a coroutine. The plain form works in a notebook too."
+        yield f"`{thing.name}` is the coroutine version. Both work in notebooks."
     if thing.is_class and (listed := "\n".join(members(thing))):
         yield listed
     if name in HANDED_OUT:
@@ -174,8 +119,6 @@ def attacks_page() -> Iterator[str]:
     yield "# Reference: attacks"
     for path, thing in public("adversaries"):
         yield from described(path, thing)
-    yield "## Options and errors"
-    yield PACKAGE["adversaries.loader"].docstring.value
     yield "## Built-in attacks"
     yield "Each is shown with its options at their defaults."
     for attack in map(entry, BUILT_IN):
@@ -183,23 +126,9 @@ def attacks_page() -> Iterator[str]:
         yield attack.description
 
 
-def modules_page(heading: str, modules: dict[str, str]) -> Iterator[str]:
-    yield f"# Reference: {heading}"
-    for title, module in modules.items():
-        yield f"## {title}"
-        yield PACKAGE[module].docstring.value
-
-
 def pages() -> dict[Path, str]:
     note = "<!-- Written by `make reference`. Change the docstrings, not this file. -->"
-    made = {
-        "python": python_page(),
-        "attacks": attacks_page(),
-        "formats": modules_page("formats", FORMATS),
-        "data": modules_page("how data is read", DATA),
-        "models": modules_page("how your model is run", MODELS),
-        "workers": modules_page("how workers are managed", WORKERS),
-    }
+    made = {"python": python_page(), "attacks": attacks_page()}
     return {HERE / f"{name}.md": "\n\n".join([note, *text]) + "\n" for name, text in made.items()}
 
 

@@ -49,7 +49,8 @@ def test_commands_have_the_flags_that_they_are_shown_with(page, capsys):
         with pytest.raises(SystemExit, match="0"):
             build_parser().parse_args([command, "--help"])
         known = re.findall(r"--[\w-]+", capsys.readouterr().out)
-        assert set(re.findall(r"--[\w-]+", rest)) <= set(known), command + rest
+        own, _, _ = rest.partition(" -- ")
+        assert set(re.findall(r"--[\w-]+", own)) <= set(known), command + rest
 
 
 def test_the_common_messages_are_the_products():
