@@ -195,7 +195,7 @@ class Worker:
         source = options.recipe.source if options.recipe else options.source
         facts = self._signer, source, setup, constants, model
         self._joined = setup, model, StatementSigner(*facts) if setup.secret else None
-        self._say(f"joined as worker {setup.worker}.")
+        self._say(f"joining as worker {setup.worker}.")
         if "device" in spec and options.recipe:
             model.use_cores(min(model.traits.devices, options.threads or model.traits.devices))
             self._say(f"computing on {counted(model.cores, 'GPU')}.")

@@ -47,7 +47,7 @@ def test_a_busy_worker_piles_up_no_events_while_the_main_node_is_down(stage, lis
     assert proxy.connections < 20
     Path("hurry").touch()
     stage.bgc("train", "--resume", stage.run)
-    wait_until(lambda: busy.stderr.count("joined as worker 0") == 2)
+    wait_until(lambda: busy.stderr.count("joining as worker 0") == 2)
 
 
 @pytest.mark.long
