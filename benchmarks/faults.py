@@ -14,8 +14,8 @@ import bgc_async
 from .sizes import Sizes
 
 
-def train(attack: str | None, steps: int, faulty=(3,), **options) -> list[float]:
-    """When each step ended."""
+def train(attack: str | None, steps: int, faulty=(3,), **options) -> tuple[str, list[float]]:
+    """The model's digest, and when each step ended."""
     moments = []
 
     def on_event(event):
@@ -25,13 +25,15 @@ def train(attack: str | None, steps: int, faulty=(3,), **options) -> list[float]
     logging.disable()
     with tempfile.TemporaryDirectory() as folder:
         attacks = dict.fromkeys(faulty, f"{attack},start=1") if attack else {}
-        bgc_async.train(steps=steps, attacks=attacks, out=folder, on_event=on_event, **options)
-    return moments
+        result = bgc_async.train(
+            steps=steps, attacks=attacks, out=folder, on_event=on_event, **options
+        )
+    return result.model_sha256, moments
 
 
 def slowdowns(sizes: Sizes) -> dict[str, float]:
     turns = [
-        {attack: np.ptp(train(attack, sizes.fault_steps)) for attack in (None, *sizes.faults)}
+        {attack: np.ptp(train(attack, sizes.fault_steps)[1]) for attack in (None, *sizes.faults)}
         for _ in range(sizes.seeds)
     ]
     return {one: statistics.median(t[one] / t[None] for t in turns) for one in sizes.faults}
@@ -39,7 +41,7 @@ def slowdowns(sizes: Sizes) -> dict[str, float]:
 
 def mostly_gone(sizes: Sizes) -> list[dict]:
     def seconds(attack, **options):
-        return statistics.median(np.diff(train(attack, 60, range(6), **options)))
+        return statistics.median(np.diff(train(attack, 60, range(6), **options)[1]))
 
     rows = []
     for model, batch_size in sizes.stalled:
@@ -52,15 +54,18 @@ def mostly_gone(sizes: Sizes) -> list[dict]:
     return rows
 
 
-def _peak(attack: str | None, steps: int) -> int:
+def _peak(attack: str | None, steps: int) -> tuple[str, int]:
     """In a process of its own, whose high-water mark is then this run's."""
     code = (
-        f"from benchmarks.faults import train; train({attack!r}, {steps});"
+        f"from benchmarks.faults import train; print(train({attack!r}, {steps})[0]);"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    return 1024 * int(subprocess.check_output([sys.executable, "-c", code]))
+    digest, kilobytes = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    return digest, 1024 * int(kilobytes)
 
 
 def flooded(sizes: Sizes) -> dict[str, int]:
-    attacked = max(_peak(attack, sizes.fault_steps) for attack in sizes.hostile)
-    return {"clean": _peak(None, sizes.fault_steps), "attacked": attacked}
+    digest, clean = _peak(None, sizes.fault_steps)
+    digests, peaks = zip(*(_peak(one, sizes.fault_steps) for one in sizes.hostile), strict=True)
+    assert set(digests) == {digest}, "an attack changed the model"
+    return {"clean": clean, "attacked": max(peaks)}

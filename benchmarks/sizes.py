@@ -66,6 +66,7 @@ class Sizes:
     hostile: tuple[str, ...] = (
         *(f"flood,kind={k},megabytes=2000" for k in ("small", "replay", "multipart", "oversize")),
         *("garbage,kind=nesting", "garbage,kind=declared", "impersonate", "lie-then-stall"),
+        *("silent", "slow", "crash"),
     )
 
 
