@@ -46,9 +46,8 @@ class Progress:
             case "inner_steps":
                 self._advance(record["step"] + record["done"] / self._inner_steps, is_whole=False)
             case "evaluation":
-                self._score = (
-                    score := _score(record)
-                ) and f"{score} after step {record['step'] + 1}"
+                score = _score(record)
+                self._score = f"{score} after step {record['step'] + 1}" if score else ""
             case "conviction":
                 why = record.get("detail") or REASONS[record["reason"]]
                 self._say(

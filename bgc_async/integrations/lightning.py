@@ -75,7 +75,7 @@ class Protect(*_callback_classes()):  # type: ignore[misc]
             raise InputError("Protect does not support several devices. Use devices=1.")
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        """The module is ready here, and no data has been asked for."""
+        # The module is ready here, and no data has been asked for.
         hand_over(TorchModel(getattr(module, "_orig_mod", module)))
 
     def on_train_start(self, trainer: Any, module: Any) -> None:

@@ -77,7 +77,7 @@ def members(cls: griffe.Class) -> Iterator[str]:
         if member.final_target.parent.name not in PACKAGE["adversaries"].exports
     }
     for name, member in (cls.members | inherited).items():
-        if member.docstring and not name.startswith(("_", "on_")):
+        if member.docstring and not name.startswith("_"):
             title = signature(name, member) if member.is_function else name
             first, *rest = explained(member)
             summary, _, more = first.partition("\n\n")

@@ -27,14 +27,16 @@ FACTORY = f"{models.__file__}:resnet"
 TRAINING = {"model": FACTORY, "steps": 6, "batch_size": 40, "micro_batch": 4, "portable": True}
 
 
-def serve(stage, machines):
-    """Each machine is one keyed worker, and a liar joins them."""
+@pytest.mark.long
+def test_unlike_workers_serve_one_run_and_another_cpu_replays_it(stage):
+    """Each machine is one remote worker, and a liar joins them."""
+    machines = IMITATED.values()
     listen = stage.make_keys(len(machines) + 1)
     options = TRAINING | {"tolerate": 1, "timeout": 900, "out": stage.run, "json": True}
     main = stage.bgc("train", *listen, *flags(options))
     workers = [
-        stage.worker(at, "--model", FACTORY, *more, **variables)
-        for at, (more, variables) in enumerate(machines)
+        stage.worker(at, "--model", FACTORY, "--threads", at + 1, **variables)
+        for at, variables in enumerate(machines)
     ]
     stage.worker(len(machines), "--model", FACTORY, "--attack", "sign-flip,start=3")
     assert main.wait(1200) == 0, main.stderr
@@ -44,14 +46,6 @@ def serve(stage, machines):
     heard = {worker for step in events(stage.run, "step") for worker in step["responses"]}
     assert len(heard) == len(machines) + 1
     assert [worker.wait() for worker in workers] == [0] * len(workers)
-
-
-UNLIKE = [(["--threads", at + 1], one) for at, one in enumerate(IMITATED.values())]
-
-
-@pytest.mark.long
-def test_unlike_workers_serve_one_run_and_another_cpu_replays_it(stage):
-    serve(stage, UNLIKE)
     elsewhere = environment(**IMITATED["SSE4 without FMA"])
     audit = bgc("audit", stage.run, "--replay", "--model", FACTORY, env=elsewhere)
     assert audit.returncode == 0, audit.stdout + audit.stderr

@@ -2,11 +2,15 @@
 
 import asyncio
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ...coding.code import Code
 from ...transport.links import Link
-from .setup import Notice, WorkerSetup
+from .setup import WorkerSetup
+
+Notice = Callable[[str, int | None, str], None]
+"""Told of a kind of incident, the worker if known, and a sentence."""
 
 
 @dataclass(eq=False)

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import TypeVar
@@ -40,8 +40,6 @@ from ...transport.messages import (
 from .pace import Timing
 
 Expected = TypeVar("Expected", bound=Message)
-Notice = Callable[[str, int | None, str], None]
-"""Told of a kind of incident, the worker if known, and a sentence."""
 
 _CHUNK_BYTES = 4 << 20
 
