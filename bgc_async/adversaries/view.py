@@ -48,8 +48,8 @@ class Adversary(Protocol):
                 `query.step`. `query.coordinate` is None for the initial response, which is the
                 whole vector. In a tournament or a vote it is one coordinate. A worker is not asked
                 what follows from its earlier answers.
-            honest: The true response, which you may modify. It holds uint64 elements of GF(2^61 −
-                1). Their products overflow, so multiply them as Python integers.
+            honest: The true response, which you may modify. It holds uint64 elements of
+                GF(2^61 − 1). Their products overflow, so multiply them as Python integers.
             view: What this worker knows of the step.
         """
 
@@ -146,7 +146,8 @@ class View:
         self.scale = knowledge.scale
         """The integer for a gradient of 1.0. Under `compress`, that of the largest tensor."""
         self.classes = knowledge.classes
-        """The number of classes seen so far. It is 0 for regression and in `simulate`."""
+        """The number of classes, or 0 for regression and in `simulate`. Under `protect` or with a
+        Dataset, it counts those seen so far."""
         self.wire = wire
         """The connection, a `Wire`. None in `simulate`."""
         self.notes: dict[Any, Any] = {}

@@ -54,7 +54,7 @@ class Result:
     convicted: list[int]
     """The workers that were shown to be faulty, sorted."""
     local_computations: int
-    """How many units the main node computed to settle disputes (c in the paper)."""
+    """How many units the main node computed to settle disputes or to check a vote."""
     tournament_symbols: int
     """How many numbers the workers sent in tournaments (κ in the paper)."""
     stand_ins: int

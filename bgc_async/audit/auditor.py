@@ -158,7 +158,8 @@ def audit_run(
             on this machine.
         test_data: The same for the test data.
         model: Your own model, factory or training script, which is needed to recompute its
-            convictions.
+            convictions. Without it, the model's code runs only in a replay of a run that you
+            started on this machine.
         arguments: The training script's command-line arguments.
         collate_fn: The function that the run used, if it had one.
         weights: For a run under `protect`, a saved file or folder that must hold its final weights.

@@ -67,7 +67,7 @@ def protect_trainer(trainer: Trainer, **options: Any) -> Iterator["Protected"]:
     Args:
         trainer: Any Hugging Face `Trainer` on one device.
         **options: The keywords of `protect`. The `seed` is the Trainer's unless you give one. A
-            factory that `model` names must return the same Trainer.
+            factory that `model` names must build its Trainer in the same way.
 
     Examples:
         with protect_trainer(trainer, micro_batch=2, workers=4, tolerate=1) as cluster:

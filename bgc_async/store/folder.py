@@ -1,6 +1,12 @@
 """A run's folder. Every file but the log is replaced whole, so a crash leaves the last good one.
 
-docs/reference/formats.md lists the files.
+docs/reference/formats.md lists the files. Those in `disputes/` are:
+
+- `step-N.npz`: the parameters and units of a disputed step, and its inputs if they were streamed. A
+  second dispute of a step is `step-N-2.npz`.
+- `constants-*.npz`: with those, the module's state. It names each large tensor by its digest.
+- `tensor-*.npz`: each such tensor that no factory gives, unless a proof holds it. A second proof
+  repeats them, since each proof stands alone.
 """
 
 import itertools
