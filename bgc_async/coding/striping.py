@@ -61,7 +61,7 @@ def to_table(spans: Spans) -> Array:
                 rows[-1][2] = stop
             else:
                 rows.append([worker, start, stop])
-    return np.array(rows, dtype=np.uint32).reshape(-1, 3)
+    return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
 
 def from_table(table: Array, dimension: int) -> dict[int, list[Span]]:

@@ -9,15 +9,17 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from numpy.typing import NDArray
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -2, -3, -4
-_KEEPING = {_TRIM_THRESHOLD: 1 << 30, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: 32 << 20, _MMAP_MAX: 0}
-_USUAL = {_TRIM_THRESHOLD: 64 << 20, _TOP_PAD: 128 << 10, _MMAP_MAX: 1 << 16}
+ENVIRONMENT = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
+"""For a new interpreter. Memory that comes in huge pages takes a tenth of the time to fault in."""
+_NEVER_KEPT = 8 << 20
+"""Larger blocks seldom fit each other's holes, so a heap of them doubles in size."""
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
+_KEEPING = {_TRIM_THRESHOLD: 1 << 30, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: _NEVER_KEPT}
+_USUAL = {_TRIM_THRESHOLD: 64 << 20, _TOP_PAD: 128 << 10}
 """What glibc comes to by itself in a process that frees large arrays."""
-_NEVER_KEPT = 64 << 20
+LARGE_DIMENSION = 32 << 20
+"""From so many parameters on, processes give back what they have freed, for the others to use."""
 
-_FRAMED_FROM, HEAD_ROOM = 1 << 20, 1 << 16
-UNFRAMED = weakref.WeakValueDictionary[int, NDArray[np.uint8]]()
-"""What `sendable` has given out, for as long as its room for a header is free."""
 _spare: list[NDArray[np.uint8]] | None = None
 
 
@@ -47,10 +49,7 @@ def keeping_freed_memory() -> Iterator[None]:
 
 
 def zeros(size: int) -> NDArray[np.uint8]:
-    """Bytes that the next call can have again, once freed.
-
-    glibc keeps no block above 64 MB for any thread but the first, nor for a fork of one.
-    """
+    """Bytes that the next call can have again once they are freed, however many they are."""
     if (spare := _spare) is None or size < _NEVER_KEPT:
         return np.zeros(size, np.uint8)
     at = next((at for at, one in enumerate(spare) if len(one) == size), None)
@@ -60,15 +59,6 @@ def zeros(size: int) -> NDArray[np.uint8]:
     given = np.frombuffer(memory.data, np.uint8)
     weakref.finalize(given, spare.append, memory)
     return given
-
-
-def sendable(size: int) -> NDArray[np.uint8]:
-    """Zero bytes with room for a header before them, so that sending need not copy them."""
-    if size < _FRAMED_FROM:
-        return np.zeros(size, np.uint8)
-    room = zeros(HEAD_ROOM + size)
-    UNFRAMED[id(room)] = room
-    return room[HEAD_ROOM:]
 
 
 def untouched(count: int) -> NDArray[np.int64]:

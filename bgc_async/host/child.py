@@ -25,9 +25,10 @@ import numpy as np
 from ..errors import BgcError, DeviceMemoryError
 from ..samples import Array
 from ..text import printable
-from . import sandbox, shared_memory
-from .allocator import keeping_freed_memory, sendable
+from . import bodies, sandbox, shared_memory
+from .allocator import keeping_freed_memory, zeros
 from .fork_server import Process
+from .mappings import File
 from .parcels import TWINS, Packer
 from .shared_memory import SharedBytes
 
@@ -63,6 +64,10 @@ class _GivenUpError(BgcError):
     pass
 
 
+def _place_in_a_body(array: Array) -> tuple[bodies.Body, int] | None:
+    return bodies.origin(array) if array.dtype == np.uint8 and array.strides == (1,) else None
+
+
 class _Channel:
     """One end of the socket."""
 
@@ -78,6 +83,10 @@ class _Channel:
 
         def place(value: Any) -> object:
             kind = type(value)
+            if kind is np.ndarray and (found := _place_in_a_body(value)):
+                body, start = found
+                file, head = files.setdefault(body.file.descriptor, len(files)), max(0, -start)
+                return "body", body.digest, file, value[:head].tobytes(), start + head, len(value)
             if kind is np.ndarray and value.dtype.kind in "biufc":
                 arrays.append(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
                 return "array", value.dtype.str, value.shape
@@ -105,18 +114,18 @@ class _Channel:
         while len(unpickler.files) < count and not self.is_wary:
             if not (descriptors := socket.recv_fds(self.socket, 1, _FILES_AT_ONCE)[1]):
                 raise EOFError
-            unpickler.files += map(shared_memory.File, descriptors)
+            unpickler.files += map(File, descriptors)
         return unpickler.load()
 
     def _read(self, size: int) -> Array:
-        room = (data := sendable(size)).data
+        room = (data := zeros(size)).data
         while room:
             if not (count := self.socket.recv_into(room, 0, socket.MSG_WAITALL)):
                 raise EOFError
             room = room[count:]
         return data
 
-    def found(self, files: list[shared_memory.File], kind: str, *facts: Any) -> object:
+    def found(self, files: list[File], kind: str, *facts: Any) -> object:
         match kind:
             case "array" if (dtype := np.dtype(facts[0])).kind in "biufc":
                 size = dtype.itemsize * int(np.prod(facts[1]))
@@ -128,6 +137,11 @@ class _Channel:
                 raise pickle.UnpicklingError("a confined process sent more than plain values")
             case "shared":
                 return shared_memory.inherited(facts[0], files[facts[1]], *facts[2:])
+            case "body":
+                digest, file, head, start, length = facts
+                body = bodies.inherited(digest, files[file])
+                whole = body.behind(np.frombuffer(head, np.uint8)) if head else body.view()
+                return whole[start : start + length]
             case "remote":
                 return self.kept[facts[0]]
             case "tick":
@@ -142,7 +156,7 @@ class _Channel:
 
 class _Unpickler(pickle.Unpickler):
     channel: _Channel
-    files: list[shared_memory.File]
+    files: list[File]
 
     def persistent_load(self, name: Any) -> object:
         return self.channel.found(self.files, *name)

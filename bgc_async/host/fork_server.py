@@ -24,7 +24,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import gpus
+from . import allocator, gpus
 
 _ENVIRONMENT = gpus.ENVIRONMENT | dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -53,7 +53,7 @@ class Server:
                 [sys.executable, "-c", start],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
-                env=os.environ | _ENVIRONMENT,
+                env=allocator.ENVIRONMENT | os.environ | _ENVIRONMENT,
                 process_group=0,
             )
         self.owner = os.getpid()
@@ -148,6 +148,8 @@ class Process:
 
 def serve() -> NoReturn:
     """In the server."""
+    # Collections would take a fifth of the time of the imports.
+    gc.disable()
     control, owner = socket.socket(fileno=os.dup(0)), os.getppid()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     woken, wake = socket.socketpair()
@@ -224,6 +226,7 @@ def _report_exits(lives: dict[int, socket.socket], selector: selectors.BaseSelec
 def _run(request: dict[str, Any], channel: int, output: list[int]) -> NoReturn:
     status = 1
     try:
+        gc.enable()
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         if sys.platform == "linux":

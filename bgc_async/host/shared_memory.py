@@ -19,22 +19,13 @@ import numpy as np
 
 from ..digests import full_digest
 from ..samples import Array
+from .mappings import File, mapped
 
 SHARED_FROM = 4096
 """Bytes."""
 _CLOSE_ON_EXEC, _SEALABLE, _ADD_SEALS, _NO_CHANGES = 1, 2, 1033, 0b1110
 
-_libc = ctypes.CDLL(None, use_errno=True)
-_libc.mmap.restype = ctypes.c_ssize_t
-_libc.mmap.argtypes = ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64
-_libc.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-_libc.munmap.argtypes = ctypes.c_void_p, ctypes.c_size_t
-
-
-class File:
-    def __init__(self, descriptor: int) -> None:
-        self.descriptor = descriptor
-        weakref.finalize(self, os.close, descriptor).atexit = False
+_libc = ctypes.CDLL(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +41,7 @@ class SharedBytes:
         return self.copy()
 
     def copy(self) -> Array:
-        # Python's own mmap would hold a descriptor for each.
-        access = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE
-        address = _libc.mmap(None, self.size, *access, self.file.descriptor, self.start)
-        if address == -1:
-            raise MemoryError(os.strerror(ctypes.get_errno()))
-        memory = (ctypes.c_uint8 * self.size).from_address(address)
-        weakref.finalize(memory, _libc.munmap, address, self.size).atexit = False
-        return np.ctypeslib.as_array(memory)
-
-
-def give_back(copy: Array) -> None:
-    """Free the pages of a copy that were written. What it holds is then undefined."""
-    _libc.madvise(copy.ctypes.data, len(copy), mmap.MADV_DONTNEED)
+        return mapped(self.file, self.start, self.size)
 
 
 KNOWN = weakref.WeakValueDictionary[str, SharedBytes]()
@@ -83,26 +62,34 @@ def share(arrays: Iterable[Array]) -> list[SharedBytes]:
     return [found[name] for name, _ in named]
 
 
-def _new_file() -> File:
+def _new_file(name: str) -> File:
     """Some builds of Python lack os.memfd_create."""
     with suppress(AttributeError):
-        if (descriptor := _libc.memfd_create(b"bgc-tensors", _CLOSE_ON_EXEC | _SEALABLE)) >= 0:
+        if (descriptor := _libc.memfd_create(name.encode(), _CLOSE_ON_EXEC | _SEALABLE)) >= 0:
             return File(descriptor)
-    with tempfile.TemporaryFile() as unnamed:
+    with tempfile.TemporaryFile(prefix=name) as unnamed:
         return File(os.dup(unnamed.fileno()))
 
 
-def _written(arrays: Mapping[str, Array]) -> dict[str, SharedBytes]:
-    file = _new_file()
-    written = {}
+def sealed(name: str, runs: Iterable[Array]) -> File:
+    """A file with these runs of bytes, end to end."""
+    file = _new_file(f"bgc-{name}")
     with open(file.descriptor, "wb", closefd=False) as stream:
-        for name, data in arrays.items():
-            start = stream.seek(-stream.tell() % mmap.ALLOCATIONGRANULARITY, os.SEEK_CUR)
-            written[name] = SharedBytes(name, file, start, stream.write(data.data))
+        stream.writelines(run.data for run in runs)
     # Otherwise a model could be led to write to it, by a path under /proc.
     with suppress(OSError):
         fcntl.fcntl(file.descriptor, _ADD_SEALS, _NO_CHANGES)
-    return written
+    return file
+
+
+def _written(arrays: Mapping[str, Array]) -> dict[str, SharedBytes]:
+    runs, places, start = [], {}, 0
+    for name, data in arrays.items():
+        padding = np.zeros(-len(data) % mmap.ALLOCATIONGRANULARITY, np.uint8)
+        runs += [data, padding]
+        places[name], start = start, start + len(data) + len(padding)
+    file = sealed("tensors", runs)
+    return {name: SharedBytes(name, file, places[name], len(arrays[name])) for name in arrays}
 
 
 def inherited(digest: str, file: File, start: int, size: int) -> SharedBytes:

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +24,11 @@ SAMPLE_FILES = ("features.npy", "targets.npy")
 def start_worker(config: WorkerConfig, libraries: Collection[str] = ()) -> Child:
     """It never outlives this process."""
     child = Child([__name__, *libraries], config.private_folder, "bgc-worker")
-    child.become(_work, config, list(KNOWN.values()))
+    child.become(_work, config, os.getpid(), list(KNOWN.values()))
     return child
 
 
-def _work(config: WorkerConfig, tensors: Sequence[SharedBytes]) -> None:
+def _work(config: WorkerConfig, launcher: int, tensors: Sequence[SharedBytes]) -> None:
     """It holds the launcher's `tensors`, and so need not be sent them."""
     # Standard output is for the main node's result.
     os.dup2(2, 1)
@@ -42,6 +43,8 @@ def _work(config: WorkerConfig, tensors: Sequence[SharedBytes]) -> None:
         files = (Path(config.private_folder, name) for name in SAMPLE_FILES)
         samples = Samples(*(np.load(file, mmap_mode="r") for file in files))
     options = WorkerOptions(config.model, adversary, config.coalition, samples)
+    if config.private_folder:
+        options = replace(options, main_process=launcher)
     try:
         serve(config.login, options, config.patience)
     except BgcError as error:

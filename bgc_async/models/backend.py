@@ -7,7 +7,7 @@ the built-in network, a gradient function, and a PyTorch module.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, Generic, Protocol, TypeVar
@@ -20,7 +20,7 @@ from ..host.shared_memory import SharedBytes
 from ..protocol.answers import Partials
 from ..samples import Array
 from .constants import NamedTensors
-from .encodings.rounding import GradientSum
+from .encodings.rounding import EarlySum, GradientSum
 from .packing import Header
 from .results import Arrays, UnitResult
 from .seeding import derived_seed
@@ -121,6 +121,10 @@ class Backend(ABC, Generic[State]):
 
     def gradient_sum(self, total: Integers, coordinate: int | None) -> GradientSum:
         return GradientSum(total, coordinate)
+
+    def handing_over(self, early: EarlySum | None) -> AbstractContextManager[None]:
+        """Within it, `compute` may give pieces of the gradient to `early`."""
+        return nullcontext()
 
     def perturbed(self, state: State) -> State | None:
         """A state nearby. Zeros among the first parameters can hide what the rest computes."""

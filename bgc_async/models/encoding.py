@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..coding.field import Integers
+from ..digests import full_digest
 from ..samples import Array
 from .backend import ResultShapes
-from .encodings.rounding import GradientSum
+from .encodings.rounding import EarlySum, GradientSum
 from .packing import Header
 from .results import MeanGradient, UnitResult
 
@@ -52,6 +53,10 @@ class Layout(ABC):
 
         The `seed` is the unit's, for a layout that rounds at random.
         """
+
+    def early_sum(self, into: GradientSum, times: int) -> EarlySum | None:
+        """None unless a unit's factor is known before the unit is computed."""
+        return None
 
     def rounded(self, result: UnitResult) -> Integers:
         self.add(into := GradientSum(np.zeros(self.dimension, np.int64)), result)
@@ -101,6 +106,14 @@ class Encoding:
         `previous` is what the last was computed on, and `values` its sum unless it is being redone.
         """
         return packed, None
+
+    def name_of(self, packed: Array) -> bytes:
+        """What a `Patch` calls it."""
+        return full_digest([packed])
+
+    def received(self, packed: Array) -> Array:
+        """The same bytes, as a worker keeps them."""
+        return packed
 
     def patched(self, previous: Array, patch: Array) -> Array:
         """At a worker, so both may be hostile."""

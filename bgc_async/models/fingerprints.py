@@ -7,8 +7,9 @@ units, and oneDNN and MKL settings.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..digests import full_digest, shortened
 from ..host.clock import Clock
 from ..samples import Array
 from .executor import AnyInput, Executor
-from .results import UnitResult, on_host, runs
+from .results import Piece, UnitResult, on_host, runs
 from .units import Units
 
 FAILED = "failed: "
@@ -32,16 +33,16 @@ def is_telling(digest: str) -> bool:
 def digest_of(result: UnitResult) -> str:
     """Of the floats themselves, which a scale that does not suit them would hide."""
     is_idle = not (result.weight and result.loss and math.isfinite(result.loss))
-    return _IDLE * is_idle + shortened(full_digest(_canonical(result)))
+    floats = canonical(chain(*result.segments()))
+    return _IDLE * is_idle + shortened(full_digest(chain(floats, [result.payload])))
 
 
-def _canonical(result: UnitResult) -> Iterator[Array]:
+def canonical(pieces: Iterable[Piece]) -> Iterator[Array]:
     """CPUs differ in the sign of a zero and of a NaN, which no later step can see."""
-    for piece in (on_host(piece) for part in result.segments() for piece in part):
+    for piece in map(on_host, pieces):
         for run in runs(len(piece)):
             is_nan = np.isnan(floats := piece[run] + 0)
             yield np.where(is_nan, np.nan, floats) if is_nan.any() else floats
-    yield result.payload
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from ..host.child import Kept, Remote
 from ..text import printable
 from .building import build_learner
 from .definitions import Definition
+from .encodings.rounding import COMPILED_FROM
 from .executor import AnyInput, AnySum, StepInput, VerifiedSum
 from .executor_pool import BuiltTraits, ExecutorPool, Member, Recipe
 from .learner import AnyLearner, Learner, Optimizer, Revision, Warnings
@@ -38,6 +39,8 @@ def open_learner(
     if "device" in spec:
         # It completes the spec with the device's description.
         pool.member()
+    elif cast(int, learner.describe()["dimension"]) >= COMPILED_FROM:
+        pool.recipe.libraries.add(f"{__package__}.encodings.rounding_kernel")
     return learner
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..coding.field import MODULUS, Integers
 from ..errors import PluginError
-from ..host.allocator import sendable, untouched
+from ..host.allocator import untouched, zeros
 from ..protocol.answers import Partials
 from ..samples import Array
 from .backend import Backend, ResultShapes, State
@@ -72,12 +72,13 @@ class Model(Executor, Generic[State]):
     ) -> list[Sum]:
         (share,), layout, bound = shares, step_input.layout, 0
         if share.coordinate is None:
-            total = sendable(8 * layout.dimension).view(np.int64)
+            total = zeros(8 * layout.dimension).view(np.int64)
         else:
             total = untouched(layout.dimension)
         into = self.backend.gradient_sum(total, share.coordinate)
         for unit, times in zip(share.units.each(), share.times.tolist(), strict=True):
-            result = self.run(step_input.state, unit, step, tick=tick)
+            with self.backend.handing_over(layout.early_sum(into, times)):
+                result = self.run(step_input.state, unit, step, tick=tick)
             bound += abs(times) * layout.add(into, result, times, self.task.seed_of(unit, step))
             del result
         into.close()

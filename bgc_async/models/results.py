@@ -43,6 +43,8 @@ class UnitResult:
     payload: Array = field(default_factory=lambda: np.zeros(0, np.uint8))
     """Bytes that are passed on as they are, and not added up."""
     slot: int = 0
+    early_sizes: Sequence[float] = ()
+    """Of the pieces that went into an `EarlySum`, and are not in the `gradient`."""
 
     def segments(self) -> tuple[Sequence[Piece], ...]:
         means = [np.array([self.loss, *self.metrics])]

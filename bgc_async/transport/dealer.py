@@ -76,11 +76,14 @@ class Dealer:
                 self._last_contact = time.monotonic()
 
     def answer(self, message: Message) -> None:
-        self.send(messages.frame_of(message))
+        for frame in messages.frames_of(message):
+            if not self.send(frame):
+                break
 
     def _connect(self, login: Login, routing_id: bytes, watched: bool = False) -> Socket:
         socket = self._context.socket(zmq.DEALER)
-        socket.routing_id, socket.linger, socket.sndhwm, socket.sndtimeo = routing_id, 0, 64, 200
+        socket.routing_id, socket.linger = routing_id, 0
+        socket.sndhwm, socket.sndtimeo = messages.MOST_QUEUED, 200
         socket.handshake_ivl = 10_000
         dataclasses.replace(login, endpoint=self._address).configure(socket)
         if watched:
@@ -95,14 +98,14 @@ class Dealer:
         return socket
 
     def _listen(self) -> Iterator[Message]:
-        poller, is_connected = zmq.Poller(), False
+        poller, is_connected, decoder = zmq.Poller(), False, messages.Decoder()
         poller.register(self._socket, zmq.POLLIN)
         poller.register(self._monitor, zmq.POLLIN)
         try:
             while True:
                 ready = dict(poller.poll(None if is_connected else 500))
                 if self._socket in ready:
-                    yield self._receive()
+                    yield from self._receive(decoder)
                 elif self._monitor not in ready:
                     self._remind()
                 elif (event := recv_monitor_message(self._monitor))[
@@ -113,7 +116,7 @@ class Dealer:
                 else:
                     # The main node's last word may be just behind the news that it has gone.
                     while is_connected and self._socket.poll(50):
-                        yield self._receive()
+                        yield from self._receive(decoder)
                     self._diagnose(event["event"], event["value"], is_connected)
                     return
         finally:
@@ -121,17 +124,18 @@ class Dealer:
                 self._socket.disable_monitor()
                 self._monitor.close(linger=0)
 
-    def _receive(self) -> Message:
+    def _receive(self, decoder: messages.Decoder) -> Iterator[Message]:
         try:
-            message = messages.decode(self._socket.recv(copy=False).buffer)
+            message = decoder.feed(self._socket.recv(copy=False).buffer)
         except VersionError as error:
             raise InputError(
                 f"the main node {error}. Install the same release of bgc-async on both."
             ) from error
         except WireError as error:
             raise BgcError(f"the main node {error}.") from error
-        self._request = message.id
-        return message
+        if message:
+            self._request = message.id
+            yield message
 
     def _diagnose(self, event: int, status: int, was_connected: bool) -> None:
         if was_connected:

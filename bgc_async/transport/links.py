@@ -27,11 +27,15 @@ class Link(ABC):
         self.worker, self.progress = worker, WorkProgress(0, 0.0)
         self._awaited: tuple[int, asyncio.Future[Message]] | None = None
         self._pinged = False
+        self.can_map = False
+        """As its `Holdings` say."""
         self.reply_size = 0
         """The bytes of its latest reply."""
         self.traffic: Counter[str] = Counter()
         """The bytes of requests that went `out`, and of all that came `in`."""
-        self._unasked = self._reports = 0
+        self._unasked = self._reports = self._received = 0
+        self._decoder = messages.Decoder()
+        self._decoder.longest = 0
 
     @abstractmethod
     def send(self, frame: Frame) -> None: ...
@@ -47,6 +51,7 @@ class Link(ABC):
         """Nothing more is sent until the reply, so a peer that never reads costs one request."""
         self._awaited, self._pinged = (id, asyncio.get_running_loop().create_future()), False
         self._reports = 0
+        self._decoder.longest = max(self._decoder.longest, reply_size)
         self.allow(reply_size)
         for frame in frames:
             self.send(frame)
@@ -69,15 +74,19 @@ class Link(ABC):
         """Any bytes at all. `more` says that other frames of the same message followed."""
         message = None
         self.traffic["in"] += len(frame)
+        self._received += len(frame)
         try:
             if more:
                 raise WireError("sent a message of several frames")
-            if not isinstance(decoded := messages.decode(frame), messages.FROM_WORKERS):
+            if not (decoded := self._decoder.feed(frame)):
+                return
+            if not isinstance(decoded, messages.FROM_WORKERS):
                 raise WireError("sent a message that only a main node sends")
             message = decoded
         except WireError as error:
             events.on_garbage(self, str(error))
-        self._deliver(message, len(frame))
+        size, self._received = self._received, 0
+        self._deliver(message, size)
 
     def _deliver(self, message: Message | None, size: int) -> None:
         awaited = self._awaited

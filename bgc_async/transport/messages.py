@@ -1,9 +1,13 @@
-"""The wire format. A message is one frame, and the frame is one msgpack array:
+"""The wire format. A message is one msgpack array:
 
     [{"version": 4, "kind": ..., "fields": {...}, "arrays": {name: [dtype, shape]}}, bin, ...]
 
 Each array is a bin of little-endian bytes. Nils before a bin align it to 8 bytes, so that it is
 used where it arrived, without a copy. Every version keeps the leading map and its "version".
+
+A message is usually one frame. If the map has "long": true, its last array is cut into up to 16
+bins, and the head and the bytes of each bin are frames of their own. The sender then copies
+nothing, and the array may pass msgpack's limit of 4 GiB.
 
 The main node sends one request at a time, and the worker answers with the same `id`. Any request
 may be answered with `failure`. A remote worker signs its `answer` to `work` and `ask`.
@@ -31,14 +35,14 @@ may be answered with `failure`. A remote worker signs its `answer` to `work` and
 
 import math
 import struct
+from collections.abc import Generator
 from dataclasses import dataclass, fields
-from typing import Any, get_origin
+from typing import Any, NamedTuple, get_origin
 
 import msgpack
 import numpy as np
 
 from ..digests import raw_bytes
-from ..host.allocator import HEAD_ROOM, UNFRAMED
 from ..samples import Array
 
 WIRE_VERSION = 4
@@ -49,6 +53,10 @@ MOST_REPORTS = 64
 _DTYPES = {"|b1", "|u1", "<i4", "<i8", "<u2", "<u4", "<u8", "<f2", "<f4", "<f8"}
 _NIL, _BIN32, _ARRAY16 = 0xC0, 0xC6, 0xDC
 _BIN_HEAD = struct.Struct(">BI")
+_MISFIT = "sent an array whose bytes do not match its shape"
+_LONG_FROM, _SHORTEST_BIN, _MOST_BINS = 1 << 20, 1 << 23, 16
+MOST_QUEUED = 512
+"""Frames that a socket must be able to hold, so that it never drops a part of a message."""
 
 
 class WireError(Exception):
@@ -107,6 +115,8 @@ class Holdings(Message):
     """The reply to `Setup`: a flag for each tensor that the constants name."""
 
     is_lacking: Array
+    can_map: bool = False
+    """Whether it is on the main node's machine, and can map the memory that is shared there."""
 
 
 @dataclass(frozen=True)
@@ -163,6 +173,8 @@ class Work(Message):
     parameters: Array
     patched: bytes = b""
     """If given, `parameters` is a patch to the latest that came, and the result has this digest."""
+    descriptor: int = -1
+    """For a worker that `can_map`: the main node's file with the weights that the patch is to."""
 
 
 @dataclass(frozen=True)
@@ -241,27 +253,24 @@ FROM_WORKERS = (Hello, Holdings, Probed, Timed, Answer, WorkProgress, Done, Fail
 Frame = bytes | memoryview
 
 
-def frame_of(message: Message) -> Frame:
-    """As `encode`. If its last array is `sendable`, the first such frame shares its memory."""
-    *head, last = _parts(message, WIRE_VERSION)
-    owner = getattr(getattr(last, "obj", None), "base", None)
-    room, start = UNFRAMED.pop(id(owner), None), HEAD_ROOM - sum(map(len, head))
-    if room is None or start < 0 or not _is_end_of(room, last):
-        return b"".join([*head, last])
-    room[start:HEAD_ROOM] = np.frombuffer(b"".join(head), np.uint8)
-    return room[start:].data
+def _bins(size: int) -> list[slice]:
+    """Of a long array of so many bytes."""
+    each = max(_SHORTEST_BIN, -(-size // _MOST_BINS))
+    return [slice(start, min(start + each, size)) for start in range(0, size, each)]
 
 
-def _is_end_of(room: Array, data: Frame) -> bool:
-    ours, theirs = room[HEAD_ROOM:], np.frombuffer(data, np.uint8)
-    return (ours.ctypes.data, len(ours)) == (theirs.ctypes.data, len(theirs))
+def frames_of(message: Message) -> list[Frame]:
+    """They share the memory of a long array."""
+    arrays = [value for value in vars(message).values() if isinstance(value, np.ndarray)]
+    return _frames(message, WIRE_VERSION, bool(arrays) and arrays[-1].nbytes >= _LONG_FROM)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:
-    return b"".join(_parts(message, version))
+    """In one frame."""
+    return bytes(_frames(message, version, is_long=False)[0])
 
 
-def _parts(message: Message, version: int) -> list[Frame]:
+def _frames(message: Message, version: int, is_long: bool) -> list[Frame]:
     values = vars(message)
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     header = msgpack.packb(
@@ -270,20 +279,55 @@ def _parts(message: Message, version: int) -> list[Frame]:
             "kind": type(message).__name__.lower(),
             "fields": {name: value for name, value in values.items() if name not in arrays},
             "arrays": {n: (a.dtype.newbyteorder("<").str, a.shape) for n, a in arrays.items()},
+            **({"long": True} if is_long else {}),
         }
     )
+    short, further = list(map(raw_bytes, arrays.values())), list[Frame]()
     parts, size, count = [header], 3 + len(header), 1
-    for array in arrays.values():
+    if is_long:
+        data = short.pop()
+        for span in _bins(len(data)):
+            further += _BIN_HEAD.pack(_BIN32, len(data[span])), data[span]
+            count += 1
+    for data in short:
         padding = -(size + _BIN_HEAD.size) % 8
-        parts += [bytes([_NIL]) * padding, _BIN_HEAD.pack(_BIN32, array.nbytes), raw_bytes(array)]
-        size += padding + _BIN_HEAD.size + array.nbytes
+        parts += [bytes([_NIL]) * padding, _BIN_HEAD.pack(_BIN32, len(data)), data]
+        size += padding + _BIN_HEAD.size + len(data)
         count += padding + 1
-    return [struct.pack(">BH", _ARRAY16, count), *parts]
+    return [b"".join([struct.pack(">BH", _ARRAY16, count), *parts]), *further]
 
 
-def decode(frame: bytes | memoryview) -> Message:
-    """The message in a frame. Any bytes may be given: it raises only WireError."""
-    view = memoryview(frame)
+class Decoder:
+    """Of one connection. Any bytes may be given: it raises only WireError."""
+
+    def __init__(self) -> None:
+        self.longest = math.inf
+        """The most bytes that it sets aside for a long array."""
+        self._reading: Generator[None, memoryview, Message] | None = None
+
+    def feed(self, frame: Frame) -> Message | None:
+        """The message, once this frame completes it."""
+        reading, self._reading = self._reading, None
+        try:
+            if reading:
+                reading.send(memoryview(frame))
+            else:
+                next(reading := _read(memoryview(frame), self.longest))
+        except StopIteration as end:
+            message: Message = end.value
+            return message
+        self._reading = reading
+        return None
+
+
+def decode(frame: Frame) -> Message:
+    """A message of one frame."""
+    if not (message := Decoder().feed(frame)):
+        raise WireError("sent only the start of a message")
+    return message
+
+
+def _read(view: memoryview, longest: float) -> Generator[None, memoryview, Message]:
     # Declared lengths are capped, so that no header allocates more than it could fill.
     reader = msgpack.Unpacker(max_buffer_size=HEADER_LIMIT, max_array_len=256, max_map_len=32)
     try:
@@ -299,29 +343,65 @@ def decode(frame: bytes | memoryview) -> Message:
     kind, values, arrays = (header.get(key) for key in ("kind", "fields", "arrays"))
     if type(kind) is not str or type(values) is not dict or type(arrays) is not dict:
         raise WireError("sent a header of the wrong types")
-    offset = reader.tell()
-    for name, description in arrays.items():
-        values[name], offset = _read_array(view, offset, description)
-    if offset != len(view) or {n: type(v) for n, v in values.items()} != _TYPES.get(kind):
+    forms, offset = {name: _Form.of(one) for name, one in arrays.items()}, reader.tell()
+    long = dict([forms.popitem()] if forms and header.get("long") is True else [])
+    for name, form in forms.items():
+        values[name], offset = _read_short(view, offset, form)
+    types = {name: type(value) for name, value in values.items()} | dict.fromkeys(long, np.ndarray)
+    if offset != len(view) or types != _TYPES.get(kind):
         raise WireError("sent a message of no known kind")
+    for name, form in long.items():
+        if form.size > longest:
+            raise WireError("sent an array that is longer than was due")
+        values[name] = yield from _read_long(form)
     return _KINDS[kind](**values)
 
 
-def _read_array(view: memoryview, offset: int, description: object) -> tuple[Array, int]:
-    match description:
-        case [str(dtype), list(shape)] if (
-            dtype in _DTYPES
-            and len(shape) <= 6
-            and all(type(length) is int and 0 <= length < 1 << 32 for length in shape)
-            and math.prod(filter(None, shape)) < 1 << 32
-        ):
-            size = math.prod(shape) * np.dtype(dtype).itemsize
-        case _:
-            raise WireError("sent an array of a wrong dtype or shape")
+class _Form(NamedTuple):
+    dtype: str
+    shape: list[int]
+    size: int
+    """In bytes."""
+
+    @classmethod
+    def of(cls, description: object) -> "_Form":
+        match description:
+            case [str(dtype), list(shape)] if (
+                dtype in _DTYPES
+                and len(shape) <= 6
+                and all(type(length) is int and length >= 0 for length in shape)
+                and math.prod(filter(None, shape)) < 1 << 40
+            ):
+                return cls(dtype, shape, math.prod(shape) * np.dtype(dtype).itemsize)
+        raise WireError("sent an array of a wrong dtype or shape")
+
+    def array(self, data: memoryview) -> Array:
+        array = np.frombuffer(data, dtype=self.dtype).reshape(self.shape)
+        return array if array.flags.aligned else array.copy()
+
+
+def _read_short(view: memoryview, offset: int, form: _Form) -> tuple[Array, int]:
     padded = bytes(view[offset : offset + 7])
     offset += len(padded) - len(padded.lstrip(bytes([_NIL])))
     start = offset + _BIN_HEAD.size
-    if start + size > len(view) or _BIN_HEAD.unpack_from(view, offset) != (_BIN32, size):
-        raise WireError("sent an array whose bytes do not match its shape")
-    array = np.frombuffer(view[start : start + size], dtype=dtype).reshape(shape)
-    return array if array.flags.aligned else array.copy(), start + size
+    stop = start + form.size
+    if stop > len(view) or _BIN_HEAD.unpack_from(view, offset) != (_BIN32, form.size):
+        raise WireError(_MISFIT)
+    return form.array(view[start:stop]), stop
+
+
+def _read_long(form: _Form) -> Generator[None, memoryview, Array]:
+    whole = memoryview(b"")
+    for span in _bins(form.size):
+        length, head = span.stop - span.start, (yield)
+        if len(head) != _BIN_HEAD.size or _BIN_HEAD.unpack(head) != (_BIN32, length):
+            raise WireError(_MISFIT)
+        if len(data := (yield)) != length:
+            raise WireError(_MISFIT)
+        if length == form.size:
+            return form.array(data)
+        # Only now, so that nothing is set aside on a header's word alone.
+        whole = whole or np.empty(form.size, np.uint8).data
+        whole[span] = data
+        del data
+    return form.array(whole)

@@ -60,7 +60,7 @@ class Router:
         self._socket = socket = self._context.socket(zmq.ROUTER)
         socket.maxmsgsize = largest_reply + HEADER_LIMIT
         # The gate bounds what comes in, and links bound what goes out.
-        socket.rcvhwm, socket.sndhwm, socket.backlog = 0, 16, 1024
+        socket.rcvhwm, socket.sndhwm, socket.backlog = 0, messages.MOST_QUEUED, 1024
         listener.configure(socket)
         self.gate = Gate(
             socket,

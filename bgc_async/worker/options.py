@@ -31,4 +31,6 @@ class WorkerOptions:
     """Of the `model`, for the statements that it signs."""
     scratch: str | None = None
     """If it is given, the model runs in a sandbox, and can write only to this folder."""
+    main_process: int | None = None
+    """The id of the main node's process, if that started it and so is trusted."""
     clock: Clock = time.monotonic

@@ -4,17 +4,14 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from ..errors import DeviceMemoryError, InputError
-from ..host.allocator import keeping_freed_memory, release_freed_memory
+from ..host.allocator import LARGE_DIMENSION, keeping_freed_memory, release_freed_memory
 from ..text import printable
 from ..transport.dealer import Dealer
 from ..transport.identity import Login
-from ..transport.messages import Probe, Stop, Work
+from ..transport.messages import Stop, Work
 from ..transport.signatures import Signer
 from .options import WorkerOptions
 from .worker import Worker
-
-_LARGE_BYTES = 128 << 20
-"""Of parameters. A pass over so many takes memory that a main node on this machine needs next."""
 
 
 def serve(
@@ -55,6 +52,5 @@ def serve(
                 raise DeviceMemoryError("the worker must be restarted")
             # A response is as large as the model, and must not outlast its step.
             del reply
-            is_large = isinstance(request, Work) and request.parameters.nbytes > _LARGE_BYTES
-            if is_large or isinstance(request, Probe):
+            if isinstance(request, Work) and worker.dimension > LARGE_DIMENSION:
                 release_freed_memory()

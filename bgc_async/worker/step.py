@@ -74,8 +74,8 @@ class StepAnswers:
         self._clock, self._started = options.clock, options.clock()
         self._work, self._worker = work, mine.setup.worker
         model, step_input = mine.model, mine.model.unpack(work.parameters)
-        self._dimension = step_input.layout.dimension
-        self._stripes = from_table(work.stripes, self._dimension)
+        self.dimension = step_input.layout.dimension
+        self._stripes = from_table(work.stripes, self.dimension)
         numbers = work.units.astype(np.intp)
         total = mine.total or len(numbers)
         batch = Batch(work.step, mine.code, shares_of(numbers, total, mine.code.shares))
@@ -90,7 +90,7 @@ class StepAnswers:
             source = model.task.held(options.all_samples)
         units = StepUnits(work.step, source, numbers)
         tick = _Reporter(dealer, self._clock, work.id, len(held) * model.task.inner_steps).tick
-        honest = model.task.cached(model.computer(step_input, units, tick), self._dimension)
+        honest = model.task.cached(model.computer(step_input, units, tick), self.dimension)
         self._encoder, self._hook = Encoder(batch, self._worker, honest), None
         if options.adversary:
             visible = np.arange(batch.units) if options.all_samples else batch.held(self._worker)
@@ -112,7 +112,7 @@ class StepAnswers:
         if response is None:
             return None
         if not isinstance(response, Committed):
-            if length_of(spans) == self._dimension or not self._is_vector(response):
+            if length_of(spans) == self.dimension or not self._is_vector(response):
                 return self._coded(
                     Answer(id, response, seconds, self._sealed(self.whole, response))
                 )
@@ -137,11 +137,11 @@ class StepAnswers:
 
     def _is_vector(self, values: Array) -> bool:
         """An attack's may not be. It then goes whole, since stripes might hide what is wrong."""
-        return not self._hook or _is_valid(values, self._dimension)
+        return not self._hook or _is_valid(values, self.dimension)
 
     def more_stripes(self, fetch: Fetch) -> Answer | None:
         """Unsigned, since the digest that it has signed vouches for them."""
-        values = self._gathered(from_table(fetch.stripes, self._dimension).get(self._worker, []))
+        values = self._gathered(from_table(fetch.stripes, self.dimension).get(self._worker, []))
         return None if values is None else self._coded(Answer(fetch.id, values))
 
     def symbol(self, ask: Ask) -> Answer | None:

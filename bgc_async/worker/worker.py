@@ -9,8 +9,8 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ..coding.code import Code
-from ..digests import full_digest
 from ..errors import BgcError, DeviceMemoryError
+from ..host.bodies import borrowed, can_borrow
 from ..host.clock import Clock
 from ..models.building import answer_as_new, build_model
 from ..models.constants import NamedTensors
@@ -76,6 +76,11 @@ class Worker:
         """It may serve the next setup too."""
         self._forget_model()
 
+    @property
+    def dimension(self) -> int:
+        """Of the latest step."""
+        return self._step.dimension if self._step else 0
+
     def close(self) -> None:
         """It can still be set up again."""
         self._forget_model()
@@ -123,7 +128,9 @@ class Worker:
             case Probe():
                 return self._probe(request)
             case Time():
-                return Timed(request.id, _sent(self._trial, "a probe")())
+                seconds = _sent(self._trial, "a probe")()
+                _sent(self._joined, "a model")[1].rest()
+                return Timed(request.id, seconds)
             case Work():
                 self._step, work = None, self._made_whole(request)
                 mine = _sent(self._assignment, "an assignment")
@@ -140,14 +147,18 @@ class Worker:
 
     def _made_whole(self, work: Work) -> Work:
         previous, self._parameters = self._parameters, None
-        if work.patched:
-            encoding = _sent(self._joined, "a model")[1].encoding
+        encoding = _sent(self._joined, "a model")[1].encoding
+        if not work.patched:
+            packed = encoding.received(work.parameters)
+        elif work.descriptor >= 0:
+            owner = _sent(self._options.main_process, "weights that it can read")
+            packed = borrowed(owner, work.descriptor, work.patched).behind(work.parameters)
+        else:
             packed = encoding.patched(_sent(previous, "parameters to patch"), work.parameters)
-            if full_digest([packed]) != work.patched:
-                raise BgcError("its patched parameters are not the main node's")
-            work = replace(work, parameters=packed)
-        self._parameters = work.parameters
-        return work
+        if work.patched and encoding.name_of(packed) != work.patched:
+            raise BgcError("its patched parameters are not the main node's")
+        self._parameters = packed
+        return replace(work, parameters=packed)
 
     def _computed(self, attempt: int) -> StepAnswers:
         if self._step is None or self._step.attempt != attempt:
@@ -205,7 +216,7 @@ class Worker:
         self._cores_to_try = options.spare_cores if is_open else 1
         self._tensors = tensors = model.traits.tensors
         lacking = [name not in tensors.held for name in tensors.sizes]
-        return Holdings(setup.id, np.array(lacking, bool))
+        return Holdings(setup.id, np.array(lacking, bool), can_borrow(options.main_process))
 
     def _executor(self, spec: Spec, constants: Array, setup: Setup) -> Executor:
         options, is_signing = self._options, bool(setup.secret)
@@ -241,6 +252,8 @@ class Worker:
         cores = self._cores_to_try if seconds > WORTH_A_CORE else 1
         self._trial = lambda: _best_time(trial, seconds, clock) / max(cores, model.cores)
         unlike = model.unlike()
+        # The probe's weights are perturbed, and so are a copy of its own.
+        model.rest()
         origin = software() + f", a module that differs in {unlike}" * bool(unlike)
         if self._options.scratch and digest.startswith(FAILED):
             origin += ", in a sandbox with no files or sockets that `--no-sandbox` lifts"

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ...coding.code import Code
+from ...host.bodies import Body
 from ...transport.links import Link
 from .setup import WorkerSetup
 
@@ -26,7 +27,9 @@ class WorkerConnection:
     code: Code | None = None
     """The assignment whose samples it has."""
     parameters: bytes | None = None
-    """Under --compress, the digest of the latest that it was sent."""
+    """What a patch calls the latest that it was sent."""
+    lent: Body | None = None
+    """The latest weights that it was told to map. They stay open, however late it is."""
     sent: set[int] = field(default_factory=set)
     asked: float = 0.0
     """When its latest question was sent."""

@@ -29,6 +29,7 @@ from ...transport.messages import (
     Assign,
     Done,
     Failure,
+    Frame,
     Holdings,
     Inputs,
     Message,
@@ -96,6 +97,7 @@ class WorkerSetup:
         holdings = await _request(link, setup, Holdings, reply_size=len(names))
         if holdings.is_lacking.shape != (len(names),):
             raise IncompatibleError("it counts other tensors than the model has")
+        link.can_map = holdings.can_map
         if lacking := [self._tensors.held[name] for name in compress(names, holdings.is_lacking)]:
             parts = (part for one in lacking for part in _parts(one.copy()))
             await self._upload(link, ids, "tensors", sum(one.size for one in lacking), parts)
@@ -124,7 +126,7 @@ class WorkerSetup:
 
     async def _probe(self, link: Link, id: int, clock: Clock) -> tuple[Probed, Timing]:
         model, own, started = self.model, self.own, clock()
-        inputs = [messages.encode(Inputs(id, own.units.to_bytes()))]
+        inputs = messages.frames_of(Inputs(id, own.units.to_bytes()))
         probed = await _request(link, Probe(id, own.input.packed), Probed, inputs)
         seconds = (clock() - started) * own.trials_a_unit
         timing = Timing(seconds, len(own.units.numbers), seconds)
@@ -157,10 +159,12 @@ async def _request(
     link: Link,
     message: Message,
     expected: type[Expected],
-    before: Sequence[bytes] = (),
+    before: Sequence[Frame] = (),
     reply_size: int = 0,
 ) -> Expected:
-    reply = await link.request(message.id, *before, messages.encode(message), reply_size=reply_size)
+    reply = await link.request(
+        message.id, *before, *messages.frames_of(message), reply_size=reply_size
+    )
     if not isinstance(reply, expected):
         cause = reply.text if isinstance(reply, Failure) else "it answered out of turn"
         raise IncompatibleError(printable(cause, 1000))

@@ -7,6 +7,8 @@ import numpy as np
 
 from ...coding.code import Batch
 from ...coding.striping import Striping, to_table
+from ...host.bodies import origin
+from ...models.encoding import Patch
 from ...models.executor import AnyInput
 from ...models.units import StepUnits
 from ...transport import messages
@@ -23,7 +25,7 @@ class StepWork:
 
 
 class WorkFrames:
-    """Workers share the frames that hold parameters, so each is made at most once."""
+    """Workers share the frames that hold parameters, and those share the memory of the input."""
 
     def __init__(self, id: int, work: StepWork) -> None:
         numbers, stripes = work.units.numbers.astype(np.uint32), to_table(work.striping.due)
@@ -31,20 +33,28 @@ class WorkFrames:
         self._message = Work(id, work.batch.step, numbers, stripes, work.input.packed)
 
     @cached_property
-    def _whole(self) -> Frame:
-        return messages.frame_of(self._message)
+    def _whole(self) -> list[Frame]:
+        return messages.frames_of(self._message)
 
-    @cached_property
-    def _patch(self) -> Frame:
-        patch = self._work.input.patch
-        assert patch
-        return messages.encode(replace(self._message, parameters=patch.data, patched=patch.result))
+    def _patch(self, patch: Patch, descriptor: int = -1) -> list[Frame]:
+        return messages.frames_of(
+            replace(
+                self._message, parameters=patch.data, patched=patch.result, descriptor=descriptor
+            )
+        )
 
     def __call__(self, connection: WorkerConnection) -> list[Frame]:
         work, patch = self._work, self._work.input.patch
-        frames = [self._patch if patch and connection.parameters == patch.base else self._whole]
+        shared = origin(work.input.packed) if connection.link.can_map else None
+        if patch and connection.parameters == patch.base:
+            frames = self._patch(patch)
+        elif patch and shared:
+            connection.lent = shared[0]
+            frames = self._patch(patch, connection.lent.file.descriptor)
+        else:
+            frames = self._whole
         connection.parameters = patch and patch.result
-        if work.units.source.is_streamed:
-            held = work.units.take(work.batch.held(connection.link.worker))
-            frames.insert(0, messages.encode(Inputs(self._message.id, held.to_bytes())))
-        return frames
+        if not work.units.source.is_streamed:
+            return frames
+        held = work.units.take(work.batch.held(connection.link.worker))
+        return [*messages.frames_of(Inputs(self._message.id, held.to_bytes())), *frames]

@@ -21,7 +21,7 @@ from ...samples import Array
 from ..backend import ResultShapes, Shapes, size_of
 from ..encoding import Block, Encoding, Layout
 from ..packing import Header, pack, unpack
-from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged
+from ..results import METRIC_TERMS, MeanGradient, UnitResult, diverged, runs
 from .rounding import GradientSum
 
 GRADIENT, CHANGES, LOSS, WEIGHT = SEGMENTS = range(4)
@@ -91,6 +91,7 @@ class FixedPointLayout(Layout):
                 factor = math.ldexp(weights[segment], self.scales.exponents[segment])
                 part = into if segment == GRADIENT else GradientSum(total[starts[segment] :])
                 sizes = part.add(pieces, factor, times, limit)
+                sizes += result.early_sizes if segment == GRADIENT else ()
                 self._tally(tallies, segment, sizes, factor)
                 bound = max(
                     [bound, *(math.ceil(s * factor) for s in sizes if self._fits(s * factor))]
@@ -141,8 +142,14 @@ class FixedPointLayout(Layout):
         if error(self.gradient_size, peaks) <= _LARGEST_ERROR:
             return False
         gradient = values[: self.gradient_size]
-        norm = math.sqrt(np.square(gradient, dtype=np.float64).sum())
-        return error(max(1, int(np.count_nonzero(gradient))), max(norm, peaks)) > _LARGEST_ERROR
+        squares = 0.0
+        for run in runs(len(gradient)):
+            squares += float(np.square(gradient[run], dtype=np.float64).sum())
+            # The norm only grows, and a large model's usually settles it at once.
+            if squares and error(len(gradient), math.sqrt(squares)) <= _LARGEST_ERROR:
+                return False
+        count = max(1, int(np.count_nonzero(gradient)))
+        return error(count, max(math.sqrt(squares), peaks)) > _LARGEST_ERROR
 
     def weight(self, values: Integers, samples: int) -> float:
         if self._is_sum:
@@ -174,6 +181,8 @@ class FixedPointLayout(Layout):
 class FixedPoint(Encoding):
     """Each step's input names its layout, so a unit is a function of those bytes."""
 
+    _pack = staticmethod(pack)
+
     def __init__(self, backend: object, unit_size: int, refines: bool = True) -> None:
         """Unless it `refines`, the gradient's scale never becomes finer than it was at first."""
         self._unit_size, self._refines = unit_size, refines
@@ -181,7 +190,7 @@ class FixedPoint(Encoding):
 
     def pack(self, shapes: ResultShapes, header: Header, arrays: Sequence[Array]) -> Array:
         """The header's keys are part of the stored format."""
-        return pack({"ledger": vars(shapes)} | self.saved() | header, arrays)
+        return self._pack({"ledger": vars(shapes)} | self.saved() | header, arrays)
 
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
         header, arrays = unpack(packed)

@@ -1,6 +1,7 @@
 """Adding floats to a fixed-point total, for short pieces with NumPy and for long ones compiled."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,16 +24,20 @@ class GradientSum:
 
     def add(self, pieces: Sequence[Piece], factor: float, times: int, limit: float) -> list[float]:
         """Returns each piece's magnitude. One that does not fit is left out."""
-        sizes, start, is_long = [], 0, len(self.total) >= COMPILED_FROM
+        sizes, start = [], 0
         for piece in map(on_host, pieces):
-            if self.coordinate is None:
-                size = add_rounded(self.total[start:], piece, factor, times, limit, is_long)
-            elif (size := arithmetic.magnitude(piece)) * factor <= limit:
-                part, _ = self.part_of(piece, start)
-                add_rounded(self.total[self.coordinate :], part, factor, times, limit, False)
-            sizes.append(size)
+            sizes.append(self.add_at(start, piece, factor, times, limit))
             start += len(piece)
         return sizes
+
+    def add_at(self, start: int, piece: Array, factor: float, times: int, limit: float) -> float:
+        if self.coordinate is None:
+            is_long = len(self.total) >= COMPILED_FROM
+            return add_rounded(self.total[start:], piece, factor, times, limit, is_long)
+        if (size := arithmetic.magnitude(piece)) * factor <= limit:
+            part, _ = self.part_of(piece, start)
+            add_rounded(self.total[self.coordinate :], part, factor, times, limit, False)
+        return size
 
     def part_of(self, piece: Piece, start: int) -> tuple[Piece, int]:
         """What is wanted of a piece, and its place among all that is wanted."""
@@ -41,6 +46,29 @@ class GradientSum:
         return piece[max(self.coordinate - start, 0) : max(self.coordinate - start + 1, 0)], 0
 
     def close(self) -> None: ...
+
+
+@dataclass
+class EarlySum:
+    """Takes the pieces of one unit as its backward pass gives them, so that none need be kept."""
+
+    into: GradientSum
+    factor: float
+    times: int
+    limit: float
+    sizes: list[float] = field(default_factory=list)
+    """As from `GradientSum.add`."""
+    _so_far: dict[int, float] = field(default_factory=dict)
+
+    def take(self, start: int, piece: Array) -> None:
+        """A reentrant checkpoint gives a piece in several terms. They share one limit."""
+        if not len(piece):
+            return
+        # The further step of the grid is for the rounding of one more term.
+        before = self._so_far[start] + 1 / self.factor if start in self._so_far else 0.0
+        left = self.limit - before * self.factor
+        self._so_far[start] = before + self.into.add_at(start, piece, self.factor, self.times, left)
+        self.sizes.append(self._so_far[start])
 
 
 def add_rounded(

@@ -31,3 +31,7 @@ def add(total: Integers, piece: Array, factor: float, times: int, limit: float) 
         # Integers wrap, so this takes out exactly what went in.
         _add(*terms, -times)
     return size
+
+
+# Loaded at once, so that the forks of a server that has imported this share it.
+add(np.zeros(1, np.int64), np.zeros(1, np.float32), 1.0, 1, 1.0)

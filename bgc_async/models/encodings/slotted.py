@@ -17,10 +17,10 @@ from ...digests import full_digest
 from ...samples import Array
 from ..backend import ResultShapes
 from ..encoding import Block, Layout, Patch
-from ..packing import Header, header_size, unpack
+from ..packing import Header, as_body, joined, pack_shared, split, unpack
 from ..results import MeanGradient, UnitResult
 from .fixed_point import FixedPoint, FixedPointLayout, Scales
-from .rounding import GradientSum
+from .rounding import EarlySum, GradientSum
 
 MOST_COORDINATES = 1 << 25
 """Of all slots together."""
@@ -64,6 +64,10 @@ class SlottedLayout(Layout):
         self._each(into.total)[result.slot, : len(numbers)] = product
         return self.inner.add(into, result, times, seed) if self._start else 0
 
+    def early_sum(self, into: GradientSum, times: int) -> EarlySum:
+        """Each of its units has the weight 1."""
+        return EarlySum(into, self.scale, times, 2.0**self.inner.scales.unit_bits)
+
     def needed(self, values: Integers) -> int:
         """The room for the longest."""
         return int(self._each(values)[:, 0].max())
@@ -86,6 +90,8 @@ class Slotted(FixedPoint):
     def __init__(self, backend: object, unit_size: int) -> None:
         super().__init__(backend, 1)
 
+    _pack = staticmethod(pack_shared)
+
     def unpack(self, packed: Array) -> tuple[Layout, Header, Sequence[Array]]:
         header, arrays = unpack(packed)
         inner = FixedPointLayout(ResultShapes(**header["ledger"]), 1, Scales(**header["scales"]))
@@ -95,18 +101,21 @@ class Slotted(FixedPoint):
         self, shapes: ResultShapes, packed: Array, previous: Array | None, values: Integers | None
     ) -> tuple[Array, Patch | None]:
         """A backward pass has the weights of its forward pass, so only its header need travel."""
-        start, base = header_size(packed), b""
-        if previous is not None and _are_equal(packed[start:], previous[header_size(previous) :]):
-            base = full_digest([previous])
-        return packed, Patch(base, full_digest([packed]), packed[:start])
+        name = self.name_of(packed)
+        return packed, Patch(name, name, split(packed)[0])
+
+    def name_of(self, packed: Array) -> bytes:
+        """That of its weights."""
+        body = as_body(weights := split(packed)[1])
+        return body.digest if body else full_digest([weights])
+
+    def received(self, packed: Array) -> Array:
+        head, weights = split(packed)
+        return joined(head, [weights])
 
     def patched(self, previous: Array, patch: Array) -> Array:
-        return np.concatenate([patch, previous[header_size(previous) :]])
+        return joined(patch, [split(previous)[1]])
 
     def rescale(self, layout: Layout, values: Integers, units: int) -> bool:
         assert isinstance(layout, SlottedLayout)
         return super().rescale(layout.inner, layout.fixed(values), units)
-
-
-def _are_equal(left: Array, right: Array) -> bool:
-    return len(left) == len(right) and np.array_equal(left.view(np.uint64), right.view(np.uint64))

@@ -10,7 +10,8 @@ from torch import nn
 
 from ...coding.field import Integers
 from ...host.allocator import release_freed_memory
-from ...host.shared_memory import SHARED_FROM, SharedBytes, give_back, share
+from ...host.mappings import give_back
+from ...host.shared_memory import SHARED_FROM, SharedBytes, share
 from ...samples import Array
 from ..backend import Backend, State
 from ..constants import NamedTensors, pack_constants
@@ -37,7 +38,8 @@ class CopyingBackend(Backend[State]):
         self.kernels = spec.get("device") or kernels("portable" in spec)
         self.devices = device.count()
         self._own: dict[str, list[SharedBytes]] = {}
-        self._mapped: list[Array] = []
+        self._mapped: dict[str, Array] = {}
+        """By the names of their parameters."""
 
     def _share(self, values: Inventory) -> None:
         """The large tensors among these, so that other processes can map them."""
@@ -48,11 +50,15 @@ class CopyingBackend(Backend[State]):
 
     def _map(self, module: nn.Module) -> None:
         """Its large parameters go back to their shared values, and take no memory of their own."""
-        self._mapped = []
+        self._mapped = {}
         for name, parameter in module.named_parameters():
             if name in self._own and type(parameter) is nn.Parameter and parameter.is_cpu:
-                self._mapped.append(memory := self._own[name][0].copy())
+                memory = self._mapped[name] = self._own[name][0].copy()
                 parameter.data = torch.from_numpy(memory).view(parameter.dtype).view_as(parameter)
+
+    def mappings(self) -> dict[str, tuple[Array, Array]]:
+        """The memory of each parameter that `_map` has moved, and the bytes that it maps."""
+        return {name: (memory, self._own[name][0].view) for name, memory in self._mapped.items()}
 
     def adopt(self, values: Inventory) -> None:
         """They become the constants."""
@@ -71,7 +77,7 @@ class CopyingBackend(Backend[State]):
         return self._base
 
     def rest(self) -> None:
-        for memory in self._mapped:
+        for memory in self._mapped.values():
             give_back(memory)
         release_freed_memory()
 

@@ -11,6 +11,7 @@ import types
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from operator import is_
 from typing import Any
 
@@ -75,6 +76,10 @@ class Snapshot:
         """The numbers in a tensor or an array are saved only if it `keeps` them."""
         found = list(reachable(root))
         self._containers = [(one, _items(one)) for one in found if isinstance(one, _CONTAINERS)]
+        self._empty = [one for one, items in self._containers if not items]
+        filled = [one for one, items in self._containers if items]
+        self._views = [*filled, *(dict.values(one) for one in filled if isinstance(one, dict))]
+        self._lengths, self._items = list(map(len, self._views)), list(chain(*self._views))
         tensors = [one for one in found if isinstance(one, Tensor) and is_dense(one)]
         self._tensors = [(one, one.detach(), one.requires_grad) for one in tensors if one.is_leaf]
         arrays = [one for one in found if isinstance(one, np.ndarray) and not one.dtype.hasobject]
@@ -82,6 +87,10 @@ class Snapshot:
         self._arrays = [(one, np.array(one, order="C")) for one in arrays if keeps(one)]
 
     def _changed(self) -> Iterator[tuple[Any, list[object]]]:
+        # One look at them all, with no loop in Python, as a module has thousands.
+        is_same = not any(map(len, self._empty)) and list(map(len, self._views)) == self._lengths
+        if is_same and all(map(is_, chain.from_iterable(self._views), self._items)):
+            return
         for container, items in self._containers:
             if items or len(container):
                 now = _items(container)

@@ -256,14 +256,14 @@ def imposed(existing: Any, value: Value, home: torch.device) -> Any:
 
     A tensor that replaces none is put on the device `home`.
     """
-    if value.role != "attribute" and is_dense(existing) and _fits(existing, value.tree):
+    if value.role != "attribute" and is_dense(existing) and fits(existing, value.tree):
         existing.detach().copy_(as_tensor(value.tree[2], value.arrays[0]))
         note_written(existing, value.arrays[0])
         return existing
     return _imposed(existing, value.tree, iter(value.arrays), home)
 
 
-def _fits(tensor: Tensor, tree: Tree) -> bool:
+def fits(tensor: Tensor, tree: Tree) -> bool:
     return bool(tree == ["tensor", [], label_of(tensor)])
 
 

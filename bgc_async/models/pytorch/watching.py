@@ -9,7 +9,7 @@ import enum
 import sys
 import types
 from collections import OrderedDict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import partial
 from typing import Any, Self
 
@@ -27,6 +27,8 @@ _NO_HOLDERS = (
     *(types.FunctionType, types.MethodType, types.ModuleType, *CLOSED),
 )
 _COMMON = {dict, OrderedDict, types.MethodType, type(None), bool, int, float, str}
+_UNTELLING = {*BOOKKEEPING, "_call_impl", "__class__"}
+_UNTELLING -= {"_compiled_call_impl", "_modules", "_parameters", "_buffers"}
 _IMMUTABLE_CLASS = 1 << 8
 
 
@@ -84,23 +86,26 @@ class Watcher:
     def _patch(self, kind: Any) -> None:
         originals = {name: vars(kind).get(name) for name in ("__getattribute__", "__setattr__")}
         self._originals[kind], holders, seen = originals, self._holders, set[Key]()
+        getters: dict[type, Any] = {}
 
-        def inherited(holder: object, name: str) -> Callable[..., Any]:
-            own = originals[name]
-            return partial(own, holder) if own else getattr(super(kind, holder), name)
+        def inherited(actual: type, name: str) -> Any:
+            further = actual.__mro__[actual.__mro__.index(kind) + 1 :]
+            return originals[name] or next(vars(one)[name] for one in further if name in vars(one))
 
         def get(holder: Any, field: str) -> Any:
-            if id(holder) not in holders:
-                return inherited(holder, "__getattribute__")(field)
-            if (id(holder), field) not in seen:
+            if (getter := getters.get(actual := type(holder))) is None:
+                getter = getters[actual] = inherited(actual, "__getattribute__")
+            if field in _UNTELLING or (key := id(holder)) not in holders:
+                return getter(holder, field)
+            if (key, field) not in seen:
                 self._reading(holder, field)
                 if field != "__dict__":
-                    seen.add((id(holder), field))
-            value = inherited(holder, "__getattribute__")(field)
+                    seen.add((key, field))
+            value = getter(holder, field)
             return value if type(value) in _COMMON else self._reached(holder, field, value)
 
         def assign(holder: Any, field: str, value: object) -> None:
-            inherited(holder, "__setattr__")(field, value)
+            inherited(type(holder), "__setattr__")(holder, field, value)
             if id(holder) in holders:
                 self.assigned[key_of(holder, field)] = holders[id(holder)][1] + field
 

@@ -6,7 +6,7 @@ each mean for the backward pass, so it is read from the graph, at no cost to the
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -161,7 +161,11 @@ def _has_sum(node: Any) -> bool:
 
 def graph(*tensors: Tensor) -> Iterator[Any]:
     """Every node behind them, once."""
-    seen, waiting = set(), [tensor.grad_fn for tensor in tensors]
+    return behind(tensor.grad_fn for tensor in tensors)
+
+
+def behind(nodes: Iterable[Any]) -> Iterator[Any]:
+    seen, waiting = set(), list(nodes)
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

@@ -4,8 +4,8 @@ A forward unit puts its outputs into its slot. A backward unit is given the grad
 outputs. It adds the parameters' gradients to the sum, and puts those of its inputs into its slot.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,16 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....digests import vector_digest
+from ....digests import full_digest, vector_digest
 from ....errors import InputError
 from ....host.shared_memory import SharedBytes
 from ....samples import Array
 from ...backend import ResultShapes, size_of
 from ...definitions import TorchModel
 from ...encoding import MAX_DIMENSION
+from ...encodings.rounding import EarlySum
 from ...encodings.slotted import MOST_COORDINATES
+from ...fingerprints import canonical
 from ...packing import Header, pack, unpack
-from ...results import UnitResult, blaming_the_model
+from ...results import Piece, UnitResult, blaming_the_model
 from ...specs import UserSpec
 from ...units import StreamedUnits, Units
 from ..copies import LARGE_FROM, CopyingBackend, make_plain, noisy
@@ -34,13 +36,16 @@ from ..trees import as_piece
 from ..values import Value, as_tensor, dtype_named, label_of
 from ..watching import UnsentError
 from .arguments import Arguments
+from .early import Take
 from .merging import Output
 from .running import Forward, Graph, Result, pattern
 from .stage import Call, Stage, UnlikeError
 from .structure import UnfitError
+from .weights import ALIGNMENT, Weights
 
 FORWARD, BACKWARD, PROBE, READ = "forward", "backward", "probe", "read"
 """A probe makes both passes. A read is a forward pass whose graph is not kept."""
+_SPARED_FROM = 1 << 20
 _ALWAYS_SENT = 1 << 14
 """Bytes of one output in one unit."""
 
@@ -126,6 +131,7 @@ class CallBackend(CopyingBackend[CallStep]):
     """Its constants are the values that each module's calls read, as they were at first."""
 
     _stage: Stage | None
+    _early: EarlySum | None = None
 
     def __init__(
         self, spec: UserSpec, definition: TorchModel, constants: Array | None, example: object
@@ -147,7 +153,7 @@ class CallBackend(CopyingBackend[CallStep]):
         reader = Reader(module := make_plain(self.definition.module))
         self._share(reader.values(reader.tensors))
         self._map(module)
-        self._stage = Stage(self.spec, module, self.definition.loss)
+        self._stage = Stage(self.spec, module, self.definition.loss, Weights(self.mappings()))
 
     @property
     def stage(self) -> Stage:
@@ -185,7 +191,9 @@ class CallBackend(CopyingBackend[CallStep]):
 
     def write(self, state: CallStep) -> tuple[Header, Sequence[Array]]:
         call = state.call
-        header, arrays = write_state(call.changes)
+        # Those of odd sizes come last, so that the others can be used where they lie.
+        in_order = sorted(call.changes.items(), key=lambda item: _has_an_odd_size(item[1]))
+        header, arrays = write_state(dict(in_order))
         facts = {"call": [call.path, call.number, call.ambient, call.changing]}
         return vars(state) | facts | header, arrays
 
@@ -207,37 +215,58 @@ class CallBackend(CopyingBackend[CallStep]):
     def seeding_step(self, state: CallStep, step: int) -> int:
         return state.call.number
 
+    @contextmanager
+    def handing_over(self, early: EarlySum | None) -> Iterator[None]:
+        # A device would have to stop for each piece, to tell its magnitude.
+        self._early = None if "device" in self.spec else early
+        try:
+            yield
+        finally:
+            self._early = None
+
     def compute(self, state: CallStep, unit: Units, seed: int) -> UnitResult:
+        """The gradient of a probe is only digested."""
         assert isinstance(unit, StreamedUnits)
+        early, digests = self._early, dict[int, bytes]()
+
+        def digest(start: int, piece: Piece) -> None:
+            digests[start] = digests.get(start, b"") + full_digest(canonical([piece]))
+
+        take = digest if state.kind == PROBE else early.take if early else None
         with blaming_the_model(), watching_memory():
-            report, pieces = self._attempt(state, unit.packed[0], seed)
+            report, pieces = self._attempt(state, unit.packed[0], seed, take)
         sizes = [one.numel() for one in self.stage.parameters.values()] if pieces else []
-        gradient = [
+        gradient = (
             np.zeros(size, np.float32) if piece is None else as_piece(piece)
             for size, piece in zip(sizes, pieces, strict=True)
-        ]
+        )
+        payload = report.pack("portable" in self.spec)
+        if digests:
+            in_order = b"".join(digests[start] for start in sorted(digests))
+            payload = np.append(payload, np.frombuffer(in_order, np.uint8))
         return UnitResult(
-            gradient,
+            [] if take else list(gradient),
             loss=1.0,
             rows=1,
             weight=1.0,
             used=[piece is not None for piece in pieces],
-            payload=report.pack("portable" in self.spec),
+            payload=payload,
             slot=int(unit.numbers[0]),
+            early_sizes=early.sizes if early else (),
         )
 
-    def _attempt(self, state: CallStep, unit: Array, seed: int) -> Outcome:
+    def _attempt(self, state: CallStep, unit: Array, seed: int, take: Take | None) -> Outcome:
         """The first failure may come of a weight that an earlier request has changed."""
         for _ in range(2):
             try:
-                return self._run(state, unit, seed)
+                return self._run(state, unit, seed, take)
             except UnsentError as error:
                 report = Report(unsent=str(error))
             except UnfitError as error:
                 report = Report(unfit=str(error))
         return report, []
 
-    def _run(self, state: CallStep, unit: Array, seed: int) -> Outcome:
+    def _run(self, state: CallStep, unit: Array, seed: int, take: Take | None) -> Outcome:
         call, (unit, incoming) = state.call, _split(unit)
         stage, key = self.load(call), (seed, vector_digest(unit))
         if state.kind != BACKWARD:
@@ -252,13 +281,18 @@ class CallBackend(CopyingBackend[CallStep]):
             graph = stage.kept(call, key) or Graph.of(_again(stage, unit, seed))
             gradients = [incoming.get(at) for at in range(len(graph.ends))]
             report = Report()
-        pieces, inputs = stage.backward(call, graph, gradients, seed)
+        pieces, inputs = stage.backward(call, graph, gradients, seed, take)
         of_inputs = [None if one is None else Output.of(one) for one in inputs]
         return replace(report, tensors=[*report.tensors, *of_inputs]), pieces
 
     def perturbed(self, state: CallStep) -> CallStep:
-        values = self.values(state.call).items()
-        changes: dict[str, Value] = {n: noisy(v) for n, v in values if v.role == "trainable"}
+        """A large tensor would take long, and hides nothing unless it is all zeros."""
+        changes = {
+            name: noisy(value)
+            for name, value in self.values(state.call).items()
+            if value.role == "trainable"
+            if value.size < _SPARED_FROM or not any(array.any() for array in value.arrays)
+        }
         call = replace(state.call, changes=state.call.changes | changes)
         return replace(state, call=call, kind=PROBE)
 
@@ -282,6 +316,10 @@ class CallBackend(CopyingBackend[CallStep]):
     def rest(self) -> None:
         self.stage.forget()
         super().rest()
+
+
+def _has_an_odd_size(value: Value | None) -> bool:
+    return bool(value and any(len(array) % ALIGNMENT for array in value.arrays))
 
 
 def report_of(done: Result, behind: Sequence[int]) -> Report:

@@ -25,6 +25,7 @@ class CallLearner(Learner[CallStep, CallStep]):
         self.scales: dict[str, Header] = {}
         """Of each module's gradient."""
         self._latest: StepInput[CallStep] | None = None
+        """It keeps its weights in shared memory, where the next step may find them."""
 
     def state_of(self, parameters: CallStep) -> CallStep:
         return parameters
@@ -36,7 +37,7 @@ class CallLearner(Learner[CallStep, CallStep]):
         return self._packed(parameters)
 
     def _packed(self, step: CallStep) -> StepInput[CallStep]:
-        self._latest = self.model.pack_step(step, self._latest.packed if self._latest else None)
+        self._latest = self.model.pack_step(step)
         return self._latest
 
     def revise(self, total: VerifiedSum[CallStep]) -> Revision | None:

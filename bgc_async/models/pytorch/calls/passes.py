@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ....errors import BgcError, PluginError
+from ....host.allocator import LARGE_DIMENSION, release_freed_memory
 from ....samples import Array
 from ...backend import cut
 from ...encodings.slotted import SlottedLayout
@@ -177,6 +178,8 @@ class SentCall:
     def _verified(
         self, step: CallStep, units: StreamedUnits
     ) -> tuple[list[Report], Gradients] | None:
+        if sum(one.numel() for one in self.parameters.values()) > LARGE_DIMENSION:
+            release_freed_memory()
         total = self.steps.total(step, units, self.is_alone)
         layout = cast(SlottedLayout, total.input.layout)
         if not layout.inner.is_finite(layout.fixed(total.values)):

@@ -23,6 +23,7 @@ from ..values import dtype_named
 from ..watching import Key, Watcher
 from ..weighing import graph, is_a_sum, weight_of
 from .arguments import Arguments
+from .early import Take, handing_over
 from .structure import Skeleton, UnfitError, dissect, short_digest
 
 CHANGED = "/1/"
@@ -180,20 +181,27 @@ class Graph:
 
 
 def gradients(
-    done: Graph, parameters: Sequence[Tensor], incoming: Sequence[Tensor | None]
+    done: Graph,
+    parameters: Sequence[Tensor],
+    incoming: Sequence[Tensor | None],
+    take: Take | None = None,
 ) -> tuple[list[Tensor | None], list[Tensor | None]]:
-    """Those of the parameters and of the inputs. No `.grad` is left behind."""
+    """Those of the parameters and of the inputs. No `.grad` is left behind.
+
+    With `take`, each parameter's goes there as soon as autograd has it, and comes back empty.
+    """
     reached = [
         (end, gradient.to(place))
         for end, place, gradient in zip(done.ends, done.devices, incoming, strict=True)
         if end is not None and gradient is not None
     ]
-    leaves = [*parameters, *done.inputs]
+    leaves, ends = [*parameters, *done.inputs], [end for end, _ in reached]
     try:
-        # autograd.grad would pass over what is inside a reentrant checkpoint.
-        if reached:
-            torch.autograd.backward([one for one, _ in reached], [one for _, one in reached])
-        found = [None if one.grad is None else one.grad.to_dense() for one in leaves]
+        with handing_over(parameters, ends, take) as taken:
+            # autograd.grad would pass over what is inside a reentrant checkpoint.
+            if reached:
+                torch.autograd.backward(ends, [gradient for _, gradient in reached])
+        found = [taken.get(id(one)) if one.grad is None else one.grad.to_dense() for one in leaves]
         return found[: len(parameters)], found[len(parameters) :]
     finally:
         for one in leaves:

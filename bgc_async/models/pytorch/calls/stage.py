@@ -5,7 +5,7 @@ then given the values that the call reads. Its other tensors are emptied, and re
 attribute ends the unit.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,17 +13,24 @@ from torch import Tensor, nn
 
 from ....digests import full_digest
 from ....errors import PluginError
+from ....host.bodies import origin
+from ....samples import Array
 from ...specs import UserSpec
 from ..determinism import deterministic
 from ..memory import is_dense, rebind
 from ..reading import Reader, held, locate, write
 from ..replica import BOOKKEEPING, PARAMETERS, Differences, Inventory, seed_generators, shown
 from ..undo import Snapshot, is_no_parameter
+from ..values import Value
 from ..watching import Key, Watcher, key_of
 from .arguments import Arguments
+from .early import Take
 from .running import CHANGED, Ambient, Callee, Forward, Graph, gradients, repeatable
 from .structure import UnfitError, short_digest
+from .weights import Weights, is_intact
 
+_Mutable = tuple[str, Value, int | None]
+"""A name, its value, and the address at which that is mapped."""
 _CALLS_KEPT = 4
 """Of one module, since a backward pass may never come."""
 
@@ -49,8 +56,13 @@ class Call:
     def digest(self) -> str:
         values = [value for value in self.changes.values() if value]
         trees = [[name, value and (value.role, value.tree)] for name, value in self.changes.items()]
-        data = full_digest(array for value in values for array in value.arrays)
+        data = [_name_of(array) for value in values for array in value.arrays]
         return short_digest([self.path, self.number, self.ambient, self.changing, trees, data])
+
+
+def _name_of(array: Array) -> object:
+    body, start = origin(array) or (None, 0)
+    return (body.digest, start, len(array)) if body else full_digest([array])
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +76,13 @@ class _Graphs:
 
 class Stage:
     def __init__(
-        self, spec: UserSpec, module: nn.Module, loss: Callable[..., object] | None
+        self,
+        spec: UserSpec,
+        module: nn.Module,
+        loss: Callable[..., object] | None,
+        weights: Weights,
     ) -> None:
-        self.spec, self.module, self._loss = spec, module, loss
+        self.spec, self.module, self._loss, self._weights = spec, module, loss, weights
         self._as_built = Snapshot(module, is_no_parameter)
         self._graphs: dict[str, _Graphs] = {}
         self._call: Call | None = None
@@ -76,7 +92,8 @@ class Stage:
         """Where its code differs from what the latest call names."""
 
     def forget(self) -> None:
-        self._graphs, self._values = {}, Inventory()
+        self._graphs, self._values, self._mutable = {}, Inventory(), list[_Mutable]()
+        self._weights.forget()
         self.distrust()
 
     def distrust(self) -> None:
@@ -109,6 +126,11 @@ class Stage:
                 rebind(tensor, tensor.new_empty(0))
         trainable = [name for name, value in values.items() if value.role == "trainable"]
         self.parameters: dict[str, Tensor] = {name: held(*places[name])[1] for name in trainable}
+        self._mutable = [
+            (name, value, self._weights.mapping(name, value) if value.role in PARAMETERS else None)
+            for name, value in values.items()
+            if value.role != "part" and isinstance(value.tree, list)
+        ]
         self._as_loaded = Snapshot(self.module, lambda one: False)
         self._call, self._values, self._is_strict = call, values, is_strict
         self._drop_stale_graphs(call.path)
@@ -120,6 +142,10 @@ class Stage:
             if self._trusted.get(name) is value:
                 continue
             self._trusted.pop(name, None)
+            if value.role in PARAMETERS and (parameter := reader.tensors.get(name)) is not None:
+                self._weights.move(name, parameter, value)
+                if is_intact(parameter, self._weights.mapping(name, value), value):
+                    continue
             if reader.value(name).equals(value):
                 if value.role == "frozen" and name not in call.changes and call.number >= 0:
                     self._trusted[name] = value
@@ -183,9 +209,7 @@ class Stage:
         if not (is_same := self._as_loaded.holds_the_same_objects()):
             self._reader.refresh()
         changed = {name for name in self._call.changing if name in self._values}
-        for name, value in self._values.items():
-            if is_same and (value.role == "part" or not isinstance(value.tree, list)):
-                continue
+        for name, value in self._changeable() if is_same else self._values.items():
             if name in changed or name.endswith(">") or self._reader.value(name).equals(value):
                 continue
             holder, field = locate(self.module, name)
@@ -194,6 +218,12 @@ class Stage:
                     raise UnfitError(f"changes {name} in place")
                 changed.add(name)
         return changed
+
+    def _changeable(self) -> Iterator[tuple[str, Value]]:
+        """The values that may differ although every container holds the objects that it held."""
+        for name, value, address in self._mutable:
+            if not (address and is_intact(self._reader.tensors[name], address, value)):
+                yield name, value
 
     def keep(self, call: Call, unit: object, done: Forward) -> None:
         if self._call and any(one.requires_grad for one in done.outputs):
@@ -207,12 +237,17 @@ class Stage:
         return graphs.units.pop(unit, None) if graphs else None
 
     def backward(
-        self, call: Call, done: Graph, incoming: Sequence[Tensor | None], seed: int
+        self,
+        call: Call,
+        done: Graph,
+        incoming: Sequence[Tensor | None],
+        seed: int,
+        take: Take | None = None,
     ) -> tuple[list[Tensor | None], list[Tensor | None]]:
         seed_generators(self._generators, seed)
         try:
             with repeatable(self.spec, seed, call.ambient):
-                return gradients(done, list(self.parameters.values()), incoming)
+                return gradients(done, list(self.parameters.values()), incoming, take)
         finally:
             self._as_loaded.restore()
             # Activation checkpointing repeats a part of the forward pass, with its changes.
