@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 ENVIRONMENT = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 """For a new interpreter. Memory that comes in huge pages takes a tenth of the time to fault in."""
-_NEVER_KEPT = 8 << 20
+_NEVER_KEPT = 32 << 20
 """Larger blocks seldom fit each other's holes, so a heap of them doubles in size."""
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 _KEEPING = {_TRIM_THRESHOLD: 1 << 30, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: _NEVER_KEPT}
@@ -34,6 +34,11 @@ def _tune(settings: dict[int, int]) -> None:
 def release_freed_memory() -> None:
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def economise() -> None:
+    """Give back what is free, and from now on keep only small blocks."""
+    _tune({_MMAP_THRESHOLD: _NEVER_KEPT // 4})
 
 
 @contextmanager

@@ -69,6 +69,12 @@ def origin(array: Array) -> tuple[Body, int] | None:
     return found[0], array.ctypes.data - found[1]
 
 
+def place_of(array: Array) -> tuple[Body, int] | None:
+    """`origin`, if all its bytes are the body's."""
+    found = origin(array)
+    return found if found and found[1] >= 0 else None
+
+
 def body_of(runs: Sequence[Array]) -> Body:
     """With these runs of bytes, end to end."""
     if not (body := _KNOWN.get(digest := full_digest(runs))):

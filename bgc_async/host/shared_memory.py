@@ -19,7 +19,7 @@ import numpy as np
 
 from ..digests import full_digest
 from ..samples import Array
-from .mappings import File, mapped
+from .mappings import File, is_unwritten, mapped
 
 SHARED_FROM = 4096
 """Bytes."""
@@ -41,14 +41,21 @@ class SharedBytes:
         return self.copy()
 
     def copy(self) -> Array:
-        return mapped(self.file, self.start, self.size)
+        copy = mapped(self.file, self.start, self.size)
+        vars(copy.base)["digest"], _COPIES[copy.ctypes.data, self.size] = self.digest, copy
+        return copy
 
 
 KNOWN = weakref.WeakValueDictionary[str, SharedBytes]()
 """All that something in this process still holds."""
+_COPIES = weakref.WeakValueDictionary[tuple[int, int], Array]()
+"""By address and size."""
 
 
 def name_of(data: Array) -> str:
+    copy = _COPIES.get(place := (data.ctypes.data, data.nbytes))
+    if copy is not None and is_unwritten(*place):
+        return str(vars(copy.base)["digest"])
     return full_digest([data]).hex()
 
 

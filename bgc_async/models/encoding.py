@@ -19,8 +19,6 @@ from .results import MeanGradient, UnitResult
 
 Block = tuple[str, tuple[int, ...], float]
 """A named run of coordinates: its shape, and the integer that stands for 1.0 in it."""
-MAX_DIMENSION = 500_000_000
-"""A response must fit one msgpack bin of 4 GiB."""
 
 
 class Patch(NamedTuple):

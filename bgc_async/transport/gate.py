@@ -4,7 +4,7 @@ MAXMSGSIZE bounds a frame but not a message, and libzmq keeps an unfinished mess
 whatever its size. So each connection may send only what it was asked for, and is cut beyond that.
 ZAP is answered here, not by zmq.auth, which logs passwords and has no rate limit.
 
-The other limits on a peer: a frame has at most 8·d bytes + 8 KiB, where a module's d is the most
+The other limits on a peer: a message has at most 8·d bytes + 8 KiB, where a module's d is the most
 that it could become. A header has 8 KiB, 256 items a list and 32 a map. 16 unasked messages may
 come between two answers. One request and a ping may wait for a peer that never reads. Of one kind
 of incident of one worker, the log gets the first 4, and then the 8th, the 16th, and so on.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from ..errors import DeviceMemoryError, InputError
-from ..host.allocator import LARGE_DIMENSION, keeping_freed_memory, release_freed_memory
+from ..host.allocator import LARGE_DIMENSION, economise, keeping_freed_memory
 from ..text import printable
 from ..transport.dealer import Dealer
 from ..transport.identity import Login
@@ -53,4 +53,4 @@ def serve(
             # A response is as large as the model, and must not outlast its step.
             del reply
             if isinstance(request, Work) and worker.dimension > LARGE_DIMENSION:
-                release_freed_memory()
+                economise()

@@ -1,5 +1,6 @@
 """Keyed workers lie, and a stranger with only the proof and a public key sees it."""
 
+import copy
 import re
 import shutil
 import tempfile
@@ -230,6 +231,27 @@ def test_a_lie_in_either_pass_of_a_call_is_proved(stage, step, place):
     verdict = bgc_async.verify_proof(proof, key, model=model)
     assert (verdict.lied, place in verdict.sentence) == (True, True), verdict.sentence
     assert b"t0ken" not in Path(proof).read_bytes()
+
+
+@pytest.mark.slow
+def test_remote_workers_train_large_weights_to_the_same_bits_and_a_lie_is_proved(stage):
+    torch = pytest.importorskip("torch")
+    Path("model.py").write_text(MODEL)
+    Path("helper.py").write_text("WIDTH = 300_001\n")
+    module, _ = bgc_async.host.plugins.load_object("model.py:build", "model")()
+    alone, batch = copy.deepcopy(module), torch.randn(8, 8)
+    remote = keyed(stage, {0: "sign-flip,start=5"}, 2, "--model", "model.py:build")
+    for one, options in ((module, remote | {"tolerate": 1}), (alone, {"single": True})):
+        optimizer = torch.optim.SGD(one.parameters(), 1e-5)
+        with bgc_async.protect(one, micro_batch=4, **options):
+            for _ in range(4):
+                one(batch).square().mean().backward()
+                optimizer.step()
+        if one is module:
+            proof, key, model = stranger(stage, 0, model="model.py:build")
+    torch.testing.assert_close(module.state_dict(), alone.state_dict(), rtol=0, atol=0)
+    shutil.copy("helper.py", Path(proof).parent)
+    assert bgc_async.verify_proof(proof, key, model=model).lied
 
 
 PAUSING = """

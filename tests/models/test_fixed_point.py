@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bgc_async
-from bgc_async.models.encodings.rounding import add_rounded
+from bgc_async.models.encodings.rounding import EarlySum, GradientSum, add_rounded
 from tests.support import events, job_here
 
 Q = 2**61 - 1
@@ -101,3 +101,19 @@ def test_rounding_equals_pythons_and_leaves_out_what_does_not_fit(dtype, is_comp
         piece[50] = odd
         size = add_rounded(total, piece, 1.0, 5, 2.0**56, is_compiled)
         assert (repr(size), total[:-1].tolist()) == (repr(abs(float(piece[50]))), expected)
+
+
+@pytest.mark.parametrize("coordinate", [None, 2])
+def test_the_terms_of_one_piece_share_its_limit(coordinate):
+    total = np.zeros(4, np.int64)
+    early = EarlySum(GradientSum(total, coordinate), factor=4.0, times=-3, limit=100.0)
+    terms = [[1.3, -10.0], [0.4, 12.0], [1.0, 5.0], [0.5, 0.5]]
+    for term in terms:
+        early.take(1, np.array(term))
+    expected = [
+        0,
+        *(-3 * (round(4 * a) + round(4 * b)) for a, b in zip(*terms[:2], strict=True)),
+        0,
+    ]
+    assert total.tolist() == (expected if coordinate is None else [0, 0, expected[2], 0])
+    assert [size * 4 <= 100 for size in early.sizes] == [True, True, False, False]

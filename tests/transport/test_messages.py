@@ -7,15 +7,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bgc_async.host.allocator import untouched
 from bgc_async.transport import messages
 from bgc_async.transport.messages import (
     Answer,
+    Decoder,
     Hello,
     VersionError,
     WireError,
     Work,
     decode,
     encode,
+    frames_of,
 )
 
 FUZZ = settings(max_examples=600, derandomize=True, deadline=None, database=None)
@@ -63,6 +66,44 @@ def test_a_frame_is_plain_msgpack_and_is_read_without_a_copy():
     received = decode(frame).values
     assert received.tolist() == values.tolist()
     assert np.shares_memory(received, np.frombuffer(frame, np.uint8))
+
+
+@pytest.mark.parametrize("length", [1 << 17, (5 << 20) + 3, 17 << 20])
+def test_a_long_array_is_sent_without_a_copy_and_is_still_plain_msgpack(length):
+    values = np.arange(length, dtype=np.uint64)
+    frames, decoder = frames_of(Answer(7, values)), Decoder()
+    assert 3 <= len(frames) <= 33
+    assert all(np.shares_memory(np.frombuffer(one, np.uint8), values) for one in frames[2::2])
+    header, *bins = msgpack.unpackb(b"".join(frames))
+    assert (header["arrays"], b"".join(bins)) == ({"values": ["<u8", [length]]}, values.tobytes())
+    *before, message = map(decoder.feed, frames)
+    assert not any(before)
+    assert np.array_equal(message.values, values)
+    assert decoder.feed(VALID[0]) == Hello(0)
+
+
+def test_an_array_may_pass_the_limit_of_one_bin():
+    frames = frames_of(Answer(7, untouched(5 << 27)))
+    assert sum(map(len, frames[2::2])) == 5 << 30
+    assert [Decoder().feed(frames[0]), max(map(len, frames))] == [None, 5 << 26]
+
+
+@pytest.mark.parametrize("at", range(1, 5))
+@pytest.mark.parametrize("edit", [lambda one: one[:-1], lambda one: one + b"0", lambda _: VALID[0]])
+def test_a_wrong_part_of_a_long_array_is_refused_and_the_next_message_is_read(at, edit):
+    frames, decoder = frames_of(Answer(7, np.zeros(3 << 19, np.uint64))), Decoder()
+    for frame in frames[:at]:
+        decoder.feed(frame)
+    with pytest.raises(WireError, match="do not match"):
+        decoder.feed(edit(bytes(frames[at])))
+    assert decoder.feed(VALID[0]) == Hello(0)
+
+
+def test_no_more_is_set_aside_than_was_due():
+    decoder = Decoder()
+    decoder.longest = (1 << 20) - 1
+    with pytest.raises(WireError, match="longer than was due"):
+        decoder.feed(frames_of(Answer(7, np.zeros(1 << 20, np.uint8)))[0])
 
 
 def test_another_version_is_told_apart():

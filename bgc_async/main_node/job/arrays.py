@@ -16,7 +16,8 @@ from ...models.results import NO_SCORES, Arrays, Scores
 from ...models.units import HeldUnits, StepUnits, batch_units, whole
 from ...samples import Array, Samples, permutation
 from ...store.log import Record
-from .job import Job, MakeLearner, check_size, local_spec, spread, try_out, user_spec
+from .job import Job, MakeLearner, local_spec, spread, try_out, user_spec
+from .memory import check_training
 from .request import Request
 from .settings import Settings
 
@@ -96,7 +97,9 @@ def _built_in(request: Request, dataset: data.Dataset, make: MakeLearner) -> Arr
         spec["local"] = local_spec(settings, len(features))
         dataset = replace(dataset, train=_shuffled(dataset, settings))
     learner = make(spec)
-    check_size(settings, learner.executor.traits.largest_dimension, activations=batch * sum(widths))
+    check_training(
+        request, learner.executor.traits.largest_dimension, activations=batch * sum(widths)
+    )
     held = learner.executor.task.held(dataset.train)
     if settings.compress:
         try_out(request, learner, StepUnits(0, held, held.numbers), settings.islands)

@@ -10,10 +10,8 @@ import numpy as np
 
 from ...coding.code import Indices
 from ...errors import InputError
-from ...host.memory import most_memory
 from ...models.building import build_model, device_of, recognise
 from ...models.definitions import Definition, TorchModel
-from ...models.encoding import MAX_DIMENSION
 from ...models.executor import Executor
 from ...models.executor_pool import ExecutorPool, Recipe
 from ...models.hosted import HostedLearner
@@ -23,6 +21,7 @@ from ...models.specs import LocalSpec, UserSpec, arithmetic_of
 from ...models.units import HeldUnits, StepUnits
 from ...store.log import Record, plain
 from ...store.migrations import origin
+from .memory import check_training
 from .request import Request
 from .settings import OwnBatches, Settings
 
@@ -158,21 +157,10 @@ def place_of(request: Request) -> str:
     return device_of(own) if isinstance(own, TorchModel) else ""
 
 
-def check_size(settings: Settings, dimension: int, activations: int = 0) -> None:
-    responses = 0 if settings.single else settings.workers + settings.islands
-    needed, memory = 8 * ((responses + 6) * dimension + 3 * activations), most_memory()
-    if dimension > MAX_DIMENSION or needed > memory:
-        raise InputError(
-            f"a step on {dimension:,} parameters (the limit is {MAX_DIMENSION:,}) needs about "
-            f"{needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB. "
-            "Use a smaller --model or --batch-size, or fewer --workers."
-        )
-
-
 def try_out(request: Request, learner: AnyLearner, first: StepUnits, units_a_step: int) -> None:
     """Calibrate a model, and refuse it if its steps would not fit in memory."""
     learner.calibrate(parameters := learner.initial(), first, units_a_step)
-    check_size(request.settings, learner.step_input(parameters).layout.dimension)
+    check_training(request, learner.step_input(parameters).layout.dimension)
     own = recognise(request.model, cast(UserSpec, learner.executor.spec))
     if isinstance(learner, HostedLearner) and isinstance(own, TorchModel):
         from ...models.pytorch.own_module import check_copy

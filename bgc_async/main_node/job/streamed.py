@@ -17,6 +17,7 @@ import numpy as np
 
 from ...data import DataOptions
 from ...errors import InputError, PluginError
+from ...models.definitions import TorchModel
 from ...models.local_steps import TRIAL_STEPS, island_sizes
 from ...models.micro_batches import MicroBatches
 from ...models.pytorch.batches import (
@@ -35,6 +36,7 @@ from ...options import declared, flag
 from ...samples import Array, permutation
 from ...store.log import Record
 from .job import Job, MakeLearner, local_spec, spread, try_out, user_spec
+from .memory import check_protection
 from .request import Request
 from .settings import OwnBatches, Settings
 
@@ -130,6 +132,8 @@ def prepare_loop(request: Request, make: MakeLearner) -> LoopJob:
     spec = user_spec(request)
     spec["call"] = CALLS
     definition = request.data.model if isinstance(request.data, OwnBatches) else request.model
+    if isinstance(definition, TorchModel):
+        check_protection(request, definition.module)
     return LoopJob(request.settings, definition, make(spec, definition), ())
 
 

@@ -67,7 +67,9 @@ class EarlySum:
         # The further step of the grid is for the rounding of one more term.
         before = self._so_far[start] + 1 / self.factor if start in self._so_far else 0.0
         left = self.limit - before * self.factor
-        self._so_far[start] = before + self.into.add_at(start, piece, self.factor, self.times, left)
+        size = self.into.add_at(start, piece, self.factor, self.times, left)
+        is_left_out = size * self.factor > left
+        self._so_far[start] = before + size + is_left_out * self.limit / self.factor
         self.sizes.append(self._so_far[start])
 
 

@@ -16,7 +16,6 @@ from ...errors import InputError
 from ...samples import Array
 from ..backend import LocalCopy, ResultShapes, cut, size_of
 from ..definitions import TorchModel
-from ..encoding import MAX_DIMENSION
 from ..packing import Header, unpack
 from ..results import METRIC_TERMS, UnitResult, blaming_the_model
 from ..seeding import seeded
@@ -57,7 +56,7 @@ class ModuleBackend(CopyingBackend[ModuleState]):
         self.copy(definition, constants, example)
         # Each parameter may come to need a gradient, and each value may come to be carried over.
         count = sum(value.count for value in read_state(*unpack(self.constants)).values() if value)
-        self.largest_dimension = min(2 * count + _SPARE_COORDINATES, MAX_DIMENSION)
+        self.largest_dimension = 2 * count + _SPARE_COORDINATES
         self.is_large = count >= LARGE_FROM
 
     def copy(self, definition: TorchModel, constants: Array | None, example: object = None) -> None:
@@ -99,8 +98,8 @@ class ModuleBackend(CopyingBackend[ModuleState]):
         size += METRIC_TERMS * len(metrics := rules.side_effects.metrics)
         if size + 64 > self.largest_dimension:
             raise InputError(
-                f"a step would have {size:,} coordinates, and the limit is "
-                f"{self.largest_dimension:,}. Freeze more of the module, or start again if it grew."
+                f"a step would have {size:,} coordinates, and this run has room for "
+                f"{self.largest_dimension:,}. The module has grown too much, so start a new run."
             )
         return ResultShapes(gradients, carried, len(gradients), rules.weighing == SUMMED, metrics)
 

@@ -19,7 +19,6 @@ from ....host.shared_memory import SharedBytes
 from ....samples import Array
 from ...backend import ResultShapes, size_of
 from ...definitions import TorchModel
-from ...encoding import MAX_DIMENSION
 from ...encodings.rounding import EarlySum
 from ...encodings.slotted import MOST_COORDINATES
 from ...fingerprints import canonical
@@ -145,7 +144,7 @@ class CallBackend(CopyingBackend[CallStep]):
             self.open(constants)
         parameters = definition.module.parameters()
         count = sum(one.numel() for one in parameters if not torch.nn.parameter.is_lazy(one))
-        self.largest_dimension = min(2 * count + 2 * MOST_COORDINATES, MAX_DIMENSION)
+        self.largest_dimension = 2 * count + 2 * MOST_COORDINATES
         self.is_large = count >= LARGE_FROM
 
     def take_module(self) -> None:
@@ -208,7 +207,7 @@ class CallBackend(CopyingBackend[CallStep]):
         if size_of(shapes) + MOST_COORDINATES + len(shapes) + 64 > self.largest_dimension:
             raise InputError(
                 f"a call has {size_of(shapes):,} trainable parameters, which is more than a step "
-                "can hold. Freeze more of the module, or start again if it grew."
+                "can hold. The module has grown too much, so start a new `protect` block."
             )
         return ResultShapes(shapes, flags=len(shapes), is_sum=True)
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ....digests import full_digest
 from ....errors import PluginError
-from ....host.bodies import origin
+from ....host.bodies import place_of
 from ....samples import Array
 from ...specs import UserSpec
 from ..determinism import deterministic
@@ -61,7 +61,7 @@ class Call:
 
 
 def _name_of(array: Array) -> object:
-    body, start = origin(array) or (None, 0)
+    body, start = place_of(array) or (None, 0)
     return (body.digest, start, len(array)) if body else full_digest([array])
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from torch import Tensor, nn
 from torch.autograd.graph import increment_version
 
-from ....host.bodies import origin
+from ....host.bodies import place_of
 from ....host.mappings import is_unwritten
 from ....samples import Array
 from ..memory import raw, same_bytes
@@ -33,7 +33,7 @@ class Weights:
 
     def move(self, name: str, parameter: Tensor, value: Value) -> None:
         """To a mapping of its value, if that is a step's and lies in shared memory."""
-        found = origin(value.arrays[0]) if value.arrays else None
+        found = place_of(value.arrays[0]) if value.arrays else None
         if not (found and type(parameter) is nn.Parameter and parameter.is_cpu):
             return
         (body, start), data = found, value.arrays[0]
