@@ -35,6 +35,8 @@ from .sizes import TINY, Sizes
 SECTIONS = {
     "fine-tuning": [
         fine_tuning.pretrained_models,
+        fine_tuning.bytes_per_parameter,
+        fine_tuning.short_texts,
         fine_tuning.other_losses,
         fine_tuning.two_threads,
     ],

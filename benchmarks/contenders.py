@@ -18,7 +18,7 @@ import bgc_async
 from bgc_async.models.optimizers import Adam
 from bgc_async.transport.identity import write_keys
 
-from .models import mlp, pretrained, token_loss
+from .models import deep_mlp, mlp, pretrained, token_loss
 from .sizes import images
 from .turns import Clock
 
@@ -138,13 +138,13 @@ def protected_torch(fashion, batch_size, micro_batch, **options):
         _torch_loop(fashion, module, batch_size, batch_size, Clock().tick, c.backward)
 
 
-def _fine_tuning(module, backward, tick):
+def _fine_tuning(module, backward, tick, shape):
     import torch
 
     optimizer = torch.optim.AdamW([p for p in module.parameters() if p.requires_grad], lr=1e-4)
     while True:
         optimizer.zero_grad()
-        backward(torch.randint(module.config.vocab_size, (8, 64)))
+        backward(torch.randint(module.config.vocab_size, shape))
         optimizer.step()
         tick()
 
@@ -175,7 +175,7 @@ def contrastive_loss(module, ids):
 LOSSES = {"own": token_loss, "DPO": preference_loss, "contrastive": contrastive_loss}
 
 
-def plain_fine_tuning(name, is_lora, micro_batch, loss="own"):
+def plain_fine_tuning(name, is_lora, micro_batch, loss="own", shape=(8, 64)):
     """Two copies step side by side, so that two cores are busy, as they are with workers."""
     import torch
 
@@ -196,12 +196,12 @@ def plain_fine_tuning(name, is_lora, micro_batch, loss="own"):
     module, is_first, clock = pretrained(name, is_lora), bool(twin), Clock(1)
     try:
         tick()
-        _fine_tuning(module, backward, tick)
+        _fine_tuning(module, backward, tick, shape)
     finally:
         os.kill(twin or os.getpid(), signal.SIGKILL)
 
 
-def protected_fine_tuning(name, is_lora, loss="own", **options):
+def protected_fine_tuning(name, is_lora, loss="own", shape=(8, 64), **options):
     """The warm-up turn only loads the model. The next has the run's start and its first step."""
     import torch
 
@@ -213,7 +213,44 @@ def protected_fine_tuning(name, is_lora, loss="own", **options):
         tempfile.TemporaryDirectory() as folder,
         bgc_async.protect(module, spot_check=0, **{"out": folder} | options),
     ):
-        _fine_tuning(module, lambda batch: LOSSES[loss](module, batch).backward(), clock.tick)
+        _fine_tuning(
+            module, lambda batch: LOSSES[loss](module, batch).backward(), clock.tick, shape
+        )
+
+
+def plain_alone(name, is_lora, micro_batch, shape):
+    """For a race with `single=True`, which keeps one core busy."""
+    import torch
+
+    def backward(batch):
+        for part in batch.split(micro_batch):
+            (token_loss(module, part) * len(part) / len(batch)).backward()
+
+    torch.set_num_threads(1)
+    module, clock = pretrained(name, is_lora), Clock(1)
+    clock.tick()
+    _fine_tuning(module, backward, clock.tick, shape)
+
+
+def protected_mlp(width, is_remote):
+    """With plain SGD, so that nearly all memory beside the weights and gradients is ours."""
+    import torch
+
+    logging.disable()
+    os.environ["HIDDEN_WIDTH"], factory = str(width), "benchmarks.models:deep_mlp"
+    module, clock = deep_mlp(), Clock(1)
+    optimizer = torch.optim.SGD(module.parameters(), lr=0.01)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        options = {"workers": 4, "tolerate": 1, "micro_batch": 2, "spot_check": 0}
+        if is_remote:
+            options |= remote_workers(stack, folder, [{}] * 4, factory) | {"model": factory}
+        stack.enter_context(bgc_async.protect(module, out=folder / "run", **options))
+        while True:
+            optimizer.zero_grad()
+            module(torch.randn(8, 784)).square().mean().backward()
+            optimizer.step()
+            clock.tick()
 
 
 def _ddp_rank(rank, store, fashion, model, batch_size, workers):

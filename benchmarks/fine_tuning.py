@@ -5,6 +5,9 @@ import statistics
 import tempfile
 from pathlib import Path
 
+from bgc_async.host.bodies import SHARED_FROM
+
+from .profiling import shares
 from .sizes import Sizes
 from .turns import race, ratio
 
@@ -17,8 +20,11 @@ def _traffic(run: Path, workers: int) -> dict:
     events = [json.loads(line) for line in (run / "audit.jsonl").read_text().splitlines()]
     steps = [one["bytes_in"] + one["bytes_out"] for one in events if one["event"] == "step"]
     # The last forward and backward pass.
-    moved = sum(steps[-2:])
-    return {"bytes": moved, "traffic": moved / (8 * events[0]["model"]["dimension"] * workers)}
+    moved, dimension = sum(steps[-2:]), events[0]["model"]["dimension"]
+    if 4 * dimension >= SHARED_FROM:
+        # Local workers map the weights, which remote ones would be sent.
+        moved += 4 * dimension * workers
+    return {"bytes": moved, "traffic": moved / (8 * dimension * workers)}
 
 
 def costs(name: str, is_lora: bool, tolerate: int, turns: int) -> dict:
@@ -43,14 +49,60 @@ def costs(name: str, is_lora: bool, tolerate: int, turns: int) -> dict:
         "plain_step": step,
         "step": 2 * ratio(ours.cpu[1:], plain.cpu[1:]),
         "start": ours.cpu[0] / step,
-        "plain_memory": max(plain.memory) / 2,
-        "memory": ours.memory[-1],
-        "peak_memory": max(ours.memory),
+        "plain_memory": max(plain.memory).total / 2,
+        "memory": ours.memory[-1].total,
+        "peak_memory": max(ours.memory).total,
+        "at_home": 2 * ratio(ours.main_cpu[1:], plain.cpu[1:]),
+        "kernel": 2 * ratio(ours.kernel_cpu[1:], plain.cpu[1:]),
+        "plain_kernel": ratio(plain.kernel_cpu[1:], plain.cpu[1:]),
     }
 
 
 def pretrained_models(sizes: Sizes) -> list[dict]:
-    return [costs(*job, sizes.fine_tuning_turns) for job in sizes.fine_tuned]
+    rows = [costs(*job, sizes.fine_tuning_turns) for job in sizes.fine_tuned]
+    for row in rows if sizes.profiled_steps else ():
+        if (row["name"], row["tolerate"]) == (rows[0]["name"], 1):
+            job = _job(row["name"], row["is_lora"]) | {"workers": 4, "tolerate": 1}
+            at_workers, at_home = shares(job, sizes.profiled_steps)
+            row["parts"] = {
+                n: (row["step"] - row["at_home"]) * one for n, one in at_workers.items()
+            }
+            row["parts"] |= {name: row["at_home"] * one for name, one in at_home.items()}
+    return rows
+
+
+def short_texts(sizes: Sizes) -> list[dict]:
+    """With `single=True`, where only the checks around each micro-batch cost anything."""
+    rows, (name, lengths) = [], sizes.encoder
+    for length in lengths:
+        job = _job(name, True) | {"micro_batch": 4, "shape": (32, length)}
+        contenders = {"plain": job | {"kind": "plain_alone"}, "ours": job | {"single": True}}
+        plain, ours = race(contenders, 3 * sizes.fine_tuning_turns).values()
+        step = statistics.median(plain.cpu[1:])
+        rows.append(
+            {"length": length, "plain_step": step, "step": ratio(ours.cpu[1:], plain.cpu[1:])}
+        )
+    return rows
+
+
+def bytes_per_parameter(sizes: Sizes) -> list[dict]:
+    """Peaks, less those for a module of next to no size."""
+
+    def peaks(width: int, is_remote: bool) -> tuple[float, float]:
+        job = {"kind": "protected_mlp", "width": width, "is_remote": is_remote}
+        readings = race({"ours": job}, 2, reads_memory=True)["ours"].memory
+        return max(one.main_node for one in readings), max(one.workers for one in readings) / 4
+
+    rows = []
+    for is_remote in (False, True) if sizes.mlp_widths else ():
+        main_base, worker_base = peaks(8, is_remote)
+        for width in sizes.mlp_widths:
+            count = 785 * width + 9 * (width + 1) * width + 10 * (width + 1)
+            main_node, worker = peaks(width, is_remote)
+            sizes_of = {"main_node": main_node - main_base, "worker": worker - worker_base}
+            row = {name: size / count for name, size in sizes_of.items()}
+            rows.append(row | {"is_remote": is_remote, "dimension": count})
+    return rows
 
 
 def other_losses(sizes: Sizes) -> list[dict]:

@@ -58,7 +58,11 @@ class Sizes:
         for tolerate in ((1, 2) if name == PRETRAINED[0] else (1,))
     )
     """Each model, whether with LoRA, and s."""
-    fine_tuning_turns: int = 3
+    fine_tuning_turns: int = 5
+    encoder: tuple[str, tuple[int, ...]] = ("sentence-transformers/all-MiniLM-L6-v2", (16, 32, 64))
+    """A small model, and the lengths of its texts."""
+    profiled_steps: int = 8
+    mlp_widths: tuple[int, ...] = (1010, 3290)
     threaded: tuple[dict, ...] = ({}, {"portable": True})
     fault_steps: int = 500
     faults: tuple[str, ...] = ("crash", "silent", *(f"slow,delay={one}" for one in (0.01, 0.1, 2)))
@@ -107,6 +111,9 @@ TINY = Sizes(
     torch_workers=3,
     fine_tuned=(("", True, 1),),
     fine_tuning_turns=1,
+    encoder=("", (4,)),
+    profiled_steps=0,
+    mlp_widths=(),
     threaded=(),
     fault_steps=3,
     faults=("crash",),

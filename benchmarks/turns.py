@@ -13,6 +13,7 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -37,6 +38,14 @@ class Clock:
         self._started = time.perf_counter()
 
 
+class Memory(NamedTuple):
+    """Bytes of PSS."""
+
+    total: int
+    main_node: int
+    workers: int
+
+
 @dataclass
 class Times:
     """Seconds a step, one figure for each turn."""
@@ -45,10 +54,12 @@ class Times:
     cpu: list[float] = field(default_factory=list)
     main_cpu: list[float] = field(default_factory=list)
     """Of the first process alone."""
+    kernel_cpu: list[float] = field(default_factory=list)
+    """The part of `cpu` that was spent in the kernel."""
     steps: list[float] = field(default_factory=list)
     """The wall time of every step, those of the warm-up turn included."""
-    memory: list[int] = field(default_factory=list)
-    """The PSS of all its processes, read often during one more turn and once after it."""
+    memory: list[Memory] = field(default_factory=list)
+    """Read often during one more turn and once after it."""
 
 
 def ratio(ours: list[float], theirs: list[float]) -> float:
@@ -69,16 +80,29 @@ def _cpu_seconds(pid: int, descendants: bool = True) -> float:
     return total
 
 
-def _memory(pid: int) -> int:
-    total, first = 0, psutil.Process(pid)
+def _kernel_seconds(pid: int) -> float:
+    total, first = 0.0, psutil.Process(pid)
     for process in (first, *first.children(recursive=True)):
         with suppress(psutil.NoSuchProcess):
-            total += process.memory_full_info().pss
+            total += process.cpu_times().system + process.cpu_times().children_system
     return total
 
 
+def _is_of_a_worker(process: psutil.Process) -> bool:
+    lineage = (process, *process.parents())
+    return any(one.name() == "bgc-worker" or "worker" in one.cmdline()[3:4] for one in lineage)
+
+
+def _memory(pid: int) -> Memory:
+    sizes, first = {False: 0, True: 0}, psutil.Process(pid)
+    for process in (first, *first.children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            sizes[_is_of_a_worker(process)] += process.memory_full_info().pss
+    return Memory(sum(sizes.values()), main_node=sizes[False], workers=sizes[True])
+
+
 @contextmanager
-def _reading_memory(pid: int, readings: list[int]):
+def _reading_memory(pid: int, readings: list[Memory]):
     def watch():
         while not is_over.wait(0.05):
             readings.append(_memory(pid))
@@ -107,23 +131,30 @@ def _cpu_once_idle(pid: int) -> float:
     return current
 
 
+def command_for(arguments: dict) -> list[str]:
+    return [sys.executable, "-m", "benchmarks.contenders", json.dumps(arguments)]
+
+
 def race(contenders: dict[str, dict], turns: int, reads_memory: bool = False) -> dict[str, Times]:
     """Each contender is the arguments of `benchmarks.contenders`. Its first turn is a warm-up."""
     times = {name: Times() for name in contenders}
     with ExitStack() as stack:
         processes = {}
         for name, arguments in contenders.items():
-            command = [sys.executable, "-m", "benchmarks.contenders", json.dumps(arguments)]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            processes[name] = stack.enter_context(subprocess.Popen(command, text=True, **pipes))
+            processes[name] = stack.enter_context(
+                subprocess.Popen(command_for(arguments), text=True, **pipes)
+            )
             times[name].steps += json.loads(processes[name].stdout.readline())
         for _ in range(turns):
             for name, process in processes.items():
                 before, main_before = _cpu_seconds(process.pid), _cpu_seconds(process.pid, False)
-                seconds = _turn(process)
+                kernel_before, seconds = _kernel_seconds(process.pid), _turn(process)
                 times[name].cpu.append((_cpu_once_idle(process.pid) - before) / len(seconds))
                 main = _cpu_seconds(process.pid, descendants=False) - main_before
                 times[name].main_cpu.append(main / len(seconds))
+                kernel = _kernel_seconds(process.pid) - kernel_before
+                times[name].kernel_cpu.append(kernel / len(seconds))
                 times[name].wall.append(statistics.mean(seconds))
                 times[name].steps += seconds
         for name, process in processes.items() if reads_memory else ():
