@@ -74,8 +74,8 @@ def _new_file(name: str) -> File:
     with suppress(AttributeError):
         if (descriptor := _libc.memfd_create(name.encode(), _CLOSE_ON_EXEC | _SEALABLE)) >= 0:
             return File(descriptor)
-    with tempfile.TemporaryFile(prefix=name) as unnamed:
-        return File(os.dup(unnamed.fileno()))
+    with tempfile.NamedTemporaryFile(prefix=name) as removed:
+        return File(os.dup(removed.fileno()))
 
 
 def sealed(name: str, runs: Iterable[Array]) -> File:

@@ -6,7 +6,7 @@ tell whether a pass has written to it, which is far quicker than a comparison.
 
 from collections.abc import Mapping
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from ....host.bodies import place_of
@@ -34,7 +34,7 @@ class Weights:
     def move(self, name: str, parameter: Tensor, value: Value) -> None:
         """To a mapping of its value, if that is a step's and lies in shared memory."""
         found = place_of(value.arrays[0]) if value.arrays else None
-        if not (found and type(parameter) is nn.Parameter and parameter.is_cpu):
+        if not (found and name in self._as_built):
             return
         (body, start), data = found, value.arrays[0]
         if start % ALIGNMENT or len(data) != parameter.nbytes or not fits(parameter, value.tree):
