@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import pyarrow.compute as pc
+
 from bgc_async.data.assembly import assemble
+from bgc_async.data.delimited import to_lists
 from bgc_async.data.files import require_memory
-from bgc_async.data.layout import to_columns
 from bgc_async.data.reader import Place, Reader
 from bgc_async.data.spelling import quoted, some, tidy
 from bgc_async.data.table import Table
@@ -44,11 +46,9 @@ def read_arff(text: str, origin: str, reader: Reader) -> Table:
         raise InputError(f"{origin} is ARFF without attributes. Declare each with @attribute.")
     require_memory(20 * text.count("\n") * len(attributes), origin)
     rows = ((n, _row(line, attributes, reader.place(origin, n))) for n, line in lines)
-    numbers, columns = to_columns(rows, len(attributes))
-
-    def place(row: int) -> Place:
-        return reader.place(origin, numbers[row])
-
+    numbers, cells = to_lists(rows)
+    columns = [pc.list_element(cells, k) for k in range(len(attributes))]
+    place = reader.places(origin, numbers)
     for (name, values, _, _), column in zip(attributes, columns, strict=True):
         if values and (
             strange := [v for v in column.unique().to_pylist() if v and v not in values]

@@ -4,32 +4,28 @@ The header is the first row that contains the target. Without one, it is the fir
 title, if it has words above numbers. Below the header, every row is a sample or stops the run.
 """
 
-from array import array
 from collections import Counter
 from collections.abc import Iterator
-from itertools import accumulate, chain, dropwhile, islice, tee
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
+import pyarrow.compute as pc
 
 from bgc_async.data.assembly import assemble
-from bgc_async.data.delimited import OPENING, Row, filled, usual_width
+from bgc_async.data.delimited import OPENING, Delimited, Row, filled, usual_width
 from bgc_async.data.reader import Doubt, Place, Reader
 from bgc_async.data.spelling import is_number, is_word, quoted, some
 from bgc_async.data.table import Table
 from bgc_async.errors import InputError
+from bgc_async.samples import Array
 from bgc_async.text import counted
 
-_BATCH_CELLS = 1 << 19
 
-
-def from_rows(separator: str, rows: Iterator[Row], origin: str, reader: Reader) -> Table:
-    if dropped := reader.dropped_rows():
-        rows = (row for row in rows if not any(row[0] in span for span in dropped))
-    rows, ahead = tee(rows)
-    opening = list(islice(filled(ahead), OPENING))
-    del ahead  # It would keep every later row alive.
+def from_text(text: Delimited, reader: Reader) -> Table:
+    origin, dropped = text.origin, reader.dropped_rows()
+    rows = (row for row in text.rows() if not any(row[0] in span for span in dropped))
+    opening = list(islice(filled(rows), OPENING))
     if not opening:
         raise InputError(f"{origin} is empty. Give a table with one row per sample.")
     width = usual_width([cells for _, cells in opening])
@@ -38,34 +34,19 @@ def from_rows(separator: str, rows: Iterator[Row], origin: str, reader: Reader) 
     if top:
         title = quoted(" ".join(opening[0][1]).strip())
         reader.notes.append(f"{origin}: skipped {counted(top, 'line')} at the top, from {title}.")
-    rows = dropwhile(lambda row: row[0] < line and (top or is_named), rows)
     if is_named:
         if len(names := _names(opening, top, width)) != width:
             raise _ragged(reader.place(origin, line), names, width)
-        written = next(rows)[1]
+        written = next(cells for at, cells in text.rows() if at == line)
         header = written if any(map(is_word, names)) and not reader.options.keep_rows else None
     else:
         told = f"line {line} is taken as data, so the columns are named 1 to {width}"
         is_foreign = reader.expected and not any(map(reader.expected.is_value, opening[top][1]))
         kind = Doubt if is_foreign else str
         reader.notes.append(kind(f"{origin}: {told}. Pass --header if it holds names."))
-    lines, columns = to_columns(_samples(rows, header, width, origin, reader), width)
-
-    def place(row: int) -> Place:
-        return reader.place(origin, lines[row])
-
-    return assemble(names, columns, origin, place, reader, separator)
-
-
-def to_columns(rows: Iterator[Row], width: int) -> tuple["array[int]", list[Any]]:
-    """The line of each row, and Arrow columns. Python's strings would take far more memory."""
-    lines, chunks = array("q"), [list[Any]() for _ in range(width)]
-    while batch := list(islice(rows, _BATCH_CELLS // width + 1)):
-        lines.extend(line for line, _ in batch)
-        flat = pa.array(list(chain.from_iterable(cells for _, cells in batch)), pa.string())
-        for k, chunk in enumerate(chunks):
-            chunk.append(flat.take(np.arange(k, len(flat), width)))
-    return lines, [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+    lines, cells = _samples(text, line + is_named if top or is_named else 0, header, width, reader)
+    columns = [pc.list_element(cells, k) for k in range(width)]
+    return assemble(names, columns, origin, reader.places(origin, lines), reader, text.separator)
 
 
 def _start(opening: list[Row], width: int, origin: str, reader: Reader) -> tuple[int, bool]:
@@ -157,36 +138,38 @@ def _names(opening: list[Row], top: int, width: int) -> list[str]:
 
 
 def _samples(
-    rows: Iterator[Row], header: list[str] | None, width: int, origin: str, reader: Reader
-) -> Iterator[Row]:
-    empty: list[Row] = []
-    comments = 0
-    for line, cells in rows:
-        if len(cells) != width or not cells[-1].strip():
-            if not "".join(cells).strip():
-                # Each row keeps its place among the predictions. Only padding at the end goes.
-                if reader.expected and max(len(cells), 1) == width:
-                    empty.append((line, [""] * width))
-                continue
-            if len(cells) != width and cells[0].startswith("#"):
-                comments += 1
-                continue
-            if len(cells) < width or "".join(cells[width:]).strip():
-                raise _ragged(reader.place(origin, line), cells, width)
-            cells = cells[:width]
-        if cells == header:
-            place = reader.place(origin, line)
+    text: Delimited, first: int, header: list[str] | None, width: int, reader: Reader
+) -> tuple[Array, Any]:
+    """From the line `first` on. Any other row stops the run, unless it is empty or a comment."""
+    (lines, cells), origin = text.cells(), text.origin
+    is_used, counts = lines >= first, np.asarray(pc.list_value_length(cells))
+    for span in reader.dropped_rows():
+        is_used &= (lines < span.start) | (lines >= span.stop)
+    is_empty = np.asarray(pc.equal(pc.utf8_trim_whitespace(pc.binary_join(cells, "")), ""))
+    is_sample, is_odd = is_used & ~is_empty, counts != width
+    if header:
+        is_odd |= np.asarray(pc.equal(pc.list_element(cells, 0), header[0]))
+    is_odd, comments = is_odd & is_sample, 0
+    for at, one in zip(np.flatnonzero(is_odd), cells.filter(is_odd), strict=True):
+        row, place = one.as_py(), reader.place(origin, lines[at])
+        if len(row) != width and row[0].startswith("#"):
+            is_sample[at], comments = False, comments + 1
+        elif len(row) < width or "".join(row[width:]).strip():
+            raise _ragged(place, row, width)
+        elif row[:width] == header:
             raise InputError(
-                f"{place} repeats the header. Leave it out with --drop-rows {place.handle}, or "
-                "pass --keep-rows if it is a sample."
+                f"{place} repeats the header. Leave it out with --drop-rows "
+                f"{place.handle}, or pass --keep-rows if it is a sample."
             )
-        if empty:
-            reader.notes.append(Doubt(f"{origin} has rows of empty cells, which keep their place."))
-            yield from empty
-            empty.clear()
-        yield line, cells
+    # Each row keeps its place among the predictions. Only padding at the end goes.
+    is_inside = is_used & np.maximum.accumulate(is_sample[::-1])[::-1]
+    is_kept = is_inside & is_empty & (counts == width)
+    if reader.expected and is_kept.any():
+        reader.notes.append(Doubt(f"{origin} has rows of empty cells, which keep their place."))
+        is_sample |= is_kept
     if comments:
         reader.notes.append(f"{origin}: skipped {counted(comments, 'comment')} with # in front.")
+    return lines[is_sample], cells.filter(is_sample)
 
 
 def _ragged(place: Place, cells: list[str], width: int) -> InputError:

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from bgc_async.data.arrays import read_npy
-from bgc_async.data.delimited import Row, filled, split
 from bgc_async.data.files import decoded, read_bytes, reading
 from bgc_async.data.options import DEFAULTS
 from bgc_async.data.reader import Reader
@@ -18,11 +17,13 @@ from bgc_async.samples import Array
 
 def read_matrix(path: str | os.PathLike[str]) -> Array:
     """A 2-D uint8 array from a .npy file, or from text with or without labels at its edges."""
+    from bgc_async.data.delimited import filled, split
+
     path = Path(path).expanduser()
     with reading(path) as origin:
         data = read_bytes(path)
         if not data.startswith(b"\x93NUMPY"):
-            _, rows = split(decoded(data, origin, None, []), origin, Reader(DEFAULTS))
+            rows = split(decoded(data, origin, None, []), origin, Reader(DEFAULTS)).rows()
             return _from_rows(list(filled(rows)), origin)
         matrix = read_npy(path)
     if matrix.ndim != 2 or matrix.size == 0 or matrix.dtype.kind not in "biuf":
@@ -36,7 +37,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Array:
     return matrix.astype(np.uint8)
 
 
-def _from_rows(rows: list[Row], origin: str) -> Array:
+def _from_rows(rows: list[tuple[int, list[str]]], origin: str) -> Array:
     """A header and a first column are skipped if they hold words, or count 0, 1, 2 or 1, 2, 3."""
     rows = [row for row in rows if not (row[1][0][:1] == "#" and _is_heading(row[1]))]
     top = next((k for k, (_, cells) in enumerate(rows) if not _is_heading(cells)), len(rows))

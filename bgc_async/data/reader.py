@@ -1,7 +1,7 @@
 """All that reading a source depends on: the user's options, and what training has settled."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -128,3 +128,6 @@ class Reader:
     def place(self, origin: str, number: int, unit: str = "line {}") -> Place:
         handle = f"{self.file}:{number}" if self.file else str(number)
         return Place(f"{origin}, {unit.format(number)}", handle)
+
+    def places(self, origin: str, lines: Array) -> Callable[[int], Place]:
+        return lambda row: self.place(origin, lines[row])

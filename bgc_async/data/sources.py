@@ -97,4 +97,4 @@ def _read_path(path: Path, origin: str, reader: Reader, is_packed: bool = False)
         return arff.read_arff(text, origin, reader)
     if is_libsvm(text[: 1 << 20].encode()):
         return read_libsvm(text.encode(), origin)
-    return layout.from_rows(*delimited.split(text, origin, reader), origin, reader)
+    return layout.from_text(delimited.split(text, origin, reader), reader)

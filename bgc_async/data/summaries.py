@@ -70,7 +70,9 @@ def _numbers(table: Table, name: str) -> Array:
 
 def _labelled(table: Table) -> Iterator[dict[str, Array]]:
     """For each column that has any, the rows of each label that names a statistic."""
-    for column in (*table.index, *table.columns.values()):
+    texts = [name for name, column in table.columns.items() if pa.types.is_string(column.type)]
+    worded = (n for n in texts if len(table.reading(n).bad) or table.reading(n).unit)
+    for column in (*table.index, *(table.columns[name] for name in worded)):
         if pa.types.is_string(column.type):
             is_such = pc.match_substring_regex(column, _LABEL.format("|".join(_STATISTICS)))
             rows = np.flatnonzero(is_such.fill_null(False))

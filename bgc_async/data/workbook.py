@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bgc_async.data import files
 from bgc_async.data.delimited import OPENING, filled, split
-from bgc_async.data.layout import from_rows
+from bgc_async.data.layout import from_text
 from bgc_async.data.reader import Doubt, Reader
 from bgc_async.data.spelling import UNCALCULATED, name_key, quoted, some
 from bgc_async.data.table import Table
@@ -37,7 +37,7 @@ def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
         origin += f" (without the hidden {some(hidden, 3)}, which --sheet can name)"
     reader = replace(reader, options=replace(reader.options, separator="\t"))
     openings = {
-        name: [cells for _, cells in islice(filled(split(text, origin, reader)[1]), OPENING)]
+        name: [cells for _, cells in islice(filled(split(text, origin, reader).rows()), OPENING)]
         for name, text in sheets.items()
     }
     if not (names := [name for name, rows in openings.items() if rows]):
@@ -51,7 +51,7 @@ def read_workbook(path: Path, origin: str, reader: Reader) -> Table:
         )
         reader.notes.append((str if len(fitting) == 1 else Doubt)(f"{origin}: {told}"))
         origin += f", sheet {quoted(chosen)}"
-    return from_rows(*split(sheets[chosen], origin, reader), origin, reader)
+    return from_text(split(sheets[chosen], origin, reader), reader)
 
 
 def _sheets(

@@ -1,6 +1,7 @@
 import codecs
 import csv
 import gzip
+import random
 import unicodedata
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 from bgc_async.data import DataOptions, files, load
+from bgc_async.data.delimited import Delimited
 from bgc_async.errors import InputError
 from tests.data.tables import CITIES, HEADER, raw, rows, said, standardised, text, with_cell
 
@@ -216,3 +218,13 @@ def test_utf_8_is_never_taken_for_another_encoding(seed):
         cells = ["".join(random.choice([*signs, *"ab1"], random.integers(1, 5))) for _ in range(4)]
         content = "x,y\n" + "1,2\n" * random.choice([0, 3, 3000]) + "{},{}\n{},{}\n".format(*cells)
         assert files.decoded(content.encode(), "it", None, []) == content
+
+
+@pytest.mark.parametrize("separator", ",;\t|")
+def test_text_without_quotes_is_split_as_pythons_csv_splits_it(separator):
+    rng, pieces = random.Random(0), ["a", "é", "1", " ", "  ", "\t", "\\", "#", *[separator] * 3]
+    lines = ["".join(rng.choices(pieces, k=rng.randrange(9))) for _ in range(500)]
+    numbers, cells = Delimited(lines, "", separator, None).cells()
+    expected = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    assert cells.to_pylist() == [row or [""] for row in expected]
+    assert numbers.tolist() == list(range(1, 501))
