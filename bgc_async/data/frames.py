@@ -89,10 +89,7 @@ def from_frame(
         require_one_each(targets, len(table), origin)
     classes = _class_names(frame) if isinstance(frame, pa.Table) else {}
     table = replace(table, targets=targets, class_names=classes, lists=lists)
-    is_kept = np.ones(len(table), bool)
-    for span in reader.dropped_rows():
-        is_kept[span.start : span.stop] = False
-    return table.take(np.flatnonzero(is_kept))
+    return table.take(np.flatnonzero(reader.keeps(np.arange(len(table)))))
 
 
 def _spread(name: str, column: Any) -> Iterator[tuple[str, Any]]:

@@ -142,9 +142,8 @@ def _samples(
 ) -> tuple[Array, Any]:
     """From the line `first` on. Any other row stops the run, unless it is empty or a comment."""
     (lines, cells), origin = text.cells(), text.origin
-    is_used, counts = lines >= first, np.asarray(pc.list_value_length(cells))
-    for span in reader.dropped_rows():
-        is_used &= (lines < span.start) | (lines >= span.stop)
+    is_used = (lines >= first) & reader.keeps(lines)
+    counts = np.asarray(pc.list_value_length(cells))
     is_empty = np.asarray(pc.equal(pc.utf8_trim_whitespace(pc.binary_join(cells, "")), ""))
     is_sample, is_odd = is_used & ~is_empty, counts != width
     if header:

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from bgc_async.data.options import ROWS, DataOptions
 from bgc_async.data.spelling import NULL, STARTS_AS_NUMBER, label_key, name_key, tidy
 from bgc_async.errors import InputError
@@ -124,6 +126,13 @@ class Reader:
     def dropped_rows(self) -> list[range]:
         spans = (re.findall(ROWS, span)[0] for span in self.options.drop_rows)
         return [range(int(a), int(b or a) + 1) for file, a, b in spans if file == self.file]
+
+    def keeps(self, numbers: Array) -> Array:
+        """Which of the rows with these numbers are not dropped."""
+        is_kept = np.ones(len(numbers), bool)
+        for span in self.dropped_rows():
+            is_kept &= (numbers < span.start) | (numbers >= span.stop)
+        return is_kept
 
     def place(self, origin: str, number: int, unit: str = "line {}") -> Place:
         handle = f"{self.file}:{number}" if self.file else str(number)
