@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -175,14 +176,15 @@ def contrastive_loss(module, ids):
 LOSSES = {"own": token_loss, "DPO": preference_loss, "contrastive": contrastive_loss}
 
 
+def _in_parts(module, loss, micro_batch, batch):
+    parts = batch.split(micro_batch)
+    for part in parts:
+        (LOSSES[loss](module, part) / len(parts)).backward()
+
+
 def plain_fine_tuning(name, is_lora, micro_batch, loss="own", shape=(8, 64)):
     """Two copies step side by side, so that two cores are busy, as they are with workers."""
     import torch
-
-    def backward(batch):
-        parts = batch.split(micro_batch)
-        for part in parts:
-            (LOSSES[loss](module, part) / len(parts)).backward()
 
     def tick():
         barrier.wait()
@@ -196,7 +198,7 @@ def plain_fine_tuning(name, is_lora, micro_batch, loss="own", shape=(8, 64)):
     module, is_first, clock = pretrained(name, is_lora), bool(twin), Clock(1)
     try:
         tick()
-        _fine_tuning(module, backward, tick, shape)
+        _fine_tuning(module, partial(_in_parts, module, loss, micro_batch), tick, shape)
     finally:
         os.kill(twin or os.getpid(), signal.SIGKILL)
 
@@ -222,14 +224,10 @@ def plain_alone(name, is_lora, micro_batch, shape):
     """For a race with `single=True`, which keeps one core busy."""
     import torch
 
-    def backward(batch):
-        for part in batch.split(micro_batch):
-            (token_loss(module, part) * len(part) / len(batch)).backward()
-
     torch.set_num_threads(1)
     module, clock = pretrained(name, is_lora), Clock(1)
     clock.tick()
-    _fine_tuning(module, backward, clock.tick, shape)
+    _fine_tuning(module, partial(_in_parts, module, "own", micro_batch), clock.tick, shape)
 
 
 def protected_mlp(width, is_remote):

@@ -66,10 +66,14 @@ def ratio(ours: list[float], theirs: list[float]) -> float:
     return statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
 
 
+def _family(pid: int) -> list[psutil.Process]:
+    first = psutil.Process(pid)
+    return [first, *first.children(recursive=True)]
+
+
 def _cpu_seconds(pid: int, descendants: bool = True) -> float:
     total = 0.0
-    first = psutil.Process(pid)
-    for process in (first, *(first.children(recursive=True) if descendants else ())):
+    for process in _family(pid) if descendants else [psutil.Process(pid)]:
         with suppress(psutil.NoSuchProcess, OSError):
             tasks = list(Path(f"/proc/{process.pid}/task").glob("*/schedstat"))
             # Linux counts nanoseconds there, where cpu_times() has ticks of 10 ms.
@@ -81,8 +85,8 @@ def _cpu_seconds(pid: int, descendants: bool = True) -> float:
 
 
 def _kernel_seconds(pid: int) -> float:
-    total, first = 0.0, psutil.Process(pid)
-    for process in (first, *first.children(recursive=True)):
+    total = 0.0
+    for process in _family(pid):
         with suppress(psutil.NoSuchProcess):
             total += process.cpu_times().system + process.cpu_times().children_system
     return total
@@ -94,8 +98,8 @@ def _is_of_a_worker(process: psutil.Process) -> bool:
 
 
 def _memory(pid: int) -> Memory:
-    sizes, first = {False: 0, True: 0}, psutil.Process(pid)
-    for process in (first, *first.children(recursive=True)):
+    sizes = {False: 0, True: 0}
+    for process in _family(pid):
         with suppress(psutil.NoSuchProcess):
             sizes[_is_of_a_worker(process)] += process.memory_full_info().pss
     return Memory(sum(sizes.values()), main_node=sizes[False], workers=sizes[True])
