@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +41,9 @@ def _work(config: WorkerConfig, launcher: int, tensors: Sequence[SharedBytes]) -
     if config.is_omniscient and config.private_folder:
         files = (Path(config.private_folder, name) for name in SAMPLE_FILES)
         samples = Samples(*(np.load(file, mmap_mode="r") for file in files))
-    options = WorkerOptions(config.model, adversary, config.coalition, samples)
-    if config.private_folder:
-        options = replace(options, main_process=launcher)
+    # Only a worker on the main node's machine has a private folder.
+    main = launcher if config.private_folder else None
+    options = WorkerOptions(config.model, adversary, config.coalition, samples, main_process=main)
     try:
         serve(config.login, options, config.patience)
     except BgcError as error:

@@ -61,15 +61,14 @@ def as_body(data: Array) -> bodies.Body | None:
 
 def split(packed: Array) -> tuple[Array, Array]:
     """The bytes before the first array, and the rest."""
-    start = _aligned(_LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little"))
+    start = _aligned(_header_end(packed))
     body = as_body(packed[start:])
     return packed[:start], body.view() if body else packed[start:]
 
 
 def unpack(packed: Array) -> tuple[Header, list[Array]]:
     """The arrays are views. Raises ValueError or TypeError if the bytes are not from `pack`."""
-    end = _LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little")
-    values, shapes = json.loads(packed[_LENGTH:end].tobytes())
+    values, shapes = json.loads(packed[_LENGTH : _header_end(packed)].tobytes())
     arrays, rest, end = [], split(packed)[1], 0
     for name, shape in shapes:
         if (dtype := np.dtype(name)).kind not in "biufc":
@@ -78,6 +77,10 @@ def unpack(packed: Array) -> tuple[Header, list[Array]]:
         end = start + math.prod(shape) * dtype.itemsize
         arrays.append(rest[start:end].view(dtype).reshape(shape))
     return values, arrays
+
+
+def _header_end(packed: Array) -> int:
+    return _LENGTH + int.from_bytes(packed[:_LENGTH].tobytes(), "little")
 
 
 def _aligned(size: int) -> int:

@@ -261,18 +261,19 @@ def _bins(size: int) -> list[slice]:
 
 def frames_of(message: Message) -> list[Frame]:
     """They share the memory of a long array."""
-    arrays = [value for value in vars(message).values() if isinstance(value, np.ndarray)]
-    return _frames(message, WIRE_VERSION, bool(arrays) and arrays[-1].nbytes >= _LONG_FROM)
+    return _frames(message, WIRE_VERSION, _LONG_FROM)
 
 
 def encode(message: Message, version: int = WIRE_VERSION) -> bytes:
     """In one frame."""
-    return bytes(_frames(message, version, is_long=False)[0])
+    return bytes(_frames(message, version, long_from=math.inf)[0])
 
 
-def _frames(message: Message, version: int, is_long: bool) -> list[Frame]:
+def _frames(message: Message, version: int, long_from: float) -> list[Frame]:
     values = vars(message)
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    short, further = list(map(raw_bytes, arrays.values())), list[Frame]()
+    is_long = bool(short) and len(short[-1]) >= long_from
     header = msgpack.packb(
         {
             "version": version,
@@ -282,7 +283,6 @@ def _frames(message: Message, version: int, is_long: bool) -> list[Frame]:
             **({"long": True} if is_long else {}),
         }
     )
-    short, further = list(map(raw_bytes, arrays.values())), list[Frame]()
     parts, size, count = [header], 3 + len(header), 1
     if is_long:
         data = short.pop()

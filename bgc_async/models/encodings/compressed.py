@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ...coding.field import Integers
-from ...digests import full_digest
 from ...samples import Array
 from ...transport import compression
 from ..backend import Backend, ResultShapes
@@ -104,7 +103,7 @@ class Compressed(Encoding):
         result = _Input(_moved(copy, moves, sizes, strides), steps, rest).packed()
         facts = compression.compress(pack({}, [sizes, strides, steps, rest]))
         data = pack({}, [facts, compression.compress_integers(moves)])
-        return result, Patch(full_digest([previous]), full_digest([result]), data)
+        return result, Patch(self.name_of(previous), self.name_of(result), data)
 
     def _steps_after(self, last: _Input, values: Integers) -> Array:
         """A tensor that did not move keeps its step."""

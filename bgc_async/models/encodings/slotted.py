@@ -14,6 +14,7 @@ import numpy as np
 from ...coding import field
 from ...coding.field import Integers
 from ...digests import full_digest
+from ...host.bodies import SHARED_FROM
 from ...samples import Array
 from ..backend import ResultShapes
 from ..encoding import Block, Layout, Patch
@@ -111,7 +112,7 @@ class Slotted(FixedPoint):
 
     def received(self, packed: Array) -> Array:
         head, weights = split(packed)
-        return joined(head, [weights])
+        return joined(head, [weights]) if len(weights) >= SHARED_FROM else packed
 
     def patched(self, previous: Array, patch: Array) -> Array:
         return joined(patch, [split(previous)[1]])
